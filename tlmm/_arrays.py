@@ -1,0 +1,139 @@
+"""Array helpers: sums over sorted groups, and algebra on many small matrices at once.
+
+A stack of matrices has shape (rows, columns, count). The long axis is last and contiguous, so a loop
+over the few entries runs at the speed of whole-array arithmetic.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+
+
+def run_starts(codes: Array) -> Array:
+    """Where each run of equal codes begins."""
+    return np.flatnonzero(np.concatenate([[True], codes[1:] != codes[:-1]]))
+
+
+def run_codes(codes: Array) -> Array:
+    """Number the runs of equal codes 0, 1, 2, ..."""
+    return np.concatenate([[0], np.cumsum(codes[1:] != codes[:-1])])
+
+
+def run_lengths(starts: Array, total: int) -> Array:
+    return np.concatenate([starts[1:], [total]]) - starts
+
+
+def sum_runs(values: Array, starts: Array) -> Array:
+    """Sum the last axis over runs."""
+    return np.add.reduceat(values, starts, axis=-1)
+
+
+def ranges(starts: Array, lengths: Array) -> Array:
+    """The concatenation of arange(start, start + length) for each pair."""
+    return np.arange(lengths.sum()) + np.repeat(starts - (np.cumsum(lengths) - lengths), lengths)
+
+
+def is_constant_within(values: Array, codes: Array) -> bool:
+    """Whether each group has a single value. The codes need not be sorted."""
+    sample = np.empty(codes.max() + 1, values.dtype)
+    sample[codes] = values
+    return bool(np.array_equal(sample[codes], values))
+
+
+def product(left: Array, right: Array) -> Array:
+    """left @ right for each matrix of two stacks."""
+    return np.einsum("ij...,jk...->ik...", left, right)
+
+
+def cross(left: Array, right: Array) -> Array:
+    """left' @ right for each matrix of two stacks."""
+    return np.einsum("ji...,jk...->ik...", left, right)
+
+
+def add_identity(stack: Array) -> Array:
+    size = len(stack)
+    return stack + np.eye(size).reshape(size, size, *[1] * (stack.ndim - 2))
+
+
+def cholesky(stack: Array) -> Array:
+    """The lower Cholesky factor of each matrix. One that is not positive definite gives NaN."""
+    lower = np.zeros_like(stack)
+    for j in range(len(stack)):
+        column = stack[j:, j]
+        if j:
+            column = column - np.einsum("ik...,k...->i...", lower[j:, :j], lower[j, :j])
+        lower[j:, j] = column / np.sqrt(column[0])
+    return lower
+
+
+def cholesky_of_sum(root: Array, factor: Array) -> Array:
+    """The Cholesky factor of root^2 I + F F', by rotations, so that a small root is not rounded away."""
+    size = len(factor)
+    lower, rest = np.zeros_like(factor), factor.copy()
+    for j in range(size):
+        # One Householder reflection folds row j of F into the diagonal entry.
+        length = np.sqrt(root**2 + np.einsum("km,km->m", rest[j], rest[j]))
+        lower[j, j] = length
+        if j + 1 < size:
+            below = np.einsum("ikm,km->im", rest[j + 1 :], rest[j]) / length
+            lower[j + 1 :, j] = below
+            rest[j + 1 :] -= (below / (length + root))[:, None] * rest[j]
+    return lower
+
+
+def invert_lower(lower: Array) -> Array:
+    inverse = np.zeros_like(lower)
+    for j in range(len(lower)):
+        inverse[j, j] = 1 / lower[j, j]
+        if j:
+            inverse[j, :j] = -inverse[j, j] * np.einsum("k...,ki...->i...", lower[j, :j], inverse[:j, :j])
+    return inverse
+
+
+def log_diagonal(lower: Array) -> Array:
+    """The log of each triangular matrix's determinant."""
+    return np.log(np.einsum("jj...->j...", lower)).sum(axis=0)
+
+
+def lower_root(factor: Array) -> Array:
+    """The lower triangular L, with no negative diagonal, for which L L' = F F'. F may be singular."""
+    lower = np.linalg.qr(factor.T, mode="r").T
+    return lower * np.where(np.diag(lower) < 0, -1.0, 1.0)
+
+
+def symmetric_root(matrix: Array) -> Array:
+    """Some F with F F' equal to a positive semidefinite matrix, accurate whatever its rows' units."""
+    unit = np.sqrt(np.maximum(np.diag(matrix), 1e-300))
+    values, vectors = np.linalg.eigh(matrix / unit / unit[:, None])
+    return unit[:, None] * vectors * np.sqrt(np.maximum(values, 0))
+
+
+def scaled_eigen(matrix: Array) -> tuple[Array, Array, Array]:
+    """The eigenvalues and vectors of a symmetric matrix scaled to a unit diagonal, and the scale."""
+    unit = np.sqrt(np.abs(np.diag(matrix)))
+    unit = np.where(unit > 1e-150, unit, 1.0)
+    values, vectors = np.linalg.eigh(matrix / unit / unit[:, None])
+    return values, vectors, unit
+
+
+def invert_positive(matrix: Array) -> Array:
+    """The inverse of a positive definite matrix, whatever its rows' units."""
+    if not matrix.size:
+        return matrix
+    unit = 1 / np.sqrt(np.diag(matrix))
+    root = np.linalg.inv(np.linalg.cholesky(matrix * unit * unit[:, None])) * unit
+    return root.T @ root
+
+
+def jacobian(function: Callable[[Array], Any], at: Array, step: Array | float = 1e-5) -> Array:
+    """Central differences. The first axis of the result runs over the entries of `at`."""
+    steps = np.broadcast_to(step, at.shape)
+    if not len(at):
+        return np.zeros((0, *np.shape(function(at))))
+    return np.array(
+        [(function(at + move) - function(at - move)) / (2 * move.sum()) for move in np.diag(steps)]
+    )

@@ -1,0 +1,91 @@
+"""The errors and warnings that tlmm raises."""
+
+import difflib
+import numbers
+import sys
+import warnings
+from collections.abc import Collection, Iterable
+from pathlib import Path
+from types import FrameType
+from typing import Any
+
+__all__ = ["ConvergenceWarning", "DataError", "FormulaError", "ModelError", "TlmmError", "TlmmWarning"]
+
+_PACKAGE = str(Path(__file__).parent / "_")[:-1]
+
+
+class TlmmError(ValueError):
+    """The base of every error that tlmm raises about its input."""
+
+
+class FormulaError(TlmmError):
+    """The formula cannot be read."""
+
+
+class DataError(TlmmError):
+    """The data cannot be used as they are."""
+
+
+class ModelError(TlmmError):
+    """An option is invalid, or does not apply to this model."""
+
+
+class TlmmWarning(UserWarning):
+    """The base of every warning that tlmm gives."""
+
+
+class ConvergenceWarning(TlmmWarning):
+    """A fit did not reach a maximum."""
+
+
+def caller() -> tuple[FrameType, int]:
+    """The nearest frame outside tlmm, and its stack level as seen by the function that asks."""
+    frame, level = sys._getframe(1), 1
+    while frame.f_back and (
+        frame.f_code.co_filename.startswith(_PACKAGE) or frame.f_globals.get("__name__") == "functools"
+    ):
+        frame, level = frame.f_back, level + 1
+    return frame, level
+
+
+def warn(message: str, category: type[Warning] = TlmmWarning) -> None:
+    """Warn at the user's own line."""
+    warnings.warn(message, category, stacklevel=caller()[1])
+
+
+def listing(values: Iterable[Any], most: int = 6) -> str:
+    """Values for a message, cut short when there are many."""
+    shown = [repr(value) if isinstance(value, str) else str(value) for value in values]
+    more = f" and {len(shown) - most} more" if len(shown) > most else ""
+    return ", ".join(shown[:most]) + more
+
+
+def suggestion(name: Any, known: Iterable[Any]) -> str:
+    """A sentence that offers the nearest known name, or else lists them."""
+    names = {str(item).casefold(): item for item in known}
+    near = difflib.get_close_matches(str(name).casefold(), names, n=1)
+    return f"Did you mean {names[near[0]]!r}?" if near else f"The choices are {listing(names.values(), 12)}."
+
+
+def check_choice(option: str, value: Any, choices: Collection[Any]) -> None:
+    if not any(value is choice or (_is_scalar(value) and value == choice) for choice in choices):
+        raise ModelError(f"{option}={value!r} is not valid. Use one of {listing(choices, 20)}.")
+
+
+def _is_scalar(value: Any) -> bool:
+    return isinstance(value, str | numbers.Number)
+
+
+def check_count(option: str, value: Any, least: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ModelError(f"{option}={value!r} is not valid. Give a whole number of at least {least}.")
+
+
+def check_positive(option: str, value: Any) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not float(value) > 0:
+        raise ModelError(f"{option}={value!r} is not valid. Give a positive number.")
+
+
+def check_alpha(alpha: Any) -> None:
+    if not isinstance(alpha, numbers.Real) or not 0 < float(alpha) < 1:
+        raise ModelError(f"alpha={alpha!r} is not valid. Give a number between 0 and 1: 0.05 means 95%.")
