@@ -1,0 +1,121 @@
+"""The errors' scale matrix R: Sigma across responses, a multiplier by level, and a correlation over time.
+
+One vector `theta` holds, in order: the log of Sigma's diagonal, Sigma's correlations, the log multiplier
+of each level after the first, and the correlation structure's own parameters.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from tlmm._arrays import Array, jacobian
+from tlmm.covariance.structure import Correlation, TimeAxis
+from tlmm.covariance.unstructured import correlation_matrix, correlation_theta
+
+
+@dataclass(frozen=True, eq=False)
+class ErrorModel:
+    n_responses: int = 1
+    n_levels: int = 1
+    across_responses: bool = True
+    correlation: Correlation | None = None
+    axis: TimeAxis = TimeAxis(1.0, 1)  # noqa: RUF009 - it is immutable
+
+    @cached_property
+    def serial_start(self) -> Array:
+        return np.asarray(self.correlation.start(self.axis) if self.correlation else [], float)
+
+    @cached_property
+    def sigma_part(self) -> slice:
+        r = self.n_responses
+        return slice(0, r * (r + 1) // 2 if self.across_responses else r)
+
+    @cached_property
+    def level_part(self) -> slice:
+        return slice(self.sigma_part.stop, self.sigma_part.stop + self.n_levels - 1)
+
+    @cached_property
+    def serial_part(self) -> slice:
+        return slice(self.level_part.stop, self.level_part.stop + len(self.serial_start))
+
+    @property
+    def size(self) -> int:
+        return self.serial_part.stop
+
+    def sigma(self, theta: Array) -> Array:
+        r = self.n_responses
+        root = np.exp(theta[:r] / 2)
+        free = self.across_responses and r > 1
+        return (correlation_matrix(theta[r : self.sigma_part.stop], r) if free else np.eye(r)) * np.outer(
+            root, root
+        )
+
+    def multipliers(self, theta: Array) -> Array:
+        return np.exp(np.concatenate([[0.0], theta[self.level_part]]))
+
+    def serial_values(self, theta: Array) -> dict[str, float]:
+        return self.correlation.named(theta[self.serial_part], self.axis) if self.correlation else {}
+
+    def pack(self, sigma: Array, multipliers: Array, serial: Array) -> Array:
+        across = correlation_theta(sigma) if self.across_responses and len(sigma) > 1 else []
+        return np.concatenate([np.log(np.diag(sigma)), across, np.log(multipliers[1:]), serial])
+
+    def rescaled(self, theta: Array, multiplier: float) -> Array:
+        """The theta of `multiplier` times R."""
+        return theta + np.log(multiplier) * (np.arange(len(theta)) < self.n_responses)
+
+    def smallest_root(self, theta: Array) -> float:
+        """The square root of the smallest error scale: a yardstick for the random effects."""
+        return float(np.exp((theta[: self.n_responses].min() + theta[self.level_part].min(initial=0)) / 2))
+
+    def _across(self, theta: Array, cells: Array) -> Array:
+        level, response = np.divmod(cells, self.n_responses)
+        root = np.sqrt(self.multipliers(theta))[level]
+        return (
+            self.sigma(theta)[response[:, :, None], response[:, None, :]]
+            * root[:, :, None]
+            * root[:, None, :]
+        )
+
+    def _serial(self, serial: Array, times: Array) -> Array | float:
+        return self.correlation.matrix(serial, times, self.axis) if self.correlation else 1.0
+
+    def matrices(self, theta: Array, cells: Array, times: Array) -> Array:
+        """R for each line of `cells` and `times`. A cell is level * n_responses + response."""
+        return self._across(theta, cells) * self._serial(theta[self.serial_part], times)
+
+    def derivatives(self, theta: Array, cells: Array, times: Array) -> Array:
+        """The derivative of `matrices` in each entry of theta."""
+        serial, across = theta[self.serial_part], self._across(theta, cells)
+        over_time = self._serial(serial, times)
+        level, response = np.divmod(cells, self.n_responses)
+
+        def scaling(member: Array) -> Array:
+            return across * over_time * (0.5 * member[:, :, None] + 0.5 * member[:, None, :])
+
+        parts = [scaling(response == k) for k in range(self.n_responses)]
+        if (pairs := slice(self.n_responses, self.sigma_part.stop)).stop > pairs.start:
+            head, tail = theta[: pairs.start], theta[pairs.stop :]
+            slopes = jacobian(lambda at: self._across(np.concatenate([head, at, tail]), cells), theta[pairs])
+            parts.extend(slopes * over_time)
+        parts.extend(scaling(level == k) for k in range(1, self.n_levels))
+        if len(serial):
+            parts.extend(across * jacobian(lambda at: self._serial(at, times), serial))
+        return np.array(parts)
+
+
+@dataclass(frozen=True, eq=False)
+class Occasions:
+    """Where each observed value sits. Values are sorted by block, then row, then response.
+
+    Errors in different blocks are uncorrelated. A row is one line of the user's data.
+    """
+
+    cell: Array
+    row: Array
+    block: Array
+    time: Array
+
+    def take(self, index: Array) -> "Occasions":
+        return replace(self, **{name: values[index] for name, values in vars(self).items()})

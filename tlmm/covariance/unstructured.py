@@ -1,0 +1,81 @@
+"""Errors with a free scale at each time and a free correlation between each pair of times."""
+
+from dataclasses import dataclass
+from functools import cache
+from typing import ClassVar
+
+import numpy as np
+
+from tlmm._arrays import Array
+from tlmm.covariance.structure import TimeAxis
+from tlmm.errors import ModelError
+
+MOST_TIMES = 30
+
+
+@cache
+def below_diagonal(size: int) -> tuple[Array, Array]:
+    return np.tril_indices(size, -1)
+
+
+def correlation_matrix(theta: Array, size: int) -> Array:
+    """Any correlation matrix: sinh(theta) fills a unit triangular factor, whose rows are then normalised."""
+    factor = np.eye(size)
+    factor[below_diagonal(size)] = np.sinh(theta)
+    factor /= np.sqrt((factor**2).sum(axis=1))[:, None]
+    return factor @ factor.T
+
+
+def correlation_theta(matrix: Array) -> Array:
+    """The inverse of `correlation_matrix`. Any rescaling of the matrix's rows and columns is ignored."""
+    factor = np.linalg.cholesky(matrix)
+    return np.arcsinh((factor / np.diag(factor)[:, None])[below_diagonal(len(matrix))])
+
+
+@dataclass(frozen=True)
+class Unstructured:
+    """Any scale matrix over the visits, as in an MMRM.
+
+    `error_scale` is the scale at the first time. `correlation_params` holds each later time's scale as a
+    multiple of it (``ratio[t]``) and the correlations (``rho[s, t]``).
+
+    Parameters
+    ----------
+    time : str
+        A column that names the visits.
+    """
+
+    time: str | None = None
+    clock: ClassVar[str] = "levels"
+
+    def __post_init__(self) -> None:
+        if self.time is None:
+            raise ModelError("Unstructured needs the column of visits: write Unstructured(time='visit').")
+
+    def start(self, axis: TimeAxis) -> Array:
+        size = len(axis.labels)
+        if size > MOST_TIMES:
+            raise ModelError(
+                f"{self.time!r} has {size} distinct values, and Unstructured is limited to {MOST_TIMES}: it "
+                f"would need {size * (size + 1) // 2} parameters. Group the times into visits, or use CAR1."
+            )
+        return np.append(np.zeros(size - 1), correlation_theta(0.3 + 0.7 * np.eye(size)))
+
+    def matrix(self, theta: Array, times: Array, axis: TimeAxis) -> Array:
+        size, index = len(axis.labels), times.astype(int)
+        root = np.exp(np.append(0, theta[: size - 1]) / 2)
+        whole = correlation_matrix(theta[size - 1 :], size) * root * root[:, None]
+        return whole[index[:, :, None], index[:, None, :]]
+
+    def named(self, theta: Array, axis: TimeAxis) -> dict[str, float]:
+        labels, size = axis.labels, len(axis.labels)
+        rho = correlation_matrix(theta[size - 1 :], size)
+        ratios = {f"ratio[{labels[k]}]": np.exp(theta[k - 1]) for k in range(1, size)}
+        pairs = zip(*below_diagonal(size), strict=True)
+        return ratios | {f"rho[{labels[k]}, {labels[j]}]": rho[j, k] for j, k in pairs}
+
+    def unconstrain(self, values: Array, axis: TimeAxis) -> Array:
+        size = len(axis.labels)
+        rho = np.eye(size)
+        rho[below_diagonal(size)] = values[size - 1 :]
+        return np.append(np.log(values[: size - 1]), correlation_theta(rho))

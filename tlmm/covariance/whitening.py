@@ -1,0 +1,113 @@
+"""The banded, lower triangular W with W'W = R^-1, which turns errors into independent innovations.
+
+Arrays of values have the observations on their last axis. With R_a the derivative of R in the error
+parameter a, M_a = W R_a W' is that derivative as the innovations see it.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import lapack
+
+from tlmm._arrays import Array
+from tlmm.covariance.errors import ErrorModel
+from tlmm.covariance.windows import Patterns, Windows
+
+
+def _multiply(band: Array, values: Array, transpose: bool = False) -> Array:
+    result = band[0] * values
+    for depth in range(1, len(band)):
+        if transpose:
+            result[..., :-depth] += band[depth, :-depth] * values[..., depth:]
+        else:
+            result[..., depth:] += band[depth, :-depth] * values[..., :-depth]
+    return result
+
+
+def _unpadded(patterns: Patterns) -> Array:
+    return patterns.real[:, :, None] & patterns.real[:, None, :]
+
+
+class Whitening:
+    def __init__(self, model: ErrorModel, windows: Windows, theta: Array) -> None:
+        self.model, self.windows, self.theta = model, windows, theta
+        self._factors = []
+        for patterns in windows.patterns:
+            scale = model.matrices(theta, patterns.cells, patterns.times)
+            scale = np.where(_unpadded(patterns), scale, np.eye(scale.shape[-1]))
+            self._factors.append(np.linalg.inv(np.linalg.cholesky(scale)))
+        self.band = np.concatenate([*self._factors, [0.0]], axis=None)[windows.entries]
+
+    @cached_property
+    def log_diagonal(self) -> Array:
+        return np.log(self.band[0])
+
+    def apply(self, values: Array, transpose: bool = False) -> Array:
+        return _multiply(self.band, values, transpose)
+
+    def undo(self, values: Array, transpose: bool = False) -> Array:
+        """Solve with W, or with W'."""
+        if len(self.band) == 1 or not values.size:
+            return values / self.band[0]
+        columns = values.reshape(-1, values.shape[-1]).T
+        solved, _ = lapack.dtbtrs(self.band, columns, uplo="L", trans="T" if transpose else "N")
+        return solved.T.reshape(values.shape)
+
+    @cached_property
+    def _halves(self) -> list[Array]:
+        """For each batch of patterns, the lower half of each M_a."""
+        halves = []
+        for patterns, factor in zip(self.windows.patterns, self._factors, strict=True):
+            slopes = self.model.derivatives(self.theta, patterns.cells, patterns.times) * _unpadded(patterns)
+            size = factor.shape[-1]
+            halves.append(factor @ slopes @ factor.transpose(0, 2, 1) * (np.tri(size) - np.eye(size) / 2))
+        return halves
+
+    @cached_property
+    def _slopes(self) -> Array:
+        """The derivative of the patterns' factors, laid out as they are, a line for each parameter."""
+        count = self.model.size
+        pairs = zip(self._halves, self._factors, strict=True)
+        return np.hstack(
+            [*(-(half @ factor).reshape(count, -1) for half, factor in pairs), np.zeros((count, 1))]
+        )
+
+    def slope(self, parameter: int, values: Array, transpose: bool = False) -> Array:
+        """Multiply by the derivative of W."""
+        return _multiply(self._slopes[parameter][self.windows.entries], values, transpose)
+
+    @cached_property
+    def diagonal_slopes(self) -> Array:
+        """The derivatives of `log_diagonal`."""
+        return self._slopes[:, self.windows.diagonal] / self.band[0]
+
+    def stretch(self, values: Array) -> Array:
+        """M_a times whitened values, for each parameter a."""
+        raw, parameters = self.undo(values), range(self.model.size)
+        forward = np.array([self.slope(a, raw) for a in parameters])
+        if len(self.band) == 1:
+            return -2 * forward
+        return -forward - self.undo(np.array([self.slope(a, values, True) for a in parameters]), True)
+
+    def gradient(self, weights: Array | float, left: Array, right: Array) -> Array:
+        """The gradient in theta of sum(weights * log_diagonal) - sum(left * (W right)), W alone varying."""
+        adjoint, count = np.zeros_like(self.band), self.band.shape[1]
+        for depth in range(len(adjoint)):
+            adjoint[depth, : count - depth] = -np.einsum(
+                "cn,cn->n", left[:, depth:], right[:, : count - depth]
+            )
+        adjoint[0] += weights / self.band[0]
+        return self._slopes @ np.bincount(
+            self.windows.entries.ravel(), adjoint.ravel(), self.windows.size + 1
+        )
+
+    def trace_products(self, weights: Array) -> Array:
+        """tr(M_a M_b), with each block's share weighted by its observations' common weight."""
+        totals = np.bincount(self.windows.diagonal, weights, self.windows.size)
+        result, offset = np.zeros((self.model.size,) * 2), 0
+        for half in self._halves:
+            share = totals[offset : offset + half[0].size].reshape(half[0].shape)
+            share = np.einsum("pjj->pj", share)[:, :, None] * (2 + 2 * np.eye(half.shape[-1]))
+            result += (half * share).reshape(len(half), -1) @ half.reshape(len(half), -1).T
+            offset += half[0].size
+        return result

@@ -1,0 +1,56 @@
+"""What the objective needs to know about the subjects' scale matrices V = Z Psi Z' + R.
+
+Derivatives follow `Layout`, without the shapes. Those in Psi are in its entries, in the point's own basis.
+With V_a the derivative of V, A_a = V^-1 V_a, and d the distance r' V^-1 r.
+"""
+
+from typing import NamedTuple, Protocol
+
+from tlmm._arrays import Array
+from tlmm.likelihood.point import Point
+
+
+class Adjustment(NamedTuple):
+    """REML's term, -log|J| / 2 with J = sum(weights * X' V^-1 X), and root @ root.T = J^-1."""
+
+    weights: Array
+    root: Array
+
+
+class Derivatives(NamedTuple):
+    """Of -(log|V| + tau d) / 2, summed over subjects with each tau held fixed."""
+
+    gradient: Array
+    hessian: Array | None = None
+    distance_slopes: Array | None = None  # of each subject's d: (parameters, subjects)
+
+
+class Factored(Protocol):
+    """A batch of subjects at one point."""
+
+    @property
+    def distance(self) -> Array: ...
+
+    @property
+    def logdet(self) -> float: ...
+
+    def fixed_information(self, weights: Array) -> Array:
+        """sum(weights * X' V^-1 X)."""
+
+    def leverage(self, root: Array) -> Array:
+        """tr(root' X' V^-1 X root) for each subject."""
+
+    def derivatives(self, tau: Array, adjustment: Adjustment | None, second: bool) -> Derivatives: ...
+
+    def traces(self, weights: Array) -> tuple[Array, Array]:
+        """Each subject's tr(A_a), and sum(weights * tr(A_a A_b))."""
+
+
+class Kernel(Protocol):
+    """A batch of subjects. Its Hessian is exact, or else stands the average information in for traces."""
+
+    subjects: slice
+    sizes: Array
+    exact: bool
+
+    def at(self, point: Point) -> Factored: ...

@@ -1,0 +1,161 @@
+"""The model with a t on every row, given draws of its random effects.
+
+The whitened errors e and the standardised effects u are independent t variables, and b = G L u with L
+lower triangular. For t effects G makes L triangular in the user's own columns, since the model then
+depends on which root of Psi is taken. Draws have the chains on their first axis.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from tlmm._arrays import Array, lower_root
+from tlmm.families.family import Slopes
+from tlmm.families.student import STUDENT
+from tlmm.likelihood.point import Point, Scale
+from tlmm.likelihood.problem import Problem
+from tlmm.likelihood.rowwise import make_solver, split
+from tlmm.likelihood.terms import Term
+
+ONE = np.ones(1, int)
+
+
+def weights_of(values: Array, kappa: float) -> Array:
+    """The expected precision of t variables, given their values."""
+    return (1 + kappa) / (1 + kappa * values**2)
+
+
+def log_density(values: Array, kappa: float) -> Array:
+    return STUDENT.log_density(values**2, ONE, kappa)
+
+
+def shape_slopes(values: Array, kappa: float) -> Slopes:
+    return STUDENT.slopes(values**2, ONE, kappa)
+
+
+class LatentModel:
+    """The parameters travel as one vector in the order of the layout, with L in the place of Psi."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.layout = problem, problem.layout
+        self.heavy_effects = bool(problem.tails.free[1] or problem.tails.values[1])
+        bases = [
+            np.linalg.inv(units) if self.heavy_effects else np.eye(len(units))
+            for units in problem.units.random
+        ]
+        self.bases = [basis / np.linalg.norm(basis, axis=0) for basis in bases]
+        self.terms = [term.times(basis) for term, basis in zip(problem.terms, self.bases, strict=True)]
+
+    def pack(self, point: Point) -> Array:
+        lowers = [
+            lower_root(np.linalg.solve(basis, scale.factor))[entries.rows, entries.columns]
+            for basis, scale, entries in zip(self.bases, point.scales, self.layout.terms, strict=True)
+        ]
+        return np.concatenate([point.beta, *lowers, point.errors, point.shape[self.problem.tails.free]])
+
+    def lowers(self, vector: Array) -> list[Array]:
+        return [np.tril(entries.matrix(vector[entries.part])) for entries in self.layout.terms]
+
+    def shape(self, vector: Array) -> Array:
+        shape = self.problem.tails.values.copy()
+        shape[self.problem.tails.free] = vector[self.layout.shapes]
+        return shape
+
+    def unpack(self, vector: Array) -> Point:
+        scales = tuple(
+            Scale.of(basis @ lower, term.blocks)
+            for basis, lower, term in zip(self.bases, self.lowers(vector), self.terms, strict=True)
+        )
+        return Point(vector[self.layout.fixed], scales, vector[self.layout.errors], self.shape(vector))
+
+
+class Centring(NamedTuple):
+    """How the effects would follow a change in the parameters, were the model normal.
+
+    Moving the draws with the parameters in this way leaves little information missing in them.
+    """
+
+    fixed: list[Array]  # u falls by this for each unit of beta: (fixed effects, columns, levels)
+    random: list[Array]  # and by this times dL u: (columns, columns, levels)
+
+
+class Latent:
+    """The model at one vector of parameters."""
+
+    def __init__(self, model: LatentModel, vector: Array) -> None:
+        problem = model.problem
+        self.model, self.vector, self.kappa = model, vector, model.shape(vector)
+        self.whitening = problem.whitening(vector[model.layout.errors])
+        self.unscaled = [term.map(self.whitening.apply) for term in model.terms]
+        self.terms = [
+            term.times(lower) for term, lower in zip(self.unscaled, model.lowers(vector), strict=True)
+        ]
+        self.marginal = self.whitening.apply(problem.y - vector[model.layout.fixed] @ problem.X)
+
+    @cached_property
+    def X(self) -> Array:
+        return self.whitening.apply(self.model.problem.X)
+
+    def residuals(self, effects: Sequence[Array], chains: int) -> Array:
+        residuals = np.tile(self.marginal, (chains, 1))
+        for term, u in zip(self.terms, effects, strict=True):
+            residuals -= term.expand(u)
+        return residuals
+
+    def weighted_terms(self, root: Array | float) -> list[Term]:
+        return [term.with_values(term.Z * root) for term in self.terms]
+
+    def centring(self) -> Centring:
+        efficiency = (1 + self.kappa) / (1 + 3 * self.kappa)
+        root = np.sqrt(efficiency[0] / efficiency[1])
+        solver = make_solver(self.model.problem, terms := self.weighted_terms(root))
+        random = []
+        for term, spread in zip(self.unscaled, solver.spread(terms), strict=True):
+            products = spread[:, None] * term.Z * root
+            random.append(products.sum(axis=-1) if term.grouping is None else term.grouping.sum(products))
+        return Centring(split(solver, terms, self.X * root).effects, random)
+
+    def log_joint(self, effects: Sequence[Array], residuals: Array) -> Array:
+        """log p(y, u) for each chain and subject, but for the constant of the whitening."""
+        problem = self.model.problem
+        total = problem.subjects.sum(log_density(residuals, self.kappa[0]))
+        for owner, u in zip(problem.owners, effects, strict=True):
+            total += owner.sum(log_density(u, self.kappa[1]).sum(axis=1))
+        return total
+
+    @property
+    def log_constant(self) -> float:
+        return float(self.whitening.log_diagonal.sum()) + self.model.problem.log_jacobian
+
+    def scores(self, effects: Sequence[Array], residuals: Array, centring: Centring) -> Array:
+        """Each chain's complete-data score, as the draws follow the parameters. Its mean is the score."""
+        layout, free = self.model.layout, self.model.problem.tails.free
+        pull = residuals * weights_of(residuals, self.kappa[0])
+        scores = np.zeros((len(pull), layout.size))
+        scores[:, layout.fixed] = pull @ self.X.T
+        for k, (entries, lower) in enumerate(zip(layout.terms, self.model.lowers(self.vector), strict=True)):
+            u, collected, follow = effects[k], self.unscaled[k].collect(pull), centring.random[k]
+            in_effects = lower.T @ collected - u * weights_of(u, self.kappa[1])
+            scores[:, layout.fixed] -= np.einsum("ajl,cjl->ca", centring.fixed[k], in_effects)
+            in_lower = (collected - np.einsum("ijl,cil->cjl", follow, in_effects)) @ u.transpose(0, 2, 1)
+            scores[:, entries.part] = (in_lower - follow.sum(axis=-1).T)[:, entries.rows, entries.columns]
+        raw = self.whitening.undo(residuals)
+        for a, diagonal in enumerate(self.whitening.diagonal_slopes):
+            scores[:, layout.errors.start + a] = diagonal.sum() - np.einsum(
+                "cn,cn->c", pull, self.whitening.slope(a, raw)
+            )
+        if free[0]:
+            scores[:, layout.shapes.start] = shape_slopes(residuals, self.kappa[0]).shape.sum(axis=1)
+        if free[1]:
+            scores[:, -1] = sum(shape_slopes(u, self.kappa[1]).shape.sum(axis=(1, 2)) for u in effects)
+        return scores
+
+    def following(self, effects: Sequence[Array], change: Array, centring: Centring) -> list[Array]:
+        """The draws, after the parameters have moved by a small `change`."""
+        moved = []
+        for u, fixed, follow, lower in zip(effects, *centring, self.model.lowers(change), strict=True):
+            shift = np.tensordot(change[self.model.layout.fixed], fixed, 1)
+            moved.append(u - shift - np.einsum("ijl,cjl->cil", follow, lower @ u))
+        return moved

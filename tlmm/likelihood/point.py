@@ -1,0 +1,101 @@
+"""A value of every parameter, and the order in which derivatives list them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tlmm._arrays import Array
+
+
+class Scale(NamedTuple):
+    """A random term's scale matrix Psi = B diag(s)^2 B'. Within each block, s descends."""
+
+    basis: Array
+    roots: Array
+
+    @property
+    def factor(self) -> Array:
+        return self.basis * self.roots
+
+    @property
+    def matrix(self) -> Array:
+        return self.factor @ self.factor.T
+
+    @staticmethod
+    def of(factor: Array, blocks: Sequence[Array]) -> "Scale":
+        """From any F with F F' = Psi. What it implies between blocks is left out."""
+        if len(blocks) == 1:
+            basis, roots, _ = np.linalg.svd(factor, full_matrices=False)
+            return Scale(basis, roots)
+        basis, roots = np.zeros((len(factor),) * 2), np.zeros(len(factor))
+        for block in blocks:
+            basis[np.ix_(block, block)], roots[block], _ = np.linalg.svd(factor[block], full_matrices=False)
+        return Scale(basis, roots)
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """The parameters, in the standardised units of a problem.
+
+    Attributes
+    ----------
+    beta : array
+        The fixed effects.
+    scales : tuple
+        The scale matrix of each random term.
+    errors : array
+        The error structure's unconstrained parameters.
+    shape : array
+        1/nu for each group of subjects, or the shape of another family.
+    """
+
+    beta: Array
+    scales: tuple[Scale, ...]
+    errors: Array
+    shape: Array
+
+    def but(self, **changes: Any) -> "Point":
+        """A copy with some fields changed."""
+        return replace(self, **changes)
+
+
+class Entries(NamedTuple):
+    """The free entries of one term's Psi, on or below the diagonal, and their place among all parameters."""
+
+    rows: Array
+    columns: Array
+    part: slice
+    count: Array  # how many times each appears in the matrix
+
+    def matrix(self, values: Array) -> Array:
+        size = self.rows.max() + 1
+        result = np.zeros((size, size))
+        result[self.rows, self.columns] = result[self.columns, self.rows] = values
+        return result
+
+    def to_matrix(self, gradient: Array) -> Array:
+        """The symmetric G with d(objective) = tr(G dPsi), from the gradient in all parameters."""
+        return self.matrix(gradient[self.part] / self.count)
+
+    def from_matrix(self, matrix: Array) -> Array:
+        return matrix[self.rows, self.columns] * self.count
+
+
+class Layout:
+    """The order of the parameters: fixed effects, each Psi, the errors, and the free shapes."""
+
+    def __init__(self, n_fixed: int, blocks: Sequence[Sequence[Array]], n_errors: int, n_shapes: int) -> None:
+        self.fixed = slice(0, n_fixed)
+        self.terms: list[Entries] = []
+        at = n_fixed
+        for term in blocks:
+            rows, columns = np.array([(j, k) for block in term for k in block for j in block if j >= k]).T
+            self.terms.append(Entries(rows, columns, slice(at, at + len(rows)), 2.0 - (rows == columns)))
+            at += len(rows)
+        self.random = slice(n_fixed, at)
+        self.errors = slice(at, at + n_errors)
+        self.scales = slice(n_fixed, self.errors.stop)
+        self.size = self.errors.stop + n_shapes
+        self.shapes = slice(self.errors.stop, self.size)

@@ -1,0 +1,113 @@
+"""A model's arrays: everything that the likelihood needs, and nothing about labels."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from tlmm._arrays import Array, ranges, run_codes, run_lengths, run_starts
+from tlmm.covariance.errors import ErrorModel, Occasions
+from tlmm.covariance.whitening import Whitening
+from tlmm.covariance.windows import Windows
+from tlmm.families.tails import Tails
+from tlmm.likelihood.point import Layout
+from tlmm.likelihood.terms import Grouping, Term
+from tlmm.likelihood.units import Units
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Standardised data, one entry for each observed value, sorted by subject.
+
+    X has shape (fixed effects, values). If the terms are `nested` they run from the innermost outwards
+    and each one's codes ascend. If not, there are no independent subjects and all values form one.
+    """
+
+    y: Array
+    X: Array
+    terms: tuple[Term, ...]
+    nested: bool
+    subjects: Grouping
+    occasions: Occasions
+    errors: ErrorModel
+    tails: Tails
+    units: Units
+    multiplier: Array  # what each value was multiplied by: the root of its weight over its response's unit
+
+    @property
+    def n_values(self) -> int:
+        return len(self.y)
+
+    @property
+    def n_subjects(self) -> int:
+        return self.subjects.count
+
+    @cached_property
+    def starts(self) -> Array:
+        return run_starts(self.subjects.codes)
+
+    @cached_property
+    def sizes(self) -> Array:
+        return run_lengths(self.starts, self.n_values)
+
+    @cached_property
+    def owners(self) -> list[Grouping]:
+        """For each term, the subject of each of its levels."""
+        owners = []
+        for term in self.terms:
+            codes = np.zeros(term.n_levels, int)
+            if self.nested and term.grouping:
+                codes[term.grouping.codes] = self.subjects.codes
+            owners.append(Grouping(codes, self.n_subjects))
+        return owners
+
+    @cached_property
+    def layout(self) -> Layout:
+        blocks = [term.blocks for term in self.terms]
+        return Layout(len(self.X), blocks, self.errors.size, int(self.tails.free.sum()))
+
+    @cached_property
+    def windows(self) -> Windows:
+        return Windows(self.errors, self.occasions)
+
+    @cached_property
+    def log_jacobian(self) -> float:
+        """What turns a log-density of the standardised values into one of the user's."""
+        return float(np.log(self.multiplier).sum())
+
+    def whitening(self, theta: Array) -> Whitening:
+        return Whitening(self.errors, self.windows, theta)
+
+    def but(self, **changes: Any) -> "Problem":
+        """A copy with some fields changed. What was worked out from the others is kept."""
+        changed = replace(self, **changes)
+        if changes.keys() <= {"y", "tails"}:
+            kept = vars(self).keys() & {"starts", "sizes", "owners", "windows", "log_jacobian"}
+            vars(changed).update({name: vars(self)[name] for name in kept})
+        return changed
+
+    def take(self, subjects: Array) -> "Problem":
+        """The problem for these subjects, in the same units. One listed twice counts as two."""
+        index = ranges(self.starts[subjects], self.sizes[subjects])
+        owner = np.repeat(np.arange(len(subjects)), self.sizes[subjects])
+
+        def renumber(codes: Array) -> Array:
+            return run_codes(owner * (codes.max() + 1) + codes)
+
+        terms = []
+        for term in self.terms:
+            assert term.grouping is not None
+            codes = renumber(term.grouping.codes[index])
+            terms.append(Term(term.Z[:, index], Grouping(codes, codes[-1] + 1), term.blocks))
+        occasions = self.occasions.take(index)
+        return replace(
+            self,
+            y=self.y[index],
+            X=self.X[:, index],
+            terms=tuple(terms),
+            subjects=Grouping(owner, len(subjects)),
+            occasions=replace(occasions, row=renumber(occasions.row), block=renumber(occasions.block)),
+            tails=self.tails.take(subjects),
+            multiplier=self.multiplier[index],
+        )

@@ -1,0 +1,190 @@
+"""The fast kernel: one response, one grouping factor and independent errors.
+
+Each subject is reduced once by a QR decomposition, Z = Q U. Along Q its data are q numbers with scale
+S = sigma^2 I + U Psi U'; across Q they are independent errors. No step subtracts large sums of squares,
+so subjects may differ a million times more than their errors do. See `kernel` for the notation.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from tlmm._arrays import Array, cholesky_of_sum, cross, invert_lower, log_diagonal, product, sum_runs
+from tlmm.likelihood.kernel import Adjustment, Derivatives
+from tlmm.likelihood.point import Point
+from tlmm.likelihood.problem import Problem
+
+_BATCH = 4096  # subjects at a time, so that a batch's arrays stay in the processor's cache
+_NEGLIGIBLE = 1e-26  # of a column's squared length: what is left of it is rounding
+
+
+def applies(problem: Problem) -> bool:
+    errors, cell = problem.errors, problem.occasions.cell
+    return (
+        problem.nested
+        and len(problem.terms) == 1
+        and problem.terms[0].n_levels == problem.n_subjects
+        and errors.correlation is None
+        and errors.n_responses == 1
+        and (errors.n_levels == 1 or np.array_equal(cell, np.repeat(cell[problem.starts], problem.sizes)))
+    )
+
+
+def reduced_kernels(problem: Problem) -> list["ReducedKernel"]:
+    count = -(-problem.n_subjects // _BATCH)
+    edges = np.arange(count + 1) * problem.n_subjects // count
+    return [ReducedKernel(problem, slice(edges[k], edges[k + 1])) for k in range(count)]
+
+
+def triangularise(columns: Array, count: int, starts: Array, sizes: Array) -> Array:
+    """Within each subject, sweep the first `count` columns out of those after them, in place.
+
+    Returns the first `count` rows of each subject's triangular factor: (count, columns, subjects).
+    """
+    upper = np.zeros((count, len(columns), len(starts)))
+    before = sum_runs(columns[:count] ** 2, starts)
+    for j in range(count):
+        sums = sum_runs(columns[j:] * columns[j], starts)
+        inverse = 1 / np.where(sums[0] > _NEGLIGIBLE * before[j], sums[0], np.inf)
+        upper[j, j:] = sums * np.sqrt(inverse)
+        columns[j + 1 :] -= np.repeat(sums[1:] * inverse, sizes, axis=1) * columns[j]
+    return upper
+
+
+class ReducedKernel:
+    exact = True
+
+    def __init__(self, problem: Problem, subjects: slice) -> None:
+        self.subjects, self.sizes = subjects, problem.sizes[subjects]
+        self.layout, self.errors = problem.layout, problem.errors
+        starts = problem.starts[subjects]
+        rows = slice(starts[0], starts[-1] + self.sizes[-1])
+        self.level = problem.occasions.cell[starts]
+        # Which error parameters move each subject's log scale.
+        self.incidence = np.vstack(
+            [np.ones(len(starts)), self.level == np.arange(1, self.errors.size)[:, None]]
+        )
+
+        q, starts, X = problem.terms[0].width, starts - starts[0], problem.X[:, rows]
+        columns = np.vstack([problem.terms[0].Z[:, rows], X, problem.y[rows]])
+        upper = triangularise(columns, q, starts, self.sizes)
+        self.U, self.between = upper[:, :q].copy(), upper[:, q:].copy()
+
+        left = np.einsum("jn,jn->j", columns[q:-1], columns[q:-1])
+        self.varying = np.flatnonzero(left > _NEGLIGIBLE * np.einsum("jn,jn->j", X, X))
+        self.within, self.starts, self.counts = columns[np.append(q + self.varying, -1)], starts, self.sizes
+        if 2 * (width := len(self.within)) <= len(X.T) / len(starts) and width <= 8:
+            # A few rows for each subject then stand for all of its own.
+            upper = triangularise(self.within, width, starts, self.sizes)
+            self.within = upper.transpose(1, 2, 0).reshape(width, -1)
+            self.starts, self.counts = np.arange(len(starts)) * width, np.full(len(starts), width)
+
+    def at(self, point: Point) -> "Reduced":
+        return Reduced(self, point)
+
+
+class Reduced:
+    def __init__(self, kernel: ReducedKernel, point: Point) -> None:
+        self.kernel, (scale,) = kernel, point.scales
+        log_sigma2 = point.errors @ kernel.incidence
+        self.sigma2, self.spare = np.exp(log_sigma2), kernel.sizes - len(kernel.U)
+        self.U = scale.basis.T @ kernel.U
+        lower = cholesky_of_sum(np.sqrt(self.sigma2), self.U * scale.roots[:, None])
+        self.logdet = float(2 * log_diagonal(lower).sum() + self.spare @ log_sigma2)
+        self.inverse = invert_lower(lower)
+        self.between = np.einsum("ijm,jm->im", self.inverse, np.append(-point.beta, 1) @ kernel.between)
+        self.within = np.append(-point.beta[kernel.varying], 1) @ kernel.within
+        self.within_distance = sum_runs(self.within**2, kernel.starts) / self.sigma2
+        self.distance = np.einsum("im,im->m", self.between, self.between) + self.within_distance
+
+    @cached_property
+    def _X(self) -> Array:
+        """The whitened fixed design along Q: (fixed effects, q, subjects)."""
+        return np.einsum("ijm,jpm->pim", self.inverse, self.kernel.between[:, :-1])
+
+    def _within_gram(self, weights: Array) -> Array:
+        kernel, gram = self.kernel, np.zeros((self.kernel.layout.fixed.stop,) * 2)
+        if len(kernel.varying):
+            X = kernel.within[:-1]
+            gram[kernel.varying[:, None], kernel.varying] = (
+                X @ (X * np.repeat(weights / self.sigma2, kernel.counts)).T
+            )
+        return gram
+
+    def fixed_information(self, weights: Array) -> Array:
+        return _gram(self._X, weights) + self._within_gram(weights)
+
+    def _within_leverage(self, root: Array) -> Array:
+        columns = root[self.kernel.varying].T @ self.kernel.within[:-1]
+        return sum_runs((columns**2).sum(axis=0), self.kernel.starts) / self.sigma2
+
+    def leverage(self, root: Array) -> Array:
+        return (np.tensordot(root, self._X, (0, 0)) ** 2).sum(axis=(0, 1)) + self._within_leverage(root)
+
+    def _pieces(self) -> tuple[Array, Array, Array, Array]:
+        """The whitened U, the whitened share of the errors in S, Z' V^-1 Z, and each subject's tr(A_a)."""
+        H = product(self.inverse, self.U)
+        D = np.einsum("ikm,jkm->ijm", self.inverse, self.inverse) * self.sigma2
+        K, entries = cross(H, H), self.kernel.layout.terms[0]
+        in_errors = (np.einsum("jjm->m", D) + self.spare) * self.kernel.incidence
+        return H, D, K, np.concatenate([K[entries.rows, entries.columns] * entries.count[:, None], in_errors])
+
+    def _products(self, H: Array, D: Array, K: Array, weights: Array) -> Array:
+        (j, k, _, count), incidence = self.kernel.layout.terms[0], self.kernel.incidence
+        q, n, weighted = len(K), len(j), incidence * weights
+        pairs = (K.reshape(q * q, -1) @ (K * weights).reshape(q * q, -1).T).reshape(q, q, q, q)
+        a, b = j[:, None], k[:, None]
+        products = np.empty((n + len(incidence),) * 2)
+        products[:n, :n] = (pairs[a, j, b, k] + pairs[a, k, b, j]) * (count * count[:, None] / 2)
+        products[:n, n:] = cross(H, product(D, H))[j, k] @ weighted.T * count[:, None]
+        products[n:, :n] = products[:n, n:].T
+        products[n:, n:] = weighted @ (incidence * (np.einsum("ijm,ijm->m", D, D) + self.spare)).T
+        return products
+
+    def traces(self, weights: Array) -> tuple[Array, Array]:
+        H, D, K, traces = self._pieces()
+        return traces, self._products(H, D, K, weights)
+
+    def derivatives(self, tau: Array, adjustment: Adjustment | None, second: bool) -> Derivatives:
+        kernel, layout, incidence = self.kernel, self.kernel.layout, self.kernel.incidence
+        (entries,), fixed, errors = layout.terms, layout.fixed, layout.errors
+        H, D, K, traces = self._pieces()
+        pull = np.einsum("ijm,im->jm", H, self.between)
+
+        # The whitened V_a V^-1 r along Q, with X in the place of the fixed effects'.
+        variates = np.empty((errors.stop, *self.between.shape))
+        variates[fixed] = self._X
+        for line, j, k in zip(variates[entries.part], entries.rows, entries.columns, strict=True):
+            line[:] = H[:, j] * pull[k] + H[:, k] * pull[j] if j != k else H[:, j] * pull[j]
+        variates[errors] = np.einsum("ijm,jm->im", D, self.between) * incidence[:, None]
+        within = sum_runs(kernel.within[:-1] * self.within, kernel.starts) / self.sigma2
+        slopes = -np.einsum("aim,im->am", variates, self.between)
+        slopes[kernel.varying] -= within
+        slopes[fixed] *= 2
+        slopes[errors] -= self.within_distance * incidence
+
+        gradient = slopes @ tau / -2
+        gradient[layout.scales] -= traces.sum(axis=1) / 2
+        if adjustment is not None:
+            columns = np.tensordot(adjustment.root, self._X, (0, 0))
+            pulls = np.einsum("ijm,pim->jpm", H, columns)
+            gradient[entries.part] += entries.from_matrix(_gram(pulls, adjustment.weights)) / 2
+            shares = np.einsum("pim,ijm,pjm->m", columns, D, columns) + self._within_leverage(adjustment.root)
+            gradient[errors] += incidence @ (shares * adjustment.weights) / 2
+        if not second:
+            return Derivatives(gradient)
+
+        hessian, weighted = -_gram(variates, tau), incidence * tau
+        hessian[fixed, fixed] -= self._within_gram(tau)
+        hessian[kernel.varying, errors] -= within @ weighted.T
+        hessian[errors, fixed] = hessian[fixed, errors].T
+        hessian[layout.scales, layout.scales] += self._products(H, D, K, np.ones(1)) / 2
+        in_log_scale = -(slopes[errors.start] * tau + traces[len(entries.rows)]) / 2
+        hessian[errors, errors] += (incidence * in_log_scale - weighted * self.within_distance) @ incidence.T
+        return Derivatives(gradient, hessian, slopes)
+
+
+def _gram(columns: Array, weights: Array) -> Array:
+    """Cross-products over the last two axes, with a weight for each subject."""
+    shape = len(columns), columns.shape[1] * columns.shape[2]
+    return columns.reshape(shape) @ (columns * weights).reshape(shape).T

@@ -1,0 +1,274 @@
+"""The kernel for any model: whiten the errors, then solve for the random effects.
+
+See `kernel` for the notation. Here C = W Z B diag(s) is the whitened, scaled design, u the standardised
+effects, and e the whitened residuals that they leave.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from tlmm._arrays import Array
+from tlmm.likelihood.crossed import CrossedSolver
+from tlmm.likelihood.kernel import Adjustment, Derivatives
+from tlmm.likelihood.nested import NestedSolver, Solver
+from tlmm.likelihood.point import Point, Scale
+from tlmm.likelihood.problem import Problem
+from tlmm.likelihood.terms import Term
+
+# Derivatives in Psi come from dividing by s. A zero is replaced by this, which changes no digit of V.
+_NEARLY_ZERO = 1e-30
+_STEP = 2e-5
+
+
+class Solved(NamedTuple):
+    """Whitened columns split into what the effects explain and what they leave."""
+
+    residuals: Array
+    effects: list[Array]
+
+    def combined(self, matrix: Array) -> "Solved":
+        return Solved(matrix.T @ self.residuals, [np.tensordot(matrix, u, (0, 0)) for u in self.effects])
+
+    def joined(self, other: "Solved") -> "Solved":
+        effects = [np.concatenate(pair) for pair in zip(self.effects, other.effects, strict=True)]
+        return Solved(np.concatenate([self.residuals, other.residuals]), effects)
+
+
+def make_solver(problem: Problem, terms: Sequence[Term]) -> Solver:
+    return NestedSolver(terms) if problem.nested else CrossedSolver(terms)
+
+
+def split(solver: Solver, terms: Sequence[Term], columns: Array) -> Solved:
+    effects = solver.solve(columns)
+    for term, u in zip(terms, effects, strict=True):
+        columns = columns - term.expand(u)
+    return Solved(columns, effects)
+
+
+class RowKernel:
+    exact = False
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.subjects, self.sizes = problem, slice(None), problem.sizes
+
+    def at(self, point: Point) -> "Conditional":
+        return Conditional(self.problem, point)
+
+
+class Conditional:
+    """The effects and errors given the data, at one point."""
+
+    def __init__(self, problem: Problem, point: Point) -> None:
+        self.problem, self.point = problem, point
+        self.whitening = problem.whitening(point.errors)
+        self.roots = [np.maximum(scale.roots, _NEARLY_ZERO) for scale in point.scales]
+        self.factors = [scale.basis * roots for scale, roots in zip(point.scales, self.roots, strict=True)]
+        self.raw_terms = [
+            term.times(factor) for term, factor in zip(problem.terms, self.factors, strict=True)
+        ]
+        self.terms = [term.map(self.whitening.apply) for term in self.raw_terms]
+        self.solver = make_solver(problem, self.terms)
+        self.response = self.split(self.whitening.apply(problem.y - point.beta @ problem.X)[None])
+
+    def split(self, columns: Array) -> Solved:
+        return split(self.solver, self.terms, columns)
+
+    @cached_property
+    def fixed(self) -> Solved:
+        return self.split(self.whitening.apply(self.problem.X))
+
+    @cached_property
+    def spread(self) -> list[Array]:
+        return self.solver.spread(self.terms)
+
+    def _pair(self, left: Solved, right: Solved) -> tuple[Array, Array]:
+        """Each subject's left' V^-1 right, column by column: the errors' share and the effects' share."""
+        errors = self.problem.subjects.sum(left.residuals * right.residuals)
+        effects = np.zeros_like(errors)
+        for owner, a, b in zip(self.problem.owners, left.effects, right.effects, strict=True):
+            effects += owner.sum((a * b).sum(axis=1))
+        return errors, effects
+
+    def _gram(self, left: Solved, right: Solved, weights: Array) -> Array:
+        gram = left.residuals @ (right.residuals * self.problem.subjects.spread(weights)).T
+        for owner, a, b in zip(self.problem.owners, left.effects, right.effects, strict=True):
+            size = a.shape[1] * a.shape[2]
+            gram += a.reshape(-1, size) @ (b * owner.spread(weights)).reshape(-1, size).T
+        return gram
+
+    @cached_property
+    def distance_parts(self) -> Array:
+        """Each subject's distance in its errors and in its random effects."""
+        return np.concatenate(self._pair(self.response, self.response))
+
+    @cached_property
+    def distance(self) -> Array:
+        return self.distance_parts.sum(axis=0)
+
+    @cached_property
+    def logdet(self) -> float:
+        return float(sum(part.sum() for part in self.solver.logdets) - 2 * self.whitening.log_diagonal.sum())
+
+    def fixed_information(self, weights: Array) -> Array:
+        return self._gram(self.fixed, self.fixed, weights)
+
+    def fixed_score(self, weights: Array) -> Array:
+        """sum(weights * X' V^-1 r)."""
+        return self._gram(self.fixed, self.response, weights)[:, 0]
+
+    def fixed_scores(self) -> Array:
+        """Each subject's X' V^-1 r."""
+        return np.sum(self._pair(self.fixed, self.response), axis=0)
+
+    def fixed_informations(self) -> Array:
+        """Each subject's X' V^-1 X: (subjects, fixed effects, fixed effects)."""
+        p = len(self.problem.X)
+        lines = [
+            np.sum(self._pair(self.fixed, self.fixed.combined(axis[:, None])), axis=0) for axis in np.eye(p)
+        ]
+        return np.array(lines).reshape(p, p, self.problem.n_subjects).T
+
+    def leverage(self, root: Array) -> Array:
+        columns = self.fixed.combined(root)
+        return np.sum(self._pair(columns, columns), axis=(0, 1))
+
+    def _logdet_gradient(self, weights: Array | None = None) -> Array:
+        """sum(weights * tr(A_a)), laid out with zeros for the fixed effects."""
+        layout = self.problem.layout
+        gradient = np.zeros(layout.errors.stop)
+        each = 1.0 if weights is None else self.problem.subjects.spread(weights)
+        spread = self.spread if weights is None else [part * each for part in self.spread]
+        for entries, term, part, roots in zip(layout.terms, self.terms, spread, self.roots, strict=True):
+            products = term.Z.reshape(term.width, -1) @ part.reshape(term.width, -1).T
+            gradient[entries.part] = entries.from_matrix(products / roots / roots[:, None])
+        empty = np.empty((0, self.problem.n_values))
+        left = np.concatenate([empty, *(part.reshape(-1, part.shape[-1]) for part in spread)])
+        right = np.concatenate([empty, *(term.flat() for term in self.raw_terms)])
+        gradient[layout.errors] = -2 * self.whitening.gradient(each, left, right)
+        return gradient
+
+    def _quadratic_gradient(self, columns: Solved, weights: Array) -> Array:
+        """The gradient of -sum(weights * c' V^-1 c) / 2 over the columns c, in the scale parameters."""
+        problem, gradient = self.problem, np.zeros(self.problem.layout.errors.stop)
+        for entries, owner, u, roots in zip(
+            problem.layout.terms, problem.owners, columns.effects, self.roots, strict=True
+        ):
+            products = np.einsum("cjl,ckl->jk", u, u * owner.spread(weights))
+            gradient[entries.part] = entries.from_matrix(products / roots / roots[:, None]) / 2
+        weighted = columns.residuals * problem.subjects.spread(weights)
+        raw = self.whitening.undo(columns.residuals)
+        gradient[problem.layout.errors] = self.whitening.gradient(0.0, weighted, raw)
+        return gradient
+
+    def _variates(self) -> Array:
+        """W V_a V^-1 r for each scale parameter a."""
+        lines = []
+        for entries, term, u, roots in zip(
+            self.problem.layout.terms, self.terms, self.response.effects, self.roots, strict=True
+        ):
+            for j, k in zip(entries.rows, entries.columns, strict=True):
+                line = term.column(j, u[0, k]) + (term.column(k, u[0, j]) if j != k else 0)
+                lines.append(line / (roots[j] * roots[k]))
+        return np.array([*lines, *self.whitening.stretch(self.response.residuals[0])])
+
+    def derivatives(self, tau: Array, adjustment: Adjustment | None, second: bool) -> Derivatives:
+        layout = self.problem.layout
+        gradient = self._quadratic_gradient(self.response, tau) - self._logdet_gradient() / 2
+        gradient[layout.fixed] = self.fixed_score(tau)
+        if adjustment is not None:
+            gradient += self._quadratic_gradient(self.fixed.combined(adjustment.root), adjustment.weights)
+        if not second:
+            return Derivatives(gradient)
+        variates = self.fixed.joined(self.split(self._variates()))
+        slopes = -np.sum(self._pair(variates, self.response), axis=0)
+        slopes[layout.fixed] *= 2
+        hessian = -self._gram(variates, variates, tau)
+        hessian[layout.scales, layout.scales] /= 2
+        return Derivatives(gradient, hessian, slopes)
+
+    def subject_traces(self) -> Array:
+        """Each subject's tr(A_a)."""
+        lines = []
+        for entries, term, spread, roots in zip(
+            self.problem.layout.terms, self.terms, self.spread, self.roots, strict=True
+        ):
+            for j, k, count in zip(entries.rows, entries.columns, entries.count, strict=True):
+                shares = (term.Z[j] * spread[k]).reshape(-1, self.problem.n_values).sum(axis=0)
+                lines.append(self.problem.subjects.sum(shares) * (count / (roots[j] * roots[k])))
+        for a, diagonal in enumerate(self.whitening.diagonal_slopes):
+            shares = -diagonal
+            for term, spread in zip(self.raw_terms, self.spread, strict=True):
+                shares = shares + (self.whitening.slope(a, term.Z) * spread).reshape(-1, len(shares)).sum(
+                    axis=0
+                )
+            lines.append(2 * self.problem.subjects.sum(shares))
+        return np.array(lines)
+
+    def traces(self, weights: Array) -> tuple[Array, Array]:
+        layout, traces = self.problem.layout, self.subject_traces()
+        products = np.zeros((layout.errors.stop,) * 2)
+        for k, entries in enumerate(layout.terms):
+            products[entries.part] = self._products_with_psi(k, weights)
+        products[layout.random, layout.random] = (products + products.T)[layout.random, layout.random] / 2
+        products[layout.errors, layout.random] = products[layout.random, layout.errors].T
+        products[layout.errors, layout.errors] = self._products_among_errors(weights)
+        return traces, products[layout.scales, layout.scales]
+
+    def _products_with_psi(self, k: int, weights: Array) -> Array:
+        """V is linear in Psi, so tr(A_a A_b) is minus the derivative of tr(A_a) in an entry b of Psi."""
+        entries, scale, term = self.problem.layout.terms[k], self.point.scales[k], self.problem.terms[k]
+        here = self._logdet_gradient(weights)
+        unit = np.sqrt(term.n_levels / np.diag(entries.to_matrix(self._logdet_gradient())))
+
+        def along(direction: Array) -> Array:
+            """By one-sided differences, which keep Psi positive semidefinite."""
+            values = []
+            for step in (_STEP, 2 * _STEP):
+                turn, roots = Scale.of(
+                    np.column_stack([np.diag(scale.roots), direction * step**0.5]), term.blocks
+                )
+                scales = (
+                    *self.point.scales[:k],
+                    Scale(scale.basis @ turn, roots),
+                    *self.point.scales[k + 1 :],
+                )
+                value = Conditional(self.problem, self.point.but(scales=scales))._logdet_gradient(weights)
+                value[entries.part] = entries.from_matrix(turn @ entries.to_matrix(value) @ turn.T)
+                values.append(value)
+            return (3 * here - 4 * values[0] + values[1]) / (2 * _STEP)
+
+        axes = np.diag(unit)
+        own = [along(axis) for axis in axes]
+        return np.array(
+            [
+                (own[i] if i == j else along(axes[i] + axes[j]) - own[i] - own[j]) / (unit[i] * unit[j])
+                for i, j in zip(entries.rows, entries.columns, strict=True)
+            ]
+        )
+
+    def _products_among_errors(self, weights: Array) -> Array:
+        """tr(M_a M_b) - 2 tr(Omega C' M_a M_b C) + tr(Omega C' M_a C Omega C' M_b C)."""
+        each = self.problem.subjects.spread(weights)
+        products = self.whitening.trace_products(each)
+        if not self.terms:
+            return products
+        stretched = [self.whitening.stretch(term.Z) for term in self.terms]
+        for b in range(len(products)):
+            moves = [term.with_values(part[b]) for term, part in zip(self.terms, stretched, strict=True)]
+            above, below = (
+                make_solver(
+                    self.problem,
+                    [t.with_values(t.Z + step * m.Z) for t, m in zip(self.terms, moves, strict=True)],
+                ).spread(self.terms)
+                for step in (_STEP, -_STEP)
+            )
+            for part, direct, up, down in zip(
+                stretched, self.solver.spread(moves), above, below, strict=True
+            ):
+                products[b] -= (
+                    part.reshape(len(part), -1) @ ((2 * direct + (up - down) / (4 * _STEP)) * each).ravel()
+                )
+        return (products + products.T) / 2

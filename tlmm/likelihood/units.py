@@ -1,0 +1,112 @@
+"""Standardises the data, and maps estimates back to the user's units.
+
+The likelihood sees orthonormal designs and a response that has lost its least-squares fit and its scale.
+Its arithmetic is then the same whatever units and origins the data came in.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from tlmm._arrays import Array
+from tlmm.likelihood.terms import Term
+
+_ALIASED = 1e-10  # a column is aliased if this share of its length is all that earlier ones leave
+
+
+def triangle(columns: Array) -> Array:
+    """An upper triangular R with R'R equal to the columns' cross-products. Columns lie along axis 0."""
+    gram = columns @ columns.T
+    length = np.sqrt(np.diag(gram))
+    if length.min(initial=1) > 1e-100 and length.max(initial=1) < 1e100:
+        scaled = gram / length / length[:, None]
+        if not len(gram) or np.linalg.eigvalsh(scaled)[0] > 1e-5:
+            return np.linalg.cholesky(scaled).T * length
+    upper = np.linalg.qr(columns.T, mode="r")
+    return np.vstack([upper, np.zeros((len(columns) - len(upper), len(columns)))])
+
+
+def independent_columns(upper: Array) -> Array:
+    """From `triangle`, which columns are not combinations of earlier ones."""
+    largest = np.abs(upper).max(axis=0, initial=0)
+    scaled = upper / np.where(largest > 0, largest, 1)
+    length = np.linalg.norm(scaled, axis=0)
+    if (np.abs(np.diag(scaled)) > _ALIASED * length).all():
+        return np.ones(len(upper), bool)
+    kept, basis = np.zeros(len(upper), bool), np.zeros((len(upper), len(upper)))
+    for j, column in enumerate(scaled.T):
+        rest = column - basis[:, :j] @ (column @ basis[:, :j])
+        rest -= basis[:, :j] @ (rest @ basis[:, :j])
+        if np.linalg.norm(rest) > _ALIASED * length[j]:
+            kept[j], basis[:, j] = True, rest / np.linalg.norm(rest)
+    return kept
+
+
+def _orthonormaliser(columns: Array) -> Array:
+    """The T for which the columns of (design @ T) are orthogonal, with mean square 1."""
+    inverse, _ = linalg.lapack.dtrtri(triangle(columns)) if len(columns) else (np.zeros((0, 0)), 0)
+    return inverse * np.sqrt(columns.shape[1])
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    """beta = origin + fixed @ (standardised beta), and b = random[term] @ (standardised b)."""
+
+    origin: Array
+    fixed: Array
+    random: tuple[Array, ...]
+    responses: Array
+
+    def beta(self, standardised: Array) -> Array:
+        return self.origin + self.fixed @ standardised
+
+    def standardise_beta(self, beta: Array) -> Array:
+        return linalg.solve_triangular(self.fixed, beta - self.origin) if len(beta) else beta
+
+    def cov_beta(self, standardised: Array) -> Array:
+        return self.fixed @ standardised @ self.fixed.T
+
+    @property
+    def log_determinant(self) -> float:
+        return float(np.log(np.abs(np.diag(self.fixed))).sum())
+
+
+def standardise(
+    y: Array, X: Array, terms: Sequence[Term], weights: Array | None, response: Array, n_responses: int
+) -> tuple[Array, Array, tuple[Term, ...], Array, Units]:
+    """Returns y, X, the terms, what each value was multiplied by, and the way back.
+
+    Each column of X and of a term belongs to one response and is zero for the others.
+    """
+    if weights is not None:
+        root = np.sqrt(weights)
+        y, X, terms = y * root, X * root, [term.with_values(term.Z * root) for term in terms]
+    fixed = _orthonormaliser(X)
+    X = fixed.T @ X
+    origin = np.zeros(len(X))
+    for _ in range(2):  # the second pass mends the rounding of the first
+        fit = X @ y / len(y)
+        y, origin = y - fit @ X, origin + fixed @ fit
+    spread = np.sqrt(np.bincount(response, y**2, n_responses) / np.bincount(response, None, n_responses))
+    spread = np.where(spread > 0, spread, 1.0)
+    multiplier = np.broadcast_to(1 / spread[0], y.shape) if n_responses == 1 else 1 / spread[response]
+
+    def unit_of(columns: Array) -> Array:
+        """The spread of the response that each column belongs to."""
+        return spread[response[np.abs(columns).argmax(axis=1)]] if n_responses > 1 else spread
+
+    maps, standardised = [], []
+    for term in terms:
+        columns, transform = term.Z.reshape(term.width, -1), np.zeros((term.width, term.width))
+        for block in term.blocks:
+            transform[np.ix_(block, block)] = _orthonormaliser(
+                columns[block] if len(term.blocks) > 1 else columns
+            )
+        if term.grouping is None:
+            transform /= np.sqrt(term.n_levels)
+        standardised.append(term.times(transform))
+        maps.append(transform * unit_of(columns))
+    units = Units(origin, fixed * unit_of(X), tuple(maps), spread)
+    return y * multiplier, X, tuple(standardised), multiplier if weights is None else multiplier * root, units

@@ -1,0 +1,132 @@
+"""Parameters in the user's units, and the way between them and a `Point`."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from tlmm._arrays import Array, jacobian, symmetric_root
+from tlmm.likelihood.point import Point, Scale
+from tlmm.likelihood.problem import Problem
+
+
+@dataclass(frozen=True, eq=False)
+class Values:
+    """The errors of a level have the scale `sigma` times its multiplier. The first multiplier is 1."""
+
+    beta: Array
+    psi: tuple[Array, ...]
+    sigma: Array
+    multipliers: Array
+    serial: Array
+    shape: Array
+
+
+def user_factors(problem: Problem, point: Point) -> list[Array]:
+    """For each term an F with F F' = Psi, in the user's units."""
+    return [
+        transform @ scale.factor for transform, scale in zip(problem.units.random, point.scales, strict=True)
+    ]
+
+
+def to_values(problem: Problem, point: Point) -> Values:
+    errors, spread = problem.errors, problem.units.responses
+    return Values(
+        beta=problem.units.beta(point.beta),
+        psi=tuple(factor @ factor.T for factor in user_factors(problem, point)),
+        sigma=errors.sigma(point.errors) * spread * spread[:, None],
+        multipliers=errors.multipliers(point.errors),
+        serial=np.array(list(errors.serial_values(point.errors).values()), float),
+        shape=point.shape,
+    )
+
+
+def to_point(problem: Problem, values: Values) -> Point:
+    errors, units = problem.errors, problem.units
+    scales = [
+        Scale.of(np.linalg.solve(transform, symmetric_root(psi)), term.blocks)
+        for psi, transform, term in zip(values.psi, units.random, problem.terms, strict=True)
+    ]
+    serial = (
+        errors.correlation.unconstrain(values.serial, errors.axis) if errors.correlation else values.serial
+    )
+    theta = errors.pack(values.sigma / units.responses / units.responses[:, None], values.multipliers, serial)
+    return Point(units.standardise_beta(values.beta), tuple(scales), theta, values.shape)
+
+
+class Component(NamedTuple):
+    """One parameter other than a fixed effect.
+
+    The kinds are "psi" (term, row, column), "level" (the error scale of level `row`), "sigma" (row, column),
+    "ratio" (the multiplier of level `row`), "serial" and "shape".
+    """
+
+    kind: str
+    row: int
+    column: int = -1
+    term: int = -1
+
+    @property
+    def is_variance(self) -> bool:
+        return self.kind in ("level", "ratio") or self.row == self.column
+
+
+def component_kinds(problem: Problem) -> list[Component]:
+    errors, r = problem.errors, problem.errors.n_responses
+    kinds = [
+        Component("psi", int(j), int(k), term)
+        for term, entries in enumerate(problem.layout.terms)
+        for j, k in zip(entries.rows, entries.columns, strict=True)
+    ]
+    if r == 1:
+        kinds += [Component("level", level) for level in range(errors.n_levels)]
+    else:
+        kinds += [Component("sigma", j, k) for j, k in _sigma_entries(problem)]
+        kinds += [Component("ratio", level) for level in range(1, errors.n_levels)]
+    kinds += [Component("serial", k) for k in range(len(errors.serial_start))]
+    return kinds + [Component("shape", k) for k in range(len(problem.tails.values))]
+
+
+def _sigma_entries(problem: Problem) -> list[tuple[int, int]]:
+    r, across = problem.errors.n_responses, problem.errors.across_responses
+    return [(j, k) for k in range(r) for j in range(k, r) if across or j == k]
+
+
+def components(problem: Problem, point: Point) -> Array:
+    """The value of each of `component_kinds`. The t's shapes are still 1/nu."""
+    values = to_values(problem, point)
+    parts = [
+        psi[entries.rows, entries.columns]
+        for psi, entries in zip(values.psi, problem.layout.terms, strict=True)
+    ]
+    if len(values.sigma) == 1:
+        parts.append(values.sigma[0] * values.multipliers)
+    else:
+        parts += [
+            np.array([values.sigma[entry] for entry in _sigma_entries(problem)]),
+            values.multipliers[1:],
+        ]
+    return np.concatenate([*parts, values.serial, values.shape])
+
+
+def parameters(problem: Problem, point: Point) -> Array:
+    """The fixed effects and then the components."""
+    return np.concatenate([problem.units.beta(point.beta), components(problem, point)])
+
+
+def component_slopes(problem: Problem, point: Point) -> Array:
+    """The derivative of `components`, a line for each parameter of the layout, with Psi in its entries."""
+    layout, first = problem.layout, problem.layout.fixed.stop
+    in_errors = jacobian(lambda theta: components(problem, point.but(errors=theta)), point.errors)
+    slopes = np.zeros((layout.size, in_errors.shape[1]))
+    slopes[layout.errors] = in_errors
+    for (rows, columns, part, count), transform, scale in zip(
+        layout.terms, problem.units.random, point.scales, strict=True
+    ):
+        axes = (transform @ scale.basis).T
+        both = (
+            axes[rows][:, rows] * axes[columns][:, columns] + axes[columns][:, rows] * axes[rows][:, columns]
+        )
+        slopes[part, part.start - first : part.stop - first] = both * count[:, None] / 2
+    slopes[layout.shapes, -len(point.shape) :] = np.eye(len(point.shape))[problem.tails.free]
+    return slopes
