@@ -1,0 +1,71 @@
+"""What an algorithm must supply, and the record of a run."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import ClassVar, Protocol, runtime_checkable
+
+from tlmm._arrays import Array
+from tlmm.errors import check_choice
+from tlmm.likelihood.objective import Objective
+from tlmm.likelihood.point import Point
+
+STOPPING_RULES = ("likelihood", "parameters", "relative")
+
+
+@runtime_checkable
+class Algorithm(Protocol):
+    """An algorithm of your own, for ``algorithm=``.
+
+    The driver records the history, stops by the rule in an optional attribute ``stop`` (see `ECME`), and
+    checks that the last point is a maximum. Optional ``tol`` and ``maxiter`` attributes set its defaults.
+    """
+
+    @property
+    def name(self) -> str:
+        """What the summary calls it."""
+
+    def covers(self, objective: Objective) -> bool:
+        """Whether it can fit this model."""
+
+    def iterate(self, objective: Objective, start: Point, tol: float) -> Iterator[Point]:
+        """Yield one point for each iteration. Ending early claims convergence."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Stepper:
+    """The base of algorithms that repeat one step."""
+
+    stop: str = "likelihood"
+    tol: ClassVar[float] = 1e-9
+    maxiter: ClassVar[int] = 20_000
+    uses_rows: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        check_choice("stop", self.stop, STOPPING_RULES)
+
+    def step(self, objective: Objective, point: Point) -> Point:
+        raise NotImplementedError
+
+    def iterate(self, objective: Objective, start: Point, tol: float) -> Iterator[Point]:
+        point = start
+        while True:
+            yield (point := self.step(objective, point))
+
+
+class Stalled(Exception):
+    """An algorithm can go no further. Its message says why."""
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """How a search went. `trouble` is empty if it converged. `history` begins with the start's value."""
+
+    point: Point
+    algorithm: str
+    history: Array
+    trouble: str = ""
+    modes: list[tuple[float, int, Point]] = field(default_factory=list)  # value, starts that led there, point
+
+    @property
+    def converged(self) -> bool:
+        return not self.trouble

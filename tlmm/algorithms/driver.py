@@ -1,0 +1,161 @@
+"""Runs any algorithm: stopping, the history, restarts, and the check that it ended on a maximum."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from tlmm._arrays import Array
+from tlmm.algorithms.algorithm import STOPPING_RULES, Algorithm, Run, Stalled
+from tlmm.algorithms.newton import Newton, shortfall
+from tlmm.algorithms.progress import tracked
+from tlmm.algorithms.starts import moment_start, scattered_start
+from tlmm.errors import ModelError, check_choice
+from tlmm.likelihood.objective import Objective
+from tlmm.likelihood.point import Point, Scale
+from tlmm.likelihood.problem import Problem
+from tlmm.likelihood.values import parameters
+
+_SAME_MODE = 1e-3  # objectives this close are one height, and a point this close to the top has converged
+_PILOT = 1500  # subjects in the pilot fit of a large problem
+_COLLAPSED = 1e-11  # an error scale's root, in units of the response's spread, that is only rounding
+
+
+@dataclass(frozen=True)
+class Settings:
+    tol: float | None = None
+    maxiter: int | None = None
+    n_starts: int = 1
+    seed: int | np.random.Generator | None = 0
+    progress: bool | str = False
+
+
+DEFAULTS = Settings()
+
+
+def _reported(problem: Problem, point: Point) -> Array:
+    return parameters(problem, point.but(shape=problem.tails.reported(point.shape)))
+
+
+def _change(rule: str, problem: Problem, before: Point, after: Point) -> float:
+    old, new = _reported(problem, before), _reported(problem, after)
+    moved = old != new
+    change = np.abs(new[moved] - old[moved]) / (np.abs(old[moved]) + 1e-12 if rule == "relative" else 1)
+    return float(np.nan_to_num(change, nan=np.inf).max(initial=0))
+
+
+def _on_boundary(objective: Objective, point: Point) -> Point:
+    """Set to exactly zero each variance that makes no difference there."""
+    floor, small = objective.value(point) - 1e-8, objective.problem.errors.smallest_root(point.errors)
+    for k, (basis, roots) in enumerate(point.scales):
+        for j in np.argsort(roots):
+            if 0 < roots[j] < max(0.01 * small, 1e-3 * roots.max()):
+                scale = Scale(basis, np.where(np.arange(len(roots)) == j, 0.0, point.scales[k].roots))
+                candidate = point.but(scales=(*point.scales[:k], scale, *point.scales[k + 1 :]))
+                point = candidate if objective.value(candidate) >= floor else point
+    return point
+
+
+def run(algorithm: Algorithm, objective: Objective, start: Point, settings: Settings = DEFAULTS) -> Run:
+    """One search from one start."""
+    problem, rule = objective.problem, getattr(algorithm, "stop", "likelihood")
+    check_choice("stop", rule, (*STOPPING_RULES, None))
+    tol = settings.tol or getattr(algorithm, "tol", 1e-9)
+    maxiter = settings.maxiter or getattr(algorithm, "maxiter", 20_000)
+    point, history, trouble = start, [objective.value(start)], ""
+    if not np.isfinite(history[0]):
+        return Run(start, algorithm.name, np.array(history), "the likelihood cannot be computed at the start")
+    try:
+        with np.errstate(all="ignore"):
+            for reached in tracked(
+                algorithm.iterate(objective, start, tol), settings.progress, algorithm.name
+            ):
+                if len(history) > maxiter:
+                    raise Stalled(f"it reached maxiter={maxiter}; raise it")
+                if not np.isfinite(value := objective.value(reached)):
+                    raise Stalled("a step left the region where the likelihood can be computed")
+                before, point = point, reached
+                history.append(value)
+                if problem.errors.smallest_root(point.errors) < _COLLAPSED:
+                    raise Stalled("an error scale shrank to nothing, as the model fits some rows exactly")
+                if (
+                    rule
+                    and (
+                        abs(value - history[-2])
+                        if rule == "likelihood"
+                        else _change(rule, problem, before, point)
+                    )
+                    < tol
+                ):
+                    break
+            point = _on_boundary(objective, point)
+            trusted = isinstance(algorithm, Newton) and tol <= _SAME_MODE / 10
+            if not trusted and (left := shortfall(objective, point)) > _SAME_MODE:
+                trouble = (
+                    f"it stopped on a slope or a saddle, at least {left:.2g} below the maximum; "
+                    "lower tol or use the default algorithm"
+                )
+    except Stalled as stalled:
+        trouble = str(stalled)
+    except np.linalg.LinAlgError:
+        trouble = "a scale matrix became singular"
+    return Run(point, algorithm.name, np.array(history), trouble)
+
+
+def default_start(objective: Objective) -> Point:
+    """Moments, or for many subjects the fit to an even sample of them, which spares full-size steps."""
+    problem = objective.problem
+    if problem.n_subjects < 4 * _PILOT:
+        return moment_start(problem)
+    sample = problem.take(np.sort(np.random.default_rng(0).choice(problem.n_subjects, _PILOT, replace=False)))
+    start = moment_start(sample)
+    pilot = run(Newton(), Objective(sample), start, Settings(tol=1e-4, maxiter=30))
+    inside = pilot.converged and all(scale.roots.all() for scale in pilot.point.scales)
+    return pilot.point if inside else start
+
+
+def search(algorithm: Algorithm, objective: Objective, settings: Settings = DEFAULTS) -> Run:
+    """A search from the default start."""
+    return run(algorithm, objective, default_start(objective), settings)
+
+
+def _distinct_modes(objective: Objective, runs: list[Run]) -> list[tuple[float, int, Point]]:
+    """Maxima of one height count as one if the objective does not dip on the way between them."""
+    modes: list[tuple[float, int, Point]] = []
+    for found in runs:
+        if not found.converged:
+            continue
+        for k, (value, count, point) in enumerate(modes):
+            level = abs(value - found.history[-1]) < 2 * _SAME_MODE
+            if (
+                level
+                and objective.value(_midway(objective.problem, point, found.point)) > value - 10 * _SAME_MODE
+            ):
+                modes[k] = value, count + 1, point
+                break
+        else:
+            modes.append((found.history[-1], 1, found.point))
+    return modes
+
+
+def _midway(problem: Problem, one: Point, other: Point) -> Point:
+    scales = tuple(
+        Scale.of(np.hstack([a.factor, b.factor]) / np.sqrt(2), term.blocks)
+        for a, b, term in zip(one.scales, other.scales, problem.terms, strict=True)
+    )
+    return Point(
+        (one.beta + other.beta) / 2, scales, (one.errors + other.errors) / 2, (one.shape + other.shape) / 2
+    )
+
+
+def maximise(algorithm: Algorithm, objective: Objective, start: Point | None, settings: Settings) -> Run:
+    """The best of `n_starts` searches. One that converged beats any that did not."""
+    first = default_start(objective) if start is None else start
+    if not np.isfinite(objective.value(first)):
+        raise ModelError("The likelihood cannot be computed at the starting values. Give others with start=.")
+    runs = [run(algorithm, objective, first, settings)]
+    if settings.n_starts > 1:
+        rng, quiet = np.random.default_rng(settings.seed), replace(settings, progress=False)
+        for _ in tracked(range(settings.n_starts - 1), settings.progress, "restarts", settings.n_starts - 1):
+            runs.append(run(algorithm, objective, scattered_start(objective.problem, first, rng), quiet))
+    runs.sort(key=lambda found: (found.converged, round(found.history[-1], 6)), reverse=True)
+    return replace(runs[0], modes=_distinct_modes(objective, runs))

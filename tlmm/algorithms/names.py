@@ -1,0 +1,43 @@
+"""The algorithms by name."""
+
+from typing import Any
+
+from tlmm.algorithms.algorithm import Algorithm
+from tlmm.algorithms.em import ECM, ECME, EM, PXEM, ECMEMarginal, ECMEScoring
+from tlmm.algorithms.mcecm import MonteCarloECM
+from tlmm.algorithms.newton import Newton
+from tlmm.algorithms.van_dyk import VanDyk
+from tlmm.errors import ModelError, listing, suggestion
+from tlmm.likelihood.objective import Objective
+from tlmm.likelihood.problem import Problem
+
+_ALL: list[Algorithm | MonteCarloECM] = [
+    *(Newton(), EM(), ECM(), ECM(multicycle=True), ECME(), PXEM(), ECMEMarginal(), ECMEScoring()),
+    *(VanDyk(0), VanDyk(1), VanDyk(2), VanDyk(1, expand=True), VanDyk(2, expand=True)),
+    *(MonteCarloECM(), MonteCarloECM(plain=True)),
+]
+BY_NAME = {algorithm.name: algorithm for algorithm in _ALL}
+
+
+def find(algorithm: Any, problem: Problem) -> Algorithm | MonteCarloECM:
+    if not isinstance(algorithm, str):
+        if isinstance(algorithm, type) or not isinstance(algorithm, Algorithm | MonteCarloECM):
+            raise ModelError(
+                f"algorithm={algorithm!r} is not valid. Give a name, or an object with name, covers and iterate."
+            )
+        return algorithm
+    if algorithm == "auto":
+        return BY_NAME["mcecm" if problem.tails.by_row else "newton"]
+    if algorithm not in BY_NAME:
+        raise ModelError(f"There is no algorithm {algorithm!r}. {suggestion(algorithm, ['auto', *BY_NAME])}")
+    return BY_NAME[algorithm]
+
+
+def check_covers(algorithm: Algorithm | MonteCarloECM, objective: Objective) -> None:
+    by_row = objective.problem.tails.by_row
+    if not algorithm.covers(objective) or by_row != isinstance(algorithm, MonteCarloECM):
+        apply = [name for name, other in BY_NAME.items() if other.covers(objective)]
+        raise ModelError(
+            f"The algorithm {algorithm.name!r} does not cover this model. "
+            f"These do: {listing(['auto', *apply], 20)}."
+        )
