@@ -1,0 +1,41 @@
+"""Linear mixed models that outliers cannot wreck: the multivariate t in place of the normal."""
+
+from tlmm import algorithms, datasets
+from tlmm.covariance import AR, CAR1, CompoundSymmetry, Known, Unstructured
+from tlmm.errors import ConvergenceWarning, DataError, FormulaError, ModelError, TlmmError, TlmmWarning
+from tlmm.families import IndependentT, Normal, StudentT
+from tlmm.likelihood.priors import CholeskyNormal, InverseWishart, Prior
+from tlmm.model import Model, fit
+from tlmm.results import Results
+from tlmm.results.comparison import compare, lrt
+from tlmm.results.side_by_side import table
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AR",
+    "CAR1",
+    "CholeskyNormal",
+    "CompoundSymmetry",
+    "ConvergenceWarning",
+    "DataError",
+    "FormulaError",
+    "IndependentT",
+    "InverseWishart",
+    "Known",
+    "Model",
+    "ModelError",
+    "Normal",
+    "Prior",
+    "Results",
+    "StudentT",
+    "TlmmError",
+    "TlmmWarning",
+    "Unstructured",
+    "algorithms",
+    "compare",
+    "datasets",
+    "fit",
+    "lrt",
+    "table",
+]

@@ -1,0 +1,1 @@
+"""Who stands out, and how much they matter, on arrays and estimates."""

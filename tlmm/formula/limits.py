@@ -1,0 +1,85 @@
+"""Refuses models that are too large, or whose parameters cannot be told apart, before any work is done."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from tlmm._arrays import is_constant_within
+from tlmm.covariance import CompoundSymmetry, Unstructured
+from tlmm.errors import ModelError
+from tlmm.formula.factors import Factor
+from tlmm.likelihood import reduced
+from tlmm.likelihood.crossed import MOST_DENSE_EFFECTS
+from tlmm.likelihood.problem import Problem
+
+MOST_EFFECTS = 24  # for each level of a grouping factor
+MOST_LEVELS = 100  # of variance_by, and of a family's by
+MOST_WORK = 250_000_000  # parameters times values, where every step works on the rows
+
+
+def check_effects(name: str, count: int) -> None:
+    if not count:
+        raise ModelError(
+            f"The random term on {name!r} has no effects. Write (1 | {name}) for a random intercept."
+        )
+    if count > MOST_EFFECTS:
+        raise ModelError(
+            f"The random term on {name!r} has {count} effects for each level, past the limit of {MOST_EFFECTS}. Is a "
+            f"continuous column being used as a factor? For a factor f with many levels, write (1 | {name}/f)."
+        )
+
+
+def check_levels(option: str, factor: Factor) -> None:
+    if len(factor) > MOST_LEVELS:
+        raise ModelError(
+            f"{option}={factor.name!r} has {len(factor)} levels, each with a parameter of its own, past the limit of "
+            f"{MOST_LEVELS}. Use a column with a few groups."
+        )
+
+
+def check_crossed(sizes: Sequence[tuple[str, int]], full: int, values: int) -> None:
+    """`sizes` counts each term's effects, and `full` those that are stored for every value."""
+    ranked = sorted(sizes, key=lambda pair: -pair[1])
+    if (rest := sum(size for _, size in ranked[1:]) + full) > MOST_DENSE_EFFECTS:
+        raise ModelError(
+            f"Besides its largest factor, this crossed design has {rest:,} random effects "
+            f"({', '.join(f'{name}: {size:,}' for name, size in ranked)}). They need a dense matrix of "
+            f"{8 * rest**2 / 1e9:.1f} GB, and the limit is {MOST_DENSE_EFFECTS:,} effects. Drop a term or a slope, "
+            "or fit part of the data."
+        )
+    if full * values > MOST_WORK / 5:
+        raise ModelError(
+            f"The smooths, and any factor that changes within a correlated subject, need {full * values:,} stored "
+            f"numbers, past the limit of {MOST_WORK // 5:,}. Use fewer knots or levels."
+        )
+
+
+def check_problem(problem: Problem, term_names: Sequence[str]) -> None:
+    errors, occasions = problem.errors, problem.occasions
+    if (work := problem.layout.size * problem.n_values) > MOST_WORK and not reduced.applies(problem):
+        raise ModelError(
+            f"{problem.layout.size} parameters and {problem.n_values:,} values need {work:,} stored numbers, past the "
+            f"limit of {MOST_WORK:,}. Simplify the model, or fit part of the data."
+        )
+    if errors.correlation is None:
+        return
+    problem.windows  # noqa: B018 - building them checks their size
+    structure = type(errors.correlation).__name__
+    free = isinstance(errors.correlation, Unstructured)
+    if (
+        free
+        and errors.n_levels > 1
+        and is_constant_within(occasions.cell // errors.n_responses, occasions.time.astype(int))
+    ):
+        raise ModelError("Unstructured already gives each time its own scale. Leave out variance_by.")
+    if errors.n_responses > 1 or not (free or isinstance(errors.correlation, CompoundSymmetry)):
+        return
+    # A column that is the same for all subjects, time by time, adds to the scale what the structure can too.
+    pattern = occasions.time.astype(int) if free else np.zeros(problem.n_values, int)
+    for term, name in zip(problem.terms, term_names, strict=True):
+        on_blocks = term.grouping is not None and term.n_levels == occasions.block[-1] + 1
+        if on_blocks and any(is_constant_within(column.round(9), pattern) for column in term.Z):
+            raise ModelError(
+                f"{structure} already covers the random term on {name!r}, so the two cannot be told apart. "
+                f"Remove the term and pass groups={name!r}, or leave out correlation=."
+            )

@@ -1,0 +1,285 @@
+"""Every use of formulaic: design columns from a piece of a formula, and the same columns for new rows."""
+
+import math
+import re
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import reduce
+from typing import Any, NamedTuple
+
+import formulaic
+import numpy as np
+import pandas as pd
+from formulaic.errors import DataMismatchWarning
+from formulaic.transforms import TRANSFORMS, C, poly, stateful_transform
+from formulaic.utils.constraints import LinearConstraints
+from formulaic.utils.stateful_transforms import stateful_eval
+from scipy.linalg import helmert
+
+from tlmm._arrays import Array
+from tlmm.errors import DataError, FormulaError, ModelError, TlmmError, listing, warn
+from tlmm.formula.scope import Scope
+from tlmm.formula.splines import MOST_KNOTS, ns
+
+MOST_COLUMNS = 1000
+MOST_CELLS = 250_000_000
+
+
+def _factor(data: Any, contrasts: Any = None, **options: Any) -> Any:
+    if (count := pd.Series(data).nunique()) > MOST_COLUMNS:
+        raise ModelError(_too_wide("it", count))
+    return C(data, contrasts, **options)
+
+
+def _relevel(data: Any, ref: Any) -> Any:
+    return _factor(getattr(data, "__wrapped__", data), TRANSFORMS["Treatment"](ref))  # type: ignore[operator]
+
+
+def _limited(transform: Any) -> Any:
+    """A spline or polynomial transform that refuses an absurd size before it allocates."""
+
+    def checked(data: Any, *sizes: Any, _state: Any = None, **options: Any) -> Any:
+        if any(
+            isinstance(size, int | float) and size > MOST_KNOTS
+            for size in (*sizes[:1], *map(options.get, ("df", "degree")))
+        ):
+            raise FormulaError(f"A basis is limited to {MOST_KNOTS} functions. Use fewer.")
+        return transform(data, *sizes, _state=_state, **options)
+
+    return stateful_transform(checked)
+
+
+FUNCTIONS: dict[str, Any] = {
+    **TRANSFORMS,
+    **{name: _limited(TRANSFORMS[name]) for name in ("bs", "cr", "cs", "cc")},
+    **{name: getattr(np, name) for name in ("sqrt", "log1p", "expm1", "sin", "cos", "tan", "floor", "pi")},
+    **{
+        "C": _factor,
+        "factor": _factor,
+        "relevel": _relevel,
+        "ns": stateful_transform(ns),
+        "poly": _limited(poly),
+    },
+    **{"c": lambda *values: list(values), "pmin": np.minimum, "pmax": np.maximum, "ifelse": np.where},
+    "log": lambda x, base=math.e: (
+        np.log(x) / math.log(base)
+    ),  # NumPy's would take a base for its output array
+}
+del FUNCTIONS["Q"]  # it hides the column's name in a string; backticks do the same job
+
+
+def _too_wide(term: str, count: int) -> str:
+    return (
+        f"{term} would make {count:,} columns, past the limit of {MOST_COLUMNS} columns and {MOST_CELLS:,} cells. "
+        "Is a continuous column being used as a factor? Convert it to numbers, or make it a random term: (1 | g)."
+    )
+
+
+@contextmanager
+def _explained(scope: Scope, text: str) -> Iterator[None]:
+    """Turn whatever goes wrong in user code or in formulaic into one of tlmm's errors."""
+    try:
+        with np.errstate(all="ignore"), warnings.catch_warnings():
+            warnings.simplefilter("error", DataMismatchWarning)
+            warnings.simplefilter("ignore", SyntaxWarning)
+            yield
+    except TlmmError:
+        raise
+    except DataMismatchWarning as error:
+        found = re.search(r"\{.*\}", str(error))
+        raise DataError(
+            f"{text!r} meets levels that it was not given or fitted with: {found.group() if found else ''}. "
+            "Use only the known levels."
+        ) from None
+    except Exception as error:
+        cause = error.__cause__ or error
+        reason = scope.shown(re.sub(r"\x1b\[[\d;]*m", "", str(cause)))
+        kind = type(cause) if isinstance(cause, TlmmError) else FormulaError
+        raise kind(f"Cannot evaluate {text!r}: {reason}") from error
+
+
+def _check_finite(name: str, values: Array) -> None:
+    if not np.isfinite(values.sum()) and (bad := ~np.isfinite(values)).any():
+        raise DataError(
+            f"{name!r} is infinite or undefined in {bad.sum()} row{'s' * int(bad.sum() > 1)}, as log(0) or the log of "
+            "a negative number would be. Remove those rows, set them to missing, or change the transform."
+        )
+
+
+class Expression:
+    """One numeric column, such as a response or an offset."""
+
+    def __init__(self, text: str, scope: Scope) -> None:
+        self.scope, self.code, self.state = scope, scope.rewrite(text, code=True).strip(), {}  # type: ignore[var-annotated]
+        self.name = text.strip("`") if re.fullmatch(r"`[^`]*`", text) else text
+        self.variables = scope.resolve(self.code)
+
+    def value(self, frame: Mapping[str, Any]) -> Any:
+        if self.code in self.variables:
+            return frame[self.code]
+        with _explained(self.scope, self.name):
+            names = FUNCTIONS | self.scope.objects | {name: frame[name] for name in self.variables}
+            return stateful_eval(self.code, names, None, self.state, None)
+
+    def build(self, frame: pd.DataFrame) -> Array:
+        value = self.value(frame)
+        with _explained(self.scope, self.name):
+            values = np.asarray(getattr(value, "__wrapped__", value), float)
+        if values.shape != (len(frame),):
+            raise FormulaError(f"{self.name!r} must give one number for each row. Name a column of the data.")
+        _check_finite(self.name, values)
+        return values
+
+
+class TermColumns(NamedTuple):
+    """A term of the fixed part. `balanced` is its columns with every factor coded to sum to zero."""
+
+    name: str
+    factors: frozenset[str]
+    numeric: frozenset[str]
+    balanced: Array
+
+
+class Matrix:
+    """The columns of one side of a bar. The first rows that it builds from fix its levels and bases."""
+
+    def __init__(self, text: str, scope: Scope) -> None:
+        self.text, self.scope = text, scope
+        self.spec: Any = None
+        self.names: list[str] = []
+        with _explained(scope, text):
+            self._formula: Any = formulaic.Formula(scope.rewrite(text))
+            factors = [factor for term in self._formula for factor in term.factors]
+        self._uses: dict[str, list[str]] = {}
+        for factor in factors:
+            if factor.eval_method.value == "lookup":
+                self._uses[factor.expr] = [scope.claim(factor.expr)]
+            elif factor.eval_method.value == "python":
+                self._uses[factor.expr] = scope.resolve(factor.expr)
+                if not self._uses[factor.expr]:
+                    raise FormulaError(f"{scope.shown(factor.expr)!r} uses no column of the data. Remove it.")
+        self.variables = list(dict.fromkeys(name for used in self._uses.values() for name in used))
+        self.is_stateless = all(used == [expr] for expr, used in self._uses.items())  # or since found to be
+
+    def _check_width(self, frame: pd.DataFrame) -> None:
+        def levels(expr: str) -> int:
+            direct = re.match(r"(?:C|factor|relevel)\((\w+)[,)]", expr)
+            if direct and direct.group(1) in frame:
+                return frame[direct.group(1)].nunique()
+            return len(frame[expr].cat.categories) if expr in frame and frame[expr].dtype == "category" else 0
+
+        counts = {expr: levels(expr) for expr in self._uses}
+        for expr in (expr for expr, count in counts.items() if count == 1):
+            warn(
+                f"{self.scope.shown(expr)!r} has only one level in these rows, so it adds nothing. Remove it."
+            )
+        widths = {term: math.prod(counts.get(f.expr) or 1 for f in term.factors) for term in self._formula}
+        total = sum(
+            math.prod(max(counts.get(f.expr, 1) - 1, 1) for f in term.factors) for term in self._formula
+        )
+        if widths and (total := max(total, *widths.values())) > min(MOST_COLUMNS, MOST_CELLS / len(frame)):
+            raise ModelError(
+                _too_wide(f"The term {self.scope.shown(str(max(widths, key=widths.__getitem__)))!r}", total)
+            )
+
+    def build(self, frame: pd.DataFrame) -> Array:
+        """(columns, rows)."""
+        if not self.variables:
+            self.names = ["Intercept"] * len(self._formula)
+            return np.ones((len(self.names), len(frame)))
+        if self.spec is None:
+            self._check_width(frame)
+        spec = self.spec or formulaic.ModelSpec(formula=self._formula, na_action="ignore", output="pandas")
+        with _explained(self.scope, self.text):
+            built = spec.get_model_matrix(frame, context=FUNCTIONS | self.scope.objects)
+            columns = [column.to_numpy() for _, column in built.items()]
+        names = [self.scope.shown(name) for name in built.columns]
+        if text := [
+            name for name, column in zip(names, columns, strict=True) if column.dtype.kind not in "fiub"
+        ]:
+            raise FormulaError(
+                f"{text[0]!r} does not give numbers. To use it as a factor, write C({text[0]})."
+            )
+        values = np.array(columns, float).reshape(len(columns), len(frame))
+        for name, column in zip(names, values, strict=True):
+            _check_finite(name, column)
+        if self.spec is None:
+            self.spec, self.names = built.model_spec, names
+        return values
+
+    def _is_factor(self, expr: str) -> bool:
+        return expr in self.spec.encoder_state and self.spec.encoder_state[expr][0].value == "categorical"
+
+    @property
+    def factor_variables(self) -> list[str]:
+        """The columns that enter only through factors."""
+        return [
+            name
+            for name in self.variables
+            if all(self._is_factor(e) for e, used in self._uses.items() if name in used)
+        ]
+
+    def terms(self, frame: pd.DataFrame) -> list[TermColumns]:
+        if self.spec is None:
+            return [
+                TermColumns(name, frozenset(), frozenset(), np.ones((1, len(frame)))) for name in self.names
+            ]
+        plain, terms = {}, []
+        for expr, used in self._uses.items():
+            factor = next(f for term in self._formula for f in term.factors if f.expr == expr)
+            if self._is_factor(expr):
+                names = FUNCTIONS | self.scope.objects | {name: frame[name] for name in used}
+                value = stateful_eval(expr, names, None, self.spec.transform_state, self.spec)
+                codes = pd.factorize(pd.Series(getattr(value, "__wrapped__", value)))[0]
+                plain[expr] = np.eye(codes.max() + 1)[:, codes]
+            else:
+                alone = self.spec.update(
+                    formula=formulaic.Formula([type(next(iter(self._formula)))([factor])]), structure=None
+                )
+                plain[expr] = (
+                    alone.get_model_matrix(frame, context=FUNCTIONS | self.scope.objects).to_numpy(float).T
+                )
+
+        def interact(left: Array, part: Any) -> Array:
+            right = plain[part.factor.expr]
+            right = helmert(len(right)) @ right if part.reduced else right
+            return (left[:, None] * right).reshape(-1, len(frame))
+
+        for term, pieces, _ in self.spec.structure:
+            factors = frozenset(factor.expr for factor in term.factors) & self._uses.keys()
+            columns = [reduce(interact, piece.factors, np.ones((1, len(frame)))) for piece in pieces]
+            name = (
+                self.scope.shown(":".join(factor.expr for factor in term.factors)) if factors else "Intercept"
+            )
+            numeric = frozenset(expr for expr in factors if not self._is_factor(expr))
+            terms.append(
+                TermColumns(
+                    name, frozenset(factors), numeric, np.vstack([np.empty((0, len(frame))), *columns])
+                )
+            )
+        return terms
+
+
+def read_hypotheses(texts: Sequence[str], names: Sequence[str]) -> tuple[Array, Array, list[str]]:
+    """L, c and a label for each line of L beta = c, from text in terms of the coefficients' names."""
+    known = "|".join(re.escape(name) for name in sorted(names, key=len, reverse=True))
+    pattern = re.compile(rf"`({known})`|(?<![\w.:])({known})(?![\w.:\[(])")
+    aliases, lines, values, labels = [f"_b{k}_" for k in range(len(names))], [], [], []
+    for text in texts:
+        for part in pattern.sub(lambda match: aliases[names.index(match[1] or match[2])], text).split(","):
+            label = re.sub(r"_b(\d+)_", lambda match: names[int(match[1])], part).strip()
+            sides = [side.strip() for side in re.split("==?", part)]
+            try:
+                found = LinearConstraints.from_spec(
+                    [f"({a}) - ({b})" for a, b in zip(sides, sides[1:] or ["0"], strict=False)], aliases
+                )
+            except Exception as error:
+                raise ModelError(
+                    f"Cannot read the hypothesis {label!r}. Write a linear equation in the coefficients "
+                    f"{listing(names, 20)}."
+                ) from error
+            lines.append(found.constraint_matrix)
+            values.append(found.constraint_values)
+            labels += [label] * len(found.constraint_values)
+    return np.vstack(lines), np.concatenate(values), labels

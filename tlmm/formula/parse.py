@@ -1,0 +1,234 @@
+"""Splits a formula into its responses, fixed part, offsets, random terms and smooths."""
+
+import math
+import re
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from tlmm.errors import FormulaError
+
+_CLOSERS = {"(": ")", "[": "]", "{": "}"}
+_NAME = re.compile(r"(?:[^\W\d]|\.[^\W\d])[\w.]*|`[^`]+`")
+_CALL = re.compile(r"([^\W\d][\w.]*)\s*\(\0*\)")
+_MOST_TERMS = 5000
+_DEEPEST = 30
+
+
+class Bar(NamedTuple):
+    effects: str
+    columns: tuple[str, ...]  # whose combinations are the groups
+    independent: bool
+
+
+@dataclass
+class Parsed:
+    responses: list[str]
+    fixed: str = ""
+    offsets: list[str] = field(default_factory=list)
+    bars: list[Bar] = field(default_factory=list)
+    smooths: list["Span"] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Span:
+    """A stretch of a formula. In `blanked`, what lies between quotes is hidden."""
+
+    formula: str
+    blanked: str
+    depth: tuple[int, ...]
+    start: int
+    stop: int
+
+    @property
+    def text(self) -> str:
+        return self.formula[self.start : self.stop]
+
+    @property
+    def outline(self) -> str:
+        """The text with everything inside brackets replaced by NULs."""
+        level = min(self.depth[self.start : self.stop], default=0)
+        return "".join(
+            self.blanked[k] if self.depth[k] == level else "\0" for k in range(self.start, self.stop)
+        )
+
+    def part(self, start: int, stop: int) -> "Span":
+        text = self.text[start:stop]
+        start = self.start + start + len(text) - len(text.lstrip())
+        return Span(self.formula, self.blanked, self.depth, start, start + len(text.strip()))
+
+    def split(self, pattern: str) -> list[tuple[str, "Span"]]:
+        """The parts between top-level matches, each with the match before it."""
+        parts, at, before = [], 0, ""
+        for match in re.finditer(pattern, self.outline):
+            parts.append((before, self.part(at, match.start())))
+            at, before = match.end(), match.group()
+        return [*parts, (before, self.part(at, len(self.text)))]
+
+    def pieces(self, pattern: str) -> list["Span"]:
+        return [part for _, part in self.split(pattern)]
+
+    def bracketed(self) -> "Span | None":
+        return self.part(1, len(self.text) - 1) if re.fullmatch(r"\(\0*\)", self.outline) else None
+
+    def call(self, *names: str) -> "Span | None":
+        """The arguments, if this is a call of one of the functions."""
+        match = _CALL.fullmatch(self.outline)
+        called = match and (not names or match.group(1) in names)
+        return self.part(self.outline.index("(") + 1, len(self.text) - 1) if called else None
+
+    def error(self, message: str, offset: int = 0) -> FormulaError:
+        return _pointing(self.formula, self.start + offset, message)
+
+
+def _pointing(formula: str, position: int, message: str) -> FormulaError:
+    return FormulaError(f"{message}\n    {formula}\n    {' ' * position}^")
+
+
+def _scan(formula: str) -> Span:
+    blanked, depth, opened, quote = [], [], [], ""
+    for at, char in enumerate(formula):
+        if quote:
+            char, quote = (char, "") if char == quote else ("_", quote)
+            if not quote:
+                opened.pop()
+        elif char in "`'\"":
+            quote = char
+            opened.append(at)
+        elif char in ")]}":
+            if not opened or _CLOSERS[formula[opened.pop()]] != char:
+                raise _pointing(formula, at, f"This {char!r} closes nothing. Remove it, or open it.")
+        elif not char.isprintable() or char in "#;":
+            raise _pointing(formula, at, f"A formula cannot hold {char!r}. Put a column's name in backticks.")
+        blanked.append(char)
+        depth.append(len(opened) - bool(quote))
+        if char in _CLOSERS:
+            opened.append(at)
+            if len(opened) > _DEEPEST:
+                raise _pointing(formula, at, "The brackets are nested too deeply. Simplify the formula.")
+    if opened:
+        raise _pointing(
+            formula, opened[-1], f"This {formula[opened[-1]]!r} is never closed. Close it, or remove it."
+        )
+    return Span(formula, "".join(blanked), tuple(depth), 0, len(formula))
+
+
+def column_name(span: Span) -> str | None:
+    return span.text.strip("`") if _NAME.fullmatch(span.text) else None
+
+
+def _responses(left: Span) -> list[str]:
+    bound = left.call("cbind")
+    parts = bound.pieces(",") if bound else left.pieces(r"\+")
+    for part in parts:
+        if not part.text:
+            raise part.error("A response is missing here. Write it before the ~, as in y ~ x.")
+        if not bound and (
+            match := re.search(r"[-|:,]" if len(parts) == 1 else r"[-|:,*/^]", part.outline[1:])
+        ):
+            raise part.error(
+                f"Left of the ~, + separates responses and {match.group()!r} is unclear. "
+                "Put arithmetic inside I(), as in I(y1 - y2) ~ x.",
+                match.start() + 1,
+            )
+    return [part.text for part in parts]
+
+
+def _groupings(span: Span) -> list[tuple[str, ...]]:
+    """g/h gives (g,) and (g, h)."""
+    if (inner := span.bracketed() or span.call("factor", "C", "as.factor")) is not None:
+        return _groupings(inner)
+    if len(parts := span.pieces("/")) > 1:
+        found: list[tuple[str, ...]] = []
+        for part in parts:
+            outer = found[-1] if found else ()
+            found += [tuple(dict.fromkeys(outer + inside)) for inside in _groupings(part)]
+        return list(dict.fromkeys(found))
+    if len(parts := span.pieces(":")) > 1 and all(len(_groupings(part)) == 1 for part in parts):
+        return [tuple(dict.fromkeys(name for part in parts for name in _groupings(part)[0]))]
+    if (name := column_name(span)) is None:
+        raise span.error(
+            "After the bar must come a grouping column: g, g:h or g/h. For crossed factors write (1 | g) + (1 | h)."
+        )
+    return [(name,)]
+
+
+def _bars(inside: Span) -> list[Bar]:
+    (_, effects), (bar, groups), *more = inside.split(r"\|\|?")
+    if more:
+        raise more[0][1].error(
+            "A random term takes one bar. Write (x | g), or (x || g) for independent effects.", -1
+        )
+    if not effects.text:
+        raise inside.error("Nothing stands before the bar. Write (1 | g) for a random intercept.")
+    _check_plain(effects)
+    return [Bar(effects.text, columns, bar == "||") for columns in _groupings(groups)]
+
+
+def _check_plain(span: Span) -> float:
+    """Refuse what formulaic would misread in silence. Returns a bound on the number of terms."""
+    if (at := span.outline.find("|")) >= 0:
+        raise span.error(
+            "A random term needs its own parentheses and is added with +, as in y ~ x + (1 | g).", at
+        )
+    if match := re.search(r"~|(?<![\w.`)\]}])\[|(?<![\w.`])\.(?![\w.])", span.outline):
+        raise span.error(
+            f"{match.group()!r} has no meaning here. List the terms, joined by +.", match.start()
+        )
+    count = 1.0
+    if (inner := span.bracketed()) is not None:
+        count = _check_plain(inner)
+    elif span.call("s", "offset") is not None:
+        raise span.error(
+            "s() and offset() must be added with + on their own. For a smooth by group use s(x, by=g)."
+        )
+    elif len(parts := span.pieces(r"[-+]")) > 1:
+        count = sum(map(_check_plain, parts))
+    elif len(parts := span.pieces(r"(?<!\*)\*(?!\*)|[:/]|%in%")) > 1:
+        count = math.prod(_check_plain(part) + ("*" in span.outline) for part in parts)
+    elif len(parts := span.pieces(r"\^|\*\*")) > 1:
+        if column_name(parts[0]) or parts[0].call() is not None:
+            raise span.error(f"In a formula ^ crosses terms. For a power write I({span.text}).")
+        if len(parts) > 2 or not re.fullmatch("[1-9]", parts[1].text):
+            raise parts[1].error("Terms can be crossed to a power from 1 to 9, as in (a + b + c)^2.")
+        count = _check_plain(parts[0]) ** int(parts[1].text) / 20
+    if count > _MOST_TERMS:
+        raise span.error(f"This expands to more than {_MOST_TERMS} terms. Use fewer interactions.")
+    return max(count, 1.0)
+
+
+def _add_terms(parsed: Parsed, right: Span) -> None:
+    if (at := right.outline.find("|")) >= 0:
+        _check_plain(right.part(at, at + 1))
+    for sign, term in right.split(r"(?<![\^*:/])[-+]"):
+        inside, offset = term.bracketed(), term.call("offset")
+        while inside is not None and inside.bracketed() is not None:
+            inside = inside.bracketed()
+        is_bar = inside is not None and "|" in inside.outline
+        if not (is_bar or offset is not None or term.call("s") is not None):
+            _check_plain(term)
+            parsed.fixed += f" {sign} {term.text}"
+        elif sign == "-":
+            raise term.error("Random terms, smooths and offsets cannot be subtracted. Add it with +.")
+        elif inside is not None:
+            parsed.bars += _bars(inside)
+        elif offset is not None:
+            parsed.offsets.append(offset.text)
+        else:
+            parsed.smooths.append(term)
+    if not term.text:
+        raise term.error("A term is missing here. For an intercept alone, write y ~ 1.")
+
+
+def parse(formula: str) -> Parsed:
+    if not isinstance(formula, str):
+        raise FormulaError(
+            f"The formula must be text, such as 'y ~ x + (1 | g)', not {type(formula).__name__}."
+        )
+    whole = _scan(re.sub(r"[\t\r\n]", " ", formula))
+    sides = whole.pieces("~")
+    if len(sides) != 2:
+        raise sides[-1].error("A formula needs exactly one ~, as in y ~ x + (1 | g).")
+    parsed = Parsed(_responses(sides[0]))
+    _add_terms(parsed, sides[1])
+    parsed.fixed = parsed.fixed.strip() or "1"
+    return parsed

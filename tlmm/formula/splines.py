@@ -1,0 +1,101 @@
+"""Spline bases: R's natural splines, and the penalised part of s()."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from tlmm._arrays import Array
+from tlmm.errors import FormulaError, check_choice, check_count
+
+MOST_KNOTS = 200
+
+
+def _cubic(x: Array, interior: Array, derivative: int = 0) -> Array:
+    """Cubic B-splines on [0, 1], continued as straight lines beyond it: (rows, functions)."""
+    from scipy.interpolate import BSpline
+
+    splines = BSpline(np.concatenate([np.zeros(4), interior, np.ones(4)]), np.eye(len(interior) + 4), 3)
+    inside = np.clip(x, 0, 1)
+    return (
+        splines(inside, derivative)
+        if derivative
+        else splines(inside) + (x - inside)[:, None] * splines(inside, 1)
+    )
+
+
+def _interior(knots: Any, low: float, high: float) -> Array:
+    knots = np.sort(np.atleast_1d(np.asarray(knots, float)))
+    if len(knots) > MOST_KNOTS:
+        raise FormulaError(f"A spline is limited to {MOST_KNOTS} knots. Use fewer.")
+    if not ((knots > low) & (knots < high)).all() or (np.diff(knots) == 0).any():
+        raise FormulaError(
+            f"The knots must be distinct and lie between {low:g} and {high:g}. Move them, or use fewer."
+        )
+    return knots
+
+
+def _quantiles(x: Array, count: int) -> Array:
+    return np.quantile(x, np.linspace(0, 1, min(count, MOST_KNOTS + 1) + 2)[1:-1])
+
+
+def ns(
+    x: Any,
+    df: int | None = None,
+    knots: Sequence[float] | None = None,
+    intercept: bool = False,
+    boundary_knots: Sequence[float] | None = None,
+    _state: Any = None,
+) -> dict[int, Array]:
+    """The natural cubic spline basis of R's splines::ns."""
+    x = np.asarray(x, float)
+    if not _state:
+        low, high = (x.min(), x.max()) if boundary_knots is None else boundary_knots
+        if knots is None:
+            check_count("df", df := 1 + intercept if df is None else df, 1 + intercept)
+            knots = list(_quantiles(x[(x >= low) & (x <= high)], df - 1 - intercept))
+        elif df is not None:
+            raise FormulaError("Give ns() either df or knots, not both.")
+        _state.update(low=low, span=high - low, knots=(_interior(knots, low, high) - low) / (high - low))
+    first = 0 if intercept else 1
+    ends = _cubic(np.array([0.0, 1.0]), _state["knots"], 2)[:, first:]
+    straight_at_ends = np.linalg.qr(ends.T, mode="complete")[0][:, 2:]
+    basis = _cubic((x - _state["low"]) / _state["span"], _state["knots"])[:, first:] @ straight_at_ends
+    return dict(enumerate(basis.T, 1))
+
+
+class PenalisedBasis:
+    """The part of a smooth that is not a straight line, scaled so that its coefficients are independent.
+
+    For "osullivan" their sum of squares is the integral of the squared second derivative.
+    """
+
+    def __init__(self, x: Array, k: int | None = None, basis: str = "osullivan", knots: Any = None) -> None:
+        check_choice("basis", basis, ("osullivan", "truncated"))
+        distinct = np.unique(x)
+        if len(distinct) < 4:
+            raise FormulaError(
+                f"A smooth needs at least 4 distinct values, not {len(distinct)}. Use a factor."
+            )
+        if knots is None:
+            check_count("k", k := min(35, max(len(distinct) // 4, 2)) if k is None else k)
+            knots = _quantiles(distinct, k)
+        elif k is not None or not np.size(knots):
+            raise FormulaError("Give s() either k or a list of knots.")
+        self.low, self.span = distinct[0], distinct[-1] - distinct[0]
+        self.knots, self.transform = _interior(knots, distinct[0], distinct[-1]), None
+        if basis == "osullivan":
+            # Second derivatives are linear between knots, so two Gauss points integrate their products exactly.
+            edges = np.concatenate([[0], (self.knots - self.low) / self.span, [1]])
+            widths = np.diff(edges)
+            nodes = (edges[:-1] + widths * (0.5 + np.array([[-0.5], [0.5]]) / np.sqrt(3))).ravel()
+            root = _cubic(nodes, edges[1:-1], 2) * np.sqrt(np.tile(widths, 2) / 2)[:, None]
+            _, values, vectors = np.linalg.svd(root)
+            rank = len(self.knots) + 2
+            self.transform = vectors[:rank] / values[:rank, None] * self.span**1.5
+
+    def __call__(self, x: Array) -> Array:
+        """(functions, rows)."""
+        if self.transform is None:
+            return np.maximum(x - self.knots[:, None], 0)
+        return self.transform @ _cubic((x - self.low) / self.span, (self.knots - self.low) / self.span).T

@@ -1,0 +1,157 @@
+"""Turns the time column into the numbers that a correlation structure works with, and checks them."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from tlmm._arrays import Array, run_lengths, run_starts
+from tlmm.covariance.structure import Correlation, TimeAxis, clock_of, memory_of
+from tlmm.errors import DataError, ModelError, check_choice, listing, warn
+from tlmm.formula.columns import Column
+from tlmm.formula.factors import Factor, factor_of
+
+LONGEST_SPAN = 100_000  # lags within one subject
+
+
+def positions(codes: Array) -> Array:
+    """Each row's place among the rows of its group."""
+    return pd.Series(codes).groupby(codes).cumcount().to_numpy()
+
+
+@dataclass(eq=False)
+class Clock:
+    """Reads times, for the fitted rows and then for new ones."""
+
+    structure: Correlation
+    blocks: Factor
+    levels: pd.Index | None = None  # of a time that is categorical
+    origin: pd.Timestamp | pd.Timedelta | None = None  # of dates
+    firsts: Array | None = None  # each block's first time, where lags are counted from
+
+    @property
+    def kind(self) -> str:
+        return clock_of(self.structure)
+
+    @property
+    def step(self) -> float:
+        return getattr(self.structure, "step", None) or 1
+
+    @property
+    def description(self) -> str:
+        """What one lag is, for the summary."""
+        time, plural = self.structure.time, "s" * (self.step != 1)
+        unit = "level" if self.levels is not None else "day" if self.origin is not None else "unit"
+        return (
+            f"one lag is {self.step:g} {unit}{plural} of {time}"
+            if self.kind in ("grid", "continuous")
+            else ""
+        )
+
+    def _numbers(self, column: Column, blocks: Factor) -> Array:
+        if self.levels is not None:
+            own = factor_of({column.name: column}, [column.name])
+            if (codes := self.levels.get_indexer(own.labels)).min() < 0:
+                raise DataError(
+                    f"{column.name!r} has the times {listing(own.labels[codes < 0])}, which the fit has not seen. "
+                    f"Use {listing(self.levels)}."
+                )
+            return codes[own.codes].astype(float)
+        if self.origin is not None and column.kind == "date":
+            return ((column.values - self.origin) / pd.Timedelta(days=1)).to_numpy(float)
+        if column.kind in ("text", "category"):
+            raise DataError(
+                f"{column.name!r} holds text or unordered categories, such as {column.values.iloc[0]!r} for "
+                f"{blocks.name} {blocks.label(blocks.codes[0])!r}, so the lags are unknown. Convert it to numbers "
+                "(for AR or CAR1) or to an ordered categorical (for AR)."
+            )
+        return column.finite("a time").to_numpy()
+
+    def read(self, column: Column, blocks: Factor, seen: Array) -> Array:
+        """The times of rows whose fitted blocks are `seen`, with -1 for a block that is new."""
+        times = self._numbers(column, blocks)
+        if self.kind != "grid":
+            return times
+        firsts = pd.Series(times).groupby(blocks.codes).min().to_numpy()
+        self.firsts = firsts if self.firsts is None else self.firsts
+        lags = (times - np.where(seen >= 0, self.firsts[seen], firsts[blocks.codes])) / self.step
+        where = partial(_where, column, blocks)
+        if (off := np.abs(lags - np.rint(lags)) > 1e-6).any():
+            raise DataError(
+                f"{where(off.argmax())}, which is not a whole number of steps of {self.step:g} from its first. "
+                f"Give the spacing of the visits with step=, or use CAR1(time={column.name!r}) for irregular times."
+            )
+        if np.abs(lags).max() > LONGEST_SPAN:
+            raise ModelError(
+                f"{where(np.abs(lags).argmax())}, which is {np.abs(lags).max():,.0f} lags from its first, past the "
+                f"limit of {LONGEST_SPAN:,}. Give a longer step=, or use CAR1(time={column.name!r})."
+            )
+        return np.rint(lags)
+
+
+def _where(column: Column, blocks: Factor, row: int | np.integer) -> str:
+    return f"{blocks.name} {blocks.label(blocks.codes[row])!r} has a row at {column.name} = {column.values.iloc[row]}"
+
+
+def check_correlation(structure: object) -> None:
+    if isinstance(structure, type) or not isinstance(structure, Correlation):
+        raise ModelError(
+            f"correlation={structure!r} is not valid. Use tlmm.AR(1, time=...), CAR1, CompoundSymmetry(), "
+            "Unstructured or Known, or an object with time, start, matrix, named and unconstrain."
+        )
+    check_choice("clock", clock_of(structure), ("grid", "continuous", "levels", "position", "rows"))
+
+
+def start_clock(
+    structure: Correlation, blocks: Factor, column: Column | None, rows: tuple[Array, Array]
+) -> tuple[Clock, Array, TimeAxis]:
+    """`rows` gives each row's place in its block, and each block's size, before any row was dropped."""
+    clock, sizes = Clock(structure, blocks), np.bincount(blocks.codes)
+    if clock.kind == "rows":
+        longest = int(rows[1].max())
+        return (
+            clock,
+            (blocks.codes * longest + rows[0]).astype(float),
+            TimeAxis(1.0, longest, blocks.labels.tolist(), rows[1]),
+        )
+    if sizes.max() < 2:
+        raise ModelError(
+            f"Every {blocks.name} has one row, so there is nothing to correlate. Name the subject with groups=, "
+            "or leave out correlation=."
+        )
+    if column is None:
+        return clock, positions(blocks.codes).astype(float), TimeAxis(1.0, int(sizes.max()))
+    if clock.kind == "levels":
+        clock.levels = factor_of({column.name: column}, [column.name]).labels
+    elif column.kind == "date":
+        clock.origin = column.values.min()
+    elif clock.kind == "grid" and column.kind == "category" and column.values.cat.ordered:
+        clock.levels = column.values.cat.categories
+    times = clock.read(column, blocks, blocks.codes)
+
+    order = np.lexsort([times, blocks.codes])
+    inside, gaps = np.diff(blocks.codes[order]) == 0, np.diff(times[order])
+    if (repeated := inside & (gaps == 0)).any():
+        raise DataError(
+            f"{_where(column, blocks, order[repeated.argmax()])} more than once. Times must differ within a subject: "
+            "remove the duplicate, name a finer grouping with groups=, or use CAR1 with exact times."
+        )
+    if clock.kind == "grid":
+        _check_lags(clock, gaps[inside].astype(int), times)
+    longest = int(run_lengths(run_starts(blocks.codes[order]), len(order)).max())
+    labels = [] if clock.levels is None else clock.levels.tolist()
+    return clock, times, TimeAxis(float(np.median(gaps[inside])), longest, labels)
+
+
+def _check_lags(clock: Clock, gaps: Array, times: Array) -> None:
+    time, order = clock.structure.time, memory_of(clock.structure) or 1
+    if times.max() < order:
+        raise ModelError(
+            f"No subject spans {order} lags of {time!r}, so order {order} cannot be estimated. Lower it."
+        )
+    if (common := np.gcd.reduce(gaps)) > 1:
+        warn(
+            f"The rows of a subject are always a multiple of {common * clock.step:g} apart in {time!r}, but one lag "
+            f"is {clock.step:g}. Pass step={common * clock.step:g} to count lags in visits."
+        )

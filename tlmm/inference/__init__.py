@@ -1,0 +1,1 @@
+"""Inference on arrays and estimates, one file for each method."""

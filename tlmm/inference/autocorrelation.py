@@ -1,0 +1,15 @@
+"""Wang and Fan's score test for first-order autocorrelation, from the null fit alone."""
+
+import numpy as np
+
+from tlmm.inference import covariance
+from tlmm.likelihood.objective import Objective
+from tlmm.likelihood.point import Point
+
+
+def score_statistic(objective: Objective, point: Point) -> float:
+    """`objective` is that of the model with AR(1) errors, and `point` the null estimate, with phi = 0."""
+    phi = objective.problem.layout.errors.stop - 1
+    inverse = covariance.expected(objective, point)
+    variance = inverse.of(np.eye(len(inverse.matrix))[:, [phi]]).item()
+    return float(objective.derivatives(point, False)[0][phi] ** 2 * variance) if variance else np.nan
