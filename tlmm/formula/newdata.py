@@ -227,10 +227,8 @@ def estimable(targets: Targets, quiet: bool = False) -> Array:
 def gaps(design: Design) -> tuple[Targets, Rows, Array]:
     """The missing responses of rows whose other values are there: the targets, those rows, and their responses."""
     rows, extra = design.rows, design.unanswered
-    needs, r = (
-        Needs(subjects=True, errors=True, serial=design.clock is not None, new_subjects=True),
-        len(design.responses),
-    )
+    r, timed = len(design.responses), design.clock is not None and bool(len(extra))
+    needs = Needs(subjects=True, serial=timed, new_subjects=True)
     if len(extra):
         columns = {
             name: replace(

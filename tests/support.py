@@ -1,0 +1,52 @@
+"""Data and comparisons that several tests share."""
+
+import numpy as np
+import pandas as pd
+from numpy.testing import assert_allclose
+
+import tlmm
+
+GROWTH = "distance ~ age*Sex + (age | Subject)"
+SLEEP = "Reaction ~ Days + (Days | Subject)"
+
+
+def creatinine_logs():
+    data = tlmm.datasets.load("creatinine")
+    return np.log(pd.DataFrame({"wt": data.WT, "sc": data.SC, "age": 140 - data.Age, "cr": data.CR}))
+
+
+def assert_same_fit(one, other, rtol=1e-5):
+    assert one.converged and other.converged
+    assert_allclose(one.llf, other.llf, atol=1e-6, rtol=0)
+    assert_allclose(one.params, other.params, rtol=rtol)
+    assert_allclose(one.bse, other.bse, rtol=rtol)
+
+
+def visits(seed=0, subjects=14, times=5, gaps=0.2):
+    """Shuffled rows with gaps and heavy tails, and a column for every option.
+
+    Each `id` has two `side`s, subjects are nested in `site`, and `rater` is crossed with them.
+    """
+    rng = np.random.default_rng(seed)
+    index = pd.MultiIndex.from_product([range(subjects), ["L", "R"], range(times)], names=["id", "side", "t"])
+    data = index.to_frame(index=False)
+    data = data[rng.random(len(data)) > gaps].reset_index(drop=True)
+    n, subject, right = len(data), data["id"].to_numpy(), (data["side"] == "R").to_numpy()
+    data = data.assign(
+        unit=data["id"].astype(str) + data["side"],
+        site=subject % 4,
+        arm=np.where(subject % 2, "drug", "placebo"),
+        phase=np.where(data["t"] < 2, "early", "late"),
+        rater=rng.integers(0, 4, n),
+        x=rng.normal(size=n),
+        w=rng.uniform(0.5, 2, n),
+        when=data["t"] + rng.uniform(-0.3, 0.3, n),
+    )
+    tau, shared = rng.gamma(2.5, 0.4, subjects)[subject], rng.normal(size=n)
+    for name in ("y", "y2"):
+        effects = rng.normal(size=(4, subjects))[:, subject]
+        noise = 1.5 * effects[0] + 0.5 * effects[1] * data["t"] + np.where(right, effects[2], effects[3])
+        noise += 0.6 * shared + 0.8 * rng.standard_t(6, n) + rng.normal(size=4)[data["rater"]] * 0.5
+        data[name] = 3 + 0.5 * data["t"] + np.sin(2 * data["x"]) + noise / np.sqrt(tau)
+    data.loc[rng.random(n) < gaps, "y2"] = np.nan
+    return data.sample(frac=1, random_state=seed)
