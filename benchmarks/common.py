@@ -21,14 +21,16 @@ def machine() -> str:
     return f"{os.cpu_count()} {platform.machine()} cores, Python {platform.python_version()}, {packages}"
 
 
+def once(work: Callable[[], Any]) -> tuple[float, Any]:
+    start = time.perf_counter()
+    result = work()
+    return time.perf_counter() - start, result
+
+
 def race(*works: Callable[[], Any], repeats: int) -> list[tuple[float, Any]]:
     """Each one's median time and its result. They take turns, after one run each to warm up."""
-    results, times = [work() for work in works], np.empty((repeats, len(works)))
-    for line in times:
-        for k, work in enumerate(works):
-            start = time.perf_counter()
-            work()
-            line[k] = time.perf_counter() - start
+    results = [work() for work in works]
+    times = [[once(work)[0] for work in works] for _ in range(repeats)]
     return list(zip(np.median(times, axis=0), results, strict=True))
 
 
@@ -37,13 +39,17 @@ def run_r(code: str, data: pd.DataFrame) -> list[list[float]]:
     with tempfile.TemporaryDirectory() as folder:
         data.to_csv(Path(folder) / "data.csv", index=False)
         (Path(folder) / "script.R").write_text(f'options(digits = 15); d <- read.csv("data.csv")\n{code}\n')
-        done = subprocess.run(["Rscript", "script.R"], cwd=folder, capture_output=True, text=True, check=False)
+        done = subprocess.run(
+            ["Rscript", "script.R"], cwd=folder, capture_output=True, text=True, check=False
+        )
     if done.returncode:
         raise RuntimeError(done.stderr)
     return [[float(word.replace("NA", "nan")) for word in line.split()] for line in done.stdout.splitlines()]
 
 
-def time_r(package: str, fit: str, data: pd.DataFrame, repeats: int = 1, setup: str = "") -> tuple[float, float]:
+def time_r(
+    package: str, fit: str, data: pd.DataFrame, repeats: int = 1, setup: str = ""
+) -> tuple[float, float]:
     """The median time from data frame to estimates and standard errors, and the log-likelihood."""
     code = f"""suppressMessages(library({package})); {setup}
     once <- function() system.time({{m <<- {fit}; fixef(m); vcov(m)}})[["elapsed"]]

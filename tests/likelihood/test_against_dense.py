@@ -31,7 +31,9 @@ def away_from_maximum(name):
 
 def dense_at(name, point):
     model, objective, _ = away_from_maximum(name)
-    results = tlmm.Results(model, model._design, ExactEstimate(objective, Run(point, "", np.zeros(1))), "normal")
+    results = tlmm.Results(
+        model, model._design, ExactEstimate(objective, Run(point, "", np.zeros(1))), "normal"
+    )
     return Dense(SPECS[name], DATA, results)
 
 
@@ -54,7 +56,9 @@ def test_hessian(name):
     chart = objective.chart(point)
     differences = jacobian(lambda step: objective.gradient(chart, step), np.zeros(chart.size), 1e-4)
     hessian = objective.hessian(chart, *objective.newton(chart))
-    assert_allclose(hessian, differences, atol=(1e-6 if objective.exact else 2e-4) * np.abs(differences).max())
+    assert_allclose(
+        hessian, differences, atol=(1e-6 if objective.exact else 2e-4) * np.abs(differences).max()
+    )
 
 
 @every_model
@@ -62,7 +66,9 @@ def test_expected_information(name):
     """The formulas of Lange, Little and Taylor (1989), appendix B, with dense derivatives of V."""
     _, objective, point = away_from_maximum(name)
     chart, scales, dense = objective.chart(point), objective.problem.layout.scales, dense_at(name, point)
-    slopes = chart.differences(lambda step: dense_at(name, chart.move(step)).V, np.zeros(chart.size), range(chart.size)[scales])
+    slopes = chart.differences(
+        lambda step: dense_at(name, chart.move(step)).V, np.zeros(chart.size), range(chart.size)[scales]
+    )
     wanted = 0
     for index, nu in dense.blocks():
         A = np.linalg.solve(dense.V[np.ix_(index, index)], slopes[:, index][:, :, index])

@@ -1,14 +1,15 @@
 """Runs any algorithm: stopping, the history, restarts, and the check that it ended on a maximum."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from tlmm._arrays import Array
 from tlmm.algorithms.algorithm import STOPPING_RULES, Algorithm, Run, Stalled
-from tlmm.algorithms.newton import Newton, shortfall
+from tlmm.algorithms.newton import Newton, approach, shortfall
 from tlmm.algorithms.progress import tracked
-from tlmm.algorithms.starts import moment_start, scattered_start
+from tlmm.algorithms.starts import moment_start, rival_starts, scattered_start
 from tlmm.errors import ModelError, check_choice
 from tlmm.likelihood.objective import Objective
 from tlmm.likelihood.point import Point, Scale
@@ -16,7 +17,8 @@ from tlmm.likelihood.problem import Problem
 from tlmm.likelihood.values import parameters
 
 _SAME_MODE = 1e-3  # objectives this close are one height, and a point this close to the top has converged
-_PILOT = 1500  # subjects in the pilot fit of a large problem
+_SMALL = 3000  # values, up to which further searches cost little
+_PILOT = 1000  # subjects in the pilot fit of a large problem
 _COLLAPSED = 1e-11  # an error scale's root, in units of the response's spread, that is only rounding
 
 
@@ -108,14 +110,44 @@ def default_start(objective: Objective) -> Point:
         return moment_start(problem)
     sample = problem.take(np.sort(np.random.default_rng(0).choice(problem.n_subjects, _PILOT, replace=False)))
     start = moment_start(sample)
-    pilot = run(Newton(), Objective(sample), start, Settings(tol=1e-4, maxiter=30))
-    inside = pilot.converged and all(scale.roots.all() for scale in pilot.point.scales)
-    return pilot.point if inside else start
+    with suppress(Stalled, np.linalg.LinAlgError), np.errstate(all="ignore"):
+        pilot = approach(Objective(sample), start)
+        # A sample may miss a rare level, and its estimates for that level then run wild.
+        if (
+            pilot is not None
+            and np.abs(pilot.errors - start.errors).max() < 8
+            and np.isfinite(objective.value(pilot))
+        ):
+            return pilot
+    return start
 
 
-def search(algorithm: Algorithm, objective: Objective, settings: Settings = DEFAULTS) -> Run:
-    """A search from the default start."""
-    return run(algorithm, objective, default_start(objective), settings)
+def _may_have_rivals(problem: Problem, point: Point) -> bool:
+    """Second maxima turn up with few or very unequal subjects, with smooths, and beside a zero variance."""
+    if not problem.terms or problem.n_values > _SMALL:
+        return False
+    sizes = problem.sizes
+    unusual = len(sizes) < 12 or sizes.max() > 3 * np.median(sizes)
+    return unusual or any(not scale.roots.all() for scale in point.scales)
+
+
+def _best(runs: list[Run]) -> list[Run]:
+    return sorted(runs, key=lambda found: (found.converged, round(found.history[-1], 6)), reverse=True)
+
+
+def search(
+    objective: Objective, settings: Settings = DEFAULTS, algorithm: Algorithm | None = None
+) -> list[Run]:
+    """Searches from the default start and, where a second maximum is a risk, from two more. The best is first."""
+    algorithm = algorithm or Newton()
+    runs = [run(algorithm, objective, default_start(objective), settings)]
+    if isinstance(algorithm, Newton) and _may_have_rivals(objective.problem, runs[0].point):
+        quiet = replace(settings, progress=False)
+        runs += [
+            run(algorithm, objective, start, quiet)
+            for start in rival_starts(objective.problem, runs[0].point)
+        ]
+    return _best(runs)
 
 
 def _distinct_modes(objective: Objective, runs: list[Run]) -> list[tuple[float, int, Point]]:
@@ -149,13 +181,17 @@ def _midway(problem: Problem, one: Point, other: Point) -> Point:
 
 def maximise(algorithm: Algorithm, objective: Objective, start: Point | None, settings: Settings) -> Run:
     """The best of `n_starts` searches. One that converged beats any that did not."""
-    first = default_start(objective) if start is None else start
-    if not np.isfinite(objective.value(first)):
+    if start is not None and not np.isfinite(objective.value(start)):
         raise ModelError("The likelihood cannot be computed at the starting values. Give others with start=.")
-    runs = [run(algorithm, objective, first, settings)]
+    runs = (
+        search(objective, settings, algorithm)
+        if start is None
+        else [run(algorithm, objective, start, settings)]
+    )
     if settings.n_starts > 1:
+        first = start or default_start(objective)
         rng, quiet = np.random.default_rng(settings.seed), replace(settings, progress=False)
         for _ in tracked(range(settings.n_starts - 1), settings.progress, "restarts", settings.n_starts - 1):
             runs.append(run(algorithm, objective, scattered_start(objective.problem, first, rng), quiet))
-    runs.sort(key=lambda found: (found.converged, round(found.history[-1], 6)), reverse=True)
+    runs = _best(runs)
     return replace(runs[0], modes=_distinct_modes(objective, runs))

@@ -112,7 +112,7 @@ def _error_step(latent: Latent, residuals: Array) -> tuple[Array, float]:
     """One scoring step for the error parameters and their 1/nu together."""
     whitening, kappa, chains = latent.whitening, latent.kappa[0], len(residuals)
     weights, raw, logs = weights_of(residuals, kappa), whitening.undo(residuals), whitening.diagonal_slopes
-    score = whitening.gradient(chains, weights * residuals, raw) / chains
+    score = whitening.gradient(chains, (weights * residuals, raw)) / chains
     multipliers = STUDENT.information(ONE, kappa)
     information = (3 * multipliers.scale[0] - 1) * logs @ logs.T
     if len(whitening.band) > 1:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 from tlmm._arrays import Array, scaled_eigen
 from tlmm.algorithms.algorithm import Stalled
@@ -14,6 +15,7 @@ from tlmm.likelihood.point import Point
 
 _LONGEST_STEP = 2.5  # in a chart's coordinates, for all but the fixed effects
 _UNRESOLVED = 1e-5  # a predicted gain this small may be lost in rounding
+_NEAR = 1e-4  # a predicted gain from which one true Newton step should finish
 _COSTLY = 300  # crossed effects, beyond which the curvature is checked only where it is weak
 
 
@@ -52,6 +54,11 @@ def ascent(chart: Chart, gradient: Array, hessian: Array, moving: Array) -> Asce
     free, step = np.flatnonzero(moving & ~pressed), np.zeros(chart.size)
     n_fixed = int(moving[chart.layout.fixed].sum())
     curvature, pull = -hessian[free[:, None], free], gradient[free]
+    if len(free):  # the usual case needs no safeguard
+        _, step[free], failed = lapack.dposv(curvature, pull)
+        short = np.abs(step[chart.layout.fixed.stop :]).max() <= _LONGEST_STEP
+        if not failed and short and (chart.lower <= step).all() and (step <= chart.upper).all():
+            return Ascent(step, float(gradient @ step) / 2, None)
     axes, values, inverse = _positive_part(curvature, n_fixed)
     way_up = None
     if len(free) and values[0] < -1e-9:
@@ -111,12 +118,12 @@ def climb(objective: Objective, point: Point, tol: float, moving: Array | None =
         found = ascent(chart, gradient, hessian, moving)
         # The cheap Hessian serves while it converges quickly. The true one always has the last word.
         slow += found.gain > last_gain / 8 and found.gain < 1
-        careful = careful or slow >= 2 or found.gain < tol
+        careful = careful or slow >= 2 or found.gain < max(tol, _NEAR if found.gain < 1e-3 * last_gain else 0)
         if careful and not objective.exact:
             found = ascent(
                 chart, gradient, _true_hessian(objective, chart, gradient, hessian, moving), moving
             )
-        last_gain, better = found.gain, None
+        next_gain, last_gain, better = found.gain**2 / max(last_gain, 1e-300), found.gain, None
         if found.gain >= tol:
             better = _search(objective, chart, found.step, value, 1e-4 * max(gradient @ found.step, 0))
         if careful and found.way_up is not None and (better is None or found.gain < 1e-3):
@@ -124,15 +131,42 @@ def climb(objective: Objective, point: Point, tol: float, moving: Array | None =
             better = _leave_saddle(objective, chart, found.way_up, reached, tol) or better
         if better is not None:
             yield (point := better)
+            # A step that gains just what was predicted leaves less than the recent rate of shrinking would.
+            foreseen = abs(objective.value(point) - value - found.gain) < 0.01 * found.gain + 1e-15 * abs(
+                value
+            )
+            if (
+                careful
+                and foreseen
+                and found.way_up is None
+                and found.gain < _NEAR
+                and 0 < next_gain < tol / 100
+            ):
+                return
         elif not careful:
             careful = True
         elif found.gain > max(tol, _UNRESOLVED):
             raise Stalled("no step raised the objective, although its slope is not zero")
         else:
             # This last step gains nothing that matters, but doubles the correct digits of the estimates.
-            if objective.value(point := chart.move(found.step)) >= value - 1e-14 * abs(value):
+            if found.gain > 1e-13 and objective.value(point := chart.move(found.step)) >= value - 1e-14 * abs(
+                value
+            ):
                 yield point
             return
+
+
+def approach(objective: Objective, point: Point) -> Point | None:
+    """A point near a maximum, by cheap steps and with no check, or None if they do not get there."""
+    moving = np.ones(objective.problem.layout.size, bool)
+    for _ in range(20):
+        chart, value = objective.chart(point), objective.value(point)
+        found = ascent(chart, *objective.newton(chart), moving)
+        better = _search(objective, chart, found.step, value, 0) if found.gain > 3 else chart.move(found.step)
+        if better is None or found.gain <= 3:
+            return better
+        point = better
+    return None
 
 
 def shortfall(objective: Objective, point: Point) -> float:

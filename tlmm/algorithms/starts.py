@@ -70,7 +70,7 @@ def subject_start(problem: Problem) -> Point:
         raise ModelError("start='pinheiro' needs one response and one grouping factor. Leave start= out.")
     (term,), q = problem.terms, problem.terms[0].width
     columns = np.vstack([term.Z, problem.y])
-    upper = reduced.triangularise(columns, q, problem.starts, problem.sizes).transpose(2, 0, 1)
+    upper = reduced.triangularise(columns, q, problem.starts, problem.subjects.codes).transpose(2, 0, 1)
     usable = (np.einsum("mjj->mj", upper[:, :, :q]) > 0).all(axis=1) & (problem.sizes > q)
     if usable.sum() < 2:
         raise ModelError(f"start='pinheiro' needs subjects with more than {q} rows each. Leave start= out.")
@@ -107,6 +107,17 @@ def scattered_start(problem: Problem, centre: Point, rng: np.random.Generator) -
     else:
         shape = chart.move(step).shape
     return chart.move(step).but(shape=np.where(tails.free, shape, centre.shape))
+
+
+def rival_starts(problem: Problem, found: Point) -> list[Point]:
+    """Starts on either side of a maximum: with every random effect large, and with all but one small."""
+    typical = problem.errors.smallest_root(found.errors)
+    large, small = [], []
+    for basis, roots in found.scales:
+        top = max(roots.max(), typical)
+        large.append(Scale(basis, np.full(len(roots), 3 * top)))
+        small.append(Scale(basis, np.where((roots == top) & (len(roots) > 1), top, 0.03 * typical)))
+    return [found.but(scales=tuple(scales), shape=problem.tails.values) for scales in (large, small)]
 
 
 NAMED_STARTS = {"pinheiro": subject_start, "van-dyk": identity_start}

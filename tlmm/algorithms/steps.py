@@ -102,7 +102,7 @@ def maximise_error_scales(state: Conditional, columns: Array) -> Array:
     if r > 1:
         # By Fisher's identity the update is Sigma + 2 Sigma G Sigma / rows, with G the gradient of Q in Sigma.
         slopes = jacobian(errors.sigma, theta)[errors.sigma_part].reshape(-1, r * r)
-        pull = state.whitening.gradient(1.0, white, columns)[errors.sigma_part]
+        pull = state.whitening.gradient(1.0, (white, columns))[errors.sigma_part]
         gradient = np.linalg.lstsq(slopes, pull, rcond=None)[0].reshape(r, r)
         sigma = sigma + 2 * sigma @ gradient @ sigma / (problem.occasions.row[-1] + 1)
         theta = errors.pack(sigma, multipliers, serial)
@@ -128,7 +128,7 @@ def maximise_errors(problem: Problem, theta: Array, columns: Array, moving: Arra
         whitening = problem.whitening(placed(values))
         white = whitening.apply(columns)
         q = whitening.log_diagonal.sum() - (white**2).sum() / 2
-        return -q / problem.n_values, -whitening.gradient(1.0, white, columns)[moving] / problem.n_values
+        return -q / problem.n_values, -whitening.gradient(1.0, (white, columns))[moving] / problem.n_values
 
     bounds = np.column_stack([theta[moving] - 1, theta[moving] + 1])
     options = {"gtol": 1e-10, "ftol": 1e-15}

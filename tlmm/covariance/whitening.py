@@ -5,6 +5,7 @@ parameter a, M_a = W R_a W' is that derivative as the innovations see it.
 """
 
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 from scipy.linalg import lapack
@@ -36,7 +37,7 @@ class Whitening:
             scale = model.matrices(theta, patterns.cells, patterns.times)
             scale = np.where(_unpadded(patterns), scale, np.eye(scale.shape[-1]))
             self._factors.append(np.linalg.inv(np.linalg.cholesky(scale)))
-        self.band = np.concatenate([*self._factors, [0.0]], axis=None)[windows.entries]
+        self.band = np.concatenate([*self._factors, [0.0]], axis=None).take(windows.entries, mode="wrap")
 
     @cached_property
     def log_diagonal(self) -> Array:
@@ -74,7 +75,7 @@ class Whitening:
 
     def slope(self, parameter: int, values: Array, transpose: bool = False) -> Array:
         """Multiply by the derivative of W."""
-        return _multiply(self._slopes[parameter][self.windows.entries], values, transpose)
+        return _multiply(self._slopes[parameter].take(self.windows.entries, mode="wrap"), values, transpose)
 
     @cached_property
     def diagonal_slopes(self) -> Array:
@@ -89,11 +90,11 @@ class Whitening:
             return -2 * forward
         return -forward - self.undo(np.array([self.slope(a, values, True) for a in parameters]), True)
 
-    def gradient(self, weights: Array | float, left: Array, right: Array) -> Array:
-        """The gradient in theta of sum(weights * log_diagonal) - sum(left * (W right)), W alone varying."""
+    def gradient(self, weights: Array | float, *pairs: tuple[Array, Array]) -> Array:
+        """The gradient in theta of sum(weights * log_diagonal) - sum(left * (W right)) over the pairs."""
         adjoint, count = np.zeros_like(self.band), self.band.shape[1]
-        for depth in range(len(adjoint)):
-            adjoint[depth, : count - depth] = -np.einsum(
+        for (left, right), depth in product(pairs, range(len(adjoint))):
+            adjoint[depth, : count - depth] -= np.einsum(
                 "cn,cn->n", left[:, depth:], right[:, : count - depth]
             )
         adjoint[0] += weights / self.band[0]

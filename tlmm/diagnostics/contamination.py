@@ -5,7 +5,6 @@ import numpy as np
 from tlmm._arrays import Array
 from tlmm.algorithms import driver
 from tlmm.algorithms.mcecm import MonteCarloECM
-from tlmm.algorithms.newton import Newton
 from tlmm.families.options import IndependentT, StudentT, tails_of
 from tlmm.families.tails import NORMAL, Tails
 from tlmm.inference.estimate import Estimate, ExactEstimate, MonteCarloEstimate
@@ -19,7 +18,7 @@ def _fit(problem: Problem, reml: bool) -> Estimate:
         model = LatentModel(problem)
         return MonteCarloEstimate(model, MonteCarloECM().fit(model, None, driver.DEFAULTS), 0)
     objective = Objective(problem, reml)
-    return ExactEstimate(objective, driver.search(Newton(), objective))
+    return ExactEstimate(objective, driver.search(objective)[0])
 
 
 def both_families(problem: Problem) -> dict[str, Tails]:

@@ -1,8 +1,11 @@
 """Reads the columns of any data frame, and settles what each one holds. The caller's data are not touched."""
 
+import re
+from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -29,11 +32,13 @@ class Column:
         return self if rows is None else replace(self, values=self.values.iloc[rows].reset_index(drop=True))
 
     def missing(self) -> Array:
-        return self.values.isna().to_numpy()
+        return np.asarray(self.values.array.isna())
 
-    def used_levels(self) -> pd.Series:
-        used = np.bincount(self.values.cat.codes + 1, minlength=len(self.values.cat.categories) + 1)[1:] > 0
-        return self.values if used.all() else self.values.cat.remove_unused_categories()
+    @cached_property
+    def used_levels(self) -> pd.Categorical:
+        values = self.values.array
+        used = np.bincount(values.codes.astype(np.intp) + 1, minlength=len(values.categories) + 1)[1:]
+        return values if used.all() else values.remove_unused_categories()
 
     def numbers(self, role: str) -> Array:
         """As floats, with NaN where missing."""
@@ -43,20 +48,23 @@ class Column:
                 "to days since the first visit."
             )
         if self.kind in ("number", "bool"):
-            return self.values.to_numpy(float, na_value=np.nan)
-        values = self.used_levels()
-        parsed = _parse(values.cat.categories)
+            plain = isinstance(self.values.dtype, np.dtype)
+            return self.values.to_numpy(float) if plain else self.values.to_numpy(float, na_value=np.nan)
+        values = self.used_levels
+        parsed = _parse(values.categories)
         if np.isnan(parsed).any():
             self._refuse_stray_text(values, parsed)
             raise DataError(
-                f"{self.name!r} holds text, such as {values.cat.categories[np.isnan(parsed).argmax()]!r}, but "
+                f"{self.name!r} holds text, such as {values.categories[np.isnan(parsed).argmax()]!r}, but "
                 f"{role} must be numeric. Convert it to numbers, or use another column."
             )
-        return np.append(parsed, np.nan)[values.cat.codes]
+        return np.append(parsed, np.nan)[values.codes]
 
-    def _refuse_stray_text(self, values: pd.Series, parsed: Array) -> None:
+    def _refuse_stray_text(self, values: pd.Categorical, parsed: Array) -> None:
         """Raise if this looks like numbers that were read as text."""
-        labels = values.cat.categories.astype(str)
+        if not any(re.match(r"\s*[-+.\u2212]?\d", str(label)) for label in values.categories[:1000]):
+            return
+        labels = values.categories.astype(str)
         commas = np.asarray(labels.str.fullmatch(r"\s*[-+\u2212]?\d[\d.\s]*,[\d.,]+([eE][-+]?\d+)?\s*"), bool)
         numeric, marks = ~np.isnan(parsed) | commas, labels.str.strip().str.lower().isin(_MISSING_MARKS)
         if not numeric.any() or numeric[~marks].mean() <= 0.5:
@@ -76,20 +84,20 @@ class Column:
     def predictor(self, as_factor: bool) -> pd.Series:
         """As formulaic should see it: floats, or a categorical with no unused level."""
         if self.kind == "text" and not as_factor:
-            values = self.used_levels()
-            parsed = _parse(values.cat.categories)
+            values = self.used_levels
+            parsed = _parse(values.categories)
             if np.isnan(parsed).any():
                 self._refuse_stray_text(values, parsed)
             elif len(parsed) > _FEW_LEVELS or (parsed % 1).any():
                 return self.finite("a covariate")
             else:
                 warn(
-                    f"{self.name!r} holds the numbers {listing(values.cat.categories)} as text, so it is used as a "
+                    f"{self.name!r} holds the numbers {listing(values.categories)} as text, so it is used as a "
                     f"factor. Write C({self.name}) if that is meant, or convert it with pandas.to_numeric."
                 )
         if self.kind in ("text", "category"):
             self.warn_of_twins()
-            return self.used_levels()
+            return pd.Series(self.used_levels, copy=False)
         return self.plain() if as_factor or self.kind == "bool" else self.finite("a covariate")
 
     def finite(self, role: str) -> pd.Series:
@@ -110,12 +118,16 @@ class Column:
         return values.astype(np.int64) if (values % 1 == 0).all() and values.abs().max() < 2**53 else values
 
     def warn_of_twins(self) -> None:
-        labels = self.used_levels().cat.categories
-        if (
-            labels.inferred_type == "string"
-            and (twins := labels.str.strip().str.lower().duplicated(False)).any()
-        ):
-            shown = sorted(labels[twins], key=lambda label: label.strip().lower())
+        labels = self.used_levels.categories.tolist()
+        keys = [label.strip().lower() if isinstance(label, str) else label for label in labels]
+        if len(set(keys)) < len(keys):
+            counts = Counter(keys)
+            shown = [
+                label
+                for key, label in sorted(
+                    pair for pair in zip(keys, labels, strict=True) if counts[pair[0]] > 1
+                )
+            ]
             warn(
                 f"{self.name!r} has labels that differ only in case or outer spaces: {listing(shown)}. They count "
                 "as different. If they are the same, clean the column with .str.strip().str.upper()."
@@ -123,18 +135,20 @@ class Column:
 
 
 def _parse(labels: pd.Index) -> Array:
-    return pd.to_numeric(pd.Series(labels.astype(str), dtype=object).str.strip(), errors="coerce").to_numpy(
+    return pd.to_numeric(np.array([str(label).strip() for label in labels], object), errors="coerce").astype(
         float
     )
 
 
 def _text(values: pd.Series) -> pd.Series:
-    codes, labels = pd.factorize(values)
-    labels = np.array([str(label) for label in labels], object)
-    order, distinct = pd.factorize(
-        np.where([bool(label.strip()) for label in labels], labels, None), sort=True
+    """As a categorical with sorted labels. Blank text is missing."""
+    codes, found = values.array.factorize()
+    labels = np.array([text if (text := str(label)).strip() else None for label in np.asarray(found)], object)
+    order, distinct = pd.factorize(labels, sort=True)
+    coded = pd.Categorical.from_codes(
+        np.append(order, -1)[codes], pd.Index(distinct, dtype=object), validate=False
     )
-    return pd.Series(pd.Categorical.from_codes(np.append(order, -1)[codes], pd.Index(distinct, dtype=object)))
+    return pd.Series(coded, copy=False)
 
 
 def _classify(name: Hashable, values: pd.Series) -> Column:

@@ -17,10 +17,9 @@ def check_fixed_fit(design: Design) -> None:
             raise DataError(
                 f"The response {name!r} is constant: every value is {low:g}. Use a response that varies."
             )
-        left = problem.y / problem.multiplier
-        if np.abs(left if len(design.y) == 1 else left[design.response == k]).max() <= _ROUNDING * max(
-            -low, high
-        ):
+        own = slice(None) if len(design.y) == 1 else design.response == k
+        left = problem.y[own] / problem.multiplier[own]
+        if max(left.max(), -left.min()) <= _ROUNDING * max(-low, high):
             raise DataError(
                 f"The fixed effects fit {name!r} perfectly, so no error is left to model. Remove the term that "
                 "copies the response, or use fewer terms."

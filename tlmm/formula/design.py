@@ -336,7 +336,13 @@ class Design:
         y = self.by_value(self.y[0]) if r == 1 else self.y[self.response, self.row]
         y = y - self.blueprint.offset(self.frame, self.row, self.response)
         y, X, standardised, multiplier, units = standardise(
-            y, X, terms, None if weights is None else self.by_value(weights), self.response, r
+            y,
+            X,
+            upper if kept is None else None,
+            terms,
+            None if weights is None else self.by_value(weights),
+            self.response,
+            r,
         )
         row = np.arange(count) if r == 1 else run_codes(self.value_rows)
         occasions = Occasions(

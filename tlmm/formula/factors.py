@@ -43,8 +43,7 @@ class Factor:
 
 def _coded(column: Column) -> tuple[Array, pd.Index]:
     if column.kind in ("text", "category"):
-        values = column.used_levels()
-        return values.cat.codes.to_numpy(np.intp), values.cat.categories
+        return column.used_levels.codes.astype(np.intp), column.used_levels.categories
     values = column.plain()
     if values.dtype.kind in "iu" and values.is_monotonic_increasing:
         numbers = values.to_numpy()

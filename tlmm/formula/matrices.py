@@ -161,6 +161,10 @@ class Matrix:
                     raise FormulaError(f"{scope.shown(factor.expr)!r} uses no column of the data. Remove it.")
         self.variables = list(dict.fromkeys(name for used in self._uses.values() for name in used))
         self.is_stateless = all(used == [expr] for expr, used in self._uses.items())  # or since found to be
+        scaled = any(
+            len(term.factors) > 1 and f.expr not in self._uses for term in self._formula for f in term.factors
+        )
+        self._plain = self.is_stateless and not scaled
 
     def _check_width(self, frame: pd.DataFrame) -> None:
         def levels(expr: str) -> int:
@@ -185,9 +189,20 @@ class Matrix:
 
     def build(self, frame: pd.DataFrame) -> Array:
         """(columns, rows)."""
-        if not self.variables:
-            self.names = ["Intercept"] * len(self._formula)
-            return np.ones((len(self.names), len(frame)))
+        numbers = {name: frame[name].array for name in self.variables}
+        if not self._plain or any(values.dtype != "float64" for values in numbers.values()):
+            return self._materialise(frame)
+        # Products of numeric columns need no coding, and formulaic would take longer than a small fit.
+        values, names = np.ones((len(self._formula), len(frame))), []
+        for line, term in zip(values, self._formula, strict=True):
+            used = [factor.expr for factor in term.factors if factor.expr in numbers]
+            for name in used:
+                line *= np.asarray(numbers[name])
+            names.append(self.scope.shown(":".join(used)) or "Intercept")
+        self.names = names
+        return values
+
+    def _materialise(self, frame: pd.DataFrame) -> Array:
         if self.spec is None:
             self._check_width(frame)
         spec = self.spec or formulaic.ModelSpec(formula=self._formula, na_action="ignore", output="pandas")
@@ -209,7 +224,8 @@ class Matrix:
         return values
 
     def _is_factor(self, expr: str) -> bool:
-        return expr in self.spec.encoder_state and self.spec.encoder_state[expr][0].value == "categorical"
+        state = self.spec.encoder_state if self.spec else {}
+        return expr in state and state[expr][0].value == "categorical"
 
     @property
     def factor_variables(self) -> list[str]:
@@ -221,10 +237,7 @@ class Matrix:
         ]
 
     def terms(self, frame: pd.DataFrame) -> list[TermColumns]:
-        if self.spec is None:
-            return [
-                TermColumns(name, frozenset(), frozenset(), np.ones((1, len(frame)))) for name in self.names
-            ]
+        self._materialise(frame)
         plain, terms = {}, []
         for expr, used in self._uses.items():
             factor = next(f for term in self._formula for f in term.factors if f.expr == expr)

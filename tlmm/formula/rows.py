@@ -27,7 +27,7 @@ class Rows:
         if mask.all():
             return self
         chosen = np.flatnonzero(mask)
-        columns = {name: column.take(chosen) for name, column in self.columns.items()}
+        columns = {name: column.take(chosen) for name, column in self.columns.items() if len(chosen)}
         return Rows(columns, self.index[chosen], chosen if self.places is None else self.places[chosen])
 
     def complete(self, names: Iterable[Hashable]) -> Array:
@@ -55,12 +55,12 @@ def settle(source: Source, blueprint: Blueprint, extra: list[Hashable]) -> tuple
         raise DataError(f"No rows are left to fit: {reason}. Fill the gaps, or leave those columns out.")
     rows = everything.where(used)
     y = np.full((len(answers), len(rows)), np.nan)
-    for values, response, seen in zip(y, blueprint.responses, observed[:, used], strict=True):
+    for values, response, seen in zip(y, blueprint.responses, observed.compress(used, axis=1), strict=True):
         if not seen.any():
             raise DataError(f"The response {response.name!r} has no values in the usable rows. Leave it out.")
         own = Rows({named[name]: rows.columns[named[name]] for name in response.variables}, rows.index).where(
             seen
         )
         frame = {name: own.columns[named[name]].finite("the response") for name in response.variables}
-        values[seen] = response.build(pd.DataFrame(frame, copy=False))
+        values[slice(None) if seen.all() else seen] = response.build(pd.DataFrame(frame, copy=False))
     return everything, rows, everything.where(complete & ~used), y

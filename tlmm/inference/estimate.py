@@ -136,11 +136,7 @@ class ExactEstimate(Estimate):
 
     def refit(self, problem: Problem, seed: int = 0, fresh: bool = False) -> "ExactEstimate":
         objective = self.objective.on(problem)
-        run = (
-            driver.search(Newton(), objective)
-            if fresh
-            else driver.run(Newton(), objective, self._start(problem))
-        )
+        run = driver.search(objective)[0] if fresh else driver.run(Newton(), objective, self._start(problem))
         return ExactEstimate(objective, run, self.cov_type)
 
 

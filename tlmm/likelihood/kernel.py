@@ -40,7 +40,9 @@ class Factored(Protocol):
     def leverage(self, root: Array) -> Array:
         """tr(root' X' V^-1 X root) for each subject."""
 
-    def derivatives(self, tau: Array, adjustment: Adjustment | None, second: bool) -> Derivatives: ...
+    def derivatives(
+        self, tau: Array, adjustment: Adjustment | None, second: bool, with_fixed: bool = True
+    ) -> Derivatives: ...
 
     def traces(self, weights: Array) -> tuple[Array, Array]:
         """Each subject's tr(A_a), and sum(weights * tr(A_a A_b))."""

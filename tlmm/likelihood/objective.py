@@ -116,8 +116,11 @@ class Objective:
             self.penalty(point) if self.penalty else 0.0
         )
 
-    def derivatives(self, point: Point, second: bool) -> tuple[Array, Array]:
-        """The gradient, and a Hessian if asked, in the order of the layout. Priors are left out."""
+    def derivatives(self, point: Point, second: bool, fixed: bool = True) -> tuple[Array, Array]:
+        """The gradient, and a Hessian if asked, in the order of the layout. Priors are left out.
+
+        Without `fixed`, a kernel may leave zeros for the fixed effects.
+        """
         layout, tails = self.problem.layout, self.problem.tails
         gradient, hessian = np.zeros(layout.size), np.zeros((layout.size, layout.size))
         own, shapes, free = slice(0, layout.shapes.start), layout.shapes, np.flatnonzero(tails.free)
@@ -125,20 +128,23 @@ class Objective:
         for kernel, part in self.parts(point):
             slopes = tails.slopes(part.distance, kernel.sizes, point.shape, kernel.subjects)
             adjustment = None if root is None else Adjustment(self._efficiency(kernel, point.shape), root)
-            found = part.derivatives(slopes.weight, adjustment, second)
+            found = part.derivatives(slopes.weight, adjustment, second, fixed)
             gradient[own] += found.gradient
-            member = 1.0 * (tails.codes(len(kernel.sizes), kernel.subjects) == free[:, None])
-            gradient[shapes] += member @ slopes.shape
-            if adjustment is not None and len(free):
-                gradient[shapes] -= (
-                    member @ (self._efficiency_slope(kernel, point) * part.leverage(adjustment.root)) / 2
-                )
             if found.hessian is not None and found.distance_slopes is not None:
                 hessian[own, own] += found.hessian
                 if not tails.is_normal:
                     hessian[own, own] += found.distance_slopes @ (found.distance_slopes * slopes.bend).T
-                    hessian[own, shapes] += found.distance_slopes @ (member * slopes.cross).T
-                    hessian[shapes, shapes] += np.diag(member @ slopes.shape_bend)
+            if not len(free):
+                continue
+            member = 1.0 * (tails.codes(len(kernel.sizes), kernel.subjects) == free[:, None])
+            gradient[shapes] += member @ slopes.shape
+            if adjustment is not None:
+                gradient[shapes] -= (
+                    member @ (self._efficiency_slope(kernel, point) * part.leverage(adjustment.root)) / 2
+                )
+            if found.distance_slopes is not None:
+                hessian[own, shapes] += found.distance_slopes @ (member * slopes.cross).T
+                hessian[shapes, shapes] += np.diag(member @ slopes.shape_bend)
         hessian[shapes, own] = hessian[own, shapes].T
         return gradient, hessian
 
@@ -164,11 +170,11 @@ class Objective:
 
         return extra
 
-    def gradient(self, chart: Chart, step: Array | None = None) -> Array:
+    def gradient(self, chart: Chart, step: Array | None = None, fixed: bool = True) -> Array:
         """The gradient in a chart's coordinates, at its centre or at `step`."""
         point = chart.centre if step is None else chart.move(step)
         step = np.zeros(chart.size) if step is None else step
-        gradient = chart.gradient(step, point, self.derivatives(point, False)[0])
+        gradient = chart.gradient(step, point, self.derivatives(point, False, fixed)[0])
         if extra := self._extra_function(chart, point):
             gradient += chart.differences(extra, step)
         return gradient
@@ -195,7 +201,7 @@ class Objective:
         for k in columns:
             step = np.zeros(chart.size)
             step[k] = 2e-5 if chart.upper[k] > 2e-5 else -2e-5
-            hessian[first:, k] = (self.gradient(chart, step) - gradient)[first:] / step[k]
+            hessian[first:, k] = (self.gradient(chart, step, fixed=False) - gradient)[first:] / step[k]
         mended = hessian[:, columns]
         hessian[columns] = mended.T
         hessian[columns[:, None], columns] = (mended[columns] + mended[columns].T) / 2

@@ -8,13 +8,16 @@ so subjects may differ a million times more than their errors do. See `kernel` f
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from tlmm._arrays import Array, cholesky_of_sum, cross, invert_lower, log_diagonal, product, sum_runs
 from tlmm.likelihood.kernel import Adjustment, Derivatives
 from tlmm.likelihood.point import Point
 from tlmm.likelihood.problem import Problem
 
-_BATCH = 4096  # subjects at a time, so that a batch's arrays stay in the processor's cache
+_BATCH = 6000  # subjects at a time, so that a batch's arrays stay in the processor's cache
+_ONE = np.ones(1)
+_FEW_ROWS = 5000
 _NEGLIGIBLE = 1e-26  # of a column's squared length: what is left of it is rounding
 
 
@@ -36,18 +39,33 @@ def reduced_kernels(problem: Problem) -> list["ReducedKernel"]:
     return [ReducedKernel(problem, slice(edges[k], edges[k + 1])) for k in range(count)]
 
 
-def triangularise(columns: Array, count: int, starts: Array, sizes: Array) -> Array:
+def triangularise(columns: Array, count: int, starts: Array, owner: Array) -> Array:
     """Within each subject, sweep the first `count` columns out of those after them, in place.
 
     Returns the first `count` rows of each subject's triangular factor: (count, columns, subjects).
     """
-    upper = np.zeros((count, len(columns), len(starts)))
-    before = sum_runs(columns[:count] ** 2, starts)
-    for j in range(count):
-        sums = sum_runs(columns[j:] * columns[j], starts)
-        inverse = 1 / np.where(sums[0] > _NEGLIGIBLE * before[j], sums[0], np.inf)
+    upper, rows = np.zeros((count, len(columns), len(starts))), columns.shape[1]
+    many = rows >= _FEW_ROWS
+    if many:  # a sparse product multiplies and sums in one pass, and one column at a time stays in the cache
+        across = sparse.csr_array(
+            (columns[0], np.arange(rows), np.append(starts, rows)), shape=(len(starts), rows)
+        )
+    for j, pivot in enumerate(columns[:count]):
+        if many:
+            across.data = pivot
+        sums = (
+            np.array([across @ column for column in columns[j:]])
+            if many
+            else sum_runs(columns[j:] * pivot, starts)
+        )
+        swept = _NEGLIGIBLE * np.einsum("km,km->m", upper[:j, j], upper[:j, j])
+        inverse = 1 / np.where(sums[0] > swept, sums[0], np.inf)
         upper[j, j:] = sums * np.sqrt(inverse)
-        columns[j + 1 :] -= np.repeat(sums[1:] * inverse, sizes, axis=1) * columns[j]
+        step = 1 if many else len(columns)
+        for k in range(j + 1, len(columns), step):
+            fitted = (sums[k - j : k - j + step] * inverse).take(owner, axis=1, mode="wrap")
+            fitted *= pivot
+            columns[k : k + step] -= fitted
     return upper
 
 
@@ -67,17 +85,39 @@ class ReducedKernel:
 
         q, starts, X = problem.terms[0].width, starts - starts[0], problem.X[:, rows]
         columns = np.vstack([problem.terms[0].Z[:, rows], X, problem.y[rows]])
-        upper = triangularise(columns, q, starts, self.sizes)
+        owner = problem.subjects.codes[rows] - subjects.start
+        upper = triangularise(columns, q, starts, owner)
         self.U, self.between = upper[:, :q].copy(), upper[:, q:].copy()
 
         left = np.einsum("jn,jn->j", columns[q:-1], columns[q:-1])
         self.varying = np.flatnonzero(left > _NEGLIGIBLE * np.einsum("jn,jn->j", X, X))
-        self.within, self.starts, self.counts = columns[np.append(q + self.varying, -1)], starts, self.sizes
-        if 2 * (width := len(self.within)) <= len(X.T) / len(starts) and width <= 8:
+        self.within = columns[np.append(q + self.varying, -1)]
+        self.starts: Array | None = starts
+        if 2 * (width := len(self.within)) <= len(X.T) / len(starts) and width <= 8 and len(X.T) >= _FEW_ROWS:
             # A few rows for each subject then stand for all of its own.
-            upper = triangularise(self.within, width, starts, self.sizes)
-            self.within = upper.transpose(1, 2, 0).reshape(width, -1)
-            self.starts, self.counts = np.arange(len(starts)) * width, np.full(len(starts), width)
+            upper = triangularise(self.within, width, starts, owner)
+            self.within, self.starts = upper.transpose(1, 0, 2).copy(), None
+
+    def dot(self, left: Array, right: Array) -> Array:
+        """Each subject's sum of products across Q."""
+        return (
+            np.einsum("...km,km->...m", left, right)
+            if self.starts is None
+            else sum_runs(left * right, self.starts)
+        )
+
+    def across(self, coefficients: Array) -> Array:
+        """Combinations of the first columns across Q."""
+        count, shape = coefficients.shape[-1], self.within.shape[1:]
+        flat = self.within[:count].reshape(count, self.within[0].size)
+        return (coefficients @ flat).reshape(*coefficients.shape[:-1], *shape)
+
+    def within_gram(self, weights: Array) -> Array:
+        gram, X = np.zeros((self.layout.fixed.stop,) * 2), self.within[:-1]
+        if len(X):
+            weighted = X * (weights if self.starts is None else np.repeat(weights, self.sizes))
+            gram[self.varying[:, None], self.varying] = X.reshape(len(X), -1) @ weighted.reshape(len(X), -1).T
+        return gram
 
     def at(self, point: Point) -> "Reduced":
         return Reduced(self, point)
@@ -90,11 +130,13 @@ class Reduced:
         self.sigma2, self.spare = np.exp(log_sigma2), kernel.sizes - len(kernel.U)
         self.U = scale.basis.T @ kernel.U
         lower = cholesky_of_sum(np.sqrt(self.sigma2), self.U * scale.roots[:, None])
-        self.logdet = float(2 * log_diagonal(lower).sum() + self.spare @ log_sigma2)
+        self.logdet = float(2 * log_diagonal(lower).sum() + (self.spare * log_sigma2).sum())
         self.inverse = invert_lower(lower)
-        self.between = np.einsum("ijm,jm->im", self.inverse, np.append(-point.beta, 1) @ kernel.between)
-        self.within = np.append(-point.beta[kernel.varying], 1) @ kernel.within
-        self.within_distance = sum_runs(self.within**2, kernel.starts) / self.sigma2
+        self.between = np.einsum(
+            "ijm,jm->im", self.inverse, np.concatenate([-point.beta, _ONE]) @ kernel.between
+        )
+        self.within = kernel.across(np.concatenate([-point.beta[kernel.varying], _ONE]))
+        self.within_distance = kernel.dot(self.within, self.within) / self.sigma2
         self.distance = np.einsum("im,im->m", self.between, self.between) + self.within_distance
 
     @cached_property
@@ -102,21 +144,12 @@ class Reduced:
         """The whitened fixed design along Q: (fixed effects, q, subjects)."""
         return np.einsum("ijm,jpm->pim", self.inverse, self.kernel.between[:, :-1])
 
-    def _within_gram(self, weights: Array) -> Array:
-        kernel, gram = self.kernel, np.zeros((self.kernel.layout.fixed.stop,) * 2)
-        if len(kernel.varying):
-            X = kernel.within[:-1]
-            gram[kernel.varying[:, None], kernel.varying] = (
-                X @ (X * np.repeat(weights / self.sigma2, kernel.counts)).T
-            )
-        return gram
-
     def fixed_information(self, weights: Array) -> Array:
-        return _gram(self._X, weights) + self._within_gram(weights)
+        return _gram(self._X, weights) + self.kernel.within_gram(weights / self.sigma2)
 
     def _within_leverage(self, root: Array) -> Array:
-        columns = root[self.kernel.varying].T @ self.kernel.within[:-1]
-        return sum_runs((columns**2).sum(axis=0), self.kernel.starts) / self.sigma2
+        squares = (self.kernel.across(root[self.kernel.varying].T) ** 2).sum(axis=0)
+        return self.kernel.dot(squares, np.ones_like(squares)) / self.sigma2
 
     def leverage(self, root: Array) -> Array:
         return (np.tensordot(root, self._X, (0, 0)) ** 2).sum(axis=(0, 1)) + self._within_leverage(root)
@@ -145,7 +178,9 @@ class Reduced:
         H, D, K, traces = self._pieces()
         return traces, self._products(H, D, K, weights)
 
-    def derivatives(self, tau: Array, adjustment: Adjustment | None, second: bool) -> Derivatives:
+    def derivatives(
+        self, tau: Array, adjustment: Adjustment | None, second: bool, with_fixed: bool = True
+    ) -> Derivatives:
         kernel, layout, incidence = self.kernel, self.kernel.layout, self.kernel.incidence
         (entries,), fixed, errors = layout.terms, layout.fixed, layout.errors
         H, D, K, traces = self._pieces()
@@ -157,7 +192,7 @@ class Reduced:
         for line, j, k in zip(variates[entries.part], entries.rows, entries.columns, strict=True):
             line[:] = H[:, j] * pull[k] + H[:, k] * pull[j] if j != k else H[:, j] * pull[j]
         variates[errors] = np.einsum("ijm,jm->im", D, self.between) * incidence[:, None]
-        within = sum_runs(kernel.within[:-1] * self.within, kernel.starts) / self.sigma2
+        within = kernel.dot(kernel.within[:-1], self.within) / self.sigma2
         slopes = -np.einsum("aim,im->am", variates, self.between)
         slopes[kernel.varying] -= within
         slopes[fixed] *= 2
@@ -175,7 +210,7 @@ class Reduced:
             return Derivatives(gradient)
 
         hessian, weighted = -_gram(variates, tau), incidence * tau
-        hessian[fixed, fixed] -= self._within_gram(tau)
+        hessian[fixed, fixed] -= kernel.within_gram(tau / self.sigma2)
         hessian[kernel.varying, errors] -= within @ weighted.T
         hessian[errors, fixed] = hessian[fixed, errors].T
         hessian[layout.scales, layout.scales] += self._products(H, D, K, np.ones(1)) / 2

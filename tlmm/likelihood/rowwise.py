@@ -135,33 +135,35 @@ class Conditional:
         columns = self.fixed.combined(root)
         return np.sum(self._pair(columns, columns), axis=(0, 1))
 
-    def _logdet_gradient(self, weights: Array | None = None) -> Array:
-        """sum(weights * tr(A_a)), laid out with zeros for the fixed effects."""
-        layout = self.problem.layout
+    def _gradient(self, weights: Array | float, quadratics: Sequence[tuple[Solved, Array]] = ()) -> Array:
+        """The gradient of -(sum(weights * log|V|) + the quadratics) / 2, with zeros for the fixed effects.
+
+        Each quadratic is the sum over some columns c of (a weight for each subject) * c' V^-1 c.
+        """
+        problem, layout = self.problem, self.problem.layout
         gradient = np.zeros(layout.errors.stop)
-        each = 1.0 if weights is None else self.problem.subjects.spread(weights)
-        spread = self.spread if weights is None else [part * each for part in self.spread]
-        for entries, term, part, roots in zip(layout.terms, self.terms, spread, self.roots, strict=True):
-            products = term.Z.reshape(term.width, -1) @ part.reshape(term.width, -1).T
-            gradient[entries.part] = entries.from_matrix(products / roots / roots[:, None])
-        empty = np.empty((0, self.problem.n_values))
-        left = np.concatenate([empty, *(part.reshape(-1, part.shape[-1]) for part in spread)])
-        right = np.concatenate([empty, *(term.flat() for term in self.raw_terms)])
-        gradient[layout.errors] = -2 * self.whitening.gradient(each, left, right)
+        each = problem.subjects.spread(weights) if isinstance(weights, np.ndarray) else weights
+        spreads = [part * each for part in self.spread] if isinstance(weights, np.ndarray) else self.spread
+        for k, (entries, term, roots) in enumerate(zip(layout.terms, self.terms, self.roots, strict=True)):
+            products = -term.Z.reshape(term.width, -1) @ spreads[k].reshape(term.width, -1).T
+            for columns, own in quadratics:
+                u = columns.effects[k]
+                products += np.einsum("cjl,ckl->jk", u, u * problem.owners[k].spread(own))
+            gradient[entries.part] = entries.from_matrix(products / roots / roots[:, None]) / 2
+        pairs = [
+            (part.reshape(-1, problem.n_values), term.flat())
+            for part, term in zip(spreads, self.raw_terms, strict=True)
+        ]
+        for columns, own in quadratics:
+            pairs.append(
+                (columns.residuals * problem.subjects.spread(own), self.whitening.undo(columns.residuals))
+            )
+        gradient[layout.errors] = self.whitening.gradient(each, *pairs)
         return gradient
 
-    def _quadratic_gradient(self, columns: Solved, weights: Array) -> Array:
-        """The gradient of -sum(weights * c' V^-1 c) / 2 over the columns c, in the scale parameters."""
-        problem, gradient = self.problem, np.zeros(self.problem.layout.errors.stop)
-        for entries, owner, u, roots in zip(
-            problem.layout.terms, problem.owners, columns.effects, self.roots, strict=True
-        ):
-            products = np.einsum("cjl,ckl->jk", u, u * owner.spread(weights))
-            gradient[entries.part] = entries.from_matrix(products / roots / roots[:, None]) / 2
-        weighted = columns.residuals * problem.subjects.spread(weights)
-        raw = self.whitening.undo(columns.residuals)
-        gradient[problem.layout.errors] = self.whitening.gradient(0.0, weighted, raw)
-        return gradient
+    def _logdet_gradient(self, weights: Array | float = 1.0) -> Array:
+        """sum(weights * tr(A_a))."""
+        return -2 * self._gradient(weights)
 
     def _variates(self) -> Array:
         """W V_a V^-1 r for each scale parameter a."""
@@ -174,12 +176,14 @@ class Conditional:
                 lines.append(line / (roots[j] * roots[k]))
         return np.array([*lines, *self.whitening.stretch(self.response.residuals[0])])
 
-    def derivatives(self, tau: Array, adjustment: Adjustment | None, second: bool) -> Derivatives:
+    def derivatives(
+        self, tau: Array, adjustment: Adjustment | None, second: bool, with_fixed: bool = True
+    ) -> Derivatives:
         layout = self.problem.layout
-        gradient = self._quadratic_gradient(self.response, tau) - self._logdet_gradient() / 2
-        gradient[layout.fixed] = self.fixed_score(tau)
-        if adjustment is not None:
-            gradient += self._quadratic_gradient(self.fixed.combined(adjustment.root), adjustment.weights)
+        adjusted = [] if adjustment is None else [(self.fixed.combined(adjustment.root), adjustment.weights)]
+        gradient = self._gradient(1.0, [(self.response, tau), *adjusted])
+        if with_fixed:
+            gradient[layout.fixed] = self.fixed_score(tau)
         if not second:
             return Derivatives(gradient)
         variates = self.fixed.joined(self.split(self._variates()))

@@ -29,13 +29,20 @@ class Grouping:
         return np.flatnonzero(steps) if in_order else None
 
     def sum(self, values: Array) -> Array:
-        if self.starts is not None:
+        if self.count == len(self.codes) and self.starts is not None:
+            return values
+        if self.count < 500 and self.starts is not None:
             return np.add.reduceat(values, self.starts, axis=-1)
-        sums = self._indicator @ values.reshape(-1, values.shape[-1]).T
-        return sums.T.reshape(*values.shape[:-1], self.count)
+        lines = values.reshape(-1, values.shape[-1])
+        sums = (
+            np.array([self._indicator @ line for line in lines])
+            if 0 < len(lines) < 20
+            else (self._indicator @ lines.T).T
+        )
+        return sums.reshape(*values.shape[:-1], self.count)
 
     def spread(self, values: Array) -> Array:
-        return values.take(self.codes, axis=-1)
+        return values.take(self.codes, axis=-1, mode="wrap")  # this mode skips a copy
 
 
 @dataclass(frozen=True, eq=False)

@@ -44,10 +44,10 @@ def independent_columns(upper: Array) -> Array:
     return kept
 
 
-def _orthonormaliser(columns: Array) -> Array:
+def _orthonormaliser(columns: Array, upper: Array | None = None) -> Array:
     """The T for which the columns of (design @ T) are orthogonal, with mean square 1."""
-    inverse, _ = linalg.lapack.dtrtri(triangle(columns)) if len(columns) else (np.zeros((0, 0)), 0)
-    return inverse * np.sqrt(columns.shape[1])
+    upper = triangle(columns) if upper is None else upper
+    return (linalg.lapack.dtrtri(upper)[0] if len(upper) else upper) * np.sqrt(columns.shape[1])
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,22 +74,32 @@ class Units:
 
 
 def standardise(
-    y: Array, X: Array, terms: Sequence[Term], weights: Array | None, response: Array, n_responses: int
+    y: Array,
+    X: Array,
+    upper: Array | None,
+    terms: Sequence[Term],
+    weights: Array | None,
+    response: Array,
+    n_responses: int,
 ) -> tuple[Array, Array, tuple[Term, ...], Array, Units]:
     """Returns y, X, the terms, what each value was multiplied by, and the way back.
 
-    Each column of X and of a term belongs to one response and is zero for the others.
+    Each column of X and of a term belongs to one response and is zero for the others. `upper` is X's
+    `triangle`, if that is at hand.
     """
     if weights is not None:
         root = np.sqrt(weights)
         y, X, terms = y * root, X * root, [term.with_values(term.Z * root) for term in terms]
-    fixed = _orthonormaliser(X)
+    fixed = _orthonormaliser(X, upper if weights is None else None)
     X = fixed.T @ X
     origin = np.zeros(len(X))
-    for _ in range(2):  # the second pass mends the rounding of the first
+    for _ in range(2):
         fit = X @ y / len(y)
         y, origin = y - fit @ X, origin + fixed @ fit
-    spread = np.sqrt(np.bincount(response, y**2, n_responses) / np.bincount(response, None, n_responses))
+        if y @ y > 1e-4 * len(y) * (fit @ fit):  # otherwise a second pass mends the rounding of the first
+            break
+    squares = [y @ y / len(y)] if n_responses == 1 else np.bincount(response, y**2) / np.bincount(response)
+    spread = np.sqrt(squares)
     spread = np.where(spread > 0, spread, 1.0)
     multiplier = np.broadcast_to(1 / spread[0], y.shape) if n_responses == 1 else 1 / spread[response]
 

@@ -104,8 +104,7 @@ def positions(fit: Any, name: Hashable, row: Any) -> tuple[Array, list[Any]]:
     """A column's values at these rows, and the ticks if it is a factor."""
     column = fit._design.other_column(name)
     if column.kind in ("text", "category"):
-        values = column.used_levels()
-        return values.cat.codes.to_numpy()[row], values.cat.categories.tolist()
+        return column.used_levels.codes[row], column.used_levels.categories.tolist()
     return (column.values.to_numpy() if column.kind == "date" else column.numbers("a time"))[row], []
 
 

@@ -1,0 +1,136 @@
+"""Times tlmm beside its peers, from a data frame to estimates and standard errors.
+
+It needs `pip install ".[benchmarks]"`, and R with lme4, nlme and glmmTMB.
+Usage: python benchmarks/speed.py [part ...]
+"""
+
+import compileall
+import subprocess
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import designs
+import mixedlm_rs
+import numpy as np
+import pandas as pd
+import statsmodels.formula.api as smf
+from common import machine, once, race, run_r, show, time_r
+from designs import PANEL, panel
+from threadpoolctl import threadpool_limits
+
+import tlmm
+
+GROWTH = "distance ~ age*Sex + (age | Subject)"
+INSTEVAL = "y ~ service + (1 | s) + (1 | d) + (1 | dept)"
+Line = tuple[str, float, str, float, float]  # work, tlmm's seconds, peer, its seconds, gap in log-likelihood
+
+
+def ours(formula: str, data: pd.DataFrame, family: Any = None, **options: Any) -> tlmm.Results:
+    fit = tlmm.fit(formula, data, family, **options)
+    if not (fit.converged and np.isfinite([*fit.params, *fit.bse]).all()):
+        raise RuntimeError(f"{formula} did not converge")
+    return fit
+
+
+def theirs(mixedlm: Callable[..., Any], fixed: str, slope: str, group: str, data: pd.DataFrame) -> float:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        fit = mixedlm(fixed, data, groups=group, re_formula=f"~{slope}").fit(reml=False)
+        fit.params, fit.bse  # noqa: B018
+    return fit.llf
+
+
+def one_factor(name: str, data: pd.DataFrame, parts: tuple[str, str, str], repeats: int) -> Iterator[Line]:
+    formula = "{} + ({} | {})".format(*parts)
+    (t, _), (normal, fit), (rust, llf) = race(
+        partial(ours, formula, data),
+        partial(ours, formula, data, tlmm.Normal()),
+        partial(theirs, mixedlm_rs.mixedlm, *parts, data),
+        repeats=repeats,
+    )
+    if abs(fit.llf - llf) > 1e-2:
+        raise RuntimeError(f"{name}: the normal log-likelihoods differ: {fit.llf} and {llf}")
+    yield f"{name}, t", t, "mixedlm-rs", rust, np.nan
+    yield f"{name}, normal", normal, "mixedlm-rs", rust, fit.llf - llf
+    seconds, llf = time_r("lme4", f"lmer({formula}, d, REML = FALSE)", data, 9 if len(data) < 1000 else 1)
+    yield f"{name}, normal", normal, "lme4", seconds, fit.llf - llf
+    if len(data) < 100_000:
+        seconds, llf = once(partial(theirs, smf.mixedlm, *parts, data))
+        yield f"{name}, normal", normal, "statsmodels", seconds, fit.llf - llf
+
+
+def subjects() -> Iterator[Line]:
+    yield from one_factor(
+        "Orthodont", tlmm.datasets.load("orthodont"), ("distance ~ age*Sex", "age", "Subject"), 41
+    )
+    for count in (10_000, 100_000):
+        yield from one_factor(f"panel of {count:,}", panel(count), ("y ~ g*t + x", "t", "id"), 11)
+
+
+def serial() -> Iterator[Line]:
+    data, correlation = panel(10_000, phi=0.5), tlmm.AR(1, time="visit")
+    ((seconds, _),) = race(partial(ours, PANEL, data, correlation=correlation), repeats=7)
+    call = "lme(y ~ g*t + x, d, ~ t | id, corAR1(form = ~ visit | id), method = 'ML', control = list(returnObject = TRUE))"
+    peer, llf = time_r("nlme", call, data)
+    gap = ours(PANEL, data, tlmm.Normal(), correlation=correlation).llf - llf
+    yield "panel of 10,000, t AR(1)", seconds, "nlme", peer, gap
+    data = tlmm.datasets.load("pbcseq")
+    work = partial(ours, "log(bili) + albumin ~ years + (years | id)", data, correlation=correlation)
+    yield "pbcseq, two responses, t AR(1)", race(work, repeats=5)[0][0], "", np.nan, np.nan
+
+
+def crossed() -> Iterator[Line]:
+    data = tlmm.datasets.load("insteval")
+    ((seconds, fit),) = race(partial(ours, INSTEVAL, data, tlmm.Normal()), repeats=5)
+    peer, llf = time_r("lme4", f"lmer({INSTEVAL}, d, REML = FALSE)", data)
+    yield "InstEval, normal", seconds, "lme4", peer, fit.llf - llf
+    yield (
+        "InstEval, IndependentT",
+        once(partial(ours, INSTEVAL, data, tlmm.IndependentT()))[0],
+        "lme4",
+        peer,
+        np.nan,
+    )
+
+
+def rows() -> Iterator[Line]:
+    data = panel(1000)
+    ((seconds, _),) = race(partial(ours, PANEL, data, tlmm.IndependentT()), repeats=3)
+    peer, _ = time_r("glmmTMB", f"glmmTMB({PANEL}, d, family = t_family)", data)
+    yield "panel of 1,000, IndependentT", seconds, "glmmTMB", peer, np.nan
+    work = partial(ours, "y ~ s(x, k=30)", designs.wiggle(), tlmm.IndependentT())
+    yield "spline of 200 rows, IndependentT", race(work, repeats=3)[0][0], "", np.nan, np.nan
+
+
+def bootstrap() -> Iterator[Line]:
+    data = tlmm.datasets.load("orthodont")
+    with threadpool_limits(1):
+        seconds, _ = once(partial(ours(GROWTH, data).bootstrap, 1000, n_jobs=1, progress=False))
+    code = f"""suppressMessages(library(lme4)); m <- lmer({GROWTH}, d, REML = FALSE)
+    cat(system.time(suppressMessages(bootMer(m, fixef, 300, seed = 1)))[["elapsed"]], "\\n")"""
+    yield "Orthodont, 1,000 t refits", seconds, "lme4, 300 refits", run_r(code, data)[-1][0], np.nan
+
+
+def importing() -> Iterator[Line]:
+    code = (
+        "import time, numpy, scipy.linalg, scipy.sparse, scipy.special, pandas, formulaic; start = time.perf_counter();"
+        "import tlmm; print(time.perf_counter() - start)"
+    )
+    compileall.compile_dir(tlmm.__path__[0], quiet=1)  # as an installation does
+    times = [float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(7)]
+    yield "import, beyond its dependencies", float(np.median(times)), "", np.nan, np.nan
+
+
+PARTS = {part.__name__: part for part in (subjects, serial, crossed, rows, bootstrap, importing)}
+
+if __name__ == "__main__":
+    print(machine(), end="\n\n")
+    lines = [line for name in sys.argv[1:] or PARTS for line in PARTS[name]()]
+    table = pd.DataFrame(
+        lines, columns=["work", "tlmm (s)", "peer", "peer (s)", "normal llf above the peer's"]
+    )
+    table.insert(4, "ratio", table["tlmm (s)"] / table["peer (s)"])
+    show(table.set_index("work"))
