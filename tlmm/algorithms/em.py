@@ -160,7 +160,7 @@ class ECMEMarginal(Stepper):
     def step(self, objective: Objective, point: Point) -> Point:
         problem = objective.problem
         tau = steps.expected_weights(problem, objective.distances(point), point.shape)
-        known = _KnownWeights(NORMAL.law, NORMAL.bounds, NORMAL.values, NORMAL.free, tau=tau)
+        known = _KnownWeights(NORMAL.law, NORMAL.bounds, 0 * point.shape, np.zeros(len(point.shape), bool), tau=tau)
         weighted = objective.but(problem=problem.but(tails=known))
         point = [point, *islice(climb(weighted, point, 1e-12), 100)][-1]
         return point.but(shape=steps.nu_from_likelihood(problem, objective.distances(point), point.shape))

@@ -3,6 +3,7 @@
 They work with the standardised effects u, for which b = F u and Psi = F F'.
 """
 
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -43,7 +44,12 @@ def has_simple_subjects(problem: Problem) -> bool:
 
 def conditional(objective: Objective, point: Point) -> Conditional:
     part = objective.parts(point)[0][1]
-    return part if isinstance(part, Conditional) else Conditional(objective.problem, point)
+    if not isinstance(part, Conditional):
+        return Conditional(objective.problem, point)
+    if part.point is not point:  # it was made for a point that differs only in its shapes
+        part = copy(part)
+        part.point = point
+    return part
 
 
 def expected_weights(problem: Problem, distance: Array, shape: Array) -> Array:

@@ -98,7 +98,7 @@ def tails_of(family: AnyFamily, levels: Sequence[Hashable], group: Array | None)
         return _student([family.nu, family.nu_random], by_row=True)
     if not isinstance(family, StudentT):
         shape = family.shape or Shape("shape", 0.0, 0.0, 0.0)
-        return Tails(NumericalLaw(family), shape, np.array([shape.start]), np.array([bool(family.shape)]))
+        return Tails(NumericalLaw(family), shape, np.array([shape.start], float), np.array([bool(family.shape)]))
     if not isinstance(family.nu, Mapping):
         return _student([family.nu] * max(len(levels), 1), group=group)
     if set(family.nu) != set(levels):

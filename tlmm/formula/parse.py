@@ -155,9 +155,8 @@ def _groupings(span: Span) -> list[tuple[str, ...]]:
 def _bars(inside: Span) -> list[Bar]:
     (_, effects), (bar, groups), *more = inside.split(r"\|\|?")
     if more:
-        raise more[0][1].error(
-            "A random term takes one bar. Write (x | g), or (x || g) for independent effects.", -1
-        )
+        at = inside.outline.index("|", inside.outline.index("|") + len(bar))
+        raise inside.error("A random term takes one bar. Write (x | g), or (x || g) for independent effects.", at)
     if not effects.text:
         raise inside.error("Nothing stands before the bar. Write (1 | g) for a random intercept.")
     _check_plain(effects)

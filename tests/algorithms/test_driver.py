@@ -1,0 +1,125 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import tlmm
+from tests.support import GROWTH, SLEEP, assert_same_fit
+
+
+def test_an_unconverged_fit_says_so_first(orthodont):
+    with pytest.warns(tlmm.ConvergenceWarning, match="maxiter=1"):
+        fit = tlmm.fit(GROWTH, orthodont, maxiter=1)
+    assert not fit.converged and fit.n_iter == 1
+    assert str(fit.summary()).startswith("WARNING: the fit did not converge")
+    assert "did not converge" in tlmm.table([fit]).as_latex()
+
+
+def test_starts(t_fit, normal_fit):
+    model = t_fit.model
+    for start in (
+        normal_fit,
+        "pinheiro",
+        "van-dyk",
+        {"nu": 3, "params": {"age": 0}},
+        {"random_scale": np.zeros((2, 2))},
+    ):
+        assert_same_fit(model.fit(start=start), t_fit, rtol=1e-4)
+    assert model.fit(start=t_fit).history[0] == pytest.approx(t_fit.llf, abs=1e-9)
+    for start, message in [
+        ({"sigma": 1}, "no 'sigma'"),
+        ({"params": {"agee": 1}}, "Did you mean 'age'"),
+        ("ols", "not valid"),
+    ]:
+        with pytest.raises(tlmm.ModelError, match=message):
+            model.fit(start=start)
+
+
+def test_restarts_are_seeded():
+    first, second, other = (
+        tlmm.fit("x1 + x2 ~ 1", tlmm.datasets.load("murray"), n_starts=6, seed=seed).modes
+        for seed in (1, 1, 2)
+    )
+    pd.testing.assert_frame_equal(first, second)
+    assert first["n_starts"].sum() == 6 and not first.equals(other)
+
+
+def test_progress_bar(sleep, capsys):
+    tlmm.fit(SLEEP, sleep, algorithm="ecme")
+    assert not capsys.readouterr().err
+    tlmm.fit(SLEEP, sleep, algorithm="ecme", progress=True)
+    assert "ecme" in capsys.readouterr().err
+
+
+class HalfNewton:
+    name = "half Newton"
+
+    def covers(self, objective):
+        return objective.problem.tails.is_normal
+
+    def iterate(self, objective, point, tol):
+        while True:
+            chart = objective.chart(point)
+            gradient, hessian = objective.newton(chart)
+            values, vectors = np.linalg.eigh(hessian)
+            point = chart.move(vectors @ (gradient @ vectors / np.abs(values)) / 2)
+            yield point
+
+
+def test_an_algorithm_of_the_users_own(sleep):
+    fit = tlmm.fit(SLEEP, sleep, tlmm.Normal(), algorithm=HalfNewton())
+    assert_same_fit(fit, tlmm.fit(SLEEP, sleep, tlmm.Normal()), rtol=1e-4)
+    assert fit.algorithm == "half Newton" and fit.n_iter > 10
+    with pytest.raises(tlmm.ModelError, match="does not cover"):
+        tlmm.fit(SLEEP, sleep, algorithm=HalfNewton())
+
+
+def test_an_outlier_of_a_million_standard_deviations(sleep):
+    data = sleep.assign(Reaction=sleep["Reaction"] + 3e7 * (sleep.index == 44))
+    fit = tlmm.fit(SLEEP, data, tlmm.StudentT(4))
+    without = tlmm.fit(SLEEP, sleep[sleep["Subject"] != sleep["Subject"][44]], tlmm.StudentT(4))
+    assert fit.converged
+    assert_allclose(fit.params, without.params, atol=0.1 * without.bse.max())
+
+
+@pytest.mark.parametrize("options", [{}, {"variance_by": "late"}])
+def test_subjects_a_million_times_further_apart_than_their_errors(sleep, options):
+    """The slope is then that of the fit with a fixed effect for each subject."""
+    data = sleep.assign(y=sleep["Reaction"] + 3e7 * np.sin(sleep["Subject"]), late=sleep["Days"] > 4)
+    fit = tlmm.fit("y ~ Days + (1 | Subject)", data, tlmm.Normal(), reml=True, **options)
+    wanted = tlmm.fit("Reaction ~ Days + C(Subject)", data, tlmm.Normal(), reml=True, **options)
+    assert fit.converged
+    assert_allclose(fit.tidy().loc["Days"][:3], wanted.tidy().loc["Days"][:3], rtol=1e-3)
+
+
+def test_a_large_problem_with_a_rare_level_starts_from_a_sample():
+    rng, subject = np.random.default_rng(0), np.repeat(np.arange(7000), 6)
+    data = pd.DataFrame({"id": subject, "x": rng.normal(size=42_000), "rare": np.isin(subject, [11, 12, 13])})
+    data["y"] = (
+        data["x"]
+        + (rng.normal(size=7000)[subject] + rng.normal(size=42_000))
+        * rng.gamma(3, 1 / 3, 7000)[subject] ** -0.5
+    )
+    model = tlmm.Model("y ~ x + rare + (1 | id)", data, variance_by="rare")
+    assert_same_fit(model.fit(), model.fit("px-em", start="pinheiro", tol=1e-8), rtol=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"tol": 0}, "tol=0"),
+        ({"maxiter": 1.5}, "maxiter"),
+        ({"n_starts": 0}, "n_starts"),
+        ({"reml": "yes"}, "reml"),
+        ({"cov_type": "HC0"}, "cov_type"),
+        ({"df_method": "kr"}, "df_method"),
+        ({"family": "t"}, "family"),
+        ({"family": tlmm.Normal}, r"Normal\(\)"),
+        ({"groups": "Days"}, "no effect"),
+        ({"response_structure": "diagonal"}, "several responses"),
+        ({"random_structure": "by-response"}, "nothing to act on"),
+    ],
+)
+def test_every_option_takes_effect_or_raises(sleep, options, message):
+    with pytest.raises(tlmm.ModelError, match=message):
+        tlmm.fit(SLEEP, sleep, **options)
