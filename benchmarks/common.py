@@ -39,17 +39,13 @@ def run_r(code: str, data: pd.DataFrame) -> list[list[float]]:
     with tempfile.TemporaryDirectory() as folder:
         data.to_csv(Path(folder) / "data.csv", index=False)
         (Path(folder) / "script.R").write_text(f'options(digits = 15); d <- read.csv("data.csv")\n{code}\n')
-        done = subprocess.run(
-            ["Rscript", "script.R"], cwd=folder, capture_output=True, text=True, check=False
-        )
+        done = subprocess.run(["Rscript", "script.R"], cwd=folder, capture_output=True, text=True, check=False)
     if done.returncode:
         raise RuntimeError(done.stderr)
     return [[float(word.replace("NA", "nan")) for word in line.split()] for line in done.stdout.splitlines()]
 
 
-def time_r(
-    package: str, fit: str, data: pd.DataFrame, repeats: int = 1, setup: str = ""
-) -> tuple[float, float]:
+def time_r(package: str, fit: str, data: pd.DataFrame, repeats: int = 1, setup: str = "") -> tuple[float, float]:
     """The median time from data frame to estimates and standard errors, and the log-likelihood."""
     code = f"""suppressMessages(library({package})); {setup}
     once <- function() system.time({{m <<- {fit}; fixef(m); vcov(m)}})[["elapsed"]]

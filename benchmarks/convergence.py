@@ -46,17 +46,15 @@ def six_effects(rng: np.random.Generator) -> Case:
     who, Z = np.repeat(np.arange(30), 10), rng.normal(size=(300, 5))
     effects = (rng.normal(size=(30, 6)) @ (rng.normal(size=(6, 6)) * rng.choice([0, 0.2, 1], (6, 1))))[who]
     noise = effects[:, 0] + (Z * effects[:, 1:]).sum(axis=1) + rng.normal(size=300)
-    data = pd.DataFrame(Z, columns=list("abcde")).assign(
-        id=who, y=noise * rng.gamma(3, 1 / 3, 30)[who] ** -0.5
-    )
+    data = pd.DataFrame(Z, columns=list("abcde")).assign(id=who, y=noise * rng.gamma(3, 1 / 3, 30)[who] ** -0.5)
     return "y ~ a + (a + b + c + d + e | id)", data, {}
 
 
 def three_responses(rng: np.random.Generator) -> Case:
     who, t = np.divmod(np.arange(150), 5)
-    values = (rng.normal(size=(30, 3)) @ rng.normal(size=(3, 3)))[who] + rng.normal(
-        size=(150, 3)
-    ) @ rng.normal(size=(3, 3))
+    values = (rng.normal(size=(30, 3)) @ rng.normal(size=(3, 3)))[who] + rng.normal(size=(150, 3)) @ rng.normal(
+        size=(3, 3)
+    )
     values = np.where(rng.random((150, 3)) < 0.4, np.nan, values * rng.gamma(3, 1 / 3, (30, 1))[who] ** -0.5)
     return "u + v + w ~ t + (1 | id)", pd.DataFrame(values, columns=list("uvw")).assign(id=who, t=t), {}
 
@@ -74,11 +72,7 @@ KINDS: dict[str, Callable[[np.random.Generator], Case]] = {
     "unbalanced": lambda rng: (SLOPES, growth(rng, sizes=[*rng.choice([1, 1, 2, 3, 8], 22), 40, 6]), {}),
     "nu 0.7 to infinite": lambda rng: (SLOPES, growth(rng, nu=rng.choice([0.7, 1, 2, 30, np.inf])), {}),
     "outlier of 1e6": one_outlier,
-    "subjects 1e6 apart": lambda rng: (
-        SLOPES,
-        growth(rng, factor=np.diag([1e6, rng.choice([0.4, 1e6])])),
-        {},
-    ),
+    "subjects 1e6 apart": lambda rng: (SLOPES, growth(rng, factor=np.diag([1e6, rng.choice([0.4, 1e6])])), {}),
     "phi +-0.98": lambda rng: (
         "y ~ t + x + (1 | id)",
         growth(rng, [10] * 20, [[1.5, 0], [0, 0]], phi=rng.choice([-0.98, 0.98])),
@@ -145,15 +139,9 @@ def main() -> None:
     table = counts.groupby("kind", sort=False)[columns].sum()
     table.loc["all"] = table.sum()
     show(table)
-    print(
-        f"{len(found) // 2} data sets; {counts['best'].mean():.2%} of the fits are within 1e-4 of the best."
-    )
+    print(f"{len(found) // 2} data sets; {counts['best'].mean():.2%} of the fits are within 1e-4 of the best.")
     print(f"Iterations: median {found['iterations'].median():g}, most {found['iterations'].max()}.\n")
-    show(
-        found.assign(gap=gap)[
-            ~counts["best"] | counts["unconverged"] | counts["below_lme4"] | counts["slope"]
-        ]
-    )
+    show(found.assign(gap=gap)[~counts["best"] | counts["unconverged"] | counts["below_lme4"] | counts["slope"]])
 
 
 if __name__ == "__main__":

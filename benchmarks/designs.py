@@ -19,9 +19,7 @@ def panel(subjects: int, phi: float = 0.0, seed: int = 1) -> pd.DataFrame:
     intercept, slope = rng.multivariate_normal([0, 0], [[4, 0.3], [0.3, 0.25]], subjects)[who].T
     errors = autoregressive(rng.normal(size=len(who)), visit, phi)
     data["g"], data["x"] = rng.integers(0, 2, subjects)[who], rng.normal(size=len(who))
-    data["y"] = data.eval("10 + g + 0.5*t - 0.2*g*t + 0.3*x") + spread * (
-        intercept + slope * data["t"] + errors
-    )
+    data["y"] = data.eval("10 + g + 0.5*t - 0.2*g*t + 0.3*x") + spread * (intercept + slope * data["t"] + errors)
     return data
 
 
@@ -41,9 +39,7 @@ def van_dyk(rng: np.random.Generator, variance: float) -> pd.DataFrame:
     return pd.DataFrame(Z, columns=["z1", "z2", "z3"]).assign(id=who, y=y)
 
 
-def contaminated(
-    rng: np.random.Generator, in_effects: float, in_errors: float, factor: float
-) -> pd.DataFrame:
+def contaminated(rng: np.random.Generator, in_effects: float, in_errors: float, factor: float) -> pd.DataFrame:
     """Pinheiro, Liu and Wu (2001), section 5.2: a share of effects and of errors is multiplied by `factor`."""
     who, t = np.repeat(np.arange(27), 4), np.tile([8.0, 10, 12, 14], 27)
     effects = rng.normal(size=(27, 2)) * [2, 0.15] * np.where(rng.random((27, 1)) < in_effects, factor, 1)
@@ -55,9 +51,7 @@ def nested(outer: int, seed: int = 1) -> pd.DataFrame:
     """Ten inner groups in each outer one, with four rows each."""
     rng, row = np.random.default_rng(seed), np.arange(40 * outer)
     data = pd.DataFrame({"g": row // 40, "h": row // 4 % 10, "x": rng.normal(size=len(row))})
-    noise = (
-        rng.normal(size=outer)[row // 40] + rng.normal(size=10 * outer)[row // 4] + rng.normal(size=len(row))
-    )
+    noise = rng.normal(size=outer)[row // 40] + rng.normal(size=10 * outer)[row // 4] + rng.normal(size=len(row))
     return data.assign(y=data["x"] + noise * rng.gamma(3, 1 / 3, outer)[row // 40] ** -0.5)
 
 

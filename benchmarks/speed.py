@@ -63,9 +63,7 @@ def one_factor(name: str, data: pd.DataFrame, parts: tuple[str, str, str], repea
 
 
 def subjects() -> Iterator[Line]:
-    yield from one_factor(
-        "Orthodont", tlmm.datasets.load("orthodont"), ("distance ~ age*Sex", "age", "Subject"), 41
-    )
+    yield from one_factor("Orthodont", tlmm.datasets.load("orthodont"), ("distance ~ age*Sex", "age", "Subject"), 41)
     for count in (10_000, 100_000):
         yield from one_factor(f"panel of {count:,}", panel(count), ("y ~ g*t + x", "t", "id"), 11)
 
@@ -73,7 +71,8 @@ def subjects() -> Iterator[Line]:
 def serial() -> Iterator[Line]:
     data, correlation = panel(10_000, phi=0.5), tlmm.AR(1, time="visit")
     ((seconds, _),) = race(partial(ours, PANEL, data, correlation=correlation), repeats=7)
-    call = "lme(y ~ g*t + x, d, ~ t | id, corAR1(form = ~ visit | id), method = 'ML', control = list(returnObject = TRUE))"
+    call = """lme(y ~ g*t + x, d, ~ t | id, corAR1(form = ~ visit | id), method = "ML",
+                  control = list(returnObject = TRUE))"""
     peer, llf = time_r("nlme", call, data)
     gap = ours(PANEL, data, tlmm.Normal(), correlation=correlation).llf - llf
     yield "panel of 10,000, t AR(1)", seconds, "nlme", peer, gap
@@ -87,13 +86,7 @@ def crossed() -> Iterator[Line]:
     ((seconds, fit),) = race(partial(ours, INSTEVAL, data, tlmm.Normal()), repeats=5)
     peer, llf = time_r("lme4", f"lmer({INSTEVAL}, d, REML = FALSE)", data)
     yield "InstEval, normal", seconds, "lme4", peer, fit.llf - llf
-    yield (
-        "InstEval, IndependentT",
-        once(partial(ours, INSTEVAL, data, tlmm.IndependentT()))[0],
-        "lme4",
-        peer,
-        np.nan,
-    )
+    yield ("InstEval, IndependentT", once(partial(ours, INSTEVAL, data, tlmm.IndependentT()))[0], "lme4", peer, np.nan)
 
 
 def rows() -> Iterator[Line]:
@@ -129,8 +122,6 @@ PARTS = {part.__name__: part for part in (subjects, serial, crossed, rows, boots
 if __name__ == "__main__":
     print(machine(), end="\n\n")
     lines = [line for name in sys.argv[1:] or PARTS for line in PARTS[name]()]
-    table = pd.DataFrame(
-        lines, columns=["work", "tlmm (s)", "peer", "peer (s)", "normal llf above the peer's"]
-    )
+    table = pd.DataFrame(lines, columns=["work", "tlmm (s)", "peer", "peer (s)", "normal llf above the peer's"])
     table.insert(4, "ratio", table["tlmm (s)"] / table["peer (s)"])
     show(table.set_index("work"))

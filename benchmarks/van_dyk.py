@@ -24,7 +24,9 @@ FIGURE = Path(__file__).parent.parent / "docs" / "figures" / "van-dyk.png"
 def trial(variance: float, seed: int) -> list[dict[str, Any]]:
     data = van_dyk(np.random.default_rng([int(4 * variance), seed]), variance)
     model = tlmm.Model(VAN_DYK, data, tlmm.Normal())
-    fits = {name: model.fit(name, reml=True, start="van-dyk", tol=1e-7, maxiter=CAP, progress=False) for name in ALGORITHMS}
+    fits = {
+        name: model.fit(name, reml=True, start="van-dyk", tol=1e-7, maxiter=CAP, progress=False) for name in ALGORITHMS
+    }
     best, Z = max(fits.values(), key=lambda fit: fit.llf), data[["z1", "z2", "z3"]].to_numpy()
     explained = np.trace(Z.T @ Z @ best.random_scale["id"].to_numpy()) / 30
     delta = explained / (best.error_scale + explained)

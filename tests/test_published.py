@@ -40,9 +40,7 @@ def test_orthodont_other_models(orthodont):
 
 
 def test_normal_fit_equals_statsmodels(sleep):
-    peer = smf.mixedlm("Reaction ~ Days", sleep, groups="Subject", re_formula="~Days").fit(
-        reml=False
-    )
+    peer = smf.mixedlm("Reaction ~ Days", sleep, groups="Subject", re_formula="~Days").fit(reml=False)
     fit = tlmm.fit(SLEEP, sleep, NORMAL)
     assert fit.llf == approx(peer.llf, abs=1e-6)
     assert_allclose([fit.aic, fit.bic], [peer.aic, peer.bic], atol=1e-5)
@@ -60,13 +58,7 @@ def test_normal_fit_equals_statsmodels(sleep):
         ("dyestuff2", "Yield ~ 1 + (1 | Batch)", {}, -81.436518, 0.666986),
         ("penicillin", "diameter ~ 1 + (1 | plate) + (1 | sample)", {"reml": True}, -165.430295, 0.808573),
         ("pastes", "strength ~ 1 + (1 | batch/cask)", {"reml": True}, -123.495373, 0.676870),
-        (
-            "milk",
-            "protein ~ Diet + Time + (1 | Cow)",
-            {"correlation": tlmm.AR(2, time="Time")},
-            -36.226317,
-            0.046384,
-        ),
+        ("milk", "protein ~ Diet + Time + (1 | Cow)", {"correlation": tlmm.AR(2, time="Time")}, -36.226317, 0.046384),
         (
             "bodyweight",
             "weight ~ Time*Diet + (Time | Rat)",
@@ -74,13 +66,7 @@ def test_normal_fit_equals_statsmodels(sleep):
             -573.080438,
             11.823136,
         ),
-        (
-            "mcycle",
-            "accel ~ s(times, basis='truncated', knots=np.arange(5, 56, 2.5))",
-            {},
-            -626.324494,
-            25.063779,
-        ),
+        ("mcycle", "accel ~ s(times, basis='truncated', knots=np.arange(5, 56, 2.5))", {}, -626.324494, 25.063779),
     ],
 )
 def test_normal_fits_equal_r(name, formula, options, llf, se):

@@ -99,9 +99,14 @@ def log_diagonal(lower: Array) -> Array:
     return np.log(np.einsum("jj...->j...", lower)).sum(axis=0)
 
 
+def upper_factor(matrix: Array) -> Array:
+    """The R of a QR decomposition."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
 def lower_root(factor: Array) -> Array:
     """The lower triangular L, with no negative diagonal, for which L L' = F F'. F may be singular."""
-    lower = np.linalg.qr(factor.T, mode="r").T
+    lower = upper_factor(factor.T).T
     return lower * np.where(np.diag(lower) < 0, -1.0, 1.0)
 
 
@@ -134,6 +139,4 @@ def jacobian(function: Callable[[Array], Any], at: Array, step: Array | float = 
     steps = np.broadcast_to(step, at.shape)
     if not len(at):
         return np.zeros((0, *np.shape(function(at))))
-    return np.array(
-        [(function(at + move) - function(at - move)) / (2 * move.sum()) for move in np.diag(steps)]
-    )
+    return np.array([(function(at + move) - function(at - move)) / (2 * move.sum()) for move in np.diag(steps)])

@@ -10,16 +10,7 @@ from tlmm.algorithms import driver, names, starts
 from tlmm.algorithms.algorithm import Algorithm, Run
 from tlmm.algorithms.mcecm import MonteCarloECM
 from tlmm.covariance.structure import Correlation
-from tlmm.errors import (
-    ConvergenceWarning,
-    ModelError,
-    caller,
-    check_choice,
-    check_count,
-    check_positive,
-    listing,
-    warn,
-)
+from tlmm.errors import ConvergenceWarning, ModelError, caller, check_choice, check_count, check_positive, listing, warn
 from tlmm.families.options import AnyFamily, StudentT
 from tlmm.formula import degenerate, stated
 from tlmm.formula.arrays import as_formula
@@ -32,18 +23,7 @@ from tlmm.likelihood.priors import BoundPrior, Prior
 from tlmm.likelihood.rowwise import RowKernel
 from tlmm.results import Results
 
-_FIT_OPTIONS = (
-    "algorithm",
-    "reml",
-    "cov_type",
-    "df_method",
-    "start",
-    "n_starts",
-    "tol",
-    "maxiter",
-    "seed",
-    "progress",
-)
+_FIT_OPTIONS = ("algorithm", "reml", "cov_type", "df_method", "start", "n_starts", "tol", "maxiter", "seed", "progress")
 
 
 class Model:
@@ -93,19 +73,11 @@ class Model:
         response_structure: str = "unstructured",
         prior: Prior | None = None,
     ) -> None:
-        self.formula = (
-            formula if isinstance(formula, str) or not isinstance(formula, Sequence) else list(formula)
-        )
-        self.family, self.correlation, self.prior = (
-            StudentT() if family is None else family,
-            correlation,
-            prior,
-        )
+        self.formula = formula if isinstance(formula, str) or not isinstance(formula, Sequence) else list(formula)
+        self.family, self.correlation, self.prior = (StudentT() if family is None else family, correlation, prior)
         if isinstance(groups, list) and len(groups) <= 4 and all(isinstance(name, str) for name in groups):
             groups = tuple(groups)
-        options = Options(
-            self.family, correlation, groups, variance_by, weights, random_structure, response_structure
-        )
+        options = Options(self.family, correlation, groups, variance_by, weights, random_structure, response_structure)
         frame = caller()[0]
         self._design = Design(formula, data, options, ChainMap(frame.f_locals, frame.f_globals))
         self._prior = None if prior is None else BoundPrior(prior, self._design.problem)
@@ -210,10 +182,7 @@ class Model:
             degenerate.check_random_fit(design)
         results = Results(self, design, estimate, df_method)
         if not results.converged:
-            warn(
-                f"The fit did not converge: {estimate.run.trouble}. Do not trust its estimates.",
-                ConvergenceWarning,
-            )
+            warn(f"The fit did not converge: {estimate.run.trouble}. Do not trust its estimates.", ConvergenceWarning)
         elif (note := results._nu_bound_note()) is not None:
             warn(note)
         return results
@@ -224,13 +193,7 @@ class Model:
         check_choice("cov_type", cov_type, ("expected", "observed", "sandwich"))
         check_choice("df_method", df_method, ("auto", "satterthwaite", "normal"))
         if problem.tails.by_row and (reml or cov_type == "sandwich" or df_method == "satterthwaite"):
-            option = (
-                "reml=True"
-                if reml
-                else "the sandwich"
-                if cov_type == "sandwich"
-                else "Satterthwaite's method"
-            )
+            option = "reml=True" if reml else "the sandwich" if cov_type == "sandwich" else "Satterthwaite's method"
             raise ModelError(
                 f"IndependentT has no exact likelihood, which {option} needs. Leave it out and use bootstrap() for "
                 "small samples, or use StudentT."
@@ -293,10 +256,7 @@ class Model:
         if problem.tails.by_row:
             model = LatentModel(problem)
             return Results(
-                self,
-                design,
-                MonteCarloEstimate(model, MonteCarloECM().at(model, point, seed), seed),
-                "normal",
+                self, design, MonteCarloEstimate(model, MonteCarloECM().at(model, point, seed), seed), "normal"
             )
         objective = Objective(problem, prior=self._prior)
         run = Run(point, "", np.array([objective.value(point)]))

@@ -37,8 +37,7 @@ def test_starts(t_fit, normal_fit):
 
 def test_restarts_are_seeded():
     first, second, other = (
-        tlmm.fit("x1 + x2 ~ 1", tlmm.datasets.load("murray"), n_starts=6, seed=seed).modes
-        for seed in (1, 1, 2)
+        tlmm.fit("x1 + x2 ~ 1", tlmm.datasets.load("murray"), n_starts=6, seed=seed).modes for seed in (1, 1, 2)
     )
     pd.testing.assert_frame_equal(first, second)
     assert first["n_starts"].sum() == 6 and not first.equals(other)
@@ -97,8 +96,7 @@ def test_a_large_problem_with_a_rare_level_starts_from_a_sample():
     data = pd.DataFrame({"id": subject, "x": rng.normal(size=42_000), "rare": np.isin(subject, [11, 12, 13])})
     data["y"] = (
         data["x"]
-        + (rng.normal(size=7000)[subject] + rng.normal(size=42_000))
-        * rng.gamma(3, 1 / 3, 7000)[subject] ** -0.5
+        + (rng.normal(size=7000)[subject] + rng.normal(size=42_000)) * rng.gamma(3, 1 / 3, 7000)[subject] ** -0.5
     )
     model = tlmm.Model("y ~ x + rare + (1 | id)", data, variance_by="rare")
     assert_same_fit(model.fit(), model.fit("px-em", start="pinheiro", tol=1e-8), rtol=2e-3)

@@ -20,11 +20,7 @@ SHORT = sleep[sleep["Days"] % 2 == 0].assign(
 MODELS = {
     "slopes": lambda: tlmm.Model(SLEEP, sleep),
     "diagonal, groups, weights": lambda: tlmm.Model(
-        SLEEP.replace("|", "||"),
-        SHORT,
-        tlmm.StudentT({0: None, 1: 5}, "half"),
-        variance_by="late",
-        weights="w",
+        SLEEP.replace("|", "||"), SHORT, tlmm.StudentT({0: None, 1: 5}, "half"), variance_by="late", weights="w"
     ),
     "missing responses": lambda: tlmm.Model("wt + sc + age + cr ~ 1", creatinine_logs()),
     "two responses, AR(1)": lambda: tlmm.Model(
@@ -53,9 +49,7 @@ def test_the_marginal_algorithm_takes_any_structure(model):
 
 def test_scales_that_change_within_a_correlated_subject():
     check_climb(
-        tlmm.Model(
-            "Reaction ~ Days", SHORT, groups="Subject", correlation=tlmm.CAR1(time="Days"), variance_by="late"
-        ),
+        tlmm.Model("Reaction ~ Days", SHORT, groups="Subject", correlation=tlmm.CAR1(time="Days"), variance_by="late"),
         "ecm",
     )
 
@@ -66,16 +60,11 @@ CONJUGATE = {"fixed_mean": [200, 0], "fixed_scale": 10, "error_df": 3, "error_sc
 @pytest.mark.parametrize("name", VAN_DYK)
 @pytest.mark.parametrize("criterion", ["ml", "reml", "prior", "diagonal"])
 def test_van_dyk_climbs_to_the_maximum(name, criterion):
-    random = {
-        "ecme0": tlmm.InverseWishart(4, np.diag([900, 40])),
-        "ecme1": tlmm.CholeskyNormal([1, 0, 0.3], 1e-4),
-    }
+    random = {"ecme0": tlmm.InverseWishart(4, np.diag([900, 40])), "ecme1": tlmm.CholeskyNormal([1, 0, 0.3], 1e-4)}
     prior = tlmm.Prior(**CONJUGATE, random=random.get(name)) if criterion == "prior" else None
     formula = SLEEP.replace("|", "||") if criterion == "diagonal" else SLEEP
     check_climb(
-        tlmm.Model(formula, SHORT, NORMAL, weights="w", prior=prior),
-        name,
-        reml=criterion in ("reml", "diagonal"),
+        tlmm.Model(formula, SHORT, NORMAL, weights="w", prior=prior), name, reml=criterion in ("reml", "diagonal")
     )
 
 
@@ -83,9 +72,7 @@ def test_each_is_its_own_algorithm():
     for names, family in [(FOR_THE_T[:5], None), (VAN_DYK, NORMAL)]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", tlmm.ConvergenceWarning)
-            steps = [
-                tlmm.fit(SLEEP, sleep, family, algorithm=name, maxiter=2).llf for name in [*names, "auto"]
-            ]
+            steps = [tlmm.fit(SLEEP, sleep, family, algorithm=name, maxiter=2).llf for name in [*names, "auto"]]
         assert np.diff(np.sort(steps)).min() > 1e-6
 
 
@@ -106,10 +93,7 @@ def test_iterations_on_the_artificial_example(algorithm, fewest, most):
 
 def test_iterations_on_orthodont(t_fit):
     """Pinheiro, Liu and Wu (2001), Table 1: 268, 134 and 16."""
-    fits = [
-        t_fit.model.fit(kind(stop="relative"), start="pinheiro", tol=1e-7)
-        for kind in (ECME, PXEM, ECMEMarginal)
-    ]
+    fits = [t_fit.model.fit(kind(stop="relative"), start="pinheiro", tol=1e-7) for kind in (ECME, PXEM, ECMEMarginal)]
     assert fits[0].n_iter > fits[1].n_iter > fits[2].n_iter
     for fit in fits:
         assert_same_fit(fit, t_fit, rtol=1e-4)
@@ -158,17 +142,12 @@ def test_one_ecm_step_is_the_papers():
         r, Z = y - dense.mean[index], X[:, :2]
         b, omega = psi @ Z.T @ np.linalg.solve(V, r), np.linalg.inv(np.linalg.inv(psi) + Z.T @ Z / 2)
         parts.append((X, y - Z @ b, (nu + len(y)) / (nu + r @ np.linalg.solve(V, r)), b, omega, Z))
-    beta = np.linalg.solve(
-        sum(tau * X.T @ X for X, _, tau, *_ in parts), sum(tau * X.T @ y for X, y, tau, *_ in parts)
-    )
-    squares = sum(
-        tau * np.sum((y - X @ beta) ** 2) + np.trace(omega @ Z.T @ Z) for X, y, tau, _, omega, Z in parts
-    )
+    beta = np.linalg.solve(sum(tau * X.T @ X for X, _, tau, *_ in parts), sum(tau * X.T @ y for X, y, tau, *_ in parts))
+    squares = sum(tau * np.sum((y - X @ beta) ** 2) + np.trace(omega @ Z.T @ Z) for X, y, tau, _, omega, Z in parts)
     with pytest.warns(tlmm.ConvergenceWarning):
         fit = model.fit("ecm", start=start, maxiter=1)
     assert_allclose(fit.params, beta)
     assert_allclose(fit.error_scale, squares / len(DATA))
     assert_allclose(
-        fit.random_scale["id"],
-        np.mean([tau * np.outer(b, b) + omega for _, _, tau, b, omega, _ in parts], axis=0),
+        fit.random_scale["id"], np.mean([tau * np.outer(b, b) + omega for _, _, tau, b, omega, _ in parts], axis=0)
     )

@@ -27,14 +27,8 @@ def joint(theta, nu_random=np.inf, weights=1.0):
     root = np.sqrt(weights / np.exp(log_sigma)) * np.ones((27, 4))
     errors = ((Y - intercept - slope * T)[None] - GRID[:, None, None]) * root
     errors[:, :, 1:] = (errors[:, :, 1:] - phi * errors[:, :, :-1]) / np.sqrt(1 - phi**2)
-    rows = (
-        stats.t.logpdf(errors, np.exp(log_nu)).sum(axis=2)
-        + np.log(root).sum(axis=1)
-        - 1.5 * np.log(1 - phi**2)
-    )
-    return (
-        rows + stats.t.logpdf(GRID, nu_random, scale=np.exp(log_psi / 2))[:, None] + np.log(GRID[1] - GRID[0])
-    )
+    rows = stats.t.logpdf(errors, np.exp(log_nu)).sum(axis=2) + np.log(root).sum(axis=1) - 1.5 * np.log(1 - phi**2)
+    return rows + stats.t.logpdf(GRID, nu_random, scale=np.exp(log_psi / 2))[:, None] + np.log(GRID[1] - GRID[0])
 
 
 def exact(size=5, **model):
@@ -61,14 +55,9 @@ def test_against_quadrature(kind):
     if kind == "normal effects":
         fit, (best, se, llf) = default_fit(), exact()
     elif kind == "t effects":
-        fit, (best, se, llf) = (
-            tlmm.fit(FORMULA, GROWTH, tlmm.IndependentT(nu_random=3), seed=5),
-            exact(nu_random=3),
-        )
+        fit, (best, se, llf) = (tlmm.fit(FORMULA, GROWTH, tlmm.IndependentT(nu_random=3), seed=5), exact(nu_random=3))
     else:
-        fit = tlmm.fit(
-            FORMULA, GROWTH, tlmm.IndependentT(), weights="w", correlation=tlmm.AR(1, time="age", step=2)
-        )
+        fit = tlmm.fit(FORMULA, GROWTH, tlmm.IndependentT(), weights="w", correlation=tlmm.AR(1, time="age", step=2))
         best, se, llf = exact(6, weights=W)
     assert fit.converged
     assert np.abs((theta_of(fit) - best) / se).max() < 0.1
@@ -85,9 +74,7 @@ def test_effects_and_weights_against_quadrature():
     mean, order = GRID @ posterior, GROWTH["Subject"].unique()
     assert_allclose(fit.random_effects["Subject"].loc[order, "Intercept"], mean, atol=0.05)
     assert_allclose(
-        fit.random_effects_se["Subject"].loc[order, "Intercept"],
-        np.sqrt(GRID**2 @ posterior - mean**2),
-        rtol=0.06,
+        fit.random_effects_se["Subject"].loc[order, "Intercept"], np.sqrt(GRID**2 @ posterior - mean**2), rtol=0.06
     )
     errors = fit.residuals("marginal").to_numpy().reshape(27, 4) - GRID[:, None, None]
     tau = (posterior[:, :, None] * (fit.nu + 1) / (fit.nu + errors**2 / fit.error_scale)).sum(axis=0)
@@ -151,8 +138,7 @@ def test_infinite_nu_is_the_normal_fit(formula, options):
 
 def test_with_no_random_term_it_is_the_exact_t_regression():
     fit, wanted = (
-        tlmm.fit("y ~ t", DATA, family, cov_type="observed")
-        for family in (tlmm.IndependentT(), tlmm.StudentT())
+        tlmm.fit("y ~ t", DATA, family, cov_type="observed") for family in (tlmm.IndependentT(), tlmm.StudentT())
     )
     assert fit.llf == approx(wanted.llf, abs=1e-6) and fit.llf_error == 0
     assert_allclose(fit.bse, wanted.bse, rtol=1e-3)

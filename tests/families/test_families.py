@@ -16,11 +16,7 @@ class OwnT:
     name, shape = "own t", Shape("df", start=8, lower=1, upper=200)
 
     def log_density(self, distance, size, shape):
-        constant = (
-            special.gammaln((shape + size) / 2)
-            - special.gammaln(shape / 2)
-            - size / 2 * np.log(shape * np.pi)
-        )
+        constant = special.gammaln((shape + size) / 2) - special.gammaln(shape / 2) - size / 2 * np.log(shape * np.pi)
         return constant - (shape + size) / 2 * np.log1p(distance / shape)
 
 
@@ -37,9 +33,7 @@ def test_density(nu):
 def test_slopes_in_kappa(kappa):
     step = 1e-6 * max(kappa, 0.1)
     here, above, below = (STUDENT.slopes(DISTANCE, SIZE, kappa + k * step) for k in (0, 1, -1))
-    change = STUDENT.log_density(DISTANCE, SIZE, kappa + step) - STUDENT.log_density(
-        DISTANCE, SIZE, kappa - step
-    )
+    change = STUDENT.log_density(DISTANCE, SIZE, kappa + step) - STUDENT.log_density(DISTANCE, SIZE, kappa - step)
     assert_allclose(here.shape, change / (2 * step), rtol=1e-5, atol=1e-6)
     assert_allclose(here.shape_bend, (above.shape - below.shape) / (2 * step), rtol=1e-4, atol=1e-3)
     assert_allclose(here.cross, (below.weight - above.weight) / (4 * step), rtol=1e-6)
@@ -51,9 +45,7 @@ def test_the_normal_is_an_ordinary_point():
         ("slopes", (DISTANCE, SIZE)),
         ("information", (SIZE,)),
     ]:
-        assert_allclose(
-            *(getattr(STUDENT, method)(*arguments, kappa) for kappa in (0.0, 1e-14)), rtol=1e-9, atol=1e-9
-        )
+        assert_allclose(*(getattr(STUDENT, method)(*arguments, kappa) for kappa in (0.0, 1e-14)), rtol=1e-9, atol=1e-9)
     assert_allclose(STUDENT.information(SIZE, 0.0).shape, SIZE * (SIZE + 6) / 2)
 
 
@@ -75,9 +67,7 @@ def test_a_family_of_the_users_own(orthodont, reml):
 
 
 def test_fixed_nu(orthodont, t_fit, normal_fit):
-    partly = tlmm.fit(
-        GROWTH, orthodont, tlmm.StudentT({"Male": None, "Female": np.inf}, "Sex"), variance_by="Sex"
-    )
+    partly = tlmm.fit(GROWTH, orthodont, tlmm.StudentT({"Male": None, "Female": np.inf}, "Sex"), variance_by="Sex")
     assert_same_fit(partly, t_fit)
     assert partly.n_params == t_fit.n_params - 1
     assert_same_fit(tlmm.fit(GROWTH, orthodont, tlmm.StudentT(np.inf), variance_by="Sex"), normal_fit)

@@ -39,9 +39,7 @@ FORMS = {
     "decimals": lambda d: d.assign(distance=[decimal.Decimal(str(value)) for value in d["distance"]]),
     "response as text": lambda d: d.astype({"distance": str}),
     "polars": lambda d: pl.from_pandas(d),
-    "polars, lazy and categorical": lambda d: (
-        pl.from_pandas(d).with_columns(pl.col("Sex").cast(pl.Categorical)).lazy()
-    ),
+    "polars, lazy and categorical": lambda d: pl.from_pandas(d).with_columns(pl.col("Sex").cast(pl.Categorical)).lazy(),
     "arrow table": lambda d: pa.Table.from_pandas(d),
     "dict": lambda d: d.to_dict("list"),
     "integer labels": lambda d: d.assign(Subject=2**60 - NUMBER),
@@ -85,14 +83,11 @@ def test_units_and_origins_do_not_matter(clean, column, times, plus):
     assert found.converged and not found.singular
     assert_allclose(found.llf + 108 * np.log(y), clean.llf, atol=1e-6)
     for name in ("params", "bse"):
-        assert_allclose(
-            getattr(found, name).iloc[[1, 3]], slope * getattr(clean, name).iloc[[1, 3]], rtol=1e-5
-        )
+        assert_allclose(getattr(found, name).iloc[[1, 3]], slope * getattr(clean, name).iloc[[1, 3]], rtol=1e-5)
     assert_allclose(found.tidy()["df"].iloc[[1, 3]], clean.tidy()["df"].iloc[[1, 3]], rtol=1e-4)
     assert_allclose(found.resid, y * clean.resid, atol=1e-5 * y)
     ours, wanted = (
-        one.variance_components().loc["Subject[age]", ["estimate", "se"]].astype(float)
-        for one in (found, clean)
+        one.variance_components().loc["Subject[age]", ["estimate", "se"]].astype(float) for one in (found, clean)
     )
     assert_allclose(ours, slope**2 * wanted, rtol=1e-4)
 
@@ -120,15 +115,11 @@ def test_subjects_with_fewer_rows_than_effects():
 
 def test_aliased_columns_are_dropped_by_name(clean):
     with pytest.warns(tlmm.TlmmWarning, match="Dropped 'months'"):
-        found = fit(
-            CLEAN.assign(months=12 * CLEAN["age"] + 3), "distance ~ age*Sex + months + (age | Subject)"
-        )
+        found = fit(CLEAN.assign(months=12 * CLEAN["age"] + 3), "distance ~ age*Sex + months + (age | Subject)")
     assert_same_fit(found, clean)
     assert "Dropped as aliased: months" in str(found.summary())
     with pytest.warns(tlmm.TlmmWarning, match="aliased"):
-        predicted = found.predict(
-            {"age": [9, 9], "months": [111, 50], "Sex": ["Male"] * 2}, level="population"
-        )
+        predicted = found.predict({"age": [9, 9], "months": [111, 50], "Sex": ["Male"] * 2}, level="population")
     assert predicted.isna().tolist() == [False, True]
     with pytest.warns(tlmm.TlmmWarning, match="from the random term"):
         assert_same_fit(fit(CLEAN, "distance ~ age*Sex + (age + I(2*age) | Subject)"), clean)

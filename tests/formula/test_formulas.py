@@ -71,13 +71,7 @@ def test_awkward_names():
     formula = "yield ~ `time (d)` + exp(Sepal.Length) + log(scale) + é + (I(`time (d)`^2) | `a|b~c`)"
     found = fit(formula, DATA.rename(columns=names))
     assert_same_fit(found, fit("y ~ t + exp(x) + log(w) + arm + (I(t^2) | id)"))
-    assert list(found.params.index) == [
-        "Intercept",
-        "time (d)",
-        "exp(Sepal.Length)",
-        "log(scale)",
-        "é[T.placebo]",
-    ]
+    assert list(found.params.index) == ["Intercept", "time (d)", "exp(Sepal.Length)", "log(scale)", "é[T.placebo]"]
     assert list(found.random_scale) == ["a|b~c"]
 
 
@@ -120,7 +114,9 @@ def test_malformed_formulas_are_pointed_at(formula, message, column):
     assert str(caught.value).splitlines()[-1] == " " * (4 + column) + "^"
 
 
-PIECES = "y y2 t x id arm side 0 1 2 99999 ~ + - * : / ^ ** | || ( ) ( ) [ ] { } ` ' , . = % \\ s( I( C( ns( log( poly( "
+PIECES = (
+    "y y2 t x id arm side 0 1 2 99999 ~ + - * : / ^ ** | || ( ) ( ) [ ] { } ` ' , . = % \\ s( I( C( ns( log( poly( "
+)
 PIECES += "offset( cbind( factor( k= by= lambda (1|id) s(x) é"
 pieces = st.lists(st.sampled_from([*PIECES.split(), " ", " + "]), max_size=9).map("".join)
 
@@ -173,9 +169,7 @@ def test_a_smooth_by_a_factor_is_a_smooth_in_each_level():
     assert_allclose(joint.llf, sum(one.llf for one in apart.values()), atol=1e-6)
     curves = joint.smooth("x", [-0.5, 1.5]).set_index("arm")
     assert_allclose(
-        curves.loc["drug", ["estimate", "se"]],
-        apart["drug"].smooth("x", [-0.5, 1.5])[["estimate", "se"]],
-        rtol=1e-3,
+        curves.loc["drug", ["estimate", "se"]], apart["drug"].smooth("x", [-0.5, 1.5])[["estimate", "se"]], rtol=1e-3
     )
 
 
@@ -193,9 +187,7 @@ def test_from_arrays(build):
 
 def test_from_arrays_with_times_and_with_bad_shapes():
     ones, options = np.ones(len(DATA)), {"correlation": tlmm.AR(1, time="t")}
-    found = tlmm.Model.from_arrays(
-        DATA[["y", "y2"]], ones, groups=DATA["unit"], data=DATA[["t"]], **options
-    ).fit()
+    found = tlmm.Model.from_arrays(DATA[["y", "y2"]], ones, groups=DATA["unit"], data=DATA[["t"]], **options).fit()
     assert_same_fit(found, tlmm.fit("y + y2 ~ 1", DATA, groups="unit", **options))
     assert found.resid.index.equals(DATA.index)
     with pytest.raises(tlmm.DataError, match="X has 3 rows"):
@@ -207,14 +199,7 @@ def test_from_arrays_with_times_and_with_bad_shapes():
 def test_limits_are_refused_at_once():
     row = np.arange(40_000)
     data = pd.DataFrame(
-        {
-            "y": np.sin(row),
-            "x": np.cos(row),
-            "g": row % 9973,
-            "h": row % 9001,
-            "k": row // 2000,
-            "t": row % 2000,
-        }
+        {"y": np.sin(row), "x": np.cos(row), "g": row % 9973, "h": row % 9001, "k": row // 2000, "t": row % 2000}
     )
     for formula, options, message in [
         ("y ~ C(x)", {}, "continuous column"),

@@ -31,9 +31,7 @@ def away_from_maximum(name):
 
 def dense_at(name, point):
     model, objective, _ = away_from_maximum(name)
-    results = tlmm.Results(
-        model, model._design, ExactEstimate(objective, Run(point, "", np.zeros(1))), "normal"
-    )
+    results = tlmm.Results(model, model._design, ExactEstimate(objective, Run(point, "", np.zeros(1))), "normal")
     return Dense(SPECS[name], DATA, results)
 
 
@@ -56,9 +54,7 @@ def test_hessian(name):
     chart = objective.chart(point)
     differences = jacobian(lambda step: objective.gradient(chart, step), np.zeros(chart.size), 1e-4)
     hessian = objective.hessian(chart, *objective.newton(chart))
-    assert_allclose(
-        hessian, differences, atol=(1e-6 if objective.exact else 2e-4) * np.abs(differences).max()
-    )
+    assert_allclose(hessian, differences, atol=(1e-6 if objective.exact else 2e-4) * np.abs(differences).max())
 
 
 @every_model

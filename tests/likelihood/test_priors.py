@@ -21,9 +21,9 @@ def test_the_mode_of_a_dense_posterior(orthodont, random):
         sigma2, lower = np.exp(values[0]), np.array([[values[1], 0], [values[2], values[3]]])
         scale = np.eye(108) + X @ lower @ lower.T @ X.T * same + X @ CONJUGATE["fixed_scale"] @ X.T
         root = stats.Covariance.from_cholesky(np.linalg.cholesky(sigma2 * scale))
-        total = stats.multivariate_normal.logpdf(
-            orthodont["distance"], X @ [15, 1], root
-        ) + stats.invgamma.logpdf(sigma2, 1.5, scale=3)
+        total = stats.multivariate_normal.logpdf(orthodont["distance"], X @ [15, 1], root) + stats.invgamma.logpdf(
+            sigma2, 1.5, scale=3
+        )
         if isinstance(random, tlmm.InverseWishart):
             total += stats.invwishart.logpdf(sigma2 * lower @ lower.T, 4, random.scale)
         elif random:
@@ -48,9 +48,7 @@ def test_flat_priors_give_reml(orthodont):
 
 
 def test_the_adjusted_t_likelihood_becomes_reml(orthodont):
-    assert_same_fit(
-        *(tlmm.fit(FORMULA, orthodont, family, reml=True) for family in (tlmm.StudentT(1e9), NORMAL))
-    )
+    assert_same_fit(*(tlmm.fit(FORMULA, orthodont, family, reml=True) for family in (tlmm.StudentT(1e9), NORMAL)))
 
 
 def test_improper_priors_are_checked(orthodont):

@@ -68,9 +68,7 @@ def run(algorithm: Algorithm, objective: Objective, start: Point, settings: Sett
         return Run(start, algorithm.name, np.array(history), "the likelihood cannot be computed at the start")
     try:
         with np.errstate(all="ignore"):
-            for reached in tracked(
-                algorithm.iterate(objective, start, tol), settings.progress, algorithm.name
-            ):
+            for reached in tracked(algorithm.iterate(objective, start, tol), settings.progress, algorithm.name):
                 if len(history) > maxiter:
                     raise Stalled(f"it reached maxiter={maxiter}; raise it")
                 if not np.isfinite(value := objective.value(reached)):
@@ -81,11 +79,7 @@ def run(algorithm: Algorithm, objective: Objective, start: Point, settings: Sett
                     raise Stalled("an error scale shrank to nothing, as the model fits some rows exactly")
                 if (
                     rule
-                    and (
-                        abs(value - history[-2])
-                        if rule == "likelihood"
-                        else _change(rule, problem, before, point)
-                    )
+                    and (abs(value - history[-2]) if rule == "likelihood" else _change(rule, problem, before, point))
                     < tol
                 ):
                     break
@@ -113,11 +107,7 @@ def default_start(objective: Objective) -> Point:
     with suppress(Stalled, np.linalg.LinAlgError), np.errstate(all="ignore"):
         pilot = approach(Objective(sample), start)
         # A sample may miss a rare level, and its estimates for that level then run wild.
-        if (
-            pilot is not None
-            and np.abs(pilot.errors - start.errors).max() < 8
-            and np.isfinite(objective.value(pilot))
-        ):
+        if pilot is not None and np.abs(pilot.errors - start.errors).max() < 8 and np.isfinite(objective.value(pilot)):
             return pilot
     return start
 
@@ -135,18 +125,13 @@ def _best(runs: list[Run]) -> list[Run]:
     return sorted(runs, key=lambda found: (found.converged, round(found.history[-1], 6)), reverse=True)
 
 
-def search(
-    objective: Objective, settings: Settings = DEFAULTS, algorithm: Algorithm | None = None
-) -> list[Run]:
+def search(objective: Objective, settings: Settings = DEFAULTS, algorithm: Algorithm | None = None) -> list[Run]:
     """Searches from the default start and, where a second maximum is a risk, from two more. The best is first."""
     algorithm = algorithm or Newton()
     runs = [run(algorithm, objective, default_start(objective), settings)]
     if isinstance(algorithm, Newton) and _may_have_rivals(objective.problem, runs[0].point):
         quiet = replace(settings, progress=False)
-        runs += [
-            run(algorithm, objective, start, quiet)
-            for start in rival_starts(objective.problem, runs[0].point)
-        ]
+        runs += [run(algorithm, objective, start, quiet) for start in rival_starts(objective.problem, runs[0].point)]
     return _best(runs)
 
 
@@ -158,10 +143,7 @@ def _distinct_modes(objective: Objective, runs: list[Run]) -> list[tuple[float, 
             continue
         for k, (value, count, point) in enumerate(modes):
             level = abs(value - found.history[-1]) < 2 * _SAME_MODE
-            if (
-                level
-                and objective.value(_midway(objective.problem, point, found.point)) > value - 10 * _SAME_MODE
-            ):
+            if level and objective.value(_midway(objective.problem, point, found.point)) > value - 10 * _SAME_MODE:
                 modes[k] = value, count + 1, point
                 break
         else:
@@ -174,20 +156,14 @@ def _midway(problem: Problem, one: Point, other: Point) -> Point:
         Scale.of(np.hstack([a.factor, b.factor]) / np.sqrt(2), term.blocks)
         for a, b, term in zip(one.scales, other.scales, problem.terms, strict=True)
     )
-    return Point(
-        (one.beta + other.beta) / 2, scales, (one.errors + other.errors) / 2, (one.shape + other.shape) / 2
-    )
+    return Point((one.beta + other.beta) / 2, scales, (one.errors + other.errors) / 2, (one.shape + other.shape) / 2)
 
 
 def maximise(algorithm: Algorithm, objective: Objective, start: Point | None, settings: Settings) -> Run:
     """The best of `n_starts` searches. One that converged beats any that did not."""
     if start is not None and not np.isfinite(objective.value(start)):
         raise ModelError("The likelihood cannot be computed at the starting values. Give others with start=.")
-    runs = (
-        search(objective, settings, algorithm)
-        if start is None
-        else [run(algorithm, objective, start, settings)]
-    )
+    runs = search(objective, settings, algorithm) if start is None else [run(algorithm, objective, start, settings)]
     if settings.n_starts > 1:
         first = start or default_start(objective)
         rng, quiet = np.random.default_rng(settings.seed), replace(settings, progress=False)

@@ -38,9 +38,7 @@ def _closed_form_steps(found: steps.Expectation, expand: bool) -> tuple[Point, A
     else:
         design, change = X, np.linalg.solve(X @ (X * tau).T, X @ (tau * residuals))
     columns = steps.error_columns(found, residuals - change @ design, factor)
-    scales = tuple(
-        Scale.of(factor @ steps.block_root(term, found.moments), term.blocks) for term in problem.terms
-    )
+    scales = tuple(Scale.of(factor @ steps.block_root(term, found.moments), term.blocks) for term in problem.terms)
     theta = steps.maximise_error_scales(state, columns)
     return Point(state.point.beta + change[:p], scales, theta, state.point.shape), columns
 
@@ -113,9 +111,7 @@ class ECME(_ForTheT):
     name: ClassVar[str] = "ecme"
 
     def step(self, objective: Objective, point: Point) -> Point:
-        return _likelihood_step(
-            objective, _closed_form_steps(steps.expect(objective, point), expand=False)[0]
-        )
+        return _likelihood_step(objective, _closed_form_steps(steps.expect(objective, point), expand=False)[0])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -128,9 +124,7 @@ class PXEM(_ForTheT):
         problem, found = objective.problem, steps.expect(objective, point)
         kappa = point.shape[problem.tails.codes(problem.n_subjects)]
         gamma = np.average(found.tau, weights=1 / kappa) if kappa.all() else 1.0  # its limit at nu = infinity
-        return _likelihood_step(
-            objective, rescaled(problem, _closed_form_steps(found, expand=True)[0], 1 / gamma)
-        )
+        return _likelihood_step(objective, rescaled(problem, _closed_form_steps(found, expand=True)[0], 1 / gamma))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -67,17 +67,11 @@ def sweep(
         inverse = invert_lower(cholesky(own))
         pull = product(inverse, term.collect(weights * residuals).transpose(1, 0, 2)[:, None])[:, 0]
         if joint:
-            link = np.einsum("ijcl,cdjl->cdil", inverse, term.collect(weighted)).reshape(
-                chains, len(design), -1
-            )
-            rest = (weights * residuals) @ design.T - (link @ pull.transpose(1, 0, 2).reshape(chains, -1, 1))[
-                :, :, 0
-            ]
+            link = np.einsum("ijcl,cdjl->cdil", inverse, term.collect(weighted)).reshape(chains, len(design), -1)
+            rest = (weights * residuals) @ design.T - (link @ pull.transpose(1, 0, 2).reshape(chains, -1, 1))[:, :, 0]
             shared = _draw_normal(rng, precision - link @ link.transpose(0, 2, 1), rest)
             pull -= (shared[:, None, :] @ link).reshape(effects[k].shape).transpose(1, 0, 2)
-        effects[k] = cross(inverse, (pull + rng.standard_normal(pull.shape))[:, None])[:, 0].transpose(
-            1, 0, 2
-        )
+        effects[k] = cross(inverse, (pull + rng.standard_normal(pull.shape))[:, None])[:, 0].transpose(1, 0, 2)
         residuals -= term.expand(effects[k])
 
     if joint:

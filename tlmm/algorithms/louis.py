@@ -32,10 +32,7 @@ def mean_curvature(values: Array, kappa: float) -> Array:
 
 def _complete_hessian(latent: Latent, draws: Sequence[Array], count: int, centring: Centring) -> Array:
     def score(change: Array) -> Array:
-        moved, effects = (
-            Latent(latent.model, latent.vector + change),
-            latent.following(draws, change, centring),
-        )
+        moved, effects = (Latent(latent.model, latent.vector + change), latent.following(draws, change, centring))
         return moved.scores(effects, moved.residuals(effects, count), centring).mean(axis=0)
 
     layout = latent.model.layout
@@ -47,34 +44,19 @@ def _complete_hessian(latent: Latent, draws: Sequence[Array], count: int, centri
 
 
 def explore(
-    latent: Latent,
-    effects: Sequence[Array],
-    chains: int,
-    sweeps: int,
-    rng: np.random.Generator,
-    warm_up: int = 5,
+    latent: Latent, effects: Sequence[Array], chains: int, sweeps: int, rng: np.random.Generator, warm_up: int = 5
 ) -> Posterior:
     """The information is the complete data's, less the variance of their score."""
-    centring, residuals, n = (
-        latent.centring(),
-        latent.residuals(effects, chains),
-        latent.model.problem.n_values,
-    )
+    centring, residuals, n = (latent.centring(), latent.residuals(effects, chains), latent.model.problem.n_values)
     for _ in range(warm_up):
         effects, residuals = sweep(latent, effects, residuals, rng)
     every = 1 + sweeps * sum(u.size for u in effects) // _KEPT_NUMBERS
     fixed, scores, kept, rows = latent.model.layout.fixed, [], [], np.zeros((2, n))
-    means, together = (
-        [np.zeros(u.shape[1:]) for u in effects],
-        [np.zeros_like(shift) for shift in centring.fixed],
-    )
+    means, together = ([np.zeros(u.shape[1:]) for u in effects], [np.zeros_like(shift) for shift in centring.fixed])
     for done in range(sweeps):
         effects, residuals = sweep(latent, effects, residuals, rng)
         scores.append(latent.scores(effects, residuals, centring))
-        rows += (
-            weights_of(residuals, latent.kappa[0]).mean(axis=0),
-            mean_curvature(residuals, latent.kappa[0]),
-        )
+        rows += (weights_of(residuals, latent.kappa[0]).mean(axis=0), mean_curvature(residuals, latent.kappa[0]))
         for mean, total, u in zip(means, together, effects, strict=True):
             mean += u.mean(axis=0) / sweeps
             total += np.tensordot(scores[-1][:, fixed], u, (0, 0)) / (sweeps * chains)
@@ -89,6 +71,4 @@ def explore(
         shift - total + score.mean(axis=0)[fixed, None, None] * mean
         for shift, total, mean in zip(centring.fixed, together, means, strict=True)
     ]
-    return Posterior(
-        latent.vector, score.mean(axis=0), -hessian - missing, draws, means, sensitivity, *rows / sweeps
-    )
+    return Posterior(latent.vector, score.mean(axis=0), -hessian - missing, draws, means, sensitivity, *rows / sweeps)

@@ -46,9 +46,7 @@ def _error_of_mean(series: Array) -> Array:
     """By Geyer's initial positive sequence of autocovariances, for each column."""
     length = len(series) // 2 * 2
     centred = series[-length:] - series[-length:].mean(axis=0)
-    covariances = (
-        np.fft.irfft(np.abs(np.fft.rfft(centred, 2 * length, axis=0)) ** 2, axis=0)[:length] / length
-    )
+    covariances = np.fft.irfft(np.abs(np.fft.rfft(centred, 2 * length, axis=0)) ** 2, axis=0)[:length] / length
     pairs = covariances[::2] + covariances[1::2]
     total = 2 * (pairs * np.cumprod(pairs > 0, axis=0)).sum(axis=0) - covariances[0]
     return np.sqrt(np.maximum(total, covariances[0]) / length)
@@ -71,7 +69,7 @@ def _average(model: LatentModel, iterates: Array) -> Array:
 
 
 def _covariance(model: LatentModel, posterior: Posterior) -> tuple[Array, Array, Array]:
-    """The covariance of the fixed effects and of the reported parameters, and how far one Newton step would move them."""
+    """The covariance of the fixed effects and of all parameters, and how far a Newton step would move those."""
     layout, vector = model.layout, posterior.vector
     slopes = jacobian(lambda at: parameters(model.problem, model.unpack(at)), vector, 1e-6)
     slopes[layout.fixed, layout.fixed] = model.problem.units.fixed.T
@@ -86,11 +84,7 @@ def _covariance(model: LatentModel, posterior: Posterior) -> tuple[Array, Array,
         except (np.linalg.LinAlgError, FloatingPointError):
             continue
         spread = inverse @ slopes[chosen]
-        return (
-            inverse[layout.fixed, layout.fixed],
-            slopes[chosen].T @ spread,
-            posterior.score[chosen] @ spread,
-        )
+        return (inverse[layout.fixed, layout.fixed], slopes[chosen].T @ spread, posterior.score[chosen] @ spread)
     unknown = np.full((slopes.shape[1],) * 2, np.nan)
     return unknown[layout.fixed, layout.fixed], unknown, unknown[0]
 
@@ -154,9 +148,7 @@ class MonteCarloECM:
 
     def fit(self, model: LatentModel, start: Point | None, settings: Settings) -> MonteCarloRun:
         if settings.n_starts > 1:
-            raise ModelError(
-                "n_starts needs an exact likelihood to compare. For IndependentT, vary start= and seed=."
-            )
+            raise ModelError("n_starts needs an exact likelihood to compare. For IndependentT, vary start= and seed=.")
         tol, maxiter = (
             settings.tol or (0.25 if self.plain else 0.05),
             settings.maxiter or (100 if self.plain else 4000),
@@ -189,17 +181,11 @@ class MonteCarloECM:
 
     def at(self, model: LatentModel, point: Point, seed: int | None) -> MonteCarloRun:
         """The posterior and the information at stated values, with no fitting."""
-        rng, chains, latent = (
-            np.random.default_rng(seed),
-            self._chains(model),
-            Latent(model, model.pack(point)),
-        )
+        rng, chains, latent = (np.random.default_rng(seed), self._chains(model), Latent(model, model.pack(point)))
         effects = [np.repeat(u, chains, axis=0) for u in mcecm_steps.robust_effects(latent)[0]]
         posterior = explore(latent, effects, chains, max(60, 400 // chains), rng, warm_up=50)
         cov_fixed, covariance, left = _covariance(model, posterior)
-        return MonteCarloRun(
-            Run(point, "", np.zeros(1)), posterior, cov_fixed, covariance, np.zeros_like(left)
-        )
+        return MonteCarloRun(Run(point, "", np.zeros(1)), posterior, cov_fixed, covariance, np.zeros_like(left))
 
     def _judge(
         self, model: LatentModel, posterior: Posterior, error: Array, history: Array, tol: float
@@ -211,13 +197,9 @@ class MonteCarloECM:
         if not np.isfinite(covariance).all():
             trouble = "the information about the fixed effects is not positive, so this is no maximum"
         elif found.relative_error > tol:
-            trouble = (
-                f"the Monte Carlo error is still {found.relative_error:.2g} standard errors; raise maxiter"
-            )
+            trouble = f"the Monte Carlo error is still {found.relative_error:.2g} standard errors; raise maxiter"
         elif distance.relative_error > max(0.5, tol):
-            trouble = (
-                f"the maximum is about {distance.relative_error:.2g} standard errors away; raise maxiter"
-            )
+            trouble = f"the maximum is about {distance.relative_error:.2g} standard errors away; raise maxiter"
         else:
             return found
         return replace(found, run=replace(run, trouble=trouble))

@@ -24,9 +24,7 @@ def robust_effects(latent: Latent) -> tuple[list[Array], Array]:
     effects, residuals = [], latent.marginal
     for _ in range(6 if latent.terms else 0):
         root = np.sqrt(weights_of(residuals / max(robust_spread(residuals), 1), 0.3))
-        effects = make_solver(latent.model.problem, latent.weighted_terms(root)).solve(
-            (latent.marginal * root)[None]
-        )
+        effects = make_solver(latent.model.problem, latent.weighted_terms(root)).solve((latent.marginal * root)[None])
         residuals = latent.residuals(effects, 1)[0]
     return effects, residuals
 
@@ -68,9 +66,7 @@ def _fixed_step(
     return change, residuals - change @ X
 
 
-def _regression_step(
-    latent: Latent, effects: list[Array], residuals: Array, weights: Array
-) -> tuple[Array, Array]:
+def _regression_step(latent: Latent, effects: list[Array], residuals: Array, weights: Array) -> tuple[Array, Array]:
     """Weighted least squares for every L, with u held fixed."""
     lines = np.array(
         [
@@ -116,9 +112,7 @@ def _error_step(latent: Latent, residuals: Array) -> tuple[Array, float]:
     multipliers = STUDENT.information(ONE, kappa)
     information = (3 * multipliers.scale[0] - 1) * logs @ logs.T
     if len(whitening.band) > 1:
-        lagged = np.array(
-            [(whitening.slope(a, raw) - line * residuals).ravel() for a, line in enumerate(logs)]
-        )
+        lagged = np.array([(whitening.slope(a, raw) - line * residuals).ravel() for a, line in enumerate(logs)])
         information += lagged @ (lagged * weights.ravel()).T / chains
     inverse, change = np.linalg.pinv(information, hermitian=True), 0.0
     if latent.model.problem.tails.free[0]:

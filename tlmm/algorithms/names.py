@@ -38,6 +38,5 @@ def check_covers(algorithm: Algorithm | MonteCarloECM, objective: Objective) -> 
     if not algorithm.covers(objective) or by_row != isinstance(algorithm, MonteCarloECM):
         apply = [name for name, other in BY_NAME.items() if other.covers(objective)]
         raise ModelError(
-            f"The algorithm {algorithm.name!r} does not cover this model. "
-            f"These do: {listing(['auto', *apply], 20)}."
+            f"The algorithm {algorithm.name!r} does not cover this model. These do: {listing(['auto', *apply], 20)}."
         )

@@ -87,9 +87,7 @@ def _search(objective: Objective, chart: Chart, step: Array, value: float, neede
     return None
 
 
-def _leave_saddle(
-    objective: Objective, chart: Chart, way_up: Array, value: float, tol: float
-) -> Point | None:
+def _leave_saddle(objective: Objective, chart: Chart, way_up: Array, value: float, tol: float) -> Point | None:
     first = chart.layout.fixed.stop
     direction = way_up / max(np.abs(way_up[first:]).max(initial=0), 1e-2)
     for length in 4.0 ** -np.arange(7):
@@ -120,28 +118,18 @@ def climb(objective: Objective, point: Point, tol: float, moving: Array | None =
         slow += found.gain > last_gain / 8 and found.gain < 1
         careful = careful or slow >= 2 or found.gain < max(tol, _NEAR if found.gain < 1e-3 * last_gain else 0)
         if careful and not objective.exact:
-            found = ascent(
-                chart, gradient, _true_hessian(objective, chart, gradient, hessian, moving), moving
-            )
+            found = ascent(chart, gradient, _true_hessian(objective, chart, gradient, hessian, moving), moving)
         next_gain, last_gain, better = found.gain**2 / max(last_gain, 1e-300), found.gain, None
         if found.gain >= tol:
-            better = _search(objective, chart, found.step, value, 1e-4 * max(gradient @ found.step, 0))
+            better = _search(objective, chart, found.step, value, 1e-4 * max(float(gradient @ found.step), 0))
         if careful and found.way_up is not None and (better is None or found.gain < 1e-3):
             reached = value if better is None else objective.value(better)
             better = _leave_saddle(objective, chart, found.way_up, reached, tol) or better
         if better is not None:
             yield (point := better)
             # A step that gains just what was predicted leaves less than the recent rate of shrinking would.
-            foreseen = abs(objective.value(point) - value - found.gain) < 0.01 * found.gain + 1e-15 * abs(
-                value
-            )
-            if (
-                careful
-                and foreseen
-                and found.way_up is None
-                and found.gain < _NEAR
-                and 0 < next_gain < tol / 100
-            ):
+            foreseen = abs(objective.value(point) - value - found.gain) < 0.01 * found.gain + 1e-15 * abs(value)
+            if careful and foreseen and found.way_up is None and found.gain < _NEAR and 0 < next_gain < tol / 100:
                 return
         elif not careful:
             careful = True
@@ -149,9 +137,7 @@ def climb(objective: Objective, point: Point, tol: float, moving: Array | None =
             raise Stalled("no step raised the objective, although its slope is not zero")
         else:
             # This last step gains nothing that matters, but doubles the correct digits of the estimates.
-            if found.gain > 1e-13 and objective.value(point := chart.move(found.step)) >= value - 1e-14 * abs(
-                value
-            ):
+            if found.gain > 1e-13 and objective.value(point := chart.move(found.step)) >= value - 1e-14 * abs(value):
                 yield point
             return
 

@@ -18,9 +18,7 @@ def robust_spread(values: Array) -> float:
 
 def _spreads(residuals: Array, response: Array, count: int, robust: bool) -> Array:
     parts = [residuals] if count == 1 else [residuals[response == k] for k in range(count)]
-    spreads = [
-        (robust_spread(part) if robust else np.sqrt(np.mean(part**2))) if len(part) else 1 for part in parts
-    ]
+    spreads = [(robust_spread(part) if robust else np.sqrt(np.mean(part**2))) if len(part) else 1 for part in parts]
     return np.array([spread or 1.0 for spread in spreads])
 
 
@@ -45,9 +43,7 @@ def moment_start(problem: Problem, robust: bool | None = None) -> Point:
     scales, explained = [], np.zeros(problem.n_values)
     for term in problem.terms:
         if term.grouping is None:
-            psi = np.full(
-                term.width, 10 * spreads.min() ** 2
-            )  # a smooth's zero variance is often a false mode
+            psi = np.full(term.width, 10 * spreads.min() ** 2)  # a smooth's zero variance is often a false mode
         else:
             squares = term.Z**2
             length, noise = term.grouping.sum(np.array([squares, squares * spread**2]))
@@ -56,9 +52,7 @@ def moment_start(problem: Problem, robust: bool | None = None) -> Point:
             explained += psi @ squares
         scales.append(Scale.of(np.diag(np.sqrt(psi)), term.blocks))
     counts = np.maximum(np.bincount(response, None, errors.n_responses), 1)
-    sigma = np.maximum(
-        spreads**2 - np.bincount(response, explained, errors.n_responses) / counts, 0.15 * spreads**2
-    )
+    sigma = np.maximum(spreads**2 - np.bincount(response, explained, errors.n_responses) / counts, 0.15 * spreads**2)
     theta = errors.pack(np.diag(sigma), np.ones(errors.n_levels), errors.serial_start)
     return Point(beta, tuple(scales), theta, problem.tails.values)
 
@@ -78,9 +72,7 @@ def subject_start(problem: Problem) -> Point:
     variances = problem.subjects.sum(columns[q] ** 2)[usable] / (problem.sizes[usable] - q)
     level = problem.occasions.cell[problem.starts][usable]
     counts = np.bincount(level, None, errors.n_levels)
-    sigma = np.where(
-        counts, np.bincount(level, variances, errors.n_levels) / np.maximum(counts, 1), variances.mean()
-    )
+    sigma = np.where(counts, np.bincount(level, variances, errors.n_levels) / np.maximum(counts, 1), variances.mean())
     scale = Scale.of(symmetric_root(np.atleast_2d(np.cov(coefficients.T))), term.blocks)
     shape = np.where(tails.free & tails.is_student, 1 / 40, tails.values)
     theta = errors.pack(sigma[:1, None], sigma / sigma[0], errors.serial_start)

@@ -95,9 +95,7 @@ def error_columns(found: Expectation, residuals: Array, factor: Array | None) ->
     columns = found.state.whitening.undo(residuals * problem.subjects.spread(np.sqrt(found.tau)))[None]
     if factor is None:
         return columns
-    return np.vstack(
-        [columns, problem.terms[0].times(factor).expand(cholesky(found.omega).transpose(1, 0, 2))]
-    )
+    return np.vstack([columns, problem.terms[0].times(factor).expand(cholesky(found.omega).transpose(1, 0, 2))])
 
 
 def maximise_error_scales(state: Conditional, columns: Array) -> Array:
@@ -138,9 +136,7 @@ def maximise_errors(problem: Problem, theta: Array, columns: Array, moving: Arra
 
     bounds = np.column_stack([theta[moving] - 1, theta[moving] + 1])
     options = {"gtol": 1e-10, "ftol": 1e-15}
-    return placed(
-        minimize(loss, theta[moving], jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
-    )
+    return placed(minimize(loss, theta[moving], jac=True, method="L-BFGS-B", bounds=bounds, options=options).x)
 
 
 def _groups(problem: Problem) -> list[tuple[int, Array]]:

@@ -77,12 +77,10 @@ class VanDyk(Stepper):
 
         point = point.but(beta=steps.weighted_least_squares(objective, point, ones))
         squares = objective.distances(point).sum() + (prior.quadratic(point) if prior else 0)
-        count = problem.n_values - objective.reml * len(point.beta) + (prior.power if prior else 0)
-        return rescaled(problem, point, squares / count)
+        divisor = problem.n_values - objective.reml * len(point.beta) + (prior.power if prior else 0)
+        return rescaled(problem, point, squares / divisor)
 
-    def _regress(
-        self, objective: Objective, found: steps.Expectation, moments: Array, doubt: Array | None
-    ) -> Array:
+    def _regress(self, objective: Objective, found: steps.Expectation, moments: Array, doubt: Array | None) -> Array:
         """The new factor F, from the regression of the residuals on Z F u."""
         problem, prior, state = objective.problem, objective.prior, found.state
         term, (entries,), (transform,) = found.whitened_term(), problem.layout.terms, problem.units.random

@@ -47,9 +47,7 @@ class ErrorModel:
         r = self.n_responses
         root = np.exp(theta[:r] / 2)
         free = self.across_responses and r > 1
-        return (correlation_matrix(theta[r : self.sigma_part.stop], r) if free else np.eye(r)) * np.outer(
-            root, root
-        )
+        return (correlation_matrix(theta[r : self.sigma_part.stop], r) if free else np.eye(r)) * np.outer(root, root)
 
     def multipliers(self, theta: Array) -> Array:
         return np.exp(np.concatenate([[0.0], theta[self.level_part]]))
@@ -58,7 +56,7 @@ class ErrorModel:
         return self.correlation.named(theta[self.serial_part], self.axis) if self.correlation else {}
 
     def pack(self, sigma: Array, multipliers: Array, serial: Array) -> Array:
-        across = correlation_theta(sigma) if self.across_responses and len(sigma) > 1 else []
+        across = correlation_theta(sigma) if self.across_responses and len(sigma) > 1 else np.empty(0)
         return np.concatenate([np.log(np.diag(sigma)), across, np.log(multipliers[1:]), serial])
 
     def rescaled(self, theta: Array, multiplier: float) -> Array:
@@ -72,11 +70,7 @@ class ErrorModel:
     def _across(self, theta: Array, cells: Array) -> Array:
         level, response = np.divmod(cells, self.n_responses)
         root = np.sqrt(self.multipliers(theta))[level]
-        return (
-            self.sigma(theta)[response[:, :, None], response[:, None, :]]
-            * root[:, :, None]
-            * root[:, None, :]
-        )
+        return self.sigma(theta)[response[:, :, None], response[:, None, :]] * root[:, :, None] * root[:, None, :]
 
     def _serial(self, serial: Array, times: Array) -> Array | float:
         return self.correlation.matrix(serial, times, self.axis) if self.correlation else 1.0

@@ -69,9 +69,7 @@ class Whitening:
         """The derivative of the patterns' factors, laid out as they are, a line for each parameter."""
         count = self.model.size
         pairs = zip(self._halves, self._factors, strict=True)
-        return np.hstack(
-            [*(-(half @ factor).reshape(count, -1) for half, factor in pairs), np.zeros((count, 1))]
-        )
+        return np.hstack([*(-(half @ factor).reshape(count, -1) for half, factor in pairs), np.zeros((count, 1))])
 
     def slope(self, parameter: int, values: Array, transpose: bool = False) -> Array:
         """Multiply by the derivative of W."""
@@ -94,13 +92,9 @@ class Whitening:
         """The gradient in theta of sum(weights * log_diagonal) - sum(left * (W right)) over the pairs."""
         adjoint, count = np.zeros_like(self.band), self.band.shape[1]
         for (left, right), depth in product(pairs, range(len(adjoint))):
-            adjoint[depth, : count - depth] -= np.einsum(
-                "cn,cn->n", left[:, depth:], right[:, : count - depth]
-            )
+            adjoint[depth, : count - depth] -= np.einsum("cn,cn->n", left[:, depth:], right[:, : count - depth])
         adjoint[0] += weights / self.band[0]
-        return self._slopes @ np.bincount(
-            self.windows.entries.ravel(), adjoint.ravel(), self.windows.size + 1
-        )
+        return self._slopes @ np.bincount(self.windows.entries.ravel(), adjoint.ravel(), self.windows.size + 1)
 
     def trace_products(self, weights: Array) -> Array:
         """tr(M_a M_b), with each block's share weighted by its observations' common weight."""

@@ -37,9 +37,7 @@ def screening_rows(model: ErrorModel, occasions: Occasions) -> tuple[Array, Arra
     screens = complete.copy()
     for back in range(1, memory):
         screens[:back] = False
-        screens[back:] &= (
-            complete[:-back] & (block[back:] == block[:-back]) & (time[back:] - time[:-back] == back)
-        )
+        screens[back:] &= complete[:-back] & (block[back:] == block[:-back]) & (time[back:] - time[:-back] == back)
     return starts, screens
 
 

@@ -39,7 +39,8 @@ def names() -> list[str]:
 def describe(name: str) -> str:
     """What a data set holds, where it comes from, and its licence."""
     entry = _entry(name)
-    return f"{name}: {entry['about']}\nColumns: {entry['columns']}\nSource: {entry['source']}\nLicence: {entry['licence']}"
+    facts = [f"{key.title()}: {entry[key]}" for key in ("columns", "source", "licence")]
+    return "\n".join([f"{name}: {entry['about']}", *facts])
 
 
 def load(name: str, path: str | os.PathLike[str] | None = None, download: bool = False) -> pd.DataFrame:

@@ -50,9 +50,7 @@ def _download(cached: Path) -> bytes:
             failures.append(f"{url}: {error}")
             continue
         if not _is_intact(content):
-            raise DataError(
-                f"The file from {url} has the wrong SHA-256, and was not kept. Check it, and pass path=."
-            )
+            raise DataError(f"The file from {url} has the wrong SHA-256, and was not kept. Check it, and pass path=.")
         cached.parent.mkdir(parents=True, exist_ok=True)
         cached.write_bytes(content)
         return content
@@ -99,7 +97,5 @@ def load(path: str | os.PathLike[str] | None, download: bool) -> pd.DataFrame:
         for week, (cd4, cd8) in _COUNTS.items()
     ]
     long = pd.concat(visits).sort_values(["pidnum", "week"], ignore_index=True)
-    long[["cd4", "cd8"]] = (
-        long[["cd4", "cd8"]].astype(float).replace(0, np.nan)
-    )  # a count of 0 has no logarithm
+    long[["cd4", "cd8"]] = long[["cd4", "cd8"]].astype(float).replace(0, np.nan)  # a count of 0 has no logarithm
     return long

@@ -15,10 +15,7 @@ def _leverages(state: Conditional, stretch: float = 1.0) -> Array:
     """The diagonal of H, the share of each whitened value that the effects take up."""
     terms = [term.with_values(term.Z * np.sqrt(stretch)) for term in state.terms]
     spreads = make_solver(state.problem, terms).spread(terms)
-    parts = [
-        term.with_values(term.Z * spread).flat().sum(axis=0)
-        for term, spread in zip(terms, spreads, strict=True)
-    ]
+    parts = [term.with_values(term.Z * spread).flat().sum(axis=0) for term, spread in zip(terms, spreads, strict=True)]
     return np.sum([np.zeros(state.problem.n_values), *parts], axis=0)
 
 
@@ -38,9 +35,7 @@ def _part_pvalues(state: Conditional, kappa: Array) -> Array:
     return np.where(present, tail, np.nan)
 
 
-def _table(
-    size: Array, parts: Array, tau: Array, pvalue: Array, in_parts: Array, alpha: float
-) -> dict[str, Array]:
+def _table(size: Array, parts: Array, tau: Array, pvalue: Array, in_parts: Array, alpha: float) -> dict[str, Array]:
     adjusted, stands_out = holm(pvalue), in_parts < alpha
     return {
         "n": size,
@@ -97,11 +92,6 @@ def by_row(estimate: Estimate, alpha: float) -> dict[str, Array]:
         tau = _row_weights(estimate, alpha)
     else:
         assert isinstance(estimate, ExactEstimate)
-        distance, tau = (
-            distance / np.maximum(1 - _leverages(estimate.given_data), 1e-12),
-            np.ones((3, len(size))),
-        )
+        distance, tau = (distance / np.maximum(1 - _leverages(estimate.given_data), 1e-12), np.ones((3, len(size))))
     pvalue = STUDENT.tail(distance, size, estimate.point.shape[0])
-    return _table(
-        size, np.array([distance, 0 * distance]), tau, pvalue, np.array([pvalue, pvalue * np.nan]), alpha
-    )
+    return _table(size, np.array([distance, 0 * distance]), tau, pvalue, np.array([pvalue, pvalue * np.nan]), alpha)

@@ -41,9 +41,7 @@ class Stack:
     def all_names(self) -> list[str]:
         several = len(self.responses) > 1
         return [
-            f"{self.responses[k]}:{name}" if several else name
-            for k, builder in self.pieces
-            for name in builder.names
+            f"{self.responses[k]}:{name}" if several else name for k, builder in self.pieces for name in builder.names
         ]
 
     @property
@@ -59,9 +57,7 @@ class Stack:
         """Every column, aliased or not, for the values at these rows and responses."""
         built = {id(builder): builder for _, builder in self.pieces}
         columns = {key: builder.build(frame) for key, builder in built.items()}
-        columns = (
-            columns if row is None else {key: values.take(row, axis=-1) for key, values in columns.items()}
-        )
+        columns = columns if row is None else {key: values.take(row, axis=-1) for key, values in columns.items()}
         parts = [
             columns[id(builder)] * (response == k) if len(self.responses) > 1 else columns[id(builder)]
             for k, builder in self.pieces
@@ -90,10 +86,7 @@ class Smooth:
                 raise value.error(f"{match[1]} must be a constant, not a column.")
             else:
                 self.options[match[1]] = option.value({})
-        self.name, self.variables = (
-            f"s({self.x.name})",
-            self.x.variables + (self.by.variables if self.by else []),
-        )
+        self.name, self.variables = (f"s({self.x.name})", self.x.variables + (self.by.variables if self.by else []))
 
     def curves(self, frame: pd.DataFrame) -> list["Curve"]:
         try:
@@ -104,14 +97,9 @@ class Smooth:
             return [Curve(self, basis, None, [self.name], self.variables)]
         by = self._by(frame)
         if by.dtype != "category" and by.dtype != bool and "(" not in self.by.name:
-            raise FormulaError(
-                f"In {self.name}, by= takes a factor. Write by=C({self.by.name}) if it is one."
-            )
+            raise FormulaError(f"In {self.name}, by= takes a factor. Write by=C({self.by.name}) if it is one.")
         levels = pd.Categorical(by).categories
-        return [
-            Curve(self, basis, level, [f"{self.name}:{self.by.name}[{level}]"], self.variables)
-            for level in levels
-        ]
+        return [Curve(self, basis, level, [f"{self.name}:{self.by.name}[{level}]"], self.variables) for level in levels]
 
     def _by(self, frame: pd.DataFrame) -> pd.Series:
         assert self.by is not None
@@ -129,9 +117,7 @@ class Curve:
 
     def build(self, frame: pd.DataFrame) -> Array:
         values = self.basis(self.smooth.x.build(frame))[None]
-        return (
-            values if self.smooth.by is None else values * (self.smooth._by(frame) == self.level).to_numpy()
-        )
+        return values if self.smooth.by is None else values * (self.smooth._by(frame) == self.level).to_numpy()
 
 
 @dataclass(eq=False)
@@ -199,9 +185,7 @@ class Blueprint:
 
     def _check_responses(self) -> None:
         if len(self.names) > MOST_RESPONSES:
-            raise ModelError(
-                f"There are {len(self.names)} responses, past the limit of {MOST_RESPONSES}. Use fewer."
-            )
+            raise ModelError(f"There are {len(self.names)} responses, past the limit of {MOST_RESPONSES}. Use fewer.")
         for response in self.responses:
             if self.names.count(response.name) > 1:
                 raise FormulaError(f"The response {response.name!r} appears twice. Name it once.")
@@ -214,23 +198,20 @@ class Blueprint:
     @property
     def population_variables(self) -> list[str]:
         """The identifiers that a prediction needs when it leaves out the grouping factors."""
-        builders = [*self.smooths, *(offset for offsets in self.offsets for offset in offsets)]
-        return list(
-            dict.fromkeys(self.fixed.variables + [name for builder in builders for name in builder.variables])
-        )  # type: ignore[attr-defined]
+        builders: list[Smooth | Expression] = [
+            *self.smooths,
+            *(offset for offsets in self.offsets for offset in offsets),
+        ]
+        return list(dict.fromkeys(self.fixed.variables + [name for builder in builders for name in builder.variables]))
 
     @property
     def variables(self) -> list[str]:
         return list(
-            dict.fromkeys(
-                self.population_variables + [name for part in self.random for name in part.stack.variables]
-            )
+            dict.fromkeys(self.population_variables + [name for part in self.random for name in part.stack.variables])
         )
 
     def offset(self, frame: pd.DataFrame, row: Array | None, response: Array) -> Array | float:
         if not any(self.offsets):
             return 0.0
-        totals = np.array(
-            [sum((term.build(frame) for term in terms), np.zeros(len(frame))) for terms in self.offsets]
-        )
+        totals = np.array([sum((term.build(frame) for term in terms), np.zeros(len(frame))) for terms in self.offsets])
         return totals[response, np.arange(len(frame)) if row is None else row]

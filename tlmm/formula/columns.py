@@ -123,10 +123,7 @@ class Column:
         if len(set(keys)) < len(keys):
             counts = Counter(keys)
             shown = [
-                label
-                for key, label in sorted(
-                    pair for pair in zip(keys, labels, strict=True) if counts[pair[0]] > 1
-                )
+                label for key, label in sorted(pair for pair in zip(keys, labels, strict=True) if counts[pair[0]] > 1)
             ]
             warn(
                 f"{self.name!r} has labels that differ only in case or outer spaces: {listing(shown)}. They count "
@@ -135,9 +132,7 @@ class Column:
 
 
 def _parse(labels: pd.Index) -> Array:
-    return pd.to_numeric(np.array([str(label).strip() for label in labels], object), errors="coerce").astype(
-        float
-    )
+    return pd.to_numeric(np.array([str(label).strip() for label in labels], object), errors="coerce").astype(float)
 
 
 def _text(values: pd.Series) -> pd.Series:
@@ -145,9 +140,7 @@ def _text(values: pd.Series) -> pd.Series:
     codes, found = values.array.factorize()
     labels = np.array([text if (text := str(label)).strip() else None for label in np.asarray(found)], object)
     order, distinct = pd.factorize(labels, sort=True)
-    coded = pd.Categorical.from_codes(
-        np.append(order, -1)[codes], pd.Index(distinct, dtype=object), validate=False
-    )
+    coded = pd.Categorical.from_codes(np.append(order, -1)[codes], pd.Index(distinct, dtype=object), validate=False)
     return pd.Series(coded, copy=False)
 
 
@@ -161,9 +154,7 @@ def _classify(name: Hashable, values: pd.Series) -> Column:
         return Column(name, "bool" if dtype.kind == "b" else "number", values)
     if dtype.kind == "f":
         return Column(
-            name,
-            "number",
-            values if dtype == "float64" else pd.Series(values.to_numpy(float, na_value=np.nan)),
+            name, "number", values if dtype == "float64" else pd.Series(values.to_numpy(float, na_value=np.nan))
         )
     if dtype.kind in "Mm" and not isinstance(dtype, pd.ArrowDtype):
         return Column(name, "date", values)
@@ -203,9 +194,7 @@ class Source:
         try:
             frame = narwhals.from_native(data)
         except TypeError as error:
-            raise DataError(
-                f"The data must be a pandas, polars or Arrow frame, not {type(data).__name__}."
-            ) from error
+            raise DataError(f"The data must be a pandas, polars or Arrow frame, not {type(data).__name__}.") from error
         frame = frame.collect() if isinstance(frame, narwhals.LazyFrame) else frame
         self._frame, self.index, self.names = frame.clone(), pd.RangeIndex(len(frame)), frame.columns
 
@@ -234,9 +223,7 @@ class Source:
         columns = {}
         for name in names:
             if not isinstance(name, Hashable):
-                raise DataError(
-                    f"Give the name of a column, not a {type(name).__name__}. Put the values in the data."
-                )
+                raise DataError(f"Give the name of a column, not a {type(name).__name__}. Put the values in the data.")
             if name not in self.names:
                 raise unknown_column(name, self.names)
             if name not in columns:

@@ -14,9 +14,7 @@ def check_fixed_fit(design: Design) -> None:
     for k, (name, values) in enumerate(zip(design.responses, design.y, strict=True)):
         low, high = np.fmin.reduce(values), np.fmax.reduce(values)
         if low == high:
-            raise DataError(
-                f"The response {name!r} is constant: every value is {low:g}. Use a response that varies."
-            )
+            raise DataError(f"The response {name!r} is constant: every value is {low:g}. Use a response that varies.")
         own = slice(None) if len(design.y) == 1 else design.response == k
         left = problem.y[own] / problem.multiplier[own]
         if max(left.max(), -left.min()) <= _ROUNDING * max(-low, high):

@@ -32,29 +32,25 @@ def reference_grid(
         for name in matrix.factor_variables
     }
     values: dict[Hashable, list[Any]] = {}
-    for name in variables:
-        column = design.frame[name]
+    for variable in variables:
+        column = design.frame[variable]
         if column.dtype == "category":
-            values[named[name]] = column.cat.categories.tolist()
-        elif column.dtype.kind != "f" or (name in factors and column.nunique() <= 50):
-            values[named[name]] = column.drop_duplicates().sort_values().tolist()
+            values[named[variable]] = column.cat.categories.tolist()
+        elif column.dtype.kind != "f" or (variable in factors and column.nunique() <= 50):
+            values[named[variable]] = column.drop_duplicates().sort_values().tolist()
         else:
-            values[named[name]] = [column.mean()]
+            values[named[variable]] = [column.mean()]
     if varying is not None:
         first = {name: values[name] for name in varying if name in values}
         values = first | {name: levels[:1] for name, levels in values.items() if name not in first}
     for name, given in at.items():
         if name not in values:
-            raise ModelError(
-                f"{name!r} is not a variable of this part of the model. {suggestion(name, values)}"
-            )
+            raise ModelError(f"{name!r} is not a variable of this part of the model. {suggestion(name, values)}")
         values[name] = list(dict.fromkeys(given)) if np.ndim(given) else [given]
         if not values[name]:
             raise ModelError(f"at= gives no value for {name!r}. Give one or more.")
     if np.prod([float(len(levels)) for levels in values.values()]) > _LARGEST_GRID:
-        raise ModelError(
-            f"The factors have more than {_LARGEST_GRID:,} combinations. Hold some fixed with at=."
-        )
+        raise ModelError(f"The factors have more than {_LARGEST_GRID:,} combinations. Hold some fixed with at=.")
     return pd.DataFrame(list(product(*values.values())), columns=list(values))
 
 
@@ -63,9 +59,7 @@ def time_grid(design: Design, time: Hashable | None, at: Any) -> tuple[pd.DataFr
     options, named, columns = design.options, design.blueprint.scope.columns, design.rows.columns
     given = dict(at) if isinstance(at, Mapping) else {}
     if time is None and not given:
-        slopes = list(
-            dict.fromkeys(named[name] for part in design.blueprint.random for name in part.stack.variables)
-        )
+        slopes = list(dict.fromkeys(named[name] for part in design.blueprint.random for name in part.stack.variables))
         if len(slopes) > 1:
             raise ModelError(f"The random terms depend on {listing(slopes)}. Say which to follow with time=.")
         time = slopes[0] if slopes else options.time
@@ -79,15 +73,11 @@ def time_grid(design: Design, time: Hashable | None, at: Any) -> tuple[pd.DataFr
         values = columns[time].values.drop_duplicates().sort_values()
         smooth = len(values) > 51 and columns[time].kind == "number" and time != options.time
         given = {time: np.linspace(values.min(), values.max(), 51) if smooth else values.tolist(), **given}
-    others = {
-        name: value for name, value in given.items() if name in options.columns and name not in named.values()
-    }
+    others = {name: value for name, value in given.items() if name in options.columns and name not in named.values()}
     own = {name: value for name, value in given.items() if name not in others}
     grid = reference_grid(design, design.blueprint.variables, own, list(own))
     for name in dict.fromkeys(options.columns):
         if name not in grid:
-            value = others.get(
-                name, 1.0 if name == options.weights else columns[name].values.sort_values().iloc[0]
-            )
+            value = others.get(name, 1.0 if name == options.weights else columns[name].values.sort_values().iloc[0])
             grid = grid.merge(pd.DataFrame({name: value if np.ndim(value) else [value]}), how="cross")
     return grid, grid.set_index(list(given)).index if given else grid.index

@@ -47,9 +47,7 @@ def _chain(factors: Sequence[Factor]) -> list[Factor] | None:
     return chain if all(inner.is_within(outer) for outer, inner in pairwise(chain)) else None
 
 
-def arrange(
-    factors: Sequence[Factor], groups: Factor | None, has_smooths: bool, correlated: bool
-) -> Hierarchy:
+def arrange(factors: Sequence[Factor], groups: Factor | None, has_smooths: bool, correlated: bool) -> Hierarchy:
     chain = _chain([*factors, groups] if groups is not None else factors)
     blocks = None
     if correlated:
@@ -72,9 +70,5 @@ def arrange(
             "Correlation runs within the innermost grouping factor: leave out groups=, or name that factor."
         )
     return Hierarchy(
-        False,
-        None,
-        blocks,
-        [blocks] if blocks is not None else sorted(factors, key=len)[-1:],
-        _chain(factors) is None,
+        False, None, blocks, [blocks] if blocks is not None else sorted(factors, key=len)[-1:], _chain(factors) is None
     )

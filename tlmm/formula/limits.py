@@ -19,9 +19,7 @@ MOST_WORK = 250_000_000  # parameters times values, where every step works on th
 
 def check_effects(name: str, count: int) -> None:
     if not count:
-        raise ModelError(
-            f"The random term on {name!r} has no effects. Write (1 | {name}) for a random intercept."
-        )
+        raise ModelError(f"The random term on {name!r} has no effects. Write (1 | {name}) for a random intercept.")
     if count > MOST_EFFECTS:
         raise ModelError(
             f"The random term on {name!r} has {count} effects for each level, past the limit of {MOST_EFFECTS}. Is a "

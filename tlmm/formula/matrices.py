@@ -33,7 +33,7 @@ def _factor(data: Any, contrasts: Any = None, **options: Any) -> Any:
 
 
 def _relevel(data: Any, ref: Any) -> Any:
-    return _factor(getattr(data, "__wrapped__", data), TRANSFORMS["Treatment"](ref))  # type: ignore[operator]
+    return _factor(getattr(data, "__wrapped__", data), TRANSFORMS["Treatment"](ref))
 
 
 def _limited(transform: Any) -> Any:
@@ -54,17 +54,9 @@ FUNCTIONS: dict[str, Any] = {
     **TRANSFORMS,
     **{name: _limited(TRANSFORMS[name]) for name in ("bs", "cr", "cs", "cc")},
     **{name: getattr(np, name) for name in ("sqrt", "log1p", "expm1", "sin", "cos", "tan", "floor", "pi")},
-    **{
-        "C": _factor,
-        "factor": _factor,
-        "relevel": _relevel,
-        "ns": stateful_transform(ns),
-        "poly": _limited(poly),
-    },
+    **{"C": _factor, "factor": _factor, "relevel": _relevel, "ns": stateful_transform(ns), "poly": _limited(poly)},
     **{"c": lambda *values: list(values), "pmin": np.minimum, "pmax": np.maximum, "ifelse": np.where},
-    "log": lambda x, base=math.e: (
-        np.log(x) / math.log(base)
-    ),  # NumPy's would take a base for its output array
+    "log": lambda x, base=math.e: np.log(x) / math.log(base),  # NumPy's would take a base for its output array
 }
 del FUNCTIONS["Q"]  # it hides the column's name in a string; backticks do the same job
 
@@ -161,9 +153,7 @@ class Matrix:
                     raise FormulaError(f"{scope.shown(factor.expr)!r} uses no column of the data. Remove it.")
         self.variables = list(dict.fromkeys(name for used in self._uses.values() for name in used))
         self.is_stateless = all(used == [expr] for expr, used in self._uses.items())  # or since found to be
-        scaled = any(
-            len(term.factors) > 1 and f.expr not in self._uses for term in self._formula for f in term.factors
-        )
+        scaled = any(len(term.factors) > 1 and f.expr not in self._uses for term in self._formula for f in term.factors)
         self._plain = self.is_stateless and not scaled
 
     def _check_width(self, frame: pd.DataFrame) -> None:
@@ -175,13 +165,9 @@ class Matrix:
 
         counts = {expr: levels(expr) for expr in self._uses}
         for expr in (expr for expr, count in counts.items() if count == 1):
-            warn(
-                f"{self.scope.shown(expr)!r} has only one level in these rows, so it adds nothing. Remove it."
-            )
+            warn(f"{self.scope.shown(expr)!r} has only one level in these rows, so it adds nothing. Remove it.")
         widths = {term: math.prod(counts.get(f.expr) or 1 for f in term.factors) for term in self._formula}
-        total = sum(
-            math.prod(max(counts.get(f.expr, 1) - 1, 1) for f in term.factors) for term in self._formula
-        )
+        total = sum(math.prod(max(counts.get(f.expr, 1) - 1, 1) for f in term.factors) for term in self._formula)
         if widths and (total := max(total, *widths.values())) > min(MOST_COLUMNS, MOST_CELLS / len(frame)):
             raise ModelError(
                 _too_wide(f"The term {self.scope.shown(str(max(widths, key=widths.__getitem__)))!r}", total)
@@ -210,12 +196,8 @@ class Matrix:
             built = spec.get_model_matrix(frame, context=FUNCTIONS | self.scope.objects)
             columns = [column.to_numpy() for _, column in built.items()]
         names = [self.scope.shown(name) for name in built.columns]
-        if text := [
-            name for name, column in zip(names, columns, strict=True) if column.dtype.kind not in "fiub"
-        ]:
-            raise FormulaError(
-                f"{text[0]!r} does not give numbers. To use it as a factor, write C({text[0]})."
-            )
+        if text := [name for name, column in zip(names, columns, strict=True) if column.dtype.kind not in "fiub"]:
+            raise FormulaError(f"{text[0]!r} does not give numbers. To use it as a factor, write C({text[0]}).")
         values = np.array(columns, float).reshape(len(columns), len(frame))
         for name, column in zip(names, values, strict=True):
             _check_finite(name, column)
@@ -231,9 +213,7 @@ class Matrix:
     def factor_variables(self) -> list[str]:
         """The columns that enter only through factors."""
         return [
-            name
-            for name in self.variables
-            if all(self._is_factor(e) for e, used in self._uses.items() if name in used)
+            name for name in self.variables if all(self._is_factor(e) for e, used in self._uses.items() if name in used)
         ]
 
     def terms(self, frame: pd.DataFrame) -> list[TermColumns]:
@@ -250,9 +230,7 @@ class Matrix:
                 alone = self.spec.update(
                     formula=formulaic.Formula([type(next(iter(self._formula)))([factor])]), structure=None
                 )
-                plain[expr] = (
-                    alone.get_model_matrix(frame, context=FUNCTIONS | self.scope.objects).to_numpy(float).T
-                )
+                plain[expr] = alone.get_model_matrix(frame, context=FUNCTIONS | self.scope.objects).to_numpy(float).T
 
         def interact(left: Array, part: Any) -> Array:
             right = plain[part.factor.expr]
@@ -262,14 +240,10 @@ class Matrix:
         for term, pieces, _ in self.spec.structure:
             factors = frozenset(factor.expr for factor in term.factors) & self._uses.keys()
             columns = [reduce(interact, piece.factors, np.ones((1, len(frame)))) for piece in pieces]
-            name = (
-                self.scope.shown(":".join(factor.expr for factor in term.factors)) if factors else "Intercept"
-            )
+            name = self.scope.shown(":".join(factor.expr for factor in term.factors)) if factors else "Intercept"
             numeric = frozenset(expr for expr in factors if not self._is_factor(expr))
             terms.append(
-                TermColumns(
-                    name, frozenset(factors), numeric, np.vstack([np.empty((0, len(frame))), *columns])
-                )
+                TermColumns(name, frozenset(factors), numeric, np.vstack([np.empty((0, len(frame))), *columns]))
             )
         return terms
 

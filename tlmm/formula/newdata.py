@@ -49,9 +49,7 @@ def read_rows(design: Design, data: Any, needs: Needs) -> tuple[Rows, Array]:
     source, names = Source(data), needs.columns(design)
     if absent := [name for name in names if name not in source.names]:
         hint = " For a prediction that needs no subject, pass level='population'." if needs.subjects else ""
-        raise DataError(
-            f"The new data lack {listing(absent)}. Add the column{'s' * (len(absent) > 1)}.{hint}"
-        )
+        raise DataError(f"The new data lack {listing(absent)}. Add the column{'s' * (len(absent) > 1)}.{hint}")
     rows = Rows(source.read(names), source.index)
     if not (complete := rows.complete(names)).any():
         raise DataError(f"No row of the new data has all of {listing(names)}. Fill the gaps.")
@@ -78,15 +76,9 @@ def _check_stateless(design: Design, stack: Stack) -> None:
     for builder in {id(builder): builder for _, builder in stack.pieces}.values():
         if isinstance(builder, Matrix) and not builder.is_stateless:
             whole = builder.build(design.frame)
-            for rows in (
-                np.arange(len(whole.T))[::-2],
-                np.argsort(whole[-1])[:2],
-                np.argsort(whole[-1])[-2:],
-            ):
+            for rows in (np.arange(len(whole.T))[::-2], np.argsort(whole[-1])[:2], np.argsort(whole[-1])[-2:]):
                 part = builder.build(design.frame.iloc[rows].reset_index(drop=True))
-                if (
-                    wrong := np.abs(part - whole[:, rows]).max(axis=1) > 1e-8 * np.abs(whole).max(axis=1)
-                ).any():
+                if (wrong := np.abs(part - whole[:, rows]).max(axis=1) > 1e-8 * np.abs(whole).max(axis=1)).any():
                     raise ModelError(
                         f"{builder.names[wrong.argmax()]!r} depends on which other rows are present, so it cannot be "
                         "computed for new data. Use center() or scale(), or compute it as a column and fit again."
@@ -142,9 +134,7 @@ def _occasions(design: Design, rows: Rows, needs: Needs, row: Array, response: A
     block, time = fitted.block[-1] + 1 + np.arange(len(rows)), np.zeros(len(rows))
     if clock is not None and (needs.serial or needs.errors):
         if clock.kind == "rows":
-            raise ModelError(
-                "Known gives no scale for new rows. Use simulate(), or ask for interval='confidence'."
-            )
+            raise ModelError("Known gives no scale for new rows. Use simulate(), or ask for interval='confidence'.")
         seen, own = np.full(len(rows), -1), Factor(("row",), np.arange(len(rows)), rows.index)
         if needs.serial:
             seen, own = _codes(clock.blocks, rows, needs.new_subjects)
@@ -170,15 +160,14 @@ def encode(design: Design, rows: Rows, needs: Needs) -> Targets:
     )
     unit = problem.units.responses[response]
     X, inestimable = _fixed_columns(design, frame, row, response)
-    terms, strangers, located = [], [], []
+    strangers: list[Term | None] = []
+    terms, located = [], []
     for label, term, transform in zip(design.terms, problem.terms, problem.units.random, strict=True):
         codes, own = np.full(len(rows), -1), np.arange(len(rows))
         Z = np.zeros((term.width, len(row)))
         if label.factor is None or needs.subjects or needs.errors:
             _check_stateless(design, label.stack)
-            Z = label.stack.build(frame, row, response)[
-                slice(None) if label.stack.kept is None else label.stack.kept
-            ]
+            Z = label.stack.build(frame, row, response)[slice(None) if label.stack.kept is None else label.stack.kept]
         if label.factor is not None and needs.subjects:
             codes, found = _codes(label.factor, rows, needs.new_subjects)
             own = found.codes
@@ -188,9 +177,7 @@ def encode(design: Design, rows: Rows, needs: Needs) -> Targets:
             terms.append(new)
             strangers.append(None)
             continue
-        seen = Term(
-            new.Z * (codes >= 0)[row], Grouping(np.maximum(codes, 0)[row], term.n_levels), term.blocks
-        )
+        seen = Term(new.Z * (codes >= 0)[row], Grouping(np.maximum(codes, 0)[row], term.n_levels), term.blocks)
         terms.append(seen.spelled_out() if term.grouping is None else seen)
         strangers.append(Term(new.Z * (codes < 0)[row], Grouping(own[row], own.max() + 1), term.blocks))
 
@@ -218,9 +205,7 @@ def encode(design: Design, rows: Rows, needs: Needs) -> Targets:
 def estimable(targets: Targets, quiet: bool = False) -> Array:
     """1 where a value is estimable and NaN where it is not, with a warning."""
     if (lost := np.abs(targets.inestimable).max(axis=0, initial=0) > 1e-10).any() and not quiet:
-        warn(
-            f"{lost.sum()} of the results rest on a column that was dropped as aliased, and are given as NaN."
-        )
+        warn(f"{lost.sum()} of the results rest on a column that was dropped as aliased, and are given as NaN.")
     return np.where(lost, np.nan, 1.0)
 
 
@@ -231,9 +216,7 @@ def gaps(design: Design) -> tuple[Targets, Rows, Array]:
     needs = Needs(subjects=True, serial=timed, new_subjects=True)
     if len(extra):
         columns = {
-            name: replace(
-                column, values=pd.concat([column.values, extra.columns[name].values], ignore_index=True)
-            )
+            name: replace(column, values=pd.concat([column.values, extra.columns[name].values], ignore_index=True))
             for name, column in rows.columns.items()
         }
         assert rows.places is not None and extra.places is not None

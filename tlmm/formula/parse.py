@@ -47,9 +47,7 @@ class Span:
     def outline(self) -> str:
         """The text with everything inside brackets replaced by NULs."""
         level = min(self.depth[self.start : self.stop], default=0)
-        return "".join(
-            self.blanked[k] if self.depth[k] == level else "\0" for k in range(self.start, self.stop)
-        )
+        return "".join(self.blanked[k] if self.depth[k] == level else "\0" for k in range(self.start, self.stop))
 
     def part(self, start: int, stop: int) -> "Span":
         text = self.text[start:stop]
@@ -85,7 +83,8 @@ def _pointing(formula: str, position: int, message: str) -> FormulaError:
 
 
 def _scan(formula: str) -> Span:
-    blanked, depth, opened, quote = [], [], [], ""
+    opened: list[int] = []
+    blanked, depth, quote = [], [], ""
     for at, char in enumerate(formula):
         if quote:
             char, quote = (char, "") if char == quote else ("_", quote)
@@ -106,9 +105,7 @@ def _scan(formula: str) -> Span:
             if len(opened) > _DEEPEST:
                 raise _pointing(formula, at, "The brackets are nested too deeply. Simplify the formula.")
     if opened:
-        raise _pointing(
-            formula, opened[-1], f"This {formula[opened[-1]]!r} is never closed. Close it, or remove it."
-        )
+        raise _pointing(formula, opened[-1], f"This {formula[opened[-1]]!r} is never closed. Close it, or remove it.")
     return Span(formula, "".join(blanked), tuple(depth), 0, len(formula))
 
 
@@ -122,9 +119,7 @@ def _responses(left: Span) -> list[str]:
     for part in parts:
         if not part.text:
             raise part.error("A response is missing here. Write it before the ~, as in y ~ x.")
-        if not bound and (
-            match := re.search(r"[-|:,]" if len(parts) == 1 else r"[-|:,*/^]", part.outline[1:])
-        ):
+        if not bound and (match := re.search(r"[-|:,]" if len(parts) == 1 else r"[-|:,*/^]", part.outline[1:])):
             raise part.error(
                 f"Left of the ~, + separates responses and {match.group()!r} is unclear. "
                 "Put arithmetic inside I(), as in I(y1 - y2) ~ x.",
@@ -166,20 +161,14 @@ def _bars(inside: Span) -> list[Bar]:
 def _check_plain(span: Span) -> float:
     """Refuse what formulaic would misread in silence. Returns a bound on the number of terms."""
     if (at := span.outline.find("|")) >= 0:
-        raise span.error(
-            "A random term needs its own parentheses and is added with +, as in y ~ x + (1 | g).", at
-        )
+        raise span.error("A random term needs its own parentheses and is added with +, as in y ~ x + (1 | g).", at)
     if match := re.search(r"~|(?<![\w.`)\]}])\[|(?<![\w.`])\.(?![\w.])", span.outline):
-        raise span.error(
-            f"{match.group()!r} has no meaning here. List the terms, joined by +.", match.start()
-        )
+        raise span.error(f"{match.group()!r} has no meaning here. List the terms, joined by +.", match.start())
     count = 1.0
     if (inner := span.bracketed()) is not None:
         count = _check_plain(inner)
     elif span.call("s", "offset") is not None:
-        raise span.error(
-            "s() and offset() must be added with + on their own. For a smooth by group use s(x, by=g)."
-        )
+        raise span.error("s() and offset() must be added with + on their own. For a smooth by group use s(x, by=g).")
     elif len(parts := span.pieces(r"[-+]")) > 1:
         count = sum(map(_check_plain, parts))
     elif len(parts := span.pieces(r"(?<!\*)\*(?!\*)|[:/]|%in%")) > 1:
@@ -220,9 +209,7 @@ def _add_terms(parsed: Parsed, right: Span) -> None:
 
 def parse(formula: str) -> Parsed:
     if not isinstance(formula, str):
-        raise FormulaError(
-            f"The formula must be text, such as 'y ~ x + (1 | g)', not {type(formula).__name__}."
-        )
+        raise FormulaError(f"The formula must be text, such as 'y ~ x + (1 | g)', not {type(formula).__name__}.")
     whole = _scan(re.sub(r"[\t\r\n]", " ", formula))
     sides = whole.pieces("~")
     if len(sides) != 2:

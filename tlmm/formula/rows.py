@@ -43,10 +43,7 @@ def settle(source: Source, blueprint: Blueprint, extra: list[Hashable]) -> tuple
     needed = [*(named[name] for name in blueprint.variables), *extra]
     answers = [[named[name] for name in response.variables] for response in blueprint.responses]
     everything = Rows(source.read([*(name for names in answers for name in names), *needed]), source.index)
-    complete, observed = (
-        everything.complete(needed),
-        np.array([everything.complete(names) for names in answers]),
-    )
+    complete, observed = (everything.complete(needed), np.array([everything.complete(names) for names in answers]))
     used = complete & observed.any(axis=0)
     if not used.any():
         counts = {name: int(column.missing().sum()) for name, column in everything.columns.items()}
@@ -58,9 +55,7 @@ def settle(source: Source, blueprint: Blueprint, extra: list[Hashable]) -> tuple
     for values, response, seen in zip(y, blueprint.responses, observed.compress(used, axis=1), strict=True):
         if not seen.any():
             raise DataError(f"The response {response.name!r} has no values in the usable rows. Leave it out.")
-        own = Rows({named[name]: rows.columns[named[name]] for name in response.variables}, rows.index).where(
-            seen
-        )
+        own = Rows({named[name]: rows.columns[named[name]] for name in response.variables}, rows.index).where(seen)
         frame = {name: own.columns[named[name]].finite("the response") for name in response.variables}
         values[slice(None) if seen.all() else seen] = response.build(pd.DataFrame(frame, copy=False))
     return everything, rows, everything.where(complete & ~used), y

@@ -4,7 +4,7 @@ import ast
 import builtins
 import keyword
 import re
-from collections.abc import Callable, Collection, Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -20,9 +20,7 @@ FACTOR_CALLS = ("C", "factor", "relevel")
 class Scope:
     """Formulaic sees only plain identifiers. Other column names travel under aliases."""
 
-    def __init__(
-        self, names: list[Hashable], rows: int, caller: Mapping[str, Any], provided: Collection[str]
-    ) -> None:
+    def __init__(self, names: list[Hashable], rows: int, caller: Mapping[str, Any], provided: Collection[str]) -> None:
         self.names, self.rows, self._caller, self._provided = names, rows, caller, provided
         self.columns: dict[str, Hashable] = {}  # by identifier
         self.as_factor: set[str] = set()
@@ -59,9 +57,7 @@ class Scope:
                 brackets.append(True)
                 token = _R_NAMES.get(name := token[:-1].strip(), name) + "("
             elif (
-                token in self.names
-                and token[0] not in "0123456789"
-                and not re.match(r"\s*=[^=]", text[match.end() :])
+                token in self.names and token[0] not in "0123456789" and not re.match(r"\s*=[^=]", text[match.end() :])
             ):
                 token = self._alias(token, token)
             result.append(_R_NAMES.get(token, token))
@@ -83,9 +79,7 @@ class Scope:
         try:
             tree = ast.parse(code.strip(), mode="eval")
         except (SyntaxError, ValueError, RecursionError) as error:
-            raise FormulaError(
-                f"{self.shown(code)!r} is not a valid expression. Check its spelling."
-            ) from error
+            raise FormulaError(f"{self.shown(code)!r} is not a valid expression. Check its spelling.") from error
         nodes = list(ast.walk(tree))
         bound = {node.arg for node in nodes if isinstance(node, ast.arg)}
         bound |= {node.id for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)}
@@ -99,15 +93,13 @@ class Scope:
             elif isinstance(node, ast.Call) and getattr(node.func, "id", "") in FACTOR_CALLS and node.args:
                 self.as_factor.add(getattr(node.args[0], "id", ""))
             elif _is_huge_power(node):
-                raise FormulaError(
-                    f"{self.shown(code)!r} holds a huge power of a constant. Write the number out."
-                )
+                raise FormulaError(f"{self.shown(code)!r} holds a huge power of a constant. Write the number out.")
         return list(dict.fromkeys(used))
 
     def _capture(self, name: str, called: bool) -> None:
         # tlmm's functions win, so that a C or an I left over in a notebook cannot change a formula.
-        value = self._caller.get(name)
-        own = isinstance(value, Callable) and len(name) > 1 and name not in FACTOR_CALLS  # type: ignore[arg-type]
+        value: Any = self._caller.get(name)
+        own = callable(value) and len(name) > 1 and name not in FACTOR_CALLS
         if name in self._provided and not (own if called else name in self._caller):
             return
         if name not in self._caller:
@@ -116,9 +108,7 @@ class Scope:
             if called:
                 raise FormulaError(f"There is no function {name!r}. {suggestion(name, self._provided)}")
             raise unknown_column(name, self.names)
-        per_row = (
-            isinstance(value, list | np.ndarray) or hasattr(value, "columns") or hasattr(value, "to_numpy")
-        )
+        per_row = isinstance(value, list | np.ndarray) or hasattr(value, "columns") or hasattr(value, "to_numpy")
         if per_row and np.shape(value)[:1] == (self.rows,):
             raise FormulaError(
                 f"{name!r} has a value for each row but is not a column of the data, so it cannot follow rows "

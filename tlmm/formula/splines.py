@@ -17,11 +17,7 @@ def _cubic(x: Array, interior: Array, derivative: int = 0) -> Array:
 
     splines = BSpline(np.concatenate([np.zeros(4), interior, np.ones(4)]), np.eye(len(interior) + 4), 3)
     inside = np.clip(x, 0, 1)
-    return (
-        splines(inside, derivative)
-        if derivative
-        else splines(inside) + (x - inside)[:, None] * splines(inside, 1)
-    )
+    return splines(inside, derivative) if derivative else splines(inside) + (x - inside)[:, None] * splines(inside, 1)
 
 
 def _interior(knots: Any, low: float, high: float) -> Array:
@@ -29,9 +25,7 @@ def _interior(knots: Any, low: float, high: float) -> Array:
     if len(knots) > MOST_KNOTS:
         raise FormulaError(f"A spline is limited to {MOST_KNOTS} knots. Use fewer.")
     if not ((knots > low) & (knots < high)).all() or (np.diff(knots) == 0).any():
-        raise FormulaError(
-            f"The knots must be distinct and lie between {low:g} and {high:g}. Move them, or use fewer."
-        )
+        raise FormulaError(f"The knots must be distinct and lie between {low:g} and {high:g}. Move them, or use fewer.")
     return knots
 
 
@@ -74,9 +68,7 @@ class PenalisedBasis:
         check_choice("basis", basis, ("osullivan", "truncated"))
         distinct = np.unique(x)
         if len(distinct) < 4:
-            raise FormulaError(
-                f"A smooth needs at least 4 distinct values, not {len(distinct)}. Use a factor."
-            )
+            raise FormulaError(f"A smooth needs at least 4 distinct values, not {len(distinct)}. Use a factor.")
         if knots is None:
             check_count("k", k := min(35, max(len(distinct) // 4, 2)) if k is None else k)
             knots = _quantiles(distinct, k)

@@ -25,11 +25,7 @@ def shape_names(design: Design) -> list[str]:
     tails = design.problem.tails
     if tails.by_row:
         return ["nu", "nu_random"]
-    return (
-        [tails.bounds.name]
-        if design.nu_levels is None
-        else [f"nu[{level}]" for level in design.nu_levels.labels]
-    )
+    return [tails.bounds.name] if design.nu_levels is None else [f"nu[{level}]" for level in design.nu_levels.labels]
 
 
 def component_names(design: Design) -> list[str]:
@@ -40,15 +36,12 @@ def component_names(design: Design) -> list[str]:
             names.append(design.terms[term].name)
         elif kind in ("psi", "sigma"):
             owner, labels = (
-                (design.terms[term].name, design.terms[term].columns)
-                if kind == "psi"
-                else ("error", design.responses)
+                (design.terms[term].name, design.terms[term].columns) if kind == "psi" else ("error", design.responses)
             )
             names.append(f"{owner}[{', '.join(dict.fromkeys([labels[column], labels[row]]))}]")
         elif kind in ("level", "ratio"):
             names.append(
-                ("error" if kind == "level" else "error_ratio")
-                + ("" if levels is None else f"[{levels[row]}]")
+                ("error" if kind == "level" else "error_ratio") + ("" if levels is None else f"[{levels[row]}]")
             )
         else:
             names.append((serial if kind == "serial" else shapes)[row])
@@ -67,23 +60,16 @@ def _numbers(name: str, value: Any) -> Array:
 
 def _vector(name: str, value: Any, labels: Sequence[Hashable], default: Array | None = None) -> Array:
     """Labelled values go by their labels. With a `default`, some may be left out."""
-    if isinstance(value, Mapping | pd.Series) and not isinstance(
-        getattr(value, "index", None), pd.RangeIndex
-    ):
+    if isinstance(value, Mapping | pd.Series) and not isinstance(getattr(value, "index", None), pd.RangeIndex):
         given = dict(value.items())
         if unknown := [label for label in given if label not in labels]:
             raise ModelError(f"{name} has no entry {unknown[0]!r}. {suggestion(unknown[0], labels)}")
         if default is None and (absent := [label for label in labels if label not in given]):
             raise ModelError(f"{name} lacks {listing(absent)}. Give every entry.")
-        value = [
-            given[label] if label in given or default is None else default[k]
-            for k, label in enumerate(labels)
-        ]
+        value = [given[label] if label in given or default is None else default[k] for k, label in enumerate(labels)]
     values = np.atleast_1d(_numbers(name, value))
     if values.shape != (len(labels),):
-        raise ModelError(
-            f"{name} needs {len(labels)} values, for {listing(labels, 12)}, but has {values.size}."
-        )
+        raise ModelError(f"{name} needs {len(labels)} values, for {listing(labels, 12)}, but has {values.size}.")
     return values
 
 
@@ -133,9 +119,7 @@ def _errors(design: Design, value: Any) -> tuple[Array, Array]:
         value = dict.fromkeys(levels, value)
     if set(value) != set(levels):
         raise ModelError(f"error_scale needs one matrix, or one for each of {listing(levels)}.")
-    matrices = np.array(
-        [_matrix("error_scale", value[level], design.responses, blocks, True) for level in levels]
-    )
+    matrices = np.array([_matrix("error_scale", value[level], design.responses, blocks, True) for level in levels])
     multipliers = matrices[:, 0, 0] / matrices[0, 0, 0]
     if not np.allclose(matrices, multipliers[:, None, None] * matrices[0], atol=0):
         raise ModelError("With several responses, the levels' error scales must be multiples of one matrix.")
@@ -179,18 +163,14 @@ def read_point(design: Design, stated: Mapping[str, Any], base: Point, partial: 
             raise ModelError(f"This model has no {name!r}. It has {listing(needed(design))}.")
     changes: dict[str, Any] = {"shape": _shapes(design, stated, values.shape)}
     if "params" in stated:
-        changes["beta"] = _vector(
-            "params", stated["params"], design.fixed_names, values.beta if partial else None
-        )
+        changes["beta"] = _vector("params", stated["params"], design.fixed_names, values.beta if partial else None)
     if "random_scale" in stated and design.terms:
         changes["psi"] = _random(design, stated["random_scale"], values.psi if partial else None)
     if "error_scale" in stated:
         changes["sigma"], changes["multipliers"] = _errors(design, stated["error_scale"])
     if "correlation_params" in stated:
         default = values.serial if partial else None
-        changes["serial"] = _vector(
-            "correlation_params", stated["correlation_params"], serial_names(design), default
-        )
+        changes["serial"] = _vector("correlation_params", stated["correlation_params"], serial_names(design), default)
     return _checked_point(design, replace(values, **changes))
 
 

@@ -34,18 +34,12 @@ def bootstrap(
     return in_parallel(partial(_replicate, estimate, whitening), seeds, n_jobs, progress, "bootstrap")
 
 
-def _null_statistic(
-    smaller: Estimate, larger: Estimate, places: Array, seed: np.random.SeedSequence
-) -> float:
+def _null_statistic(smaller: Estimate, larger: Estimate, places: Array, seed: np.random.SeedSequence) -> float:
     rng, null, full = np.random.default_rng(seed), smaller.problem, larger.problem
     y = simulate(null, smaller.point, null.whitening(smaller.point.errors), rng)
     same = full.y + ((y - null.y) / null.multiplier)[places] * full.multiplier
     fits = smaller.refit(null.but(y=y)), larger.refit(full.but(y=same), fresh=True)
-    return (
-        max(2 * (fits[1].llf - fits[0].llf), 0.0)
-        if fits[0].run.converged and fits[1].run.converged
-        else np.nan
-    )
+    return max(2 * (fits[1].llf - fits[0].llf), 0.0) if fits[0].run.converged and fits[1].run.converged else np.nan
 
 
 def null_statistics(
@@ -59,6 +53,4 @@ def null_statistics(
 ) -> Array:
     """Likelihood-ratio statistics of data simulated from the smaller fit. `places` finds the larger's values in it."""
     seeds = np.random.SeedSequence(seed).spawn(count)
-    return in_parallel(
-        partial(_null_statistic, smaller, larger, places), seeds, n_jobs, progress, "bootstrap"
-    )
+    return in_parallel(partial(_null_statistic, smaller, larger, places), seeds, n_jobs, progress, "bootstrap")

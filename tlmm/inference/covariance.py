@@ -61,9 +61,7 @@ class Observed(NamedTuple):
 def observed(objective: Objective, point: Point) -> Observed:
     chart, fixed = objective.chart(point), objective.problem.layout.fixed
     information = -objective.hessian(chart, *objective.newton(chart))
-    information = information - information[:, fixed] @ np.linalg.solve(
-        information[fixed, fixed], information[fixed]
-    )
+    information = information - information[:, fixed] @ np.linalg.solve(information[fixed, fixed], information[fixed])
     return Observed(chart, invert(information, _scale_parameters(chart)))
 
 
@@ -78,9 +76,7 @@ def observed_fixed(objective: Objective, point: Point, rest: Observed) -> Array:
 def subject_scores(objective: Objective, state: Conditional) -> Array:
     """Each subject's score for the fixed effects."""
     problem = objective.problem
-    return (
-        state.fixed_scores() * problem.tails.slopes(state.distance, problem.sizes, state.point.shape).weight
-    )
+    return state.fixed_scores() * problem.tails.slopes(state.distance, problem.sizes, state.point.shape).weight
 
 
 def sandwich(objective: Objective, state: Conditional) -> Array:

@@ -33,10 +33,7 @@ def _selectors(estimate: Estimate, k: int, column: Array) -> list[Term]:
 def roots(estimate: Estimate) -> list[Array]:
     """The root of each effect's scale given the data."""
     return [
-        np.sqrt(
-            np.maximum([estimate.effect_spread(_selectors(estimate, k, line)) for line in transform], 0)
-            * inverse
-        )
+        np.sqrt(np.maximum([estimate.effect_spread(_selectors(estimate, k, line)) for line in transform], 0) * inverse)
         for k, (transform, inverse) in enumerate(
             zip(estimate.problem.units.random, _inverse_weights(estimate), strict=True)
         )
@@ -75,12 +72,6 @@ def joint_covariance(estimate: Estimate) -> Array:
 def _cross(one: Term, other: Term) -> Array:
     """The cross-products of two terms' designs."""
     if one.grouping is None or other.grouping is None:
-        return (
-            other.collect(one.flat()).reshape(len(one.flat()), -1)
-            if one.grouping is None
-            else _cross(other, one).T
-        )
+        return other.collect(one.flat()).reshape(len(one.flat()), -1) if one.grouping is None else _cross(other, one).T
     cells, shape = one.grouping.codes * other.n_levels + other.grouping.codes, (one.n_levels, other.n_levels)
-    return np.block(
-        [[np.bincount(cells, a * b, shape[0] * shape[1]).reshape(shape) for b in other.Z] for a in one.Z]
-    )
+    return np.block([[np.bincount(cells, a * b, shape[0] * shape[1]).reshape(shape) for b in other.Z] for a in one.Z])

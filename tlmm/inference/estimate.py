@@ -108,9 +108,7 @@ class ExactEstimate(Estimate):
     def cov_components(self) -> Array:
         if self.cov_type == "observed":
             chart, inverse = self.observed
-            slopes = chart.differences(
-                lambda step: components(self.problem, chart.move(step)), np.zeros(chart.size)
-            )
+            slopes = chart.differences(lambda step: components(self.problem, chart.move(step)), np.zeros(chart.size))
             return inverse.of(slopes)
         return self.expected.of(component_slopes(self.problem, self.point))
 
@@ -121,18 +119,13 @@ class ExactEstimate(Estimate):
 
     @cached_property
     def sensitivity(self) -> list[Array]:
-        return [
-            factor @ u
-            for factor, u in zip(self.given_data.factors, self.given_data.fixed.effects, strict=True)
-        ]
+        return [factor @ u for factor, u in zip(self.given_data.factors, self.given_data.fixed.effects, strict=True)]
 
     def effect_spread(self, terms: Sequence[Term]) -> Array:
         """For the t, this is yet to be divided by the subject's weight."""
         scaled = [term.times(factor) for term, factor in zip(terms, self.given_data.factors, strict=True)]
         pairs = zip(scaled, self.given_data.solver.spread(scaled), strict=True)
-        return np.sum(
-            [term.with_values(term.Z * spread).flat().sum(axis=0) for term, spread in pairs], axis=0
-        )
+        return np.sum([term.with_values(term.Z * spread).flat().sum(axis=0) for term, spread in pairs], axis=0)
 
     def refit(self, problem: Problem, seed: int = 0, fresh: bool = False) -> "ExactEstimate":
         objective = self.objective.on(problem)
@@ -142,13 +135,7 @@ class ExactEstimate(Estimate):
 
 class MonteCarloEstimate(Estimate):
     def __init__(self, model: LatentModel, found: MonteCarloRun, seed: int | None) -> None:
-        self.model, self.problem, self.found, self.run, self.seed = (
-            model,
-            model.problem,
-            found,
-            found.run,
-            seed,
-        )
+        self.model, self.problem, self.found, self.run, self.seed = (model, model.problem, found, found.run, seed)
         self.posterior = found.posterior
 
     @cached_property

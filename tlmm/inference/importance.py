@@ -29,18 +29,14 @@ class _Proposal:
     def __init__(self, latent: Latent, posterior: Posterior) -> None:
         self.latent, self.problem, self.means = latent, latent.model.problem, posterior.means
         root = np.sqrt(np.maximum(posterior.curvature, 0.02 * posterior.weights))
-        self.widths = [
-            1 / np.sqrt(np.maximum(mean_curvature(u, latent.kappa[1]), 0.02)) for u in posterior.draws
-        ]
+        self.widths = [1 / np.sqrt(np.maximum(mean_curvature(u, latent.kappa[1]), 0.02)) for u in posterior.draws]
         self.terms = [
             term.with_values(term.Z * (term.grouping.spread(width) if term.grouping else width[:, :, None]))
             for term, width in zip(latent.weighted_terms(root), self.widths, strict=True)
         ]
         self.solver = make_solver(self.problem, self.terms)
         owners = self.problem.owners
-        self.size = sum(
-            owner.sum(np.full(u.shape[1], len(u))) for owner, u in zip(owners, self.means, strict=True)
-        )
+        self.size = sum(owner.sum(np.full(u.shape[1], len(u))) for owner, u in zip(owners, self.means, strict=True))
         self.kappa = 1 / (3 + np.median(self.size) / 2)
         self.log_volume = sum(
             owner.sum(np.log(width).sum(axis=0) - logdet / 2)
@@ -53,9 +49,7 @@ class _Proposal:
         noise = [rng.standard_normal((count, *mean.shape)) for mean in self.means]
         target = rng.standard_normal((count, problem.n_values)) - sum(map(Term.expand, self.terms, noise))
         moves = [z + u for z, u in zip(noise, self.solver.solve(target), strict=True)]
-        distance = problem.subjects.sum(
-            sum(term.expand(u) for term, u in zip(self.terms, moves, strict=True)) ** 2
-        )
+        distance = problem.subjects.sum(np.sum(list(map(Term.expand, self.terms, moves)), axis=0) ** 2)
         for owner, move in zip(problem.owners, moves, strict=True):
             distance += owner.sum((move**2).sum(axis=1))
         tau = rng.gamma(0.5 / self.kappa, 2 * self.kappa, distance.shape)
@@ -63,9 +57,7 @@ class _Proposal:
             mean + width * move / np.sqrt(owner.spread(tau))[:, None]
             for mean, width, move, owner in zip(self.means, self.widths, moves, problem.owners, strict=True)
         ]
-        proposal = (
-            STUDENT.log_density(distance / tau, np.rint(self.size).astype(int), self.kappa) - self.log_volume
-        )
+        proposal = STUDENT.log_density(distance / tau, np.rint(self.size).astype(int), self.kappa) - self.log_volume
         return self.latent.log_joint(effects, self.latent.residuals(effects, count)) - proposal
 
 

@@ -15,9 +15,7 @@ from tlmm.likelihood.rowwise import RowKernel
 def _joint_errors(estimate: ExactEstimate, targets: Targets, rng: np.random.Generator) -> tuple[Array, Array]:
     problem = estimate.problem
     old, new = problem.occasions, targets.occasions
-    cell, block, time = (
-        np.concatenate([getattr(old, name), getattr(new, name)]) for name in ("cell", "block", "time")
-    )
+    cell, block, time = (np.concatenate([getattr(old, name), getattr(new, name)]) for name in ("cell", "block", "time"))
     order = np.lexsort([cell % problem.errors.n_responses, time, block])
     both = Occasions(cell[order], run_codes((block + 1j * time)[order]), block[order], time[order])
     errors = np.empty(len(order))
@@ -31,15 +29,11 @@ def draw(estimate: ExactEstimate, targets: Targets, rng: np.random.Generator) ->
     problem, point = estimate.problem, estimate.point
     observed, missing = _joint_errors(estimate, targets, rng)
     observed, missing = observed + point.beta @ problem.X, missing + point.beta @ targets.X
-    for old, new, stranger, scale in zip(
-        problem.terms, targets.terms, targets.strangers, point.scales, strict=True
-    ):
+    for old, new, stranger, scale in zip(problem.terms, targets.terms, targets.strangers, point.scales, strict=True):
         effects = scale.factor @ rng.standard_normal((old.width, old.n_levels))
         observed, missing = observed + old.expand(effects), missing + new.expand(effects)
         if stranger is not None:
-            missing = missing + stranger.expand(
-                scale.factor @ rng.standard_normal((old.width, stranger.n_levels))
-            )
+            missing = missing + stranger.expand(scale.factor @ rng.standard_normal((old.width, stranger.n_levels)))
     simulated = problem.but(y=observed)
     twin = ExactEstimate(Objective(simulated, kernels=[RowKernel(simulated)]), estimate.run)
     open_part = missing - predict(twin, targets, spread=False, replicates=False).mean

@@ -45,13 +45,7 @@ def _limit(reach: Callable[[float], tuple[float, float]], first: float, target: 
         root, value = reach(outer)
         if root >= target:
             return reach(
-                brentq(
-                    lambda at: reach(at)[0] - target if at else -target,
-                    inner,
-                    outer,
-                    rtol=1e-6,
-                    xtol=1e-7 * first,
-                )
+                brentq(lambda at: reach(at)[0] - target if at else -target, inner, outer, rtol=1e-6, xtol=1e-7 * first)
             )[1]
         if abs(value - before) <= 1e-6 * first:
             return value
@@ -59,17 +53,11 @@ def _limit(reach: Callable[[float], tuple[float, float]], first: float, target: 
     return np.inf
 
 
-def interval(
-    objective: Objective, point: Point, index: int, se: float, alpha: float, name: str
-) -> list[float]:
+def interval(objective: Objective, point: Point, index: int, se: float, alpha: float, name: str) -> list[float]:
     """For entry `index` of `values.parameters`. `se` need only be of the right size."""
     problem, top, target = objective.problem, objective.value(point), float(special.ndtri(1 - alpha / 2))
     everything = parameters(problem, point)
-    centre, shape, bounds = (
-        everything[index],
-        index - len(everything) + len(point.shape),
-        problem.tails.bounds,
-    )
+    centre, shape, bounds = (everything[index], index - len(everything) + len(point.shape), problem.tails.bounds)
 
     def side(sign: int) -> float:
         visited = {0.0: point}
@@ -81,9 +69,7 @@ def interval(
                 start = start.but(shape=np.where(held.tails.free, start.shape, held.tails.values))
                 pulled = objective.but(problem=held)
             else:
-                pulled = objective.but(
-                    penalty=lambda at: 30 * ((parameters(problem, at)[index] - aim) / distance) ** 2
-                )
+                pulled = objective.but(penalty=lambda at: 30 * ((parameters(problem, at)[index] - aim) / distance) ** 2)
             found = driver.run(Newton(), pulled, start, _SEARCH)
             if not found.converged:
                 raise _Failed(found.trouble)
@@ -95,10 +81,7 @@ def interval(
         try:
             limit = _limit(reach, se, target)
         except _Failed as failure:
-            warn(
-                f"The profile of {name!r} failed on one side, whose limit is NaN: {failure}.",
-                ConvergenceWarning,
-            )
+            warn(f"The profile of {name!r} failed on one side, whose limit is NaN: {failure}.", ConvergenceWarning)
             return np.nan
         return sign * np.inf if np.isinf(limit) else limit
 

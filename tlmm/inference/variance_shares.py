@@ -12,9 +12,7 @@ from tlmm.likelihood.problem import Problem
 def inflation(problem: Problem, shape: Array) -> Array:
     """nu / (nu - 2), which turns a scale into a variance: infinite where there is none."""
     if not problem.tails.is_student:
-        raise ModelError(
-            "Variances are known for the t and the normal only. Use the scales of your own family."
-        )
+        raise ModelError("Variances are known for the t and the normal only. Use the scales of your own family.")
     return np.divide(1, 1 - 2 * shape, np.full(len(shape), np.inf), where=shape < 0.5)
 
 
@@ -32,9 +30,7 @@ def row_variances(problem: Problem, point: Point, scales: bool) -> Array:
         return variances
     factor = inflation(problem, point.shape)
     if np.isinf(factor).any():
-        raise ModelError(
-            "A t with nu of 2 or less has no variance. Pass scales=True to use the scales instead."
-        )
+        raise ModelError("A t with nu of 2 or less has no variance. Pass scales=True to use the scales instead.")
     if problem.tails.by_row:
         return variances * np.append(np.full(len(parts), factor[1]), factor[0])[:, None]
     return variances * problem.subjects.spread(factor[problem.tails.codes(problem.n_subjects)])

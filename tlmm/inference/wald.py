@@ -13,9 +13,7 @@ def two_sided(statistic: Array, df: Array) -> Array:
     return 2 * np.where(np.isinf(df), special.ndtr(size), special.stdtr(np.minimum(df, 1e12), size))
 
 
-def t_tests(
-    estimate: Array, se: Array, df: Array, alpha: float, null: Array | float = 0.0
-) -> dict[str, Array]:
+def t_tests(estimate: Array, se: Array, df: Array, alpha: float, null: Array | float = 0.0) -> dict[str, Array]:
     with np.errstate(invalid="ignore", divide="ignore"):
         statistic, reach = (estimate - null) / se, t_quantile(df, 1 - alpha / 2) * se
     return {
@@ -59,9 +57,7 @@ def adjust_pairs(tests: dict[str, Array], method: str | None, means: int, alpha:
         nodes = nodes if len(nodes) <= 6 else np.linspace(nodes[0], nodes[-1], 6)
         with np.errstate(divide="ignore"):
             logs = np.log(
-                studentized_range.ppf(1 - alpha, means, 1 / nodes)
-                / np.sqrt(2)
-                / t_quantile(1 / nodes, 1 - alpha / 2)
+                studentized_range.ppf(1 - alpha, means, 1 / nodes) / np.sqrt(2) / t_quantile(1 / nodes, 1 - alpha / 2)
             )
         critical = np.exp(np.interp(1 / df, nodes, logs)) * t_quantile(df, 1 - alpha / 2)
     else:

@@ -33,7 +33,7 @@ class Chart:
     def _triangle(self, term: int, step: Array) -> tuple[Array, Array]:
         """L, and the derivative of each free entry in its own coordinate."""
         entries, roots = self.layout.terms[term], self.centre.scales[term].roots[self.layout.terms[term].rows]
-        move, diagonal = step[entries.part], entries.count == 1
+        move, diagonal = step[entries.part], entries.copies == 1
         unit = np.hypot(roots, self._small)
         values = np.where(diagonal, roots * np.cosh(move) + unit * np.sinh(move), unit * move)
         lower = np.zeros(self.centre.scales[term].basis.shape)
@@ -54,9 +54,7 @@ class Chart:
             inside = self._shapes + move * self._shape_units
             inside = np.where(move >= self.upper[layout.shapes], tails.bounds.upper, inside)
             shape[tails.free] = np.where(move <= self.lower[layout.shapes], tails.bounds.lower, inside)
-        return Point(
-            centre.beta + step[layout.fixed], tuple(scales), centre.errors + step[layout.errors], shape
-        )
+        return Point(centre.beta + step[layout.fixed], tuple(scales), centre.errors + step[layout.errors], shape)
 
     def gradient(self, step: Array, point: Point, gradient: Array) -> Array:
         """Carry to these coordinates a gradient taken at `point`, in the entries of Psi in its own basis."""

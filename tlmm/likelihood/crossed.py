@@ -64,9 +64,7 @@ class _Rest:
         return matrix[lines, : len(self.full)].T, matrix[lines, self.places[:, chosen]]
 
     def dot(self, picked: tuple[Array, Array], chosen: Array | slice) -> Array:
-        return (picked[0] * self.full[:, chosen]).sum(axis=0) + (picked[1] * self.values[:, chosen]).sum(
-            axis=0
-        )
+        return (picked[0] * self.full[:, chosen]).sum(axis=0) + (picked[1] * self.values[:, chosen]).sum(axis=0)
 
 
 class CrossedSolver:

@@ -41,10 +41,7 @@ class LatentModel:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.layout = problem, problem.layout
         self.heavy_effects = bool(problem.tails.free[1] or problem.tails.values[1])
-        bases = [
-            np.linalg.inv(units) if self.heavy_effects else np.eye(len(units))
-            for units in problem.units.random
-        ]
+        bases = [np.linalg.inv(units) if self.heavy_effects else np.eye(len(units)) for units in problem.units.random]
         self.bases = [basis / np.linalg.norm(basis, axis=0) for basis in bases]
         self.terms = [term.times(basis) for term, basis in zip(problem.terms, self.bases, strict=True)]
 
@@ -89,9 +86,7 @@ class Latent:
         self.model, self.vector, self.kappa = model, vector, model.shape(vector)
         self.whitening = problem.whitening(vector[model.layout.errors])
         self.unscaled = [term.map(self.whitening.apply) for term in model.terms]
-        self.terms = [
-            term.times(lower) for term, lower in zip(self.unscaled, model.lowers(vector), strict=True)
-        ]
+        self.terms = [term.times(lower) for term, lower in zip(self.unscaled, model.lowers(vector), strict=True)]
         self.marginal = self.whitening.apply(problem.y - vector[model.layout.fixed] @ problem.X)
 
     @cached_property

@@ -66,9 +66,7 @@ class Objective:
     def parts(self, point: Point) -> list[tuple[Kernel, Factored]]:
         last = self._last
         if last is None or not (
-            last.point.beta is point.beta
-            and last.point.scales is point.scales
-            and last.point.errors is point.errors
+            last.point.beta is point.beta and last.point.scales is point.scales and last.point.errors is point.errors
         ):
             self._last = None  # frees its arrays for the next
             last = self._last = _Evaluated(point, [kernel.at(point) for kernel in self.kernels])
@@ -91,10 +89,7 @@ class Objective:
 
     def fixed_information(self, point: Point) -> Array:
         """J, with a prior's precision included."""
-        shares = [
-            part.fixed_information(self._efficiency(kernel, point.shape))
-            for kernel, part in self.parts(point)
-        ]
+        shares = [part.fixed_information(self._efficiency(kernel, point.shape)) for kernel, part in self.parts(point)]
         return np.sum(shares, axis=0) + (self.prior.fixed_precision(point) if self.prior else 0)
 
     def value(self, point: Point) -> float:
@@ -112,9 +107,7 @@ class Objective:
         return self._value[1]
 
     def _extra(self, point: Point) -> float:
-        return (self.prior.log_density(point) if self.prior else 0.0) - (
-            self.penalty(point) if self.penalty else 0.0
-        )
+        return (self.prior.log_density(point) if self.prior else 0.0) - (self.penalty(point) if self.penalty else 0.0)
 
     def derivatives(self, point: Point, second: bool, fixed: bool = True) -> tuple[Array, Array]:
         """The gradient, and a Hessian if asked, in the order of the layout. Priors are left out.
@@ -153,9 +146,7 @@ class Objective:
         if tails.is_student:
             kappa = point.shape[tails.codes(len(kernel.sizes), kernel.subjects)]
             return -2 / (1 + (kernel.sizes + 2) * kappa) ** 2
-        below, above = (
-            np.clip(point.shape + h, tails.bounds.lower, tails.bounds.upper) for h in (-1e-3, 1e-3)
-        )
+        below, above = (np.clip(point.shape + h, tails.bounds.lower, tails.bounds.upper) for h in (-1e-3, 1e-3))
         return (self._efficiency(kernel, above) - self._efficiency(kernel, below)) / (above - below)[0]
 
     def _extra_function(self, chart: Chart, point: Point) -> Callable[[Array], float] | None:

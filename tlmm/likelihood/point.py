@@ -67,7 +67,7 @@ class Entries(NamedTuple):
     rows: Array
     columns: Array
     part: slice
-    count: Array  # how many times each appears in the matrix
+    copies: Array  # how many times each appears in the matrix
 
     def matrix(self, values: Array) -> Array:
         size = self.rows.max() + 1
@@ -77,10 +77,10 @@ class Entries(NamedTuple):
 
     def to_matrix(self, gradient: Array) -> Array:
         """The symmetric G with d(objective) = tr(G dPsi), from the gradient in all parameters."""
-        return self.matrix(gradient[self.part] / self.count)
+        return self.matrix(gradient[self.part] / self.copies)
 
     def from_matrix(self, matrix: Array) -> Array:
-        return matrix[self.rows, self.columns] * self.count
+        return matrix[self.rows, self.columns] * self.copies
 
 
 class Layout:

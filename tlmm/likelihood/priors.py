@@ -88,13 +88,9 @@ class BoundPrior:
         if not isinstance(prior, Prior):
             raise ModelError(f"prior={prior!r} is not valid. Give a tlmm.Prior(...).")
         if not problem.tails.is_normal or problem.tails.by_row:
-            raise ModelError(
-                "A prior applies to the normal model only. Add family=tlmm.Normal(), or drop prior=."
-            )
+            raise ModelError("A prior applies to the normal model only. Add family=tlmm.Normal(), or drop prior=.")
         if problem.errors.n_responses > 1 or problem.errors.n_levels > 1:
-            raise ModelError(
-                "A prior needs one error variance: use one response and no variance_by, or drop prior=."
-            )
+            raise ModelError("A prior needs one error variance: use one response and no variance_by, or drop prior=.")
         if prior.fixed_mean is not None and prior.fixed_scale is None:
             raise ModelError("fixed_mean has no effect in a flat prior. Give fixed_scale too.")
         if prior.error_scale is not None and prior.error_df is None:
@@ -122,9 +118,7 @@ class BoundPrior:
         if random is None:
             return
         if not isinstance(random, InverseWishart | CholeskyNormal):
-            raise ModelError(
-                f"random={random!r} is not valid. Use tlmm.InverseWishart or tlmm.CholeskyNormal."
-            )
+            raise ModelError(f"random={random!r} is not valid. Use tlmm.InverseWishart or tlmm.CholeskyNormal.")
         if len(terms) != 1 or len(terms[0].blocks) != 1:
             raise ModelError(
                 "A prior on the random effects needs exactly one random term with correlated effects, such as "
@@ -132,10 +126,7 @@ class BoundPrior:
             )
         q, entries = terms[0].width, self.problem.layout.terms[0]
         if isinstance(random, InverseWishart):
-            self.df, self.scale = (
-                float(_numbers("df", random.df, ())),
-                _matrix("scale", random.scale, q, False),
-            )
+            self.df, self.scale = (float(_numbers("df", random.df, ())), _matrix("scale", random.scale, q, False))
             self.power += q * (self.df + q + 1)
         else:
             mean, count = random.mean, len(entries.rows)

@@ -47,17 +47,11 @@ def triangularise(columns: Array, count: int, starts: Array, owner: Array) -> Ar
     upper, rows = np.zeros((count, len(columns), len(starts))), columns.shape[1]
     many = rows >= _FEW_ROWS
     if many:  # a sparse product multiplies and sums in one pass, and one column at a time stays in the cache
-        across = sparse.csr_array(
-            (columns[0], np.arange(rows), np.append(starts, rows)), shape=(len(starts), rows)
-        )
+        across = sparse.csr_array((columns[0], np.arange(rows), np.append(starts, rows)), shape=(len(starts), rows))
     for j, pivot in enumerate(columns[:count]):
         if many:
             across.data = pivot
-        sums = (
-            np.array([across @ column for column in columns[j:]])
-            if many
-            else sum_runs(columns[j:] * pivot, starts)
-        )
+        sums = np.array([across @ column for column in columns[j:]]) if many else sum_runs(columns[j:] * pivot, starts)
         swept = _NEGLIGIBLE * np.einsum("km,km->m", upper[:j, j], upper[:j, j])
         inverse = 1 / np.where(sums[0] > swept, sums[0], np.inf)
         upper[j, j:] = sums * np.sqrt(inverse)
@@ -79,9 +73,7 @@ class ReducedKernel:
         rows = slice(starts[0], starts[-1] + self.sizes[-1])
         self.level = problem.occasions.cell[starts]
         # Which error parameters move each subject's log scale.
-        self.incidence = np.vstack(
-            [np.ones(len(starts)), self.level == np.arange(1, self.errors.size)[:, None]]
-        )
+        self.incidence = np.vstack([np.ones(len(starts)), self.level == np.arange(1, self.errors.size)[:, None]])
 
         q, starts, X = problem.terms[0].width, starts - starts[0], problem.X[:, rows]
         columns = np.vstack([problem.terms[0].Z[:, rows], X, problem.y[rows]])
@@ -100,11 +92,7 @@ class ReducedKernel:
 
     def dot(self, left: Array, right: Array) -> Array:
         """Each subject's sum of products across Q."""
-        return (
-            np.einsum("...km,km->...m", left, right)
-            if self.starts is None
-            else sum_runs(left * right, self.starts)
-        )
+        return np.einsum("...km,km->...m", left, right) if self.starts is None else sum_runs(left * right, self.starts)
 
     def across(self, coefficients: Array) -> Array:
         """Combinations of the first columns across Q."""
@@ -132,9 +120,7 @@ class Reduced:
         lower = cholesky_of_sum(np.sqrt(self.sigma2), self.U * scale.roots[:, None])
         self.logdet = float(2 * log_diagonal(lower).sum() + (self.spare * log_sigma2).sum())
         self.inverse = invert_lower(lower)
-        self.between = np.einsum(
-            "ijm,jm->im", self.inverse, np.concatenate([-point.beta, _ONE]) @ kernel.between
-        )
+        self.between = np.einsum("ijm,jm->im", self.inverse, np.concatenate([-point.beta, _ONE]) @ kernel.between)
         self.within = kernel.across(np.concatenate([-point.beta[kernel.varying], _ONE]))
         self.within_distance = kernel.dot(self.within, self.within) / self.sigma2
         self.distance = np.einsum("im,im->m", self.between, self.between) + self.within_distance
@@ -160,7 +146,7 @@ class Reduced:
         D = np.einsum("ikm,jkm->ijm", self.inverse, self.inverse) * self.sigma2
         K, entries = cross(H, H), self.kernel.layout.terms[0]
         in_errors = (np.einsum("jjm->m", D) + self.spare) * self.kernel.incidence
-        return H, D, K, np.concatenate([K[entries.rows, entries.columns] * entries.count[:, None], in_errors])
+        return H, D, K, np.concatenate([K[entries.rows, entries.columns] * entries.copies[:, None], in_errors])
 
     def _products(self, H: Array, D: Array, K: Array, weights: Array) -> Array:
         (j, k, _, count), incidence = self.kernel.layout.terms[0], self.kernel.incidence

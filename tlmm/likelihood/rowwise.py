@@ -66,9 +66,7 @@ class Conditional:
         self.whitening = problem.whitening(point.errors)
         self.roots = [np.maximum(scale.roots, _NEARLY_ZERO) for scale in point.scales]
         self.factors = [scale.basis * roots for scale, roots in zip(point.scales, self.roots, strict=True)]
-        self.raw_terms = [
-            term.times(factor) for term, factor in zip(problem.terms, self.factors, strict=True)
-        ]
+        self.raw_terms = [term.times(factor) for term, factor in zip(problem.terms, self.factors, strict=True)]
         self.terms = [term.map(self.whitening.apply) for term in self.raw_terms]
         self.solver = make_solver(problem, self.terms)
         self.response = self.split(self.whitening.apply(problem.y - point.beta @ problem.X)[None])
@@ -126,9 +124,7 @@ class Conditional:
     def fixed_informations(self) -> Array:
         """Each subject's X' V^-1 X: (subjects, fixed effects, fixed effects)."""
         p = len(self.problem.X)
-        lines = [
-            np.sum(self._pair(self.fixed, self.fixed.combined(axis[:, None])), axis=0) for axis in np.eye(p)
-        ]
+        lines = [np.sum(self._pair(self.fixed, self.fixed.combined(axis[:, None])), axis=0) for axis in np.eye(p)]
         return np.array(lines).reshape(p, p, self.problem.n_subjects).T
 
     def leverage(self, root: Array) -> Array:
@@ -155,9 +151,7 @@ class Conditional:
             for part, term in zip(spreads, self.raw_terms, strict=True)
         ]
         for columns, own in quadratics:
-            pairs.append(
-                (columns.residuals * problem.subjects.spread(own), self.whitening.undo(columns.residuals))
-            )
+            pairs.append((columns.residuals * problem.subjects.spread(own), self.whitening.undo(columns.residuals)))
         gradient[layout.errors] = self.whitening.gradient(each, *pairs)
         return gradient
 
@@ -199,15 +193,13 @@ class Conditional:
         for entries, term, spread, roots in zip(
             self.problem.layout.terms, self.terms, self.spread, self.roots, strict=True
         ):
-            for j, k, count in zip(entries.rows, entries.columns, entries.count, strict=True):
+            for j, k, count in zip(entries.rows, entries.columns, entries.copies, strict=True):
                 shares = (term.Z[j] * spread[k]).reshape(-1, self.problem.n_values).sum(axis=0)
                 lines.append(self.problem.subjects.sum(shares) * (count / (roots[j] * roots[k])))
         for a, diagonal in enumerate(self.whitening.diagonal_slopes):
             shares = -diagonal
             for term, spread in zip(self.raw_terms, self.spread, strict=True):
-                shares = shares + (self.whitening.slope(a, term.Z) * spread).reshape(-1, len(shares)).sum(
-                    axis=0
-                )
+                shares = shares + (self.whitening.slope(a, term.Z) * spread).reshape(-1, len(shares)).sum(axis=0)
             lines.append(2 * self.problem.subjects.sum(shares))
         return np.array(lines)
 
@@ -231,14 +223,8 @@ class Conditional:
             """By one-sided differences, which keep Psi positive semidefinite."""
             values = []
             for step in (_STEP, 2 * _STEP):
-                turn, roots = Scale.of(
-                    np.column_stack([np.diag(scale.roots), direction * step**0.5]), term.blocks
-                )
-                scales = (
-                    *self.point.scales[:k],
-                    Scale(scale.basis @ turn, roots),
-                    *self.point.scales[k + 1 :],
-                )
+                turn, roots = Scale.of(np.column_stack([np.diag(scale.roots), direction * step**0.5]), term.blocks)
+                scales = (*self.point.scales[:k], Scale(scale.basis @ turn, roots), *self.point.scales[k + 1 :])
                 value = Conditional(self.problem, self.point.but(scales=scales))._logdet_gradient(weights)
                 value[entries.part] = entries.from_matrix(turn @ entries.to_matrix(value) @ turn.T)
                 values.append(value)
@@ -264,15 +250,10 @@ class Conditional:
             moves = [term.with_values(part[b]) for term, part in zip(self.terms, stretched, strict=True)]
             above, below = (
                 make_solver(
-                    self.problem,
-                    [t.with_values(t.Z + step * m.Z) for t, m in zip(self.terms, moves, strict=True)],
+                    self.problem, [t.with_values(t.Z + step * m.Z) for t, m in zip(self.terms, moves, strict=True)]
                 ).spread(self.terms)
                 for step in (_STEP, -_STEP)
             )
-            for part, direct, up, down in zip(
-                stretched, self.solver.spread(moves), above, below, strict=True
-            ):
-                products[b] -= (
-                    part.reshape(len(part), -1) @ ((2 * direct + (up - down) / (4 * _STEP)) * each).ravel()
-                )
+            for part, direct, up, down in zip(stretched, self.solver.spread(moves), above, below, strict=True):
+                products[b] -= part.reshape(len(part), -1) @ ((2 * direct + (up - down) / (4 * _STEP)) * each).ravel()
         return (products + products.T) / 2

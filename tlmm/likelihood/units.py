@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from tlmm._arrays import Array
+from tlmm._arrays import Array, upper_factor
 from tlmm.likelihood.terms import Term
 
 _ALIASED = 1e-10  # a column is aliased if this share of its length is all that earlier ones leave
@@ -24,7 +24,7 @@ def triangle(columns: Array) -> Array:
         scaled = gram / length / length[:, None]
         if not len(gram) or np.linalg.eigvalsh(scaled)[0] > 1e-5:
             return np.linalg.cholesky(scaled).T * length
-    upper = np.linalg.qr(columns.T, mode="r")
+    upper = upper_factor(columns.T)
     return np.vstack([upper, np.zeros((len(columns) - len(upper), len(columns)))])
 
 
@@ -111,9 +111,7 @@ def standardise(
     for term in terms:
         columns, transform = term.Z.reshape(term.width, -1), np.zeros((term.width, term.width))
         for block in term.blocks:
-            transform[np.ix_(block, block)] = _orthonormaliser(
-                columns[block] if len(term.blocks) > 1 else columns
-            )
+            transform[np.ix_(block, block)] = _orthonormaliser(columns[block] if len(term.blocks) > 1 else columns)
         if term.grouping is None:
             transform /= np.sqrt(term.n_levels)
         standardised.append(term.times(transform))

@@ -47,9 +47,7 @@ class Report:
         parts = ["\n".join(head + [f"{name + ':':{indent}}{value}" for name, value in self.facts])]
         for table in self.tables:
             lines = list(table.lines())
-            widths = [
-                max(map(len, column)) for column in zip(table.header, *(row for _, row in lines), strict=True)
-            ]
+            widths = [max(map(len, column)) for column in zip(table.header, *(row for _, row in lines), strict=True)]
             rule, text = "-" * (sum(widths) + 2 * len(widths) - 2), []
             for place, (kind, row) in enumerate([("row", table.header), *lines]):
                 if place == 1 or kind != "row":
@@ -71,19 +69,11 @@ class Report:
             )
             return f"<tr>{''.join(cells)}</tr>"
 
-        parts = [
-            f'<p style="color:#c62828"><strong>{escape(warning)}</strong></p>' for warning in self.warnings
-        ]
+        parts = [f'<p style="color:#c62828"><strong>{escape(warning)}</strong></p>' for warning in self.warnings]
         parts += [f"<p><strong>{escape(self.title)}</strong></p>"] if self.title else []
         if self.facts:
-            parts.append(
-                "<p>" + "<br>".join(f"{escape(name)}: {escape(value)}" for name, value in self.facts) + "</p>"
-            )
-        styles = {
-            "row": "",
-            "first": "border-top:1px solid",
-            "title": "border-top:1px solid;font-style:italic",
-        }
+            parts.append("<p>" + "<br>".join(f"{escape(name)}: {escape(value)}" for name, value in self.facts) + "</p>")
+        styles = {"row": "", "first": "border-top:1px solid", "title": "border-top:1px solid;font-style:italic"}
         for table in self.tables:
             parts.append('<table style="border-collapse:collapse;margin-bottom:1em;border-block:2px solid">')
             parts.append(f"<thead>{line(table.header, 'th', 'border-bottom:1px solid')}</thead><tbody>")
@@ -106,10 +96,7 @@ class Report:
                 parts.append((title if kind == "title" else " & ".join(map(latex, row))) + r" \\")
             parts += [r"\bottomrule", r"\end{tabular}\par"]
         parts += [r"\smallskip"] if self.notes else []
-        return (
-            "\n".join(parts + [rf"\noindent{{\footnotesize {latex(note)}\par}}" for note in self.notes])
-            + "\n"
-        )
+        return "\n".join(parts + [rf"\noindent{{\footnotesize {latex(note)}\par}}" for note in self.notes]) + "\n"
 
     def as_markdown(self) -> str:
         """Markdown, with pipe tables."""
@@ -118,9 +105,7 @@ class Report:
         for table in self.tables:
             rows = [list(map(markdown, table.header)), [":--"] + ["--:"] * (len(table.header) - 1)]
             for kind, row in table.lines():
-                rows.append(
-                    [f"*{markdown(row[0])}*", *row[1:]] if kind == "title" else list(map(markdown, row))
-                )
+                rows.append([f"*{markdown(row[0])}*", *row[1:]] if kind == "title" else list(map(markdown, row)))
             parts.append("\n".join(f"| {' | '.join(row)} |" for row in rows))
         return "\n\n".join(filter(None, [*parts, *map(markdown, self.notes)])) + "\n"
 

@@ -31,9 +31,7 @@ class Plots:
             draw(ax=ax)  # type: ignore[operator]
         return figure
 
-    def trajectories(
-        self, x: Hashable | None = None, response: str | None = None, ax: Axes | None = None
-    ) -> Axes:
+    def trajectories(self, x: Hashable | None = None, response: str | None = None, ax: Axes | None = None) -> Axes:
         """Each subject's observations and fitted line against the column `x`, by default its time."""
         x = views.time_column(self._fit, x)
         rows, ax = views.rows(self._fit, response), axes_for(ax)
@@ -47,9 +45,7 @@ class Plots:
             ax.set_xticks(range(len(ticks)), map(plain, ticks))
         return finish(ax, "Observations and fitted lines", x, views.response_name(self._fit, response))
 
-    def residuals(
-        self, kind: str = "normalised", response: str | None = None, ax: Axes | None = None
-    ) -> Axes:
+    def residuals(self, kind: str = "normalised", response: str | None = None, ax: Axes | None = None) -> Axes:
         """Residuals against fitted values."""
         rows, ax = views.rows(self._fit, response, kind), axes_for(ax)
         ax.axhline(0, color=INK, linewidth=0.8)
@@ -59,11 +55,7 @@ class Plots:
         return finish(ax, "Residuals", f"Fitted {name}", f"{kind.capitalize()} residual")
 
     def qq(
-        self,
-        of: str = "residuals",
-        term: str | None = None,
-        response: str | None = None,
-        ax: Axes | None = None,
+        self, of: str = "residuals", term: str | None = None, response: str | None = None, ax: Axes | None = None
     ) -> Axes:
         """Quantiles of the normalised residuals, or of a random effect, against the fitted t or normal.
 
@@ -102,17 +94,9 @@ class Plots:
             x, y = table["distance_random"], table["distance_error"]
             labels = ("Distances", "In the random effects", "In the errors")
         else:
-            count = (
-                max(sum(term.width for term in self._fit._problem.terms), 1)
-                if part == "random"
-                else table["n"]
-            )
+            count = max(sum(term.width for term in self._fit._problem.terms), 1) if part == "random" else table["n"]
             x, y = table.index, table["distance" if part in (None, "total") else f"distance_{part}"] / count
-            labels = (
-                f"Distance: {part or 'total'}",
-                views.unit_name(self._fit),
-                "Distance for each dimension",
-            )
+            labels = (f"Distance: {part or 'total'}", views.unit_name(self._fit), "Distance for each dimension")
         drawing.points(ax, x, y, table["flagged"])
         drawing.tame(ax, x, y)
         drawing.label(ax, x, y, table["label"])
@@ -128,9 +112,7 @@ class Plots:
     def weights(self, ax: Axes | None = None) -> Axes:
         """Each weight tau with its 95% interval, in order of size."""
         table, ax = views.units(self._fit).sort_values("tau"), axes_for(ax)
-        drawing.intervals(
-            ax, table["tau"], table["tau_lower"], table["tau_upper"], table["flagged"], table["label"], 1
-        )
+        drawing.intervals(ax, table["tau"], table["tau_lower"], table["tau_upper"], table["flagged"], table["label"], 1)
         return finish(ax, "Weights", f"{views.unit_name(self._fit)}, by rank", "tau, with 95% interval")
 
     def healy(self, ax: Axes | None = None) -> Axes:
@@ -143,11 +125,7 @@ class Plots:
         return finish(ax, "Healy's plot", "Nominal probability", "Probability of the distance")
 
     def autocorrelation(
-        self,
-        time: Hashable | None = None,
-        lags: int = 10,
-        response: str | None = None,
-        ax: Axes | None = None,
+        self, time: Hashable | None = None, lags: int = 10, response: str | None = None, ax: Axes | None = None
     ) -> Axes:
         """The autocorrelation of the weighted, normalised residuals within subjects, with 95% bounds for none.
 
@@ -163,9 +141,7 @@ class Plots:
         ax.set_xticks(table.index)
         return finish(ax, "Residual autocorrelation", table.index.name, "Correlation")
 
-    def random_effects(
-        self, column: str | None = None, term: str | None = None, ax: Axes | None = None
-    ) -> Axes:
+    def random_effects(self, column: str | None = None, term: str | None = None, ax: Axes | None = None) -> Axes:
         """One random effect of each level, in order of size, with 95% intervals given the data."""
         table, title = views.effects(self._fit, term, column)
         table, ax = table.sort_values("effect"), axes_for(ax)
@@ -178,17 +154,9 @@ class Plots:
         table, ax = self._fit.profile_nu(nu), axes_for(ax)
         for name, curve in table.sort_values("nu").groupby("parameter", sort=False):
             ax.plot(1 / np.sqrt(curve["nu"]), curve["llf"], marker="o", markersize=3, label=plain(name))
-        ax.axhline(
-            max(table["llf"].max(), self._fit.llf) - 1.92,
-            color=INK,
-            linewidth=0.8,
-            linestyle="--",
-            label="95%",
-        )
+        ax.axhline(max(table["llf"].max(), self._fit.llf) - 1.92, color=INK, linewidth=0.8, linestyle="--", label="95%")
         ticks = [
-            value
-            for value in (0.5, 1, 2, 3, 5, 10, 30, np.inf)
-            if table["nu"].min() <= value <= table["nu"].max()
+            value for value in (0.5, 1, 2, 3, 5, 10, 30, np.inf) if table["nu"].min() <= value <= table["nu"].max()
         ]
         ax.set_xticks([value**-0.5 for value in ticks], [f"{value:g}" for value in ticks])
         ax.xaxis.set_inverted(True)
@@ -205,10 +173,7 @@ class Plots:
         ax.set_yscale("log" if exact else "linear")
         ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
         return finish(
-            ax,
-            f"Convergence: {self._fit.algorithm}",
-            "Iteration",
-            "Gain still to come" if exact else "Objective",
+            ax, f"Convergence: {self._fit.algorithm}", "Iteration", "Gain still to come" if exact else "Objective"
         )
 
     def smooth(self, variable: str | None = None, alpha: float = 0.05, ax: Axes | None = None) -> Axes:
@@ -221,29 +186,20 @@ class Plots:
         for level, curve in table.groupby(by, sort=False) if by else [(None, table)]:
             (line,) = ax.plot(curve[variable], curve["estimate"], label=plain(f"{by}: {level}"))
             ax.fill_between(
-                curve[variable],
-                curve["lower"],
-                curve["upper"],
-                color=line.get_color(),
-                alpha=0.2,
-                linewidth=0,
+                curve[variable], curve["lower"], curve["upper"], color=line.get_color(), alpha=0.2, linewidth=0
             )
         if by:
             ax.legend(frameon=False)
         return finish(ax, f"Smooth, with {100 * (1 - alpha):g}% bands", variable, self._fit.model.endog_names)
 
-    def marginal_correlation(
-        self, time: Hashable | None = None, at: Any = None, ax: Axes | None = None
-    ) -> Axes:
+    def marginal_correlation(self, time: Hashable | None = None, at: Any = None, ax: Axes | None = None) -> Axes:
         """`Results.marginal_correlation`, a line for each pair of responses."""
         table = self._fit.marginal_correlation(time, at)
         if table.index.nlevels > 1:
             raise ModelError("The plot follows one column. Give at= a list of its values.")
         ax = axes_for(ax)
         for name, values in table.items():
-            ax.plot(
-                table.index, values, label=plain(name), marker="o" if len(table) < 15 else None, markersize=3
-            )
+            ax.plot(table.index, values, label=plain(name), marker="o" if len(table) < 15 else None, markersize=3)
         ax.legend(frameon=False)
         return finish(ax, "Marginal correlation", table.index.name or "", "Correlation")
 
@@ -262,9 +218,7 @@ class Plots:
         if parameter is not None and parameter not in table:
             raise ModelError(f"There is no parameter {parameter!r}. {suggestion(parameter, table.columns)}")
         names = self._fit.model.exog_names if parameter is None else [parameter]
-        drawn, axes = (
-            drawing.panels(len(names), columns=2) if parameter is None else (ax := axes_for(ax), [ax])
-        )
+        drawn, axes = drawing.panels(len(names), columns=2) if parameter is None else (ax := axes_for(ax), [ax])
         for name, panel in zip(names, axes, strict=True):
             panel.plot(table.loc["normal", name], color=ACCENT, linestyle="--", label="normal")
             panel.plot(table.loc["t", name], color=drawing.BASE, label="t")

@@ -41,9 +41,7 @@ def _marked(names: pd.Index, pvalue: Array, adjusted: Array) -> tuple[Array, Arr
     flagged = (pvalue < 0.05) if len(pvalue) <= 50 else (adjusted < 0.05) | (pvalue * len(pvalue) < 1)
     labels, worst = np.full(len(pvalue), "", object), np.argsort(pvalue)[:_MOST_LABELS]
     worst = worst[flagged[worst]]
-    labels[worst] = [
-        ":".join(map(str, name)) if isinstance(name, tuple) else str(name) for name in names[worst]
-    ]
+    labels[worst] = [":".join(map(str, name)) if isinstance(name, tuple) else str(name) for name in names[worst]]
     return flagged, labels
 
 
@@ -60,11 +58,7 @@ def rows(fit: Any, response: str | None, kind: str = "normalised") -> pd.DataFra
     design, problem, name = fit._design, fit._problem, response_name(fit, response)
     own = design.response == design.responses.index(name)
     row = design.value_rows[own]
-    unit = (
-        problem.subjects.codes
-        if _by_subject(fit)
-        else np.argsort(np.argsort(design.value_rows, kind="stable"))
-    )
+    unit = problem.subjects.codes if _by_subject(fit) else np.argsort(np.argsort(design.value_rows, kind="stable"))
     factors = [term.factor for term in design.terms if term.factor] or [
         design.hierarchy.blocks or design.hierarchy.subject
     ]
@@ -90,9 +84,7 @@ def time_column(fit: Any, name: Hashable | None) -> Hashable:
     first = [name for part in blueprint.random for name in part.stack.variables]
     first += [name for smooth in blueprint.smooths for name in smooth.x.variables]
     numeric = [
-        blueprint.scope.columns[own]
-        for own in first + blueprint.variables
-        if design.frame[own].dtype.kind == "f"
+        blueprint.scope.columns[own] for own in first + blueprint.variables if design.frame[own].dtype.kind == "f"
     ]
     for choice in (name, design.options.time, *numeric):
         if choice is not None:
@@ -130,9 +122,7 @@ def effects(fit: Any, term: str | None, column: str | None) -> tuple[pd.DataFram
     pvalue = 2 * special.ndtr(-np.abs(values) / (np.sqrt(fit.random_scale[term].loc[column, column]) or 1))
     flagged, labels = _marked(table.index, pvalue, pvalue * len(pvalue))
     reach = t_quantile(df, 0.975) * fit.random_effects_se[term][column].to_numpy()
-    return pd.DataFrame(
-        {"effect": values, "reach": reach, "flagged": flagged, "label": labels}
-    ), f"{term}, {column}"
+    return pd.DataFrame({"effect": values, "reach": reach, "flagged": flagged, "label": labels}), f"{term}, {column}"
 
 
 def autocorrelations(fit: Any, time: Hashable | None, lags: int, response: str | None) -> pd.DataFrame:
@@ -146,8 +136,7 @@ def autocorrelations(fit: Any, time: Hashable | None, lags: int, response: str |
         raise ModelError(f"{time!r} is missing in some fitted rows. Name another column with time=.")
     table["time"] = factor_of({time: column}, [time]).codes[table["row"]]
     shared = (
-        table["time"].max() < 3 * table["line"].value_counts().max()
-        and not table.duplicated(["line", "time"]).any()
+        table["time"].max() < 3 * table["line"].value_counts().max() and not table.duplicated(["line", "time"]).any()
     )
     if not shared:
         table["time"] = table.groupby("line")["time"].rank(method="first").astype(int)

@@ -93,9 +93,7 @@ class Base:
         """The number of subjects. With crossed or smooth terms, the levels of the largest factor, or the rows."""
         if self._problem.nested:
             return self._problem.n_subjects
-        return max(
-            (len(term.factor) for term in self._design.terms if term.factor), default=len(self._design.rows)
-        )
+        return max((len(term.factor) for term in self._design.terms if term.factor), default=len(self._design.rows))
 
     @property
     def n_dropped(self) -> int:
@@ -120,11 +118,7 @@ class Base:
     @property
     def reml(self) -> bool:
         """Whether `llf` is the restricted likelihood."""
-        return (
-            isinstance(self._estimate, ExactEstimate)
-            and self._estimate.objective.reml
-            and self.model.prior is None
-        )
+        return isinstance(self._estimate, ExactEstimate) and self._estimate.objective.reml and self.model.prior is None
 
     @property
     def converged(self) -> bool:
@@ -163,9 +157,7 @@ class Base:
     def modes(self) -> pd.DataFrame:
         """The distinct maxima that the starts led to, best first, with how many led to each."""
         modes = self._estimate.run.modes
-        values = np.array([parameters(self._problem, point) for _, _, point in modes]).reshape(
-            -1, len(self._names)
-        )
+        values = np.array([parameters(self._problem, point) for _, _, point in modes]).reshape(-1, len(self._names))
         heights = pd.DataFrame([mode[:2] for mode in modes], columns=["objective", "n_starts"])
         return pd.concat(
             [heights, pd.DataFrame(self._reported(values), columns=self._names).loc[:, self._free]], axis=1
@@ -180,8 +172,4 @@ class Base:
 
     def _by_response(self, table: Array, index: pd.Index) -> pd.Series | pd.DataFrame:
         names = self._design.responses
-        return (
-            pd.Series(table[:, 0], index, name=names[0])
-            if len(names) == 1
-            else pd.DataFrame(table, index, names)
-        )
+        return pd.Series(table[:, 0], index, name=names[0]) if len(names) == 1 else pd.DataFrame(table, index, names)

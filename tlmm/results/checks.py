@@ -41,16 +41,10 @@ class Checks(Responses):
     def random_weights(self) -> dict[str, pd.DataFrame]:
         """For `IndependentT`, the expected weight of each standardised random effect: 1 if they are normal."""
         if not isinstance(estimate := self._estimate, MonteCarloEstimate):
-            raise ModelError(
-                "Only IndependentT weights each random effect. For a subject's weight see diagnostics()."
-            )
-        return self._by_level(
-            [weights_of(u, estimate.point.shape[1]).mean(axis=0) for u in estimate.posterior.draws]
-        )
+            raise ModelError("Only IndependentT weights each random effect. For a subject's weight see diagnostics().")
+        return self._by_level([weights_of(u, estimate.point.shape[1]).mean(axis=0) for u in estimate.posterior.draws])
 
-    def influence(
-        self, method: str = "auto", n_jobs: int | None = None, progress: bool | str = "auto"
-    ) -> pd.DataFrame:
+    def influence(self, method: str = "auto", n_jobs: int | None = None, progress: bool | str = "auto") -> pd.DataFrame:
         """For each subject, `cooks_distance` and the change in each estimate when it is left out.
 
         Parameters
@@ -71,8 +65,7 @@ class Checks(Responses):
             changes = influence.one_step(self._exact("The one-step method", "method='exact'"))
         if failed := np.isnan(changes).any(axis=1).sum():
             warn(
-                f"Without {failed} of the subjects the model cannot be fitted. Their rows hold NaN.",
-                ConvergenceWarning,
+                f"Without {failed} of the subjects the model cannot be fitted. Their rows hold NaN.", ConvergenceWarning
             )
         full, shapes = parameters(problem, estimate.point), slice(-len(problem.tails.free), None)
         moved = np.clip(full[shapes] + changes[:, shapes], problem.tails.bounds.lower, None)
@@ -101,9 +94,7 @@ class Checks(Responses):
         """
         design, problem = self._design, self._problem
         if self.model.prior is not None:
-            raise ModelError(
-                "The t takes no prior, so there is nothing to set beside this fit. Leave out prior=."
-            )
+            raise ModelError("The t takes no prior, so there is nothing to set beside this fit. Leave out prior=.")
         if response is not None and response not in design.responses:
             raise ModelError(f"There is no response {response!r}. {suggestion(response, design.responses)}")
         if len(places := np.flatnonzero(design.rows.index.isin([row]))) != 1:
@@ -128,9 +119,7 @@ class Checks(Responses):
                 ]
                 rows[family, shift] = np.where(found.run.converged, line, np.nan)
         columns = [*names, *(f"se({name})" for name in names), *self.correlation_params.index]
-        table = pd.DataFrame(
-            list(rows.values()), pd.MultiIndex.from_tuples(rows, names=["family", "shift"]), columns
-        )
+        table = pd.DataFrame(list(rows.values()), pd.MultiIndex.from_tuples(rows, names=["family", "shift"]), columns)
         if failed := table.isna().any(axis=1).sum():
             warn(f"{failed} of the refits did not converge. Their rows hold NaN.", ConvergenceWarning)
         return table

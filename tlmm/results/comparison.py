@@ -75,23 +75,16 @@ def lrt(
     _warn_unconverged({"The smaller fit": smaller, "The larger fit": larger})
     statistic, found = 2 * (larger.llf - smaller.llf), nesting(smaller, larger, places)
     if np.isnan(statistic):
-        raise ModelError(
-            "A log-likelihood cannot be estimated well here. Use wald_test() or conf_int() instead."
-        )
+        raise ModelError("A log-likelihood cannot be estimated well here. Use wald_test() or conf_int() instead.")
     if df == 0:
-        warn(
-            "The fits have the same number of parameters, so there is no p-value. Use tlmm.compare() for their AIC."
-        )
+        warn("The fits have the same number of parameters, so there is no p-value. Use tlmm.compare() for their AIC.")
         return LikelihoodRatioTest(statistic, 0, np.nan, np.nan, "none: zero degrees of freedom")
     if found.doubts:
         warn(
             f"The fits may not be nested: check their {' and '.join(found.doubts)}. The p-value holds only if they are."
         )
     elif statistic < -1e-3 - 8 * np.hypot(smaller.llf_error, larger.llf_error):
-        warn(
-            "The larger fit is lower, so it missed its maximum. Fit it with start= the smaller.",
-            ConvergenceWarning,
-        )
+        warn("The larger fit is lower, so it missed its maximum. Fit it with start= the smaller.", ConvergenceWarning)
     statistic = statistic if statistic > 1e-7 else 0.0
     weights = boundary.mixture(df, len(found.boundaries), found.joint)
     pvalue, method = boundary.tail(statistic, weights), f"chi-square({df})"

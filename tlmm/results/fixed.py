@@ -19,11 +19,7 @@ class FixedEffects(Base):
 
     def _df(self, contrasts: Array) -> Array:
         """For combinations of the standardised fixed effects."""
-        return (
-            np.full(len(contrasts), np.inf)
-            if self._df_method == "normal"
-            else self._satterthwaite.df(contrasts)
-        )
+        return np.full(len(contrasts), np.inf) if self._df_method == "normal" else self._satterthwaite.df(contrasts)
 
     def _fixed_series(self, values: Array) -> pd.Series:
         return pd.Series(values, self._design.fixed_names, float, copy=True)
@@ -56,7 +52,5 @@ class FixedEffects(Base):
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """The fixed effects: ``estimate, se, df, statistic, pvalue, lower, upper``."""
         check_alpha(alpha)
-        tests = wald.t_tests(
-            self.params.to_numpy(), self.bse.to_numpy(), self._df(self._problem.units.fixed), alpha
-        )
+        tests = wald.t_tests(self.params.to_numpy(), self.bse.to_numpy(), self._df(self._problem.units.fixed), alpha)
         return pd.DataFrame(tests, self._design.fixed_names)

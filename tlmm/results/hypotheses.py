@@ -36,20 +36,13 @@ class Hypotheses(RowResults):
                 raise ModelError("Write the value into the text, as in 'age = 0.5', and leave out value=.")
             lines, values, labels = read_hypotheses(texts, names)
         else:
-            if (
-                isinstance(hypotheses, tuple)
-                and len(hypotheses) == 2
-                and np.ndim(hypotheses[0])
-                and value is None
-            ):
+            if isinstance(hypotheses, tuple) and len(hypotheses) == 2 and np.ndim(hypotheses[0]) and value is None:
                 hypotheses, value = hypotheses
             if isinstance(hypotheses, pd.Series | Mapping):
                 hypotheses = pd.DataFrame([dict(hypotheses)])
             if isinstance(hypotheses, pd.DataFrame):
                 if unknown := [name for name in hypotheses if name not in names]:
-                    raise ModelError(
-                        f"There is no coefficient {unknown[0]!r}. {suggestion(unknown[0], names)}"
-                    )
+                    raise ModelError(f"There is no coefficient {unknown[0]!r}. {suggestion(unknown[0], names)}")
                 hypotheses = hypotheses.reindex(columns=names, fill_value=0)
             try:
                 lines = np.atleast_2d(np.asarray(hypotheses, float))
@@ -60,11 +53,9 @@ class Hypotheses(RowResults):
                 raise ModelError(
                     f"A hypothesis is text, or a matrix of {len(names)} columns with a value for each row."
                 )
-            labels = list(hypotheses.index if isinstance(hypotheses, pd.DataFrame) else range(len(lines)))
+            labels = list(hypotheses.index if isinstance(hypotheses, pd.DataFrame) else pd.RangeIndex(len(lines)))
         if not lines.any(axis=1).all():
-            raise ModelError(
-                f"The hypothesis {labels[lines.any(axis=1).argmin()]!r} holds no coefficient. Name one."
-            )
+            raise ModelError(f"The hypothesis {labels[lines.any(axis=1).argmin()]!r} holds no coefficient. Name one.")
         return lines, values, labels
 
     def t_test(self, hypotheses: Any, value: Any = None, alpha: float = 0.05) -> pd.DataFrame:
@@ -115,9 +106,7 @@ class Hypotheses(RowResults):
                 columns = term.balanced[:, design.value_rows] * root * (design.response == k)
                 terms.append(term._replace(balanced=columns @ problem.X.T / problem.n_values))
                 owners.append(k)
-        contains = np.array(
-            [[a.factors > b.factors and a.numeric == b.numeric for b in terms] for a in terms]
-        )
+        contains = np.array([[a.factors > b.factors and a.numeric == b.numeric for b in terms] for a in terms])
         columns = [term.balanced for term in terms]
         tests, beta = {}, self._estimate.point.beta - problem.units.standardise_beta(0 * problem.units.origin)
         lines = (
@@ -143,9 +132,7 @@ class Hypotheses(RowResults):
         grid = reference_grid(design, design.blueprint.population_variables, at)
         for name in outer + inner:
             if name not in grid:
-                raise ModelError(
-                    f"{name!r} is not in the fixed part of the model. {suggestion(name, grid.columns)}"
-                )
+                raise ModelError(f"{name!r} is not in the fixed part of the model. {suggestion(name, grid.columns)}")
         if not inner or len(set(outer + inner)) < len(outer + inner):
             raise ModelError("Name at least one factor, and name each only once.")
         r, groups = len(design.responses), grid.groupby(outer + inner, sort=False).ngroup().to_numpy()
@@ -153,19 +140,14 @@ class Hypotheses(RowResults):
         order = np.lexsort([pd.factorize(labels[name])[0] for name in (outer + inner)[::-1]])
         labels, groups = labels.iloc[order], np.argsort(order)[groups]
         rows, _ = new.read_rows(design, grid, new.Needs())
-        targets = new.encode(design, rows, new.Needs()).averaged(
-            (groups[:, None] + len(labels) * np.arange(r)).ravel()
-        )
+        targets = new.encode(design, rows, new.Needs()).averaged((groups[:, None] + len(labels) * np.arange(r)).ravel())
         if r > 1:
             labels = pd.concat([labels] * r, keys=design.responses, names=["response"]).reset_index(level=0)
         return targets, labels, len(grid[inner].drop_duplicates())
 
     def _tests_of(self, targets: predict.Targets, alpha: float) -> dict[str, Array]:
         check_alpha(alpha)
-        found, unit = (
-            predict.predict(self._estimate, targets, spread=True),
-            targets.unit * new.estimable(targets),
-        )
+        found, unit = (predict.predict(self._estimate, targets, spread=True), targets.unit * new.estimable(targets))
         variance = (found.contrast * (self._estimate.cov_fixed @ found.contrast)).sum(axis=0) + found.effects
         df = np.where(found.effects > 0, np.inf, self._df(found.contrast.T))
         return wald.t_tests(targets.base + unit * found.mean, unit * np.sqrt(variance), df, alpha)

@@ -10,15 +10,7 @@ import pandas as pd
 from tlmm._arrays import Array
 from tlmm.algorithms import driver
 from tlmm.algorithms.newton import Newton
-from tlmm.errors import (
-    ConvergenceWarning,
-    ModelError,
-    check_alpha,
-    check_choice,
-    check_positive,
-    suggestion,
-    warn,
-)
+from tlmm.errors import ConvergenceWarning, ModelError, check_alpha, check_choice, check_positive, suggestion, warn
 from tlmm.inference import profile, wald
 from tlmm.inference.bootstrap import bootstrap
 from tlmm.inference.estimate import MonteCarloEstimate
@@ -42,9 +34,7 @@ class Bootstrap:
         """Percentile intervals."""
         check_alpha(alpha)
         limits = np.quantile(np.minimum(self.samples.to_numpy(), 1e300), [alpha / 2, 1 - alpha / 2], axis=0).T
-        return pd.DataFrame(
-            np.where(limits > 1e280, np.inf, limits), self.samples.columns, ["lower", "upper"]
-        )
+        return pd.DataFrame(np.where(limits > 1e280, np.inf, limits), self.samples.columns, ["lower", "upper"])
 
     def __repr__(self) -> str:
         table = pd.concat([self.se.rename("se"), self.conf_int()], axis=1)
@@ -86,17 +76,11 @@ class Intervals(Hypotheses):
         known = {self._names[k]: k for k in np.flatnonzero(self._free)[::-1]}
         for name in (names := [parameters] if isinstance(parameters, str) else parameters):
             if name not in known:
-                raise ModelError(
-                    f"There is no estimated parameter {name!r}. {suggestion(name, [*sets, *known])}"
-                )
+                raise ModelError(f"There is no estimated parameter {name!r}. {suggestion(name, [*sets, *known])}")
         return np.array([known[name] for name in names], int)
 
     def conf_int(
-        self,
-        alpha: float = 0.05,
-        method: str = "wald",
-        parameters: str | Sequence[str] = "fixed",
-        **options: Any,
+        self, alpha: float = 0.05, method: str = "wald", parameters: str | Sequence[str] = "fixed", **options: Any
     ) -> pd.DataFrame:
         """Confidence intervals, in the columns `lower` and `upper`. That of nu may reach infinity.
 
@@ -134,22 +118,13 @@ class Intervals(Hypotheses):
                 serial = kind.kind == "serial"
                 logged = kind.is_variance or (serial and name.startswith("ratio["))
                 links.append(
-                    "log"
-                    if logged
-                    else "atanh"
-                    if serial and (first_order or name.startswith("rho"))
-                    else "identity"
+                    "log" if logged else "atanh" if serial and (first_order or name.startswith("rho")) else "identity"
                 )
-            se = np.where(
-                self._statuses() == "", np.sqrt(np.abs(np.diag(self._estimate.cov_components))), np.nan
-            )
+            se = np.where(self._statuses() == "", np.sqrt(np.abs(np.diag(self._estimate.cov_components))), np.nan)
             limits[p:] = wald.scale_intervals(self._components, se, np.array(links), alpha)
 
     def _profile_limits(self, limits: Array, chosen: Array, alpha: float) -> None:
-        estimate, p = (
-            self._exact("Profiling", "method='bootstrap', or profile_nu()"),
-            len(self._design.fixed_names),
-        )
+        estimate, p = (self._exact("Profiling", "method='bootstrap', or profile_nu()"), len(self._design.fixed_names))
         self._need_fit("Profiling")
         if self.model.prior is not None:
             raise ModelError("A posterior mode has no profile likelihood. Use method='wald'.")
@@ -173,17 +148,11 @@ class Intervals(Hypotheses):
         """
         tails, rows = self._problem.tails, []
         if not tails.is_student or self.model.prior is not None:
-            raise ModelError(
-                "profile_nu() needs a t or normal fit with no prior. Use conf_int(method='profile')."
-            )
+            raise ModelError("profile_nu() needs a t or normal fit with no prior. Use conf_int(method='profile').")
         if tails.is_normal and not tails.by_row and self._problem.n_subjects == 1:
-            raise ModelError(
-                "This design has no subjects to weight. Fit it with family=tlmm.IndependentT() first."
-            )
+            raise ModelError("This design has no subjects to weight. Fit it with family=tlmm.IndependentT() first.")
         default = (
-            [1.5, 2, 3, 4, 6, 10, 30]
-            if tails.by_row
-            else [1, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10, 15, 25, 50, 100, np.inf]
+            [1.5, 2, 3, 4, 6, 10, 30] if tails.by_row else [1, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10, 15, 25, 50, 100, np.inf]
         )
         grid = default if nu is None else list(np.atleast_1d(nu))
         for value in grid:
@@ -197,8 +166,5 @@ class Intervals(Hypotheses):
                 rows.append((name, value, found.llf if found.run.converged else np.nan, error))
         table = pd.DataFrame(rows, columns=["parameter", "nu", "llf", "error"])
         if failed := table["llf"].isna().sum():
-            warn(
-                f"At {failed} of the values the fit or its likelihood failed, and llf is NaN.",
-                ConvergenceWarning,
-            )
+            warn(f"At {failed} of the values the fit or its likelihood failed, and llf is NaN.", ConvergenceWarning)
         return table

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tlmm._arrays import Array, is_constant_within
+from tlmm._arrays import Array, is_constant_within, upper_factor
 from tlmm.covariance import AR, CAR1, CompoundSymmetry, Unstructured
 from tlmm.errors import ModelError
 from tlmm.formula.design import Design
@@ -24,9 +24,7 @@ def align(one: Design, other: Design) -> Array:
     for by_content in (False, True):  # the rows may have come in another order
         orders, values = [], []
         for design in (one, other):
-            response = (
-                np.argsort(np.argsort(design.responses))[design.response] if same_names else design.response
-            )
+            response = np.argsort(np.argsort(design.responses))[design.response] if same_names else design.response
             y, keys = design.y[design.response, design.value_rows], [design.value_rows]
             if by_content:
                 keys = [
@@ -38,7 +36,7 @@ def align(one: Design, other: Design) -> Array:
                 ]
             orders.append(np.lexsort([*keys, response]))
             values.append(y[orders[-1]])
-        if np.allclose(*values, rtol=1e-12, atol=0):
+        if np.allclose(values[0], values[1], rtol=1e-12, atol=0):
             return orders[0][np.argsort(orders[1])]
     raise ModelError(
         f"The fits are of different rows or responses ({' + '.join(one.responses)} and {' + '.join(other.responses)}), "
@@ -57,15 +55,13 @@ def _within_span(lines: Array, basis: Array) -> bool:
 
 def _offset(fit: Results) -> Array:
     design = fit._design
-    return np.broadcast_to(
-        design.blueprint.offset(design.frame, design.row, design.response), len(design.response)
-    )
+    return np.broadcast_to(design.blueprint.offset(design.frame, design.row, design.response), len(design.response))
 
 
 def _log_volume(fit: Results) -> float:
     """log |X'X| / 2 in the user's units, on which REML's constant depends."""
     problem = fit._problem
-    upper = np.linalg.qr((problem.X / problem.multiplier).T, mode="r")
+    upper = upper_factor((problem.X / problem.multiplier).T)
     return float(np.log(np.abs(np.diag(upper))).sum()) - problem.units.log_determinant
 
 
@@ -76,16 +72,12 @@ def check_comparable(one: Results, other: Results) -> Array:
             raise ModelError(f"Give fitted models, not a {type(fit).__name__}. Call tlmm.fit() first.")
         fit._need_fit("Comparing likelihoods")
         if fit.model.prior is not None:
-            raise ModelError(
-                "A posterior mode does not maximise the likelihood. Compare fits without prior=."
-            )
+            raise ModelError("A posterior mode does not maximise the likelihood. Compare fits without prior=.")
     places = align(one._design, other._design)
     if one.reml != other.reml:
         raise ModelError("One fit is by REML and the other by ML. Fit both with the same reml=.")
     if one.reml:
-        same_span = len(one.params) == len(other.params) and _within_span(
-            _columns(one)[:, places], _columns(other)
-        )
+        same_span = len(one.params) == len(other.params) and _within_span(_columns(one)[:, places], _columns(other))
         if (
             not same_span
             or abs(_log_volume(one) - _log_volume(other)) > 1e-6
@@ -168,9 +160,7 @@ def nesting(smaller: Results, larger: Results, places: Array) -> Nesting:
         levels[1] = levels[1] + b.errors.n_levels * b.occasions.time.astype(int)
     tails_within, boundaries = _shapes(smaller, larger, places)
     checks = {
-        "fixed effects": all(
-            _within_span(line[None], basis) for basis in [_columns(larger)] for line in shifted
-        ),
+        "fixed effects": all(_within_span(line[None], basis) for basis in [_columns(larger)] for line in shifted),
         "random effects": absorbed or all(any(set(block) <= set(other) for other in new) for block in old),
         "error scales": is_constant_within(levels[0][places], levels[1])
         and small.options.weights == large.options.weights
@@ -180,13 +170,9 @@ def nesting(smaller: Results, larger: Results, places: Array) -> Nesting:
     }
     known = {effect for block in old for effect in block}
     added = [[effect for effect in block if effect not in known] for block in new]
-    boundaries += [
-        f"the scale of {':'.join(sorted(term))}[{column}]" for block in added for term, column in block
-    ]
+    boundaries += [f"the scale of {':'.join(sorted(term))}[{column}]" for block in added for term, column in block]
     if isinstance(large.options.correlation, CAR1) and small.options.correlation is None:
         boundaries.append("phi1")
     return Nesting(
-        [part for part, holds in checks.items() if not holds],
-        boundaries,
-        any(len(block) > 1 for block in added),
+        [part for part, holds in checks.items() if not holds], boundaries, any(len(block) > 1 for block in added)
     )

@@ -38,9 +38,7 @@ class Responses(Intervals):
         estimate = self._exact("The score test", "tlmm.lrt() against a fit with correlation=tlmm.AR(1, ...)")
         self._need_fit("The score test")
         if self.model.correlation is not None or self.model.prior is not None:
-            raise ModelError(
-                "The score test starts from a fit with no correlation and no prior. Use tlmm.lrt()."
-            )
+            raise ModelError("The score test starts from a fit with no correlation and no prior. Use tlmm.lrt().")
         problem = self._design.with_correlation(AR(1, time=time, step=step)).problem  # type: ignore[arg-type]
         null = to_point(problem, replace(self._values, serial=np.zeros(1)))
         statistic = score_statistic(Objective(problem, estimate.objective.reml), null)
@@ -101,13 +99,9 @@ class Responses(Intervals):
         """
         design, r = self._design, len(self._design.responses)
         if r < 2:
-            raise ModelError(
-                "marginal_correlation() needs several responses, as in y1 + y2 ~ time + (time | subject)."
-            )
+            raise ModelError("marginal_correlation() needs several responses, as in y1 + y2 ~ time + (time | subject).")
         if self._problem.tails.by_row:
-            raise ModelError(
-                "marginal_correlation() needs one nu for effects and errors. Use StudentT or Normal."
-            )
+            raise ModelError("marginal_correlation() needs one nu for effects and errors. Use StudentT or Normal.")
         grid, index = time_grid(design, time, at)
         needs = new.Needs(errors=True)
         targets = new.encode(design, new.read_rows(design, grid, needs)[0], needs)
@@ -121,8 +115,7 @@ class Responses(Intervals):
             loadings = term.times(own.factor).Z.reshape(term.width, -1, r)
             scale = scale + np.einsum("qnj,qnk->njk", loadings, loadings)
         pairs = {
-            f"{design.responses[j]}, {design.responses[k]}": scale[:, j, k]
-            / np.sqrt(scale[:, j, j] * scale[:, k, k])
+            f"{design.responses[j]}, {design.responses[k]}": scale[:, j, k] / np.sqrt(scale[:, j, j] * scale[:, k, k])
             for j, k in combinations(range(r), 2)
         }
         return pd.DataFrame(pairs, index)

@@ -47,9 +47,7 @@ class Scales(FixedEffects):
         values, levels, names = self._values, self._design.levels, self._design.responses
         if len(names) == 1:
             scales = values.sigma[0] * values.multipliers
-            return (
-                float(scales[0]) if levels is None else pd.Series(scales, levels.labels, name="error_scale")
-            )
+            return float(scales[0]) if levels is None else pd.Series(scales, levels.labels, name="error_scale")
         index = names if levels is None else pd.MultiIndex.from_product([levels.labels, names])
         return pd.DataFrame(np.kron(values.multipliers[:, None], values.sigma), index, names)
 
@@ -69,11 +67,7 @@ class Scales(FixedEffects):
         for k, kind in enumerate(self._kinds):
             if kind.kind == "psi" and self._singular_terms[kind.term]:
                 reach = np.abs(self._problem.units.random[kind.term]).sum(axis=1)
-                size = (
-                    reach[kind.row]
-                    * reach[kind.column]
-                    * self._estimate.point.scales[kind.term].roots.max() ** 2
-                )
+                size = reach[kind.row] * reach[kind.column] * self._estimate.point.scales[kind.term].roots.max() ** 2
                 values[k] *= abs(values[k]) > 1e-28 * size
         return values
 
@@ -85,18 +79,10 @@ class Scales(FixedEffects):
         return np.append(np.ones(len(self._kinds) - len(shown), bool), shown)
 
     def _statuses(self) -> Array:
-        tails, shape, first = (
-            self._problem.tails,
-            self._values.shape,
-            len(self._kinds) - len(self._values.shape),
-        )
+        tails, shape, first = (self._problem.tails, self._values.shape, len(self._kinds) - len(self._values.shape))
         status = np.where(np.diag(self._estimate.cov_components) > 0, "", "not determined").astype(object)
         for k, kind in enumerate(self._kinds):
-            if (
-                kind.kind == "psi"
-                and self._singular_terms[kind.term]
-                and (not self._components[k] or status[k])
-            ):
+            if kind.kind == "psi" and self._singular_terms[kind.term] and (not self._components[k] or status[k]):
                 status[k] = "boundary"
         status[first:][(shape <= tails.bounds.lower) | (shape >= tails.bounds.upper)] = "boundary"
         status[first:][~tails.free] = "fixed"
@@ -122,10 +108,7 @@ class Scales(FixedEffects):
             if kind.is_variance:
                 root[k] = np.sqrt(values[k])
             elif kind.kind in ("psi", "sigma"):
-                both = (
-                    values[place[kind._replace(row=kind.column)]]
-                    * values[place[kind._replace(column=kind.row)]]
-                )
+                both = values[place[kind._replace(row=kind.column)]] * values[place[kind._replace(column=kind.row)]]
                 correlation[k] = np.clip(values[k] / np.sqrt(both), -1, 1) if both else np.nan
             elif kind.kind == "shape" and self._problem.tails.is_student:
                 se[k] *= estimate[k] ** 2
@@ -180,29 +163,20 @@ class Scales(FixedEffects):
         """
         shares = self._shares(scales)
         total = shares.sum(axis=1)
-        table = pd.DataFrame(
-            {"marginal": shares.iloc[:, 0] / total, "conditional": 1 - shares.iloc[:, -1] / total}
-        )
+        table = pd.DataFrame({"marginal": shares.iloc[:, 0] / total, "conditional": 1 - shares.iloc[:, -1] / total})
         return table.iloc[0] if len(table) == 1 else table
 
     def icc(self, scales: bool = False) -> pd.Series | pd.DataFrame:
         """The adjusted intraclass correlation of each grouping factor: its share of r + e, as in `r_squared`."""
-        shares = self._shares(
-            scales or (self._problem.tails.group is None and not self._problem.tails.by_row)
-        )
+        shares = self._shares(scales or (self._problem.tails.group is None and not self._problem.tails.by_row))
         table = shares.iloc[:, 1:-1].div(shares.iloc[:, 1:].sum(axis=1), axis=0)
         if table.empty:
-            raise ModelError(
-                "The ICC needs a random term on a grouping factor. Add one, such as (1 | subject)."
-            )
+            raise ModelError("The ICC needs a random term on a grouping factor. Add one, such as (1 | subject).")
         return table.iloc[0] if len(table) == 1 else table
 
     def _nu_bound_note(self) -> str | None:
         tails = self._problem.tails
-        if (
-            not tails.is_student
-            or not (tails.free & (self._estimate.point.shape >= tails.bounds.upper)).any()
-        ):
+        if not tails.is_student or not (tails.free & (self._estimate.point.shape >= tails.bounds.upper)).any():
             return None
         return (
             f"nu is at its lower bound of {SMALLEST_NU}, where the likelihood has spikes. Look for gross errors, or "

@@ -22,9 +22,7 @@ def _cells(fit: Results, show: str, alpha: float, digits: int) -> tuple[Cells, C
             return number(estimate, digits), f"({status})"
         if limits is None:
             return number(estimate, digits), Number(f"({number(se, digits)})")
-        return number(estimate, digits), Number(
-            f"[{', '.join(number(limit, digits) for limit in limits.loc[name])}]"
-        )
+        return number(estimate, digits), Number(f"[{', '.join(number(limit, digits) for limit in limits.loc[name])}]")
 
     scales: Cells = {}
     others: Cells = {}
@@ -93,13 +91,9 @@ def table(
         if name not in (choices := [*known, *criteria[0]]):
             raise ModelError(f"The table has no row {name!r} to rename. {suggestion(name, choices)}")
     notes = [
-        "Standard errors in parentheses."
-        if show == "se"
-        else f"{100 * (1 - alpha):g}% Wald intervals in brackets."
+        "Standard errors in parentheses." if show == "se" else f"{100 * (1 - alpha):g}% Wald intervals in brackets."
     ]
     if heavy:
-        notes.append(
-            scale_note(heavy[0]) + " For a normal fit they are the same." * (len(heavy) < len(named))
-        )
+        notes.append(scale_note(heavy[0]) + " For a normal fit they are the same." * (len(heavy) < len(named)))
     warnings = [f"{name}: {warning}" for name, fit in named.items() for warning in warnings_of(fit)]
     return Report(warnings=warnings, tables=[Table(["", *map(str, named)], sections)], notes=notes)

@@ -41,12 +41,7 @@ def _grouping(fit: Checks) -> str:
     named = [f"{name} ({count:,})" for name, count in sizes.items()]
     if not fit._problem.nested:
         return (" crossed with " if design.hierarchy.crossed else " within ").join(named) or "none"
-    if (
-        len(named) > 1
-        and not fit._problem.tails.is_normal
-        and not fit._problem.tails.by_row
-        and subject is not None
-    ):
+    if len(named) > 1 and not fit._problem.tails.is_normal and not fit._problem.tails.by_row and subject is not None:
         return f"{' within '.join(named)}; one weight for each {subject.name}"
     return " within ".join(named) or "each row is a subject"
 
@@ -84,23 +79,10 @@ def _facts(fit: Checks) -> list[tuple[str, str]]:
 
 def _fixed_table(fit: Checks, alpha: float, digits: int) -> Table:
     with_df, level = fit._df_method != "normal", f"{100 * (1 - alpha):g}%"
-    header = [
-        "Fixed effects",
-        "Estimate",
-        "SE",
-        *(["df", "t"] if with_df else ["z"]),
-        "p",
-        f"{level} lower",
-        "upper",
-    ]
+    header = ["Fixed effects", "Estimate", "SE", *(["df", "t"] if with_df else ["z"]), "p", f"{level} lower", "upper"]
     rows: list[list[str]] = [
         [
-            *(
-                name,
-                number(row["estimate"], digits),
-                number(row["se"], digits),
-                *[fixed(row["df"], 1)] * with_df,
-            ),
+            *(name, number(row["estimate"], digits), number(row["se"], digits), *[fixed(row["df"], 1)] * with_df),
             *(
                 fixed(row["statistic"], 2),
                 pvalue(row["pvalue"]),
@@ -114,11 +96,7 @@ def _fixed_table(fit: Checks, alpha: float, digits: int) -> Table:
 
 
 def is_scale(fit: Checks) -> list[bool]:
-    return [
-        kind.kind not in ("serial", "shape")
-        for kind, shown in zip(fit._kinds, fit._shown, strict=True)
-        if shown
-    ]
+    return [kind.kind not in ("serial", "shape") for kind, shown in zip(fit._kinds, fit._shown, strict=True) if shown]
 
 
 def _component_tables(fit: Checks, digits: int) -> list[Table]:
@@ -137,18 +115,14 @@ def _component_tables(fit: Checks, digits: int) -> list[Table]:
 
 def scale_note(fit: Checks) -> str:
     note = "Scales are in squared units, but are not variances"
-    return note + (
-        ": the variance is nu / (nu - 2) times the scale." if fit._problem.tails.is_student else "."
-    )
+    return note + (": the variance is nu / (nu - 2) times the scale." if fit._problem.tails.is_student else ".")
 
 
 def _notes(fit: Checks) -> list[str]:
     estimate, tails, stack = fit._estimate, fit._problem.tails, fit._design.blueprint.fixed
     if isinstance(estimate, ExactEstimate):
         source = (
-            "the sandwich, by subject"
-            if estimate.cov_type == "sandwich"
-            else f"the {estimate.cov_type} information"
+            "the sandwich, by subject" if estimate.cov_type == "sandwich" else f"the {estimate.cov_type} information"
         )
     else:
         source = "the observed information, by Louis's method"
@@ -163,47 +137,32 @@ def _notes(fit: Checks) -> list[str]:
     if tails.is_student and (tails.free & (estimate.point.shape == 0)).any() and fit.algorithm:
         notes.append("An infinite nu means that the normal distribution fits best there.")
     if fit.singular:
-        names = ", ".join(
-            term.name for term, flat in zip(fit._design.terms, fit._singular_terms, strict=True) if flat
-        )
-        notes.append(
-            f"Singular fit: for {names}, a scale is zero or a correlation is 1 or -1. This is a valid answer."
-        )
+        names = ", ".join(term.name for term, flat in zip(fit._design.terms, fit._singular_terms, strict=True) if flat)
+        notes.append(f"Singular fit: for {names}, a scale is zero or a correlation is 1 or -1. This is a valid answer.")
     if fit.algorithm and fit._errors_vanish():
         notes.append("An error scale is zero but for rounding: its maximum is on the boundary.")
     if (fit._statuses() == "not determined").any():
         notes.append("The data do not determine some parameters, whose values are then arbitrary.")
     if stack.kept is not None:
-        notes.append(
-            f"Dropped as aliased: {', '.join(name for name in stack.all_names if name not in stack.names)}."
-        )
+        notes.append(f"Dropped as aliased: {', '.join(name for name in stack.all_names if name not in stack.names)}.")
     if len(estimate.run.modes) > 1:
-        notes.append(
-            f"The likelihood has at least {len(estimate.run.modes)} maxima, and this is the highest found."
-        )
+        notes.append(f"The likelihood has at least {len(estimate.run.modes)} maxima, and this is the highest found.")
     return notes
 
 
 def warnings_of(fit: Checks) -> list[str]:
     trouble = fit._estimate.run.trouble
-    failed = (
-        [f"WARNING: the fit did not converge: {trouble}. Do not trust these estimates."] if trouble else []
-    )
+    failed = [f"WARNING: the fit did not converge: {trouble}. Do not trust these estimates."] if trouble else []
     return failed + ([f"WARNING: {note}"] if (note := fit._nu_bound_note()) else [])
 
 
 def summary(fit: Checks, alpha: float, digits: int) -> Report:
     check_count("digits", digits, least=0)
     try:
-        tables = [_fixed_table(fit, alpha, digits)] * bool(fit._design.fixed_names) + _component_tables(
-            fit, digits
-        )
+        tables = [_fixed_table(fit, alpha, digits)] * bool(fit._design.fixed_names) + _component_tables(fit, digits)
         notes = _notes(fit)
     except np.linalg.LinAlgError:
         if fit.converged:
             raise
-        tables, notes = (
-            [],
-            ["The information matrix is singular here, so there are no standard errors to show."],
-        )
+        tables, notes = ([], ["The information matrix is singular here, so there are no standard errors to show."])
     return Report(_title(fit), warnings_of(fit), _facts(fit), tables, notes)
