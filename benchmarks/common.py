@@ -64,5 +64,9 @@ def on_all_cores(work: Callable[..., Any], tasks: Iterable[tuple[Any, ...]]) -> 
     return Parallel(n_jobs=-1)(delayed(_quietly)(work, task) for task in tasks)
 
 
+def save_figure(figure: Any, name: str) -> None:
+    figure.savefig(Path(__file__).parent.parent / "docs" / "figures" / f"{name}.png", dpi=90)
+
+
 def show(table: pd.DataFrame, digits: str = ".3g") -> None:
     print(table.to_string(float_format=lambda value: format(value, digits)), end="\n\n", flush=True)

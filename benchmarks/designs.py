@@ -1,9 +1,15 @@
 """The simulated data of the benchmarks."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 
+import tlmm
+
+GROWTH = "distance ~ age*Sex + (age | Subject)"
 PANEL = "y ~ g*t + x + (t | id)"
+INSTEVAL = "y ~ service + (1 | s) + (1 | d) + (1 | dept)"
 VAN_DYK = "y ~ 1 + (0 + z1 + z2 + z3 | id)"
 VAN_DYK_VARIANCES = (0.25, 1, 4, 9, 16, 25, 36, 49, 64, 81)
 SHARES = (0, 0.05, 0.1, 0.25)
@@ -66,3 +72,12 @@ def wiggle(seed: int = 1) -> pd.DataFrame:
     """A curve of 200 rows with t(3) errors."""
     rng, x = np.random.default_rng(seed), np.linspace(0, 1, 200)
     return pd.DataFrame({"x": x, "y": np.sin(9 * x) + 0.2 * rng.standard_t(3, 200)})
+
+
+@cache
+def orthodont_truth(nu: float) -> tuple[pd.DataFrame, tlmm.Results]:
+    """The design with a visit at 16 added, and the normal fit's values to simulate it from."""
+    data = tlmm.datasets.load("orthodont")
+    fit = tlmm.fit(GROWTH, data, tlmm.Normal(), reml=True)
+    data = pd.concat([data, data.query("age == 14").assign(age=16)], ignore_index=True)
+    return data, tlmm.Model(GROWTH, data, tlmm.StudentT(nu)).evaluate(fit.params, fit.random_scale, fit.error_scale)

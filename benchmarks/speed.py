@@ -18,13 +18,11 @@ import numpy as np
 import pandas as pd
 import statsmodels.formula.api as smf
 from common import machine, once, race, run_r, show, time_r
-from designs import PANEL, panel
+from designs import GROWTH, INSTEVAL, PANEL, panel
 from threadpoolctl import threadpool_limits
 
 import tlmm
 
-GROWTH = "distance ~ age*Sex + (age | Subject)"
-INSTEVAL = "y ~ service + (1 | s) + (1 | d) + (1 | dept)"
 Line = tuple[str, float, str, float, float]  # work, tlmm's seconds, peer, its seconds, gap in log-likelihood
 
 

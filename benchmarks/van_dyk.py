@@ -5,12 +5,11 @@ Usage: python benchmarks/van_dyk.py [data sets for each error variance]
 """
 
 import sys
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from common import on_all_cores, show
+from common import on_all_cores, save_figure, show
 from designs import VAN_DYK, VAN_DYK_VARIANCES, van_dyk
 from matplotlib.figure import Figure
 
@@ -18,7 +17,6 @@ import tlmm
 
 ALGORITHMS = ("ecme0", "ecme1", "ecme2", "px-ecme1", "px-ecme2", "newton")
 CAP = 1000
-FIGURE = Path(__file__).parent.parent / "docs" / "figures" / "van-dyk.png"
 
 
 def trial(variance: float, seed: int) -> list[dict[str, Any]]:
@@ -43,8 +41,7 @@ def draw(found: pd.DataFrame) -> None:
         ax.scatter(own["Delta*"], own["iterations"], 6, "#0072b2", alpha=0.5, linewidths=0)
         ax.set(title=name, yscale="log", xlabel="Delta*", ylabel="Iterations")
         ax.label_outer()
-    FIGURE.parent.mkdir(exist_ok=True)
-    figure.savefig(FIGURE, dpi=90)
+    save_figure(figure, "van-dyk")
 
 
 if __name__ == "__main__":

@@ -15,9 +15,9 @@ def creatinine_logs():
     return np.log(pd.DataFrame({"wt": data.WT, "sc": data.SC, "age": 140 - data.Age, "cr": data.CR}))
 
 
-def assert_same_fit(one, other, rtol=1e-5):
+def assert_same_fit(one, other, rtol=1e-5, atol=1e-6):
     assert one.converged and other.converged
-    assert_allclose(one.llf, other.llf, atol=1e-6, rtol=0)
+    assert_allclose(one.llf, other.llf, atol=atol, rtol=0)
     assert_allclose(one.params, other.params, rtol=rtol)
     assert_allclose(one.bse, other.bse, rtol=rtol)
 

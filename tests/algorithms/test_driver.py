@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import tlmm
-from tests.support import GROWTH, SLEEP, assert_same_fit
+from tests.support import GROWTH, SLEEP, assert_same_fit, visits
 
 
 def test_an_unconverged_fit_says_so_first(orthodont):
@@ -121,3 +121,11 @@ def test_a_large_problem_with_a_rare_level_starts_from_a_sample():
 def test_every_option_takes_effect_or_raises(sleep, options, message):
     with pytest.raises(tlmm.ModelError, match=message):
         tlmm.fit(SLEEP, sleep, **options)
+
+
+def test_an_unbounded_likelihood_is_named():
+    data = visits(seed=3, subjects=10, times=4)
+    with pytest.warns(tlmm.ConvergenceWarning, match="perfectly correlated"):
+        correlation = tlmm.Unstructured(time="t")
+        fit = tlmm.fit("y ~ t + x + (t | id)", data, tlmm.Normal(), correlation=correlation, groups="unit", reml=True)
+    assert fit.singular and not fit.converged

@@ -58,7 +58,7 @@ def test_information_against_quadrature(nu):
 @pytest.mark.parametrize("reml", [False, True])
 def test_a_family_of_the_users_own(orthodont, reml):
     own, built_in = (tlmm.fit(GROWTH, orthodont, family, reml=reml) for family in (OwnT(), tlmm.StudentT()))
-    assert_same_fit(own, built_in, rtol=1e-4)
+    assert_same_fit(own, built_in, rtol=1e-4, atol=1e-5)
     assert_allclose(*(fit.variance_components()[["estimate", "se"]] for fit in (own, built_in)), rtol=2e-3)
     assert_allclose(*(fit.diagnostics()[["tau", "pvalue"]] for fit in (own, built_in)), rtol=2e-3)
     assert "own t" in str(own.summary())

@@ -57,6 +57,17 @@ def _on_boundary(objective: Objective, point: Point) -> Point:
     return point
 
 
+def _check_errors(problem: Problem, point: Point, history: list[float]) -> None:
+    """Give up where the likelihood grows without bound."""
+    if problem.errors.smallest_root(point.errors) < _COLLAPSED:
+        raise Stalled("an error scale shrank to nothing, as the model fits some rows exactly")
+    if len(history) % 30 == 0 and history[-1] - history[-6] > 1e-2 and problem.errors_are_singular(point.errors):
+        raise Stalled(
+            "the likelihood keeps rising as the errors become perfectly correlated; use a simpler correlation "
+            "structure, or fewer responses or random effects"
+        )
+
+
 def run(algorithm: Algorithm, objective: Objective, start: Point, settings: Settings = DEFAULTS) -> Run:
     """One search from one start."""
     problem, rule = objective.problem, getattr(algorithm, "stop", "likelihood")
@@ -75,13 +86,10 @@ def run(algorithm: Algorithm, objective: Objective, start: Point, settings: Sett
                     raise Stalled("a step left the region where the likelihood can be computed")
                 before, point = point, reached
                 history.append(value)
-                if problem.errors.smallest_root(point.errors) < _COLLAPSED:
-                    raise Stalled("an error scale shrank to nothing, as the model fits some rows exactly")
-                if (
-                    rule
-                    and (abs(value - history[-2]) if rule == "likelihood" else _change(rule, problem, before, point))
-                    < tol
-                ):
+                _check_errors(problem, point, history)
+                if rule == "likelihood" and abs(value - history[-2]) < tol:
+                    break
+                if rule in ("parameters", "relative") and _change(rule, problem, before, point) < tol:
                     break
             point = _on_boundary(objective, point)
             trusted = isinstance(algorithm, Newton) and tol <= _SAME_MODE / 10

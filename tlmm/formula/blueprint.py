@@ -38,6 +38,11 @@ class Stack:
         return [name for _, builder in self.pieces for name in builder.variables]
 
     @property
+    def builders(self) -> list[Builder]:
+        """Each once, although several responses may share it."""
+        return list({id(builder): builder for _, builder in self.pieces}.values())
+
+    @property
     def all_names(self) -> list[str]:
         several = len(self.responses) > 1
         return [
@@ -55,8 +60,7 @@ class Stack:
 
     def build(self, frame: pd.DataFrame, row: Array | None, response: Array) -> Array:
         """Every column, aliased or not, for the values at these rows and responses."""
-        built = {id(builder): builder for _, builder in self.pieces}
-        columns = {key: builder.build(frame) for key, builder in built.items()}
+        columns = {id(builder): builder.build(frame) for builder in self.builders}
         columns = columns if row is None else {key: values.take(row, axis=-1) for key, values in columns.items()}
         parts = [
             columns[id(builder)] * (response == k) if len(self.responses) > 1 else columns[id(builder)]

@@ -19,7 +19,7 @@ from tlmm.formula.blueprint import Blueprint, Stack
 from tlmm.formula.columns import Column, Source
 from tlmm.formula.factors import Factor, factor_of
 from tlmm.formula.grouping import arrange, check_factor
-from tlmm.formula.matrices import FUNCTIONS
+from tlmm.formula.matrices import FUNCTIONS, Matrix
 from tlmm.formula.rows import Rows, settle
 from tlmm.formula.scope import Scope
 from tlmm.formula.times import Clock, check_correlation, positions, start_clock
@@ -220,8 +220,6 @@ class Design:
     def _columns(self, stack: Stack, where: str | None = None) -> tuple[Array, Array]:
         """A stack's columns without the aliased, and the triangular factor of all. `where` names a random term."""
         columns = stack.build(self.frame, self.row, self.response)
-        if where is not None:
-            limits.check_effects(where, len(columns))
         upper, kept = triangle(columns), np.ones(len(columns), bool)
         labels = np.zeros(len(columns)) if where is None else stack.labelled(range(len(stack.pieces)))
         for piece in np.unique(labels):
@@ -244,6 +242,8 @@ class Design:
             if nested and order is not None:
                 factor = original.renumbered(order)
             places[original.codes] = factor.codes
+            matrices = [matrix for _, matrix in part.stack.pieces if isinstance(matrix, Matrix)]
+            limits.check_effects(factor.name, sum(matrix.least_width(self.frame) for matrix in matrices))
             Z = self._columns(part.stack, factor.name)[0]
             limits.check_effects(factor.name, len(Z))
             if repeated := [name for name in part.stack.names if part.stack.names.count(name) > 1]:

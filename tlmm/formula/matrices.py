@@ -106,6 +106,7 @@ class Expression:
         self.scope, self.code, self.state = scope, scope.rewrite(text, code=True).strip(), {}  # type: ignore[var-annotated]
         self.name = text.strip("`") if re.fullmatch(r"`[^`]*`", text) else text
         self.variables = scope.resolve(self.code)
+        self.is_stateless = self.code in self.variables  # or since found to be
 
     def value(self, frame: Mapping[str, Any]) -> Any:
         if self.code in self.variables:
@@ -156,22 +157,33 @@ class Matrix:
         scaled = any(len(term.factors) > 1 and f.expr not in self._uses for term in self._formula for f in term.factors)
         self._plain = self.is_stateless and not scaled
 
-    def _check_width(self, frame: pd.DataFrame) -> None:
+    def _levels(self, frame: pd.DataFrame) -> dict[str, int]:
+        """Each factor's number of levels, or 0 if it is numeric or cannot be told without evaluating it."""
+
         def levels(expr: str) -> int:
             direct = re.match(r"(?:C|factor|relevel)\((\w+)[,)]", expr)
             if direct and direct.group(1) in frame:
                 return frame[direct.group(1)].nunique()
             return len(frame[expr].cat.categories) if expr in frame and frame[expr].dtype == "category" else 0
 
-        counts = {expr: levels(expr) for expr in self._uses}
-        for expr in (expr for expr, count in counts.items() if count == 1):
+        return {expr: levels(expr) for expr in self._uses}
+
+    def _width(self, levels: Mapping[str, int]) -> tuple[int, Any]:
+        widths = {term: math.prod(levels.get(f.expr) or 1 for f in term.factors) for term in self._formula}
+        total = sum(math.prod(max(levels.get(f.expr, 1) - 1, 1) for f in term.factors) for term in self._formula)
+        return max([total, *widths.values()]), max(widths, key=widths.__getitem__, default=None)
+
+    def least_width(self, frame: pd.DataFrame) -> int:
+        """How many columns there will be at least, found without building them."""
+        return self._width(self._levels(frame))[0]
+
+    def _check_width(self, frame: pd.DataFrame) -> None:
+        levels = self._levels(frame)
+        for expr in (expr for expr, count in levels.items() if count == 1):
             warn(f"{self.scope.shown(expr)!r} has only one level in these rows, so it adds nothing. Remove it.")
-        widths = {term: math.prod(counts.get(f.expr) or 1 for f in term.factors) for term in self._formula}
-        total = sum(math.prod(max(counts.get(f.expr, 1) - 1, 1) for f in term.factors) for term in self._formula)
-        if widths and (total := max(total, *widths.values())) > min(MOST_COLUMNS, MOST_CELLS / len(frame)):
-            raise ModelError(
-                _too_wide(f"The term {self.scope.shown(str(max(widths, key=widths.__getitem__)))!r}", total)
-            )
+        total, widest = self._width(levels)
+        if total > min(MOST_COLUMNS, MOST_CELLS / len(frame)):
+            raise ModelError(_too_wide(f"The term {self.scope.shown(str(widest))!r}", total))
 
     def build(self, frame: pd.DataFrame) -> Array:
         """(columns, rows)."""

@@ -1,8 +1,8 @@
 """Codes new rows exactly as the fitted ones were coded."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import Any
 
 import numpy as np
@@ -11,11 +11,10 @@ import pandas as pd
 from tlmm._arrays import Array
 from tlmm.covariance.errors import Occasions
 from tlmm.errors import DataError, ModelError, listing, warn
-from tlmm.formula.blueprint import Stack
 from tlmm.formula.columns import Column, Source
 from tlmm.formula.design import Design
 from tlmm.formula.factors import Factor
-from tlmm.formula.matrices import Matrix
+from tlmm.formula.matrices import Expression, Matrix
 from tlmm.formula.rows import Rows
 from tlmm.inference.predict import Targets
 from tlmm.likelihood.terms import Grouping, Term
@@ -71,19 +70,22 @@ def _like_fitted(column: Column, fitted: pd.Series) -> pd.Series:
     return pd.Series(pd.Categorical.from_codes(codes, dtype=fitted.dtype))
 
 
-def _check_stateless(design: Design, stack: Stack) -> None:
+def _check_stateless(design: Design, builders: Iterable[Any]) -> None:
     """A transform such as I(x - x.mean()) would learn again from new rows, and be wrong in silence."""
-    for builder in {id(builder): builder for _, builder in stack.pieces}.values():
-        if isinstance(builder, Matrix) and not builder.is_stateless:
-            whole = builder.build(design.frame)
-            for rows in (np.arange(len(whole.T))[::-2], np.argsort(whole[-1])[:2], np.argsort(whole[-1])[-2:]):
-                part = builder.build(design.frame.iloc[rows].reset_index(drop=True))
-                if (wrong := np.abs(part - whole[:, rows]).max(axis=1) > 1e-8 * np.abs(whole).max(axis=1)).any():
-                    raise ModelError(
-                        f"{builder.names[wrong.argmax()]!r} depends on which other rows are present, so it cannot be "
-                        "computed for new data. Use center() or scale(), or compute it as a column and fit again."
-                    )
-            builder.is_stateless = True
+    for builder in builders:
+        if not isinstance(builder, Matrix | Expression) or builder.is_stateless:
+            continue
+        whole = np.atleast_2d(builder.build(design.frame))
+        orders = [design.frame[name].argsort().to_numpy() for name in builder.variables]
+        for rows in (np.arange(len(whole.T))[::-2], *(end for order in orders for end in (order[:2], order[-2:]))):
+            part = builder.build(design.frame.iloc[rows].reset_index(drop=True))
+            if (wrong := np.abs(part - whole[:, rows]).max(axis=1) > 1e-8 * np.abs(whole).max(axis=1)).any():
+                name = builder.names[wrong.argmax()] if isinstance(builder, Matrix) else builder.name
+                raise ModelError(
+                    f"{name!r} depends on which other rows are present, so it cannot be computed for new data. "
+                    "Use center() or scale(), or compute it as a column and fit again."
+                )
+        builder.is_stateless = True
 
 
 def _codes(factor: Factor, rows: Rows, allow_new: bool) -> tuple[Array, Factor]:
@@ -119,7 +121,7 @@ def _check_nesting(factors: Sequence[tuple[Factor, Array]]) -> None:
 def _fixed_columns(design: Design, frame: pd.DataFrame, row: Array, response: Array) -> tuple[Array, Array]:
     """The kept columns, and how far each value strays from the relations that made the others aliased."""
     stack = design.blueprint.fixed
-    _check_stateless(design, stack)
+    _check_stateless(design, chain(stack.builders, *design.blueprint.offsets))
     X = stack.build(frame, row, response)
     if stack.kept is None or design.aliases is None:
         return X, np.zeros((0, len(row)))
@@ -166,7 +168,7 @@ def encode(design: Design, rows: Rows, needs: Needs) -> Targets:
         codes, own = np.full(len(rows), -1), np.arange(len(rows))
         Z = np.zeros((term.width, len(row)))
         if label.factor is None or needs.subjects or needs.errors:
-            _check_stateless(design, label.stack)
+            _check_stateless(design, label.stack.builders)
             Z = label.stack.build(frame, row, response)[slice(None) if label.stack.kept is None else label.stack.kept]
         if label.factor is not None and needs.subjects:
             codes, found = _codes(label.factor, rows, needs.new_subjects)

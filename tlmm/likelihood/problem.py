@@ -79,6 +79,13 @@ class Problem:
     def whitening(self, theta: Array) -> Whitening:
         return Whitening(self.errors, self.windows, theta)
 
+    def errors_are_singular(self, theta: Array) -> bool:
+        """Whether correlation is so strong that some error all but follows from those before it."""
+        if len(self.windows.entries) == 1:
+            return False
+        scale = self.errors.matrices(theta, self.occasions.cell[:, None], self.occasions.time[:, None])[:, 0, 0]
+        return bool((self.whitening(theta).band[0] ** 2 * scale).max() > 1e7)
+
     def but(self, **changes: Any) -> "Problem":
         """A copy with some fields changed. What was worked out from the others is kept."""
         changed = replace(self, **changes)

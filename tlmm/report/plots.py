@@ -36,7 +36,7 @@ class Plots:
         x = views.time_column(self._fit, x)
         rows, ax = views.rows(self._fit, response), axes_for(ax)
         rows["x"], ticks = views.positions(self._fit, x, rows["row"])
-        rows = rows.sort_values(["line", "x"])
+        rows = rows.assign(line=views.split_lines(self._fit, rows)).sort_values(["line", "x"])
         drawing.lines(ax, rows["line"], rows["x"], rows["fitted"], rows["flagged"])
         drawing.points(ax, rows["x"], rows["observed"], rows["flagged"])
         worst = rows.loc[rows["residual"].abs().groupby(rows["unit"]).idxmax()]
@@ -99,7 +99,7 @@ class Plots:
             labels = (f"Distance: {part or 'total'}", views.unit_name(self._fit), "Distance for each dimension")
         drawing.points(ax, x, y, table["flagged"])
         drawing.tame(ax, x, y)
-        drawing.label(ax, x, y, table["label"])
+        drawing.label(ax, x, y, views.with_extremes(table, y, x if isinstance(x, pd.Series) else y))
         return finish(ax, *labels)
 
     def three_distances(self) -> Figure:
@@ -112,7 +112,8 @@ class Plots:
     def weights(self, ax: Axes | None = None) -> Axes:
         """Each weight tau with its 95% interval, in order of size."""
         table, ax = views.units(self._fit).sort_values("tau"), axes_for(ax)
-        drawing.intervals(ax, table["tau"], table["tau_lower"], table["tau_upper"], table["flagged"], table["label"], 1)
+        labels = views.with_extremes(table, -table["tau"])
+        drawing.intervals(ax, table["tau"], table["tau_lower"], table["tau_upper"], table["flagged"], labels, 1)
         return finish(ax, "Weights", f"{views.unit_name(self._fit)}, by rank", "tau, with 95% interval")
 
     def healy(self, ax: Axes | None = None) -> Axes:
@@ -127,17 +128,18 @@ class Plots:
     def autocorrelation(
         self, time: Hashable | None = None, lags: int = 10, response: str | None = None, ax: Axes | None = None
     ) -> Axes:
-        """The autocorrelation of the weighted, normalised residuals within subjects, with 95% bounds for none.
+        """The autocorrelation of the weighted, normalised residuals within subjects.
 
-        Random effects make it somewhat negative even when the model is right. `Results.autocorrelation_test`
-        allows for that.
+        The band holds 95% of what the fitted model would give. With random effects it lies below zero.
         """
         check_count("lags", lags)
         table, ax = views.autocorrelations(self._fit, time, lags, response), axes_for(ax)
-        bound = 1.96 / np.sqrt(table["pairs"])
         ax.axhline(0, color=INK, linewidth=0.8)
-        ax.fill_between(table.index, -bound, bound, color=drawing.BASE, alpha=0.15, linewidth=0)
-        ax.vlines(table.index, 0, table["correlation"], color=drawing.BASE, linewidth=3)
+        reach = 1.96 * table["spread"]
+        ax.bar(table.index, 2 * reach, 0.5, table["expected"] - reach, color=drawing.BASE, alpha=0.25, label="expected")
+        drawing.points(ax, table.index, table["correlation"], (table["correlation"] - table["expected"]).abs() > reach)
+        ax.use_sticky_edges = False
+        ax.legend(frameon=False)
         ax.set_xticks(table.index)
         return finish(ax, "Residual autocorrelation", table.index.name, "Correlation")
 

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import special
 
 from tlmm._arrays import Array
+from tlmm.diagnostics.correlogram import correlogram
 from tlmm.errors import ModelError, suggestion
 from tlmm.formula.factors import factor_of
 from tlmm.inference.predict import t_quantile
@@ -36,12 +37,16 @@ def unit_name(fit: Any) -> str:
     return subject.name if _by_subject(fit) and subject is not None else "Row"
 
 
+def _texts(names: pd.Index) -> Array:
+    return names.map(lambda name: ":".join(map(str, name)) if isinstance(name, tuple) else str(name)).to_numpy(object)
+
+
 def _marked(names: pd.Index, pvalue: Array, adjusted: Array) -> tuple[Array, Array]:
     """Which stand out, and labels for the most extreme. With many, only those that survive the adjustment."""
     flagged = (pvalue < 0.05) if len(pvalue) <= 50 else (adjusted < 0.05) | (pvalue * len(pvalue) < 1)
     labels, worst = np.full(len(pvalue), "", object), np.argsort(pvalue)[:_MOST_LABELS]
     worst = worst[flagged[worst]]
-    labels[worst] = [":".join(map(str, name)) if isinstance(name, tuple) else str(name) for name in names[worst]]
+    labels[worst] = _texts(names[worst])
     return flagged, labels
 
 
@@ -49,6 +54,7 @@ def units(fit: Any) -> pd.DataFrame:
     """The diagnostics, numbered from 1, with `flagged` and `label`."""
     table = fit.diagnostics()
     pvalue = table[["pvalue", "pvalue_random", "pvalue_error"]].min(axis=1).to_numpy()
+    table["name"] = _texts(table.index)
     table["flagged"], table["label"] = _marked(table.index, pvalue, table["pvalue_adjusted"].to_numpy())
     return table.set_axis(pd.RangeIndex(1, len(table) + 1))
 
@@ -64,6 +70,7 @@ def rows(fit: Any, response: str | None, kind: str = "normalised") -> pd.DataFra
     ]
     table = units(fit).iloc[unit[own]][["flagged", "label", "tau"]].reset_index(drop=True)
     return table.assign(
+        value=np.flatnonzero(own),
         row=row,
         unit=unit[own],
         line=0 if factors[0] is None else factors[0].codes[row],
@@ -71,6 +78,20 @@ def rows(fit: Any, response: str | None, kind: str = "normalised") -> pd.DataFra
         fitted=pd.DataFrame(fit.fittedvalues)[name].to_numpy()[row],
         residual=pd.DataFrame(fit.residuals(kind))[name].to_numpy()[row],
     )
+
+
+def with_extremes(table: pd.DataFrame, *values: pd.Series) -> pd.Series:
+    """The labels of `units`, and the name of whichever is largest in each of `values`."""
+    largest = table.index.isin([line.idxmax() for line in values if line.nunique() > 1])
+    return table["label"].mask(largest, table["name"])
+
+
+def split_lines(fit: Any, table: pd.DataFrame) -> pd.Series:
+    """A subject whose rows repeat a position `x` gets a line for each level of the fixed factors."""
+    frame = fit._design.frame.select_dtypes("category").iloc[table["row"]]
+    if not table.duplicated(["line", "x"]).any():
+        return table["line"]
+    return table.groupby(["line", *(column.cat.codes.to_numpy() for _, column in frame.items())]).ngroup()
 
 
 def worst_rows(table: pd.DataFrame) -> pd.Series:
@@ -113,15 +134,17 @@ def effects(fit: Any, term: str | None, column: str | None) -> tuple[pd.DataFram
     term = _pick("grouping factor", term, [own.name for own in design.terms if own.factor])
     k, table = [own.name for own in design.terms].index(term), fit.random_effects[term]
     column = _pick("random effect", column, list(table))
-    values, df = table[column].to_numpy(), np.full(len(table), np.inf)
+    values, se = table[column].to_numpy(), fit.random_effects_se[term][column].to_numpy()
+    df, tau = np.full(len(table), np.inf), np.ones(len(table))
     if _by_subject(fit):
         owner = problem.owners[k].codes[design.terms[k].order]
         kappa = fit._estimate.point.shape[problem.tails.codes(problem.n_subjects)] * problem.tails.is_student
-        df = (1 / np.maximum(kappa, 1e-12) + problem.sizes)[owner]
-    # An effect stands out here if it is far out under the normal law with the fitted scale.
-    pvalue = 2 * special.ndtr(-np.abs(values) / (np.sqrt(fit.random_scale[term].loc[column, column]) or 1))
+        df, tau = (1 / np.maximum(kappa, 1e-12) + problem.sizes)[owner], fit.diagnostics()["tau"].to_numpy()[owner]
+    # An effect stands out here if it is far out under the normal law, given how much it has been shrunk.
+    spread = fit.random_scale[term].loc[column, column] - se**2 * tau
+    pvalue = 2 * special.ndtr(-np.abs(values) / np.sqrt(np.where(spread > 0, spread, np.inf)))
     flagged, labels = _marked(table.index, pvalue, pvalue * len(pvalue))
-    reach = t_quantile(df, 0.975) * fit.random_effects_se[term][column].to_numpy()
+    reach = t_quantile(df, 0.975) * se
     return pd.DataFrame({"effect": values, "reach": reach, "flagged": flagged, "label": labels}), f"{term}, {column}"
 
 
@@ -140,16 +163,16 @@ def autocorrelations(fit: Any, time: Hashable | None, lags: int, response: str |
     )
     if not shared:
         table["time"] = table.groupby("line")["time"].rank(method="first").astype(int)
-    values = (table["residual"] * np.sqrt(table["tau"].clip(lower=0))).set_axis(
-        pd.MultiIndex.from_frame(table[["line", "time"]])
-    )
-    found = {}
+    places, pairs = pd.MultiIndex.from_frame(table[["line", "time"]]), {}
     for lag in range(1, lags + 1):
-        later = values.reindex(pd.MultiIndex.from_arrays([table["line"], table["time"] + lag])).to_numpy()
-        if len(products := (values * later).dropna()) > 2:
-            found[lag] = products.mean() / (values**2).mean(), len(products)
+        later = places.get_indexer(pd.MultiIndex.from_arrays([table["line"], table["time"] + lag]))
+        if len(earlier := np.flatnonzero(later >= 0)) > 2:
+            pairs[lag] = np.array([earlier, later[earlier]])
+    if not pairs:
+        raise ModelError("No subject has several rows to correlate. Name the subject with groups=, and fit again.")
+    found = correlogram(fit._estimate, table["tau"].to_numpy(), table["value"].to_numpy(), list(pairs.values()))
     name = f"Lag, in distinct values of {time}" if shared else f"Lag, in rows ordered by {time}"
-    return pd.DataFrame(list(found.values()), list(found), ["correlation", "pairs"], float).rename_axis(name)
+    return pd.DataFrame(found, list(pairs), ["correlation", "expected", "spread"]).rename_axis(name)
 
 
 def smooth_columns(fit: Any, variable: str | None) -> tuple[str, Hashable | None]:

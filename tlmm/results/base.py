@@ -127,8 +127,8 @@ class Base:
 
     @property
     def singular(self) -> bool:
-        """Whether a random effect's scale is zero, or some are perfectly correlated."""
-        return any(self._singular_terms)
+        """Whether a random effect's scale is zero, or some effects or some errors are perfectly correlated."""
+        return any(self._singular_terms) or self._problem.errors_are_singular(self._estimate.point.errors)
 
     @property
     def _singular_terms(self) -> list[bool]:

@@ -136,9 +136,11 @@ def _notes(fit: Checks) -> list[str]:
         )
     if tails.is_student and (tails.free & (estimate.point.shape == 0)).any() and fit.algorithm:
         notes.append("An infinite nu means that the normal distribution fits best there.")
-    if fit.singular:
+    if any(fit._singular_terms):
         names = ", ".join(term.name for term, flat in zip(fit._design.terms, fit._singular_terms, strict=True) if flat)
         notes.append(f"Singular fit: for {names}, a scale is zero or a correlation is 1 or -1. This is a valid answer.")
+    if fit._problem.errors_are_singular(estimate.point.errors):
+        notes.append("Singular fit: some errors are perfectly correlated. A simpler structure would do as well.")
     if fit.algorithm and fit._errors_vanish():
         notes.append("An error scale is zero but for rounding: its maximum is on the boundary.")
     if (fit._statuses() == "not determined").any():

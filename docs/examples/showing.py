@@ -1,0 +1,29 @@
+"""What the replications share: printing figures side by side, and saving plots."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+
+def show(title: str, table: pd.DataFrame, decimals: int = 3) -> None:
+    print(f"{title}\n{table.to_string(float_format=lambda value: f'{value:.{decimals}f}', na_rep='')}\n")
+
+
+def beside(title: str, figures: Mapping[str, tuple[str, float]]) -> None:
+    """Each published figure as printed, and tlmm's with one more decimal."""
+    rows = {
+        name: (printed, f"{ours:.{len(printed.partition('.')[2]) + ('.' in printed)}f}")
+        for name, (printed, ours) in figures.items()
+    }
+    show(title, pd.DataFrame(rows, ["published", "tlmm"]).T)
+
+
+def paired(printed: str, ours: pd.Series, label: str = "{}") -> dict[str, tuple[str, float]]:
+    return {label.format(name): pair for name, *pair in zip(ours.index, printed.split(), ours, strict=True)}
+
+
+def save(figure: Figure, name: str) -> None:
+    Path("figures").mkdir(exist_ok=True)
+    figure.savefig(f"figures/{name}.png", dpi=80)

@@ -1,0 +1,77 @@
+import numpy as np
+import pytest
+from pytest import approx
+from scipy.stats import chi2
+
+import tlmm
+from tests.support import GROWTH
+
+NORMAL = tlmm.Normal()
+LEVELS = "distance ~ age*Sex + (1 | Subject)"
+
+
+def test_nu_on_its_boundary(normal_fit, orthodont):
+    """Pinheiro, Liu and Wu (2001) print the plain chi-square's 0.022."""
+    family = tlmm.StudentT({"Male": None, "Female": np.inf}, by="Sex")
+    test = tlmm.lrt(normal_fit, tlmm.fit(GROWTH, orthodont, family, variance_by="Sex"))
+    assert test.df == 1 and test.pvalue_chi2 == approx(0.022, abs=5e-4)
+    assert test.pvalue == approx(test.pvalue_chi2 / 2) and "nu[Male]" in test.method
+
+
+def test_two_boundaries(normal_fit, t_fit):
+    test = tlmm.lrt(normal_fit, t_fit)
+    assert test.pvalue == approx(chi2.sf(test.statistic, 1) / 2 + chi2.sf(test.statistic, 2) / 4)
+
+
+def test_a_new_slope(orthodont):
+    test = tlmm.lrt(tlmm.fit(LEVELS, orthodont, NORMAL), tlmm.fit(GROWTH, orthodont, NORMAL))
+    assert test.df == 2 and test.pvalue == approx(chi2.sf(test.statistic, [1, 2]).mean())
+    assert "Subject[age]" in test.method
+
+
+def test_fixed_effects_on_shuffled_rows(orthodont):
+    smaller = tlmm.fit("distance ~ age + (1 | Subject)", orthodont.sample(frac=1, random_state=0))
+    test = tlmm.lrt(smaller, tlmm.fit(LEVELS, orthodont))
+    assert test.df == 2 and test.pvalue == test.pvalue_chi2 == approx(chi2.sf(test.statistic, 2))
+
+
+def test_bootstrap_agrees_with_the_chi_square(orthodont):
+    fits = [tlmm.fit(f"distance ~ age{sign}Sex + (1 | Subject)", orthodont[60:], NORMAL) for sign in "+*"]
+    test = tlmm.lrt(*fits, bootstrap=200)
+    assert test.pvalue == approx(test.pvalue_chi2, abs=0.1) and "200 replicates" in test.method
+
+
+@pytest.mark.parametrize("compare", [tlmm.lrt, lambda *fits: tlmm.compare(fits)])
+def test_refusals(orthodont, compare):
+    def fit(formula=LEVELS, data=orthodont, **options):
+        return tlmm.fit(formula, data, NORMAL, **options)
+
+    for pair, message in [
+        ((fit(data=orthodont[1:]), fit()), "different rows"),
+        ((fit(data=orthodont[1:]), fit(data=orthodont[:-1])), "different rows"),
+        ((fit(LEVELS.replace("distance", "log(distance)")), fit()), "responses"),
+        ((fit(reml=True), fit(GROWTH)), "REML and the other by ML"),
+        ((fit("distance ~ age + (1 | Subject)", reml=True), fit(reml=True)), "different fixed effects"),
+        ((fit(LEVELS.replace("age", "I(age/2)"), reml=True), fit(GROWTH, reml=True)), "coded differently"),
+        ((fit(prior=tlmm.Prior()), fit()), "posterior mode"),
+    ]:
+        with pytest.raises(tlmm.ModelError, match=message):
+            compare(*pair)
+
+
+def test_doubts(orthodont, t_fit, normal_fit):
+    with pytest.raises(tlmm.ModelError, match="smaller first"):
+        tlmm.lrt(t_fit, normal_fit)
+    with pytest.warns(tlmm.TlmmWarning, match="no p-value"):
+        assert np.isnan(tlmm.lrt(t_fit, t_fit).pvalue)
+    with pytest.warns(tlmm.TlmmWarning, match="fixed effects"):
+        tlmm.lrt(tlmm.fit("distance ~ log(age) + (1 | Subject)", orthodont), tlmm.fit(LEVELS, orthodont))
+    with pytest.warns(tlmm.TlmmWarning, match="family"):
+        tlmm.lrt(tlmm.fit(LEVELS, orthodont), normal_fit)
+
+
+def test_compare(normal_fit, t_fit):
+    table = tlmm.compare({"Normal": normal_fit, "t": t_fit})
+    assert table.loc["t", "aic"] == approx(22 - 2 * t_fit.llf) and table.loc["t", "delta_aic"] == 0
+    assert table.loc["Normal", "bic"] == approx(9 * np.log(108) - 2 * normal_fit.llf)
+    assert table.loc["Normal", "bic_subjects"] == approx(9 * np.log(27) - 2 * normal_fit.llf)

@@ -1,0 +1,83 @@
+import hashlib
+import io
+import tarfile
+import threading
+from functools import partial
+from http.server import HTTPServer, SimpleHTTPRequestHandler
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+import tlmm
+from tlmm.datasets import _actg175
+
+MADE_UP = b"""pidnum age treat cd40 cd420 cd496 cd80 cd820
+2 30 1 400 410 NA 900 910
+1 40 0 0 310 320 800 810
+"""
+
+
+@pytest.fixture(autouse=True)
+def offline(tmp_path, monkeypatch):
+    monkeypatch.setenv("TLMM_DATA", str(tmp_path / "cache"))
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    monkeypatch.setattr(_actg175, "URLS", ())
+
+
+@pytest.fixture
+def tarball(tmp_path):
+    with tarfile.open(tmp_path / "package.tar.gz", "w:gz") as archive:
+        member = tarfile.TarInfo("speff2trial/data/ACTG175.txt")
+        member.size = len(MADE_UP)
+        archive.addfile(member, io.BytesIO(MADE_UP))
+    return tmp_path / "package.tar.gz"
+
+
+@pytest.fixture
+def served(tarball, monkeypatch):
+    with HTTPServer(("127.0.0.1", 0), partial(SimpleHTTPRequestHandler, directory=tarball.parent)) as server:
+        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+        names = ("moved.tar.gz", tarball.name)
+        monkeypatch.setattr(_actg175, "URLS", [f"http://127.0.0.1:{server.server_port}/{name}" for name in names])
+        yield
+        server.shutdown()
+
+
+@pytest.mark.parametrize("name", sorted(set(tlmm.datasets.names()) - {"actg175"}))
+def test_each_loads_and_describes_its_columns(name):
+    assert all(column in tlmm.datasets.describe(name) for column in tlmm.datasets.load(name))
+
+
+def test_unknown_name():
+    with pytest.raises(tlmm.DataError, match="'orthodont'"):
+        tlmm.datasets.load("Orthodont")
+
+
+def test_actg175_from_a_path(tmp_path, tarball):
+    (tmp_path / "table.txt").write_bytes(MADE_UP)
+    for path in (tmp_path / "table.txt", tarball):
+        data = tlmm.datasets.load("actg175", path=path)
+        assert_array_equal(data["cd4"], [np.nan, 310, 320, 400, 410, np.nan])
+        assert_array_equal(data["cd8"], [800, 810, np.nan, 900, 910, np.nan])
+        assert data["zdv_only"].tolist() == [1, 1, 1, 0, 0, 0] and data["week"].tolist() == [0, 20, 96] * 2
+
+
+def test_actg175_says_where_to_find_it(tmp_path):
+    (tmp_path / "other.txt").write_text("a b\n1 2\n")
+    for path in (None, tmp_path / "absent.txt", tmp_path / "other.txt"):
+        with pytest.raises(tlmm.DataError, match="speff2trial"):
+            tlmm.datasets.load("actg175", path=path)
+
+
+def test_actg175_is_downloaded_once(served, tarball, monkeypatch):
+    monkeypatch.setattr(_actg175, "SHA256", hashlib.sha256(MADE_UP).hexdigest())
+    first = tlmm.datasets.load("actg175", download=True)
+    tarball.unlink()
+    assert len(first) == 6 and tlmm.datasets.load("actg175", download=True).equals(first)
+
+
+def test_actg175_with_the_wrong_checksum_is_not_kept(served, tmp_path):
+    with pytest.raises(tlmm.DataError, match="SHA-256"):
+        tlmm.datasets.load("actg175", download=True)
+    assert not (tmp_path / "cache").exists()

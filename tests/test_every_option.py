@@ -1,0 +1,93 @@
+"""Any mix of options is refused when the model is built, or matches the dense likelihood and serves every method."""
+
+import pickle
+import warnings
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import tlmm
+from tests.dense import Dense, Spec, known_matrices
+from tests.support import visits
+
+DATA = visits(seed=3, subjects=14, times=4)
+FAMILIES = [tlmm.Normal(), tlmm.Normal(), tlmm.StudentT(), tlmm.StudentT(4), tlmm.StudentT(by="arm")]
+CORRELATIONS = [
+    *(None, None, tlmm.AR(1, time="t"), tlmm.AR(2, time="t"), tlmm.CAR1(time="when"), tlmm.CompoundSymmetry()),
+    *(tlmm.Unstructured(time="t"), tlmm.Known(known_matrices(DATA, "unit"))),
+]
+GROUPINGS = [  # the random terms, and the subject
+    ({}, "unit"),
+    ({"unit": "1"}, "unit"),
+    ({"unit": "x ||"}, "unit"),
+    ({"id": "t"}, "id"),
+    ({"id": "1", "unit": "0 + x"}, "id"),
+    ({"id": "1", "rater": "1"}, None),
+]
+
+
+def draw(seed, families=FAMILIES):
+    rng = np.random.default_rng(seed)
+
+    def pick(choices):
+        return choices[rng.integers(len(choices))]
+
+    (random, subject), responses = pick(GROUPINGS), pick([("y",), ("y",), ("y", "y2")])
+    options = {
+        "correlation": pick(CORRELATIONS),
+        "variance_by": pick([None, "arm", "phase"]),
+        "weights": pick([None, "w"]),
+    }
+    if not random or (options["correlation"] and "unit" not in random):
+        options["groups"] = "unit"
+    options = {name: value for name, value in options.items() if value is not None}
+    return Spec(responses, "t + x", random, pick(families), options, subject, "unit"), pick([False, True])
+
+
+def check_methods(fit, spec):
+    assert "Observations" in fit.summary().as_latex()
+    assert fit.diagnostics()["n"].sum() == fit.nobs == np.isfinite(fit.simulate(seed=0)).to_numpy().sum()
+    assert np.isfinite(fit.predict(DATA[:5], interval="confidence")).to_numpy().all()
+    copy = pickle.loads(pickle.dumps(fit))
+    assert_allclose(copy.predict(DATA), fit.predict(DATA))
+    if spec.options.get("correlation") != tlmm.CompoundSymmetry():  # with no times, every row given is a new one
+        assert_allclose(copy.predict(DATA), fit.fittedvalues, atol=1e-8)
+    assert len(fit.anova()) == 2 * len(spec.responses)
+
+
+def built(spec):
+    try:
+        return spec.model(DATA)
+    except tlmm.ModelError as error:
+        assert any(word in str(error) for word in ("Use ", "Remove ", "Fit ", "Leave "))
+        return None
+
+
+@pytest.mark.parametrize("seed", range(80))
+def test_exact_families(seed):
+    spec, reml = draw(seed)
+    if (model := built(spec)) is None:
+        return
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", tlmm.ConvergenceWarning)
+        fit = model.fit(reml=reml)
+    assert fit.converged != bool(caught)
+    if fit.converged:
+        assert_allclose(fit.llf, Dense(spec, DATA, fit).loglike(reml), rtol=1e-8)
+        check_methods(fit, spec)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_independent_t_with_normal_tails(seed):
+    """With both nu infinite it is the normal model, whose dense likelihood the estimate must match."""
+    spec, _ = draw(seed, [tlmm.IndependentT(nu=np.inf)])
+    if (model := built(spec)) is None:
+        return
+    fit = model.fit(tol=0.2)
+    assert abs(fit.llf - Dense(spec, DATA, fit).loglike()) < 5 * fit.llf_error + 1e-6
+    check_methods(fit, spec)
+
+
+def test_most_draws_are_fitted():
+    assert sum(built(draw(seed)[0]) is not None for seed in range(80)) > 50

@@ -1,0 +1,29 @@
+"""The autocorrelation of the residuals, beside what the fitted model makes of it.
+
+Predicted random effects take up part of each subject's errors, so even a right model leaves residuals that are
+negatively correlated. The reference comes from normal data simulated at the estimates.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from tlmm._arrays import Array
+from tlmm.inference.estimate import Estimate
+from tlmm.likelihood.rowwise import Conditional
+
+_SIMULATED_VALUES = 2_000_000
+
+
+def correlogram(estimate: Estimate, tau: Array, values: Array, pairs: Sequence[Array]) -> Array:
+    """For each set of pairs among `values`: the correlation, and its mean and standard deviation under the model."""
+    problem, rng = estimate.problem, np.random.default_rng(0)
+    state, count = Conditional(problem, estimate.point), int(np.clip(_SIMULATED_VALUES // problem.n_values, 30, 500))
+    simulated = rng.standard_normal((count, problem.n_values))
+    for term in state.terms:
+        simulated += term.expand(rng.standard_normal((count, term.width, term.n_levels)))
+    observed = state.whitening.apply(estimate.residuals)[values] * np.sqrt(tau)
+    residuals = np.vstack([observed, state.split(simulated).residuals[:, values]])
+    products = np.array([(residuals[:, first] * residuals[:, second]).mean(axis=1) for first, second in pairs])
+    found = products / (residuals**2).mean(axis=1)
+    return np.column_stack([found[:, 0], found[:, 1:].mean(axis=1), found[:, 1:].std(axis=1)])
