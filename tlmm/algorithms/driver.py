@@ -58,10 +58,10 @@ def _on_boundary(objective: Objective, point: Point) -> Point:
 
 
 def _check_errors(problem: Problem, point: Point, history: list[float]) -> None:
-    """Give up where the likelihood grows without bound."""
+    """Give up where the likelihood has no maximum with a valid error matrix."""
     if problem.errors.smallest_root(point.errors) < _COLLAPSED:
         raise Stalled("an error scale shrank to nothing, as the model fits some rows exactly")
-    if len(history) % 30 == 0 and history[-1] - history[-6] > 1e-2 and problem.errors_are_singular(point.errors):
+    if len(history) % 30 == 0 and history[-1] - history[-6] > 1e-4 and problem.errors_are_singular(point.errors):
         raise Stalled(
             "the likelihood keeps rising as the errors become perfectly correlated; use a simpler correlation "
             "structure, or fewer responses or random effects"

@@ -14,6 +14,7 @@ from tlmm.formula.factors import factor_of
 from tlmm.inference.predict import t_quantile
 
 _MOST_LABELS = 6
+_IGNORED = 0.03  # a weight so small that it stands out, even if very heavy tails explain it
 
 
 def _pick(kind: str, name: Any, known: list[Any]) -> Any:
@@ -41,9 +42,9 @@ def _texts(names: pd.Index) -> Array:
     return names.map(lambda name: ":".join(map(str, name)) if isinstance(name, tuple) else str(name)).to_numpy(object)
 
 
-def _marked(names: pd.Index, pvalue: Array, adjusted: Array) -> tuple[Array, Array]:
-    """Which stand out, and labels for the most extreme. With many, only those that survive the adjustment."""
-    flagged = (pvalue < 0.05) if len(pvalue) <= 50 else (adjusted < 0.05) | (pvalue * len(pvalue) < 1)
+def _marked(names: pd.Index, pvalue: Array, also: Array | bool = False) -> tuple[Array, Array]:
+    """Which stand out, and labels for the most extreme. Among many, a p-value must be below 1 / their number."""
+    flagged = also | (pvalue < (0.05 if len(pvalue) <= 50 else 1 / len(pvalue)))
     labels, worst = np.full(len(pvalue), "", object), np.argsort(pvalue)[:_MOST_LABELS]
     worst = worst[flagged[worst]]
     labels[worst] = _texts(names[worst])
@@ -55,7 +56,7 @@ def units(fit: Any) -> pd.DataFrame:
     table = fit.diagnostics()
     pvalue = table[["pvalue", "pvalue_random", "pvalue_error"]].min(axis=1).to_numpy()
     table["name"] = _texts(table.index)
-    table["flagged"], table["label"] = _marked(table.index, pvalue, table["pvalue_adjusted"].to_numpy())
+    table["flagged"], table["label"] = _marked(table.index, pvalue, table["tau"].to_numpy() < _IGNORED)
     return table.set_axis(pd.RangeIndex(1, len(table) + 1))
 
 
@@ -143,7 +144,7 @@ def effects(fit: Any, term: str | None, column: str | None) -> tuple[pd.DataFram
     # An effect stands out here if it is far out under the normal law, given how much it has been shrunk.
     spread = fit.random_scale[term].loc[column, column] - se**2 * tau
     pvalue = 2 * special.ndtr(-np.abs(values) / np.sqrt(np.where(spread > 0, spread, np.inf)))
-    flagged, labels = _marked(table.index, pvalue, pvalue * len(pvalue))
+    flagged, labels = _marked(table.index, pvalue)
     reach = t_quantile(df, 0.975) * se
     return pd.DataFrame({"effect": values, "reach": reach, "flagged": flagged, "label": labels}), f"{term}, {column}"
 
