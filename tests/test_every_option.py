@@ -71,6 +71,7 @@ def test_exact_families(seed):
         return
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", tlmm.ConvergenceWarning)
+        warnings.filterwarnings("ignore", "groups= adds no")
         fit = model.fit(reml=reml)
     assert fit.converged != bool(caught)
     if fit.converged:

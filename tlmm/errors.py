@@ -1,10 +1,11 @@
 """The errors and warnings that tlmm raises."""
 
 import difflib
+import inspect
 import numbers
 import sys
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from pathlib import Path
 from types import FrameType
 from typing import Any
@@ -64,7 +65,7 @@ def suggestion(name: Any, known: Iterable[Any]) -> str:
     """A sentence that offers the nearest known name, or else lists them."""
     names = {str(item).casefold(): item for item in known}
     near = difflib.get_close_matches(str(name).casefold(), names, n=1)
-    return f"Did you mean {names[near[0]]!r}?" if near else f"The choices are {listing(names.values(), 12)}."
+    return f"Did you mean {names[near[0]]!r}?" if near else f"The choices are {listing(names.values(), 20)}."
 
 
 def check_choice(option: str, value: Any, choices: Collection[Any]) -> None:
@@ -89,3 +90,15 @@ def check_positive(option: str, value: Any) -> None:
 def check_alpha(alpha: Any) -> None:
     if not isinstance(alpha, numbers.Real) or not 0 < float(alpha) < 1:
         raise ModelError(f"alpha={alpha!r} is not valid. Give a number between 0 and 1: 0.05 means 95%.")
+    if float(alpha) > 0.5:
+        warn(f"alpha={alpha!r} gives {1 - float(alpha):.0%} intervals. For 95% intervals, pass alpha=0.05.")
+
+
+def keywords(method: Callable[..., Any]) -> list[str]:
+    return list(inspect.signature(method).parameters)[1:]
+
+
+def check_keywords(function: str, given: Iterable[str], known: list[str]) -> None:
+    for name in given:
+        if name not in known:
+            raise TypeError(f"{function}() has no option {name!r}. {suggestion(name, known)}")

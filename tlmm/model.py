@@ -10,7 +10,18 @@ from tlmm.algorithms import driver, names, starts
 from tlmm.algorithms.algorithm import Algorithm, Run
 from tlmm.algorithms.mcecm import MonteCarloECM
 from tlmm.covariance.structure import Correlation
-from tlmm.errors import ConvergenceWarning, ModelError, caller, check_choice, check_count, check_positive, listing, warn
+from tlmm.errors import (
+    ConvergenceWarning,
+    ModelError,
+    caller,
+    check_choice,
+    check_count,
+    check_keywords,
+    check_positive,
+    keywords,
+    listing,
+    warn,
+)
 from tlmm.families.options import AnyFamily, StudentT
 from tlmm.formula import degenerate, stated
 from tlmm.formula.arrays import as_formula
@@ -22,8 +33,6 @@ from tlmm.likelihood.point import Point
 from tlmm.likelihood.priors import BoundPrior, Prior
 from tlmm.likelihood.rowwise import RowKernel
 from tlmm.results import Results
-
-_FIT_OPTIONS = ("algorithm", "reml", "cov_type", "df_method", "start", "n_starts", "tol", "maxiter", "seed", "progress")
 
 
 class Model:
@@ -163,6 +172,11 @@ class Model:
             check_count("seed", seed, least=0)
         df_method = self._check_inference(bool(reml), cov_type, df_method)
         degenerate.check_fixed_fit(design)
+        if design.has_idle_groups and problem.tails.is_normal and cov_type != "sandwich":
+            warn(
+                f"groups= adds no random effect, so this is least squares. For a random intercept, add "
+                f"(1 | {design.options.groups}) to the formula."
+            )
 
         # The EM algorithms' E-step is the row kernel's state, so one evaluation then serves both.
         chosen = names.find(algorithm, problem)
@@ -263,6 +277,9 @@ class Model:
         return Results(self, design, ExactEstimate(objective, run), "normal")
 
 
+_FIT_OPTIONS, _MODEL_OPTIONS = keywords(Model.fit), keywords(Model.__init__)
+
+
 def fit(formula: str | Sequence[str], data: Any, family: AnyFamily | None = None, **options: Any) -> Results:
     """Fit a linear mixed model: short for ``Model(formula, data, ...).fit(...)``.
 
@@ -275,5 +292,6 @@ def fit(formula: str | Sequence[str], data: Any, family: AnyFamily | None = None
     >>> round(fit.llf, 2), round(fit.nu, 2)
     (-206.23, 5.04)
     """
+    check_keywords("fit", options, _MODEL_OPTIONS[2:] + _FIT_OPTIONS)
     fitting = {name: options.pop(name) for name in _FIT_OPTIONS if name in options}
     return Model(formula, data, family, **options).fit(**fitting)

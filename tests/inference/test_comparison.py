@@ -70,6 +70,16 @@ def test_doubts(orthodont, t_fit, normal_fit):
         tlmm.lrt(tlmm.fit(LEVELS, orthodont), normal_fit)
 
 
+def test_what_unstructured_errors_and_other_knots_cover(orthodont):
+    data = orthodont.assign(trio=np.arange(108) // 12)
+    free = tlmm.fit("distance ~ age", data, NORMAL, groups="Subject", correlation=tlmm.Unstructured(time="age"))
+    assert tlmm.lrt(tlmm.fit("distance ~ age + (age | Subject)", data, NORMAL), free).df == 6
+    with pytest.warns(tlmm.TlmmWarning, match="random effects"):
+        tlmm.lrt(tlmm.fit("distance ~ age + (1 | trio/Subject)", data, NORMAL), free)
+    with pytest.warns(tlmm.TlmmWarning, match="smooths"):
+        tlmm.lrt(*(tlmm.fit(f"distance ~ {terms}", data, NORMAL) for terms in ("s(age, k=1)", "s(age, k=2) + Sex")))
+
+
 def test_compare(normal_fit, t_fit):
     table = tlmm.compare({"Normal": normal_fit, "t": t_fit})
     assert table.loc["t", "aic"] == approx(22 - 2 * t_fit.llf) and table.loc["t", "delta_aic"] == 0

@@ -83,6 +83,12 @@ def test_anova_ignores_the_coding(plots, fixed, kind):
     assert_allclose(other.anova(kind)[first:], plots.anova(kind)[first:], rtol=1e-4)
 
 
+def test_anova_far_from_the_origin(orthodont):
+    fit = tlmm.fit(GROWTH, orthodont.assign(age=orthodont["age"] + 1e7, distance=orthodont["distance"] + 1e6))
+    for kind in (2, 3):
+        assert fit.anova(kind)["F"].iloc[-1] == approx(fit.tvalues.iloc[-1] ** 2, rel=1e-5)
+
+
 def test_marginal_means(plots, growth):
     means = plots.marginal_means("Variety")
     assert list(means) == list(plots.tidy())

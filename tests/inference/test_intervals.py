@@ -43,6 +43,29 @@ def test_profile_from_a_zero_variance():
     assert_allclose(np.sqrt(fit.conf_int(method="profile", parameters="Batch[Intercept]")), [[0, 2.08404]], rtol=1e-3)
 
 
+def test_a_profile_reaches_zero_from_a_small_estimate():
+    data = {"g": np.arange(90) // 6, "t": np.arange(90) % 6, "y": np.random.default_rng(5).normal(size=90)}
+    fit = tlmm.fit("y ~ t + (t | g)", data, NORMAL)
+    assert fit.random_scale["g"].iloc[0, 0] > 0.01
+    assert fit.conf_int(method="profile", parameters="g[Intercept]").iloc[0, 0] == 0
+
+
+def test_a_profile_survives_a_useless_standard_error(orthodont):
+    fit = tlmm.fit(LEVELS, orthodont, NORMAL, correlation=tlmm.AR(2, time="age", step=2))
+    assert 1 < fit.conf_int(method="profile", parameters="error").iloc[0, 0] < 2
+
+
+@pytest.mark.parametrize("method", ["wald", "profile"])
+def test_intervals_of_car1_ignore_the_unit_of_time(sleep, method):
+    def limits(unit):
+        fit = tlmm.fit(
+            "Reaction ~ Days", sleep.assign(t=sleep["Days"] / unit), groups="Subject", correlation=tlmm.CAR1("t")
+        )
+        return fit.conf_int(method=method, parameters="phi1") ** (1 / unit)
+
+    assert_allclose(limits(365), limits(1), rtol=1e-4)
+
+
 @pytest.mark.parametrize("kind", ["parametric", "subject"])
 def test_bootstrap_is_near_the_standard_errors(orthodont, kind):
     fit = tlmm.fit("distance ~ age + (age | Subject)", orthodont)

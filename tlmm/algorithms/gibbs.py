@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from tlmm._arrays import Array, cholesky, cross, invert_lower, product
-from tlmm.likelihood.crossed import largest_factor
+from tlmm.likelihood.crossed import largest_factor, weighted_products
 from tlmm.likelihood.latent import Latent
 from tlmm.likelihood.nested import cross_products, grouping_of
 from tlmm.likelihood.terms import Term
@@ -51,8 +51,12 @@ def sweep(
     if joint:
         design = np.vstack([terms[k].spelled_out().flat() for k in joint])
         shared = np.hstack([effects[k].reshape(chains, -1) for k in joint])
-        weighted = design * weights[:, None, :]
-        precision = (weighted.reshape(-1, design.shape[1]) @ design.T).reshape(chains, len(design), -1)
+        together = [terms[k] for k in joint]
+        if all(term.grouping for term in together):
+            precision = weighted_products(together, together, weights)
+        else:
+            weighted = (design * weights[:, None, :]).reshape(-1, design.shape[1])
+            precision = (weighted @ design.T).reshape(chains, len(design), -1)
         np.einsum("cjj->cj", precision)[:] += np.hstack([priors[k].reshape(chains, -1) for k in joint])
         residuals = residuals + shared @ design
         if len(joint) == len(terms):
@@ -67,7 +71,8 @@ def sweep(
         inverse = invert_lower(cholesky(own))
         pull = product(inverse, term.collect(weights * residuals).transpose(1, 0, 2)[:, None])[:, 0]
         if joint:
-            link = np.einsum("ijcl,cdjl->cdil", inverse, term.collect(weighted)).reshape(chains, len(design), -1)
+            products = weighted_products(together, [term], weights).reshape(chains, len(design), term.width, -1)
+            link = np.einsum("ijcl,cdjl->cdil", inverse, products).reshape(chains, len(design), -1)
             rest = (weights * residuals) @ design.T - (link @ pull.transpose(1, 0, 2).reshape(chains, -1, 1))[:, :, 0]
             shared = _draw_normal(rng, precision - link @ link.transpose(0, 2, 1), rest)
             pull -= (shared[:, None, :] @ link).reshape(effects[k].shape).transpose(1, 0, 2)

@@ -50,6 +50,7 @@ def as_formula(
         return names
 
     def terms(table: pd.DataFrame) -> str:
+        table = table.astype(dict.fromkeys(table.select_dtypes(["bool", "boolean"]), float))  # dummies, not factors
         intercept = list(table.columns[:1]) == ["Intercept"] and bool((table["Intercept"] == 1).all())
         return " + ".join([str(int(intercept)), *(f"`{name}`" for name in place(table.iloc[:, int(intercept) :]))])
 

@@ -7,6 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -65,6 +66,11 @@ class Column:
         if not any(re.match(r"\s*[-+.\u2212]?\d", str(label)) for label in values.categories[:1000]):
             return
         labels = values.categories.astype(str)
+        if len(labels) > _FEW_LEVELS and labels.str.match(r"\s*\d{1,4}[-/.]\d\d?[-/.]\d{1,4}\b").all():
+            raise DataError(
+                f"{self.name!r} holds dates as text, such as {labels[0]!r}. Convert it with pandas.to_datetime, and "
+                f"then to days since a start. If it really is a factor, write C({self.name})."
+            )
         commas = np.asarray(labels.str.fullmatch(r"\s*[-+\u2212]?\d[\d.\s]*,[\d.,]+([eE][-+]?\d+)?\s*"), bool)
         numeric, marks = ~np.isnan(parsed) | commas, labels.str.strip().str.lower().isin(_MISSING_MARKS)
         if not numeric.any() or numeric[~marks].mean() <= 0.5:
@@ -119,14 +125,14 @@ class Column:
 
     def warn_of_twins(self) -> None:
         labels = self.used_levels.categories.tolist()
-        keys = [label.strip().lower() if isinstance(label, str) else label for label in labels]
+        keys = [normalize("NFKC", label).strip().lower() if isinstance(label, str) else label for label in labels]
         if len(set(keys)) < len(keys):
             counts = Counter(keys)
             shown = [
                 label for key, label in sorted(pair for pair in zip(keys, labels, strict=True) if counts[pair[0]] > 1)
             ]
             warn(
-                f"{self.name!r} has labels that differ only in case or outer spaces: {listing(shown)}. They count "
+                f"{self.name!r} has labels that differ only in case, encoding or outer spaces: {listing(shown)}. They count "
                 "as different. If they are the same, clean the column with .str.strip().str.upper()."
             )
 

@@ -88,7 +88,8 @@ class Design:
     def __init__(self, formula: str | Sequence[str], data: Any, options: Options, caller: Mapping[str, Any]) -> None:
         self.formula, self.source = formula, (source := Source(data))
         scope = Scope(source.names, len(source.index), caller, list(FUNCTIONS))
-        self.options, self.blueprint = options, Blueprint(formula, scope, options.random_structure)
+        with scope.naming_odd_columns(formula):
+            self.options, self.blueprint = options, Blueprint(formula, scope, options.random_structure)
         scope.close()
         self.responses = self.blueprint.names
         if options.response_structure == "diagonal" and len(self.responses) == 1:
@@ -138,6 +139,11 @@ class Design:
     @property
     def subject_labels(self) -> pd.Index:
         return self.rows.index if self.hierarchy.subject is None else self.hierarchy.subject.labels
+
+    @property
+    def has_idle_groups(self) -> bool:
+        """Whether `groups` names a subject whose rows nothing correlates."""
+        return self.options.groups is not None and not self.terms and self.options.correlation is None
 
     def with_correlation(self, correlation: Correlation) -> "Design":
         """The same model and rows with correlated errors, whose times may be a column not used so far."""

@@ -22,7 +22,7 @@ def reference_grid(
 ) -> pd.DataFrame:
     """Every combination of the factors' levels, with covariates at their means, or at the values in `at`.
 
-    With `varying`, other factors stay at their first level.
+    As in emmeans, a covariate with two values counts as a factor. With `varying`, other factors stay at their first level.
     """
     named, at = design.blueprint.scope.columns, dict(at or {})
     factors = {
@@ -36,7 +36,7 @@ def reference_grid(
         column = design.frame[variable]
         if column.dtype == "category":
             values[named[variable]] = column.cat.categories.tolist()
-        elif column.dtype.kind != "f" or (variable in factors and column.nunique() <= 50):
+        elif column.dtype.kind != "f" or column.nunique() <= (50 if variable in factors else 2):
             values[named[variable]] = column.drop_duplicates().sort_values().tolist()
         else:
             values[named[variable]] = [column.mean()]

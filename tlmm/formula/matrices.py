@@ -12,6 +12,7 @@ import formulaic
 import numpy as np
 import pandas as pd
 from formulaic.errors import DataMismatchWarning
+from formulaic.parser.types import Factor, Term
 from formulaic.transforms import TRANSFORMS, C, poly, stateful_transform
 from formulaic.utils.constraints import LinearConstraints
 from formulaic.utils.stateful_transforms import stateful_eval
@@ -54,7 +55,14 @@ FUNCTIONS: dict[str, Any] = {
     **TRANSFORMS,
     **{name: _limited(TRANSFORMS[name]) for name in ("bs", "cr", "cs", "cc")},
     **{name: getattr(np, name) for name in ("sqrt", "log1p", "expm1", "sin", "cos", "tan", "floor", "pi")},
-    **{"C": _factor, "factor": _factor, "relevel": _relevel, "ns": stateful_transform(ns), "poly": _limited(poly)},
+    **{
+        "C": _factor,
+        "factor": _factor,
+        "_truth": _factor,
+        "relevel": _relevel,
+        "ns": stateful_transform(ns),
+        "poly": _limited(poly),
+    },
     **{"c": lambda *values: list(values), "pmin": np.minimum, "pmax": np.maximum, "ifelse": np.where},
     "log": lambda x, base=math.e: np.log(x) / math.log(base),  # NumPy's would take a base for its output array
 }
@@ -145,6 +153,7 @@ class Matrix:
             self._formula: Any = formulaic.Formula(scope.rewrite(text))
             factors = [factor for term in self._formula for factor in term.factors]
         self._uses: dict[str, list[str]] = {}
+        self._truths: dict[str, str] = {}
         for factor in factors:
             if factor.eval_method.value == "lookup":
                 self._uses[factor.expr] = [scope.claim(factor.expr)]
@@ -161,7 +170,7 @@ class Matrix:
         """Each factor's number of levels, or 0 if it is numeric or cannot be told without evaluating it."""
 
         def levels(expr: str) -> int:
-            direct = re.match(r"(?:C|factor|relevel)\((\w+)[,)]", expr)
+            direct = re.match(r"(?:C|factor|relevel|_truth)\((\w+)[,)]", expr)
             if direct and direct.group(1) in frame:
                 return frame[direct.group(1)].nunique()
             return len(frame[expr].cat.categories) if expr in frame and frame[expr].dtype == "category" else 0
@@ -180,10 +189,10 @@ class Matrix:
     def _check_width(self, frame: pd.DataFrame) -> None:
         levels = self._levels(frame)
         for expr in (expr for expr, count in levels.items() if count == 1):
-            warn(f"{self.scope.shown(expr)!r} has only one level in these rows, so it adds nothing. Remove it.")
+            warn(f"{self._shown(expr)!r} has only one level in these rows, so it adds nothing. Remove it.")
         total, widest = self._width(levels)
         if total > min(MOST_COLUMNS, MOST_CELLS / len(frame)):
-            raise ModelError(_too_wide(f"The term {self.scope.shown(str(widest))!r}", total))
+            raise ModelError(_too_wide(f"The term {self._shown(str(widest))!r}", total))
 
     def build(self, frame: pd.DataFrame) -> Array:
         """(columns, rows)."""
@@ -200,14 +209,42 @@ class Matrix:
         self.names = names
         return values
 
+    def _evaluate(self, expr: str, frame: pd.DataFrame, state: dict[str, Any]) -> Any:
+        if expr in frame:
+            return frame[expr]
+        with _explained(self.scope, self.text):
+            names = FUNCTIONS | self.scope.objects | {name: frame[name] for name in self._uses[expr]}
+            value = stateful_eval(expr, names, None, state, self.spec)
+        return getattr(value, "__wrapped__", value)
+
+    def _mark_truths(self, frame: pd.DataFrame) -> None:
+        """Formulaic takes truth values for numbers. As in R, they are factors here."""
+        marked = {}
+        for expr in list(self._uses):
+            coded = re.match(r"(C|factor|relevel|poly|ns|bs|cr|cs|cc)\(", expr)
+            if not coded and getattr(self._evaluate(expr, frame, {}), "dtype", None) == np.dtype(bool):
+                marked[expr] = Factor(f"_truth({expr})", eval_method="python")
+                self._uses[marked[expr].expr], self._truths[marked[expr].expr] = self._uses.pop(expr), expr
+        if marked:
+            self._formula = formulaic.Formula(
+                [Term([marked.get(factor.expr, factor) for factor in term.factors]) for term in self._formula]
+            )
+
+    def _shown(self, name: str) -> str:
+        """Beside an intercept, a truth value keeps the name that formulaic would give it as a number."""
+        for marked, expr in self._truths.items():
+            name = name.replace(f"{marked}[T.True]", expr).replace(marked, expr)
+        return self.scope.shown(name)
+
     def _materialise(self, frame: pd.DataFrame) -> Array:
         if self.spec is None:
+            self._mark_truths(frame)
             self._check_width(frame)
         spec = self.spec or formulaic.ModelSpec(formula=self._formula, na_action="ignore", output="pandas")
         with _explained(self.scope, self.text):
             built = spec.get_model_matrix(frame, context=FUNCTIONS | self.scope.objects)
             columns = [column.to_numpy() for _, column in built.items()]
-        names = [self.scope.shown(name) for name in built.columns]
+        names = list(map(self._shown, built.columns))
         if text := [name for name, column in zip(names, columns, strict=True) if column.dtype.kind not in "fiub"]:
             raise FormulaError(f"{text[0]!r} does not give numbers. To use it as a factor, write C({text[0]}).")
         values = np.array(columns, float).reshape(len(columns), len(frame))
@@ -225,23 +262,21 @@ class Matrix:
     def factor_variables(self) -> list[str]:
         """The columns that enter only through factors."""
         return [
-            name for name in self.variables if all(self._is_factor(e) for e, used in self._uses.items() if name in used)
+            name
+            for name in self.variables
+            if all(self._is_factor(e) and e not in self._truths for e, used in self._uses.items() if name in used)
         ]
 
     def terms(self, frame: pd.DataFrame) -> list[TermColumns]:
         self._materialise(frame)
         plain, terms = {}, []
-        for expr, used in self._uses.items():
-            factor = next(f for term in self._formula for f in term.factors if f.expr == expr)
+        for expr in self._uses:
             if self._is_factor(expr):
-                names = FUNCTIONS | self.scope.objects | {name: frame[name] for name in used}
-                value = stateful_eval(expr, names, None, self.spec.transform_state, self.spec)
-                codes = pd.factorize(pd.Series(getattr(value, "__wrapped__", value)))[0]
+                codes = pd.factorize(pd.Series(self._evaluate(expr, frame, self.spec.transform_state)))[0]
                 plain[expr] = np.eye(codes.max() + 1)[:, codes]
             else:
-                alone = self.spec.update(
-                    formula=formulaic.Formula([type(next(iter(self._formula)))([factor])]), structure=None
-                )
+                factor = next(f for term in self._formula for f in term.factors if f.expr == expr)
+                alone = self.spec.update(formula=formulaic.Formula([Term([factor])]), structure=None)
                 plain[expr] = alone.get_model_matrix(frame, context=FUNCTIONS | self.scope.objects).to_numpy(float).T
 
         def interact(left: Array, part: Any) -> Array:
@@ -250,13 +285,11 @@ class Matrix:
             return (left[:, None] * right).reshape(-1, len(frame))
 
         for term, pieces, _ in self.spec.structure:
-            factors = frozenset(factor.expr for factor in term.factors) & self._uses.keys()
+            factors = frozenset(factor.expr for factor in term.factors).intersection(self._uses)
             columns = [reduce(interact, piece.factors, np.ones((1, len(frame)))) for piece in pieces]
-            name = self.scope.shown(":".join(factor.expr for factor in term.factors)) if factors else "Intercept"
+            name = self._shown(":".join(factor.expr for factor in term.factors)) if factors else "Intercept"
             numeric = frozenset(expr for expr in factors if not self._is_factor(expr))
-            terms.append(
-                TermColumns(name, frozenset(factors), numeric, np.vstack([np.empty((0, len(frame))), *columns]))
-            )
+            terms.append(TermColumns(name, factors, numeric, np.vstack([np.empty((0, len(frame))), *columns])))
         return terms
 
 

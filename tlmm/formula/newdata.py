@@ -62,8 +62,14 @@ def _unseen(name: Hashable, labels: Any, known: pd.Index) -> DataError:
 
 
 def _like_fitted(column: Column, fitted: pd.Series) -> pd.Series:
+    if fitted.dtype == bool:
+        if len(other := set(column.plain()) - {False, True}):
+            raise _unseen(column.name, other, pd.Index([False, True]))
+        return column.plain().astype(bool)
+    if fitted.dtype.kind == "f":
+        return column.finite("a covariate")
     if fitted.dtype != "category":
-        return column.finite("a covariate") if fitted.dtype.kind == "f" else column.plain()
+        return column.plain().astype(int) if column.kind == "bool" else column.plain()
     values, known = column.plain().astype(object), fitted.cat.categories
     if (codes := known.get_indexer(values)).min() < 0:
         raise _unseen(column.name, values[codes < 0].unique(), known)
@@ -88,11 +94,23 @@ def _check_stateless(design: Design, builders: Iterable[Any]) -> None:
         builder.is_stateless = True
 
 
+def _as_text(labels: pd.Index) -> pd.Index:
+    texts = [labels.get_level_values(k).astype(str).str.strip().str.lower() for k in range(labels.nlevels)]
+    return pd.MultiIndex.from_arrays(texts)
+
+
 def _codes(factor: Factor, rows: Rows, allow_new: bool) -> tuple[Array, Factor]:
     codes, own = factor.locate(rows.columns)
-    if codes.min() < 0 and not allow_new:
+    if not len(unseen := own.labels[np.unique(own.codes[codes < 0])]):
+        return codes, own
+    if (alike := _as_text(unseen).isin(_as_text(factor.labels))).any():
         raise DataError(
-            f"{factor.name} {listing(own.labels[np.unique(own.codes[codes < 0])])} is not in the fitted data. Pass "
+            f"{factor.name} {listing(unseen[alike])} differs from a fitted label only in its type, case or spaces. "
+            "Write it as in the fitted data."
+        )
+    if not allow_new:
+        raise DataError(
+            f"{factor.name} {listing(unseen)} is not in the fitted data. Pass "
             "new_subjects=True to give it the population's prediction, or use level='population'."
         )
     return codes, own

@@ -4,12 +4,13 @@ import ast
 import builtins
 import keyword
 import re
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Collection, Hashable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
-from tlmm.errors import FormulaError, suggestion
+from tlmm.errors import FormulaError, TlmmError, suggestion
 from tlmm.formula.columns import unknown_column
 
 _TOKEN = re.compile(r"""'[^']*'|"[^"]*"|`[^`]*`|\d[\w.]*|(?:[^\W\d]|(?<![)\]])\.[^\W\d])[\w.]*(?:\s*\()?|.""")
@@ -115,6 +116,18 @@ class Scope:
                 "that are dropped. Put it in the data, and name the column alone."
             )
         self.objects[name] = value
+
+    @contextmanager
+    def naming_odd_columns(self, formula: Any) -> Iterator[None]:
+        """Where a formula fails and holds a column's name that needs backticks, say that instead."""
+        try:
+            yield
+        except TlmmError as error:
+            bare = re.sub("`[^`]*`", "", str(formula))
+            odd = [name for name in self.names if isinstance(name, str) and re.search(r"[^\w.]", name.strip())]
+            if found := [name for name in odd if name in bare]:
+                raise FormulaError(f"Put the column's name in backticks: `{max(found, key=len)}`.") from error
+            raise
 
     def close(self) -> None:
         """Let go of the caller's namespace."""

@@ -1,5 +1,6 @@
 """Turns the time column into the numbers that a correlation structure works with, and checks them."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import partial
 
@@ -54,13 +55,19 @@ class Clock:
                     f"Use {listing(self.levels)}."
                 )
             return codes[own.codes].astype(float)
-        if self.origin is not None and column.kind == "date":
-            return ((column.values - self.origin) / pd.Timedelta(days=1)).to_numpy(float)
+        if self.origin is not None:
+            try:
+                return ((column.values - self.origin) / pd.Timedelta(days=1)).to_numpy(float)
+            except TypeError:
+                raise DataError(
+                    f"{column.name!r} held times such as {self.origin} in the fitted data. Convert it to the same "
+                    "kind, with pandas.to_datetime, and with a time zone only if those had one."
+                ) from None
         if column.kind in ("text", "category"):
             raise DataError(
                 f"{column.name!r} holds text or unordered categories, such as {column.values.iloc[0]!r} for "
-                f"{blocks.name} {blocks.label(blocks.codes[0])!r}, so the lags are unknown. Convert it to numbers "
-                "(for AR or CAR1) or to an ordered categorical (for AR)."
+                f"{blocks.name} {blocks.label(blocks.codes[0])!r}, so the lags are unknown. Convert it to numbers or, "
+                "with pandas.to_datetime, to dates (for AR or CAR1), or to an ordered categorical (for AR)."
             )
         return column.finite("a time").to_numpy()
 
@@ -124,6 +131,7 @@ def start_clock(
         clock.origin = column.values.min()
     elif clock.kind == "grid" and column.kind == "category" and column.values.cat.ordered:
         clock.levels = column.values.cat.categories
+        _check_order(column.name, clock.levels)
     times = clock.read(column, blocks, blocks.codes)
 
     order = np.lexsort([times, blocks.codes])
@@ -138,6 +146,18 @@ def start_clock(
     longest = int(run_lengths(run_starts(blocks.codes[order]), len(order)).max())
     labels = [] if clock.levels is None else clock.levels.tolist()
     return clock, times, TimeAxis(float(np.median(gaps[inside])), longest, labels)
+
+
+def _check_order(name: Hashable, levels: pd.Index) -> None:
+    """Sorting as text puts "Week 12" before "Week 2"."""
+    labels = levels.astype(str)
+    parts = labels.str.extract(r"^(\D*)(\d+)\D*$").dropna()
+    in_order = (parts[1].astype(float).groupby(parts[0]).diff().dropna() > 0).all()
+    if not in_order and list(labels) == sorted(labels):
+        warn(
+            f"The levels of {name!r} are in alphabetical order, {listing(labels)}, and lags follow that order. "
+            "Give the order in time with pandas.Categorical(..., categories=[...], ordered=True)."
+        )
 
 
 def _check_lags(clock: Clock, gaps: Array, times: Array) -> None:

@@ -5,6 +5,7 @@ from scipy import linalg
 
 from tlmm._arrays import Array, invert_positive
 from tlmm.inference.estimate import Estimate, ExactEstimate, MonteCarloEstimate
+from tlmm.likelihood.crossed import weighted_products
 from tlmm.likelihood.terms import Grouping, Term
 
 
@@ -51,7 +52,7 @@ def joint_covariance(estimate: Estimate) -> Array:
     else:
         assert isinstance(estimate, ExactEstimate)
         factors, terms = estimate.given_data.factors, estimate.given_data.terms
-        gram = np.block([[_cross(one, other) for other in terms] for one in terms])
+        gram = weighted_products(terms, terms, np.ones((1, problem.n_values)))[0]
         inverses = zip(_inverse_weights(estimate), terms, strict=True)
         root = np.sqrt(np.concatenate([np.tile(inverse, term.width) for inverse, term in inverses]))
         own = invert_positive(gram + np.eye(len(gram))) * root * root[:, None]
@@ -67,11 +68,3 @@ def joint_covariance(estimate: Estimate) -> Array:
     joint = slopes.T @ estimate.cov_fixed @ slopes
     joint[p:, p:] += back @ np.atleast_2d(own) @ back.T
     return joint
-
-
-def _cross(one: Term, other: Term) -> Array:
-    """The cross-products of two terms' designs."""
-    if one.grouping is None or other.grouping is None:
-        return other.collect(one.flat()).reshape(len(one.flat()), -1) if one.grouping is None else _cross(other, one).T
-    cells, shape = one.grouping.codes * other.n_levels + other.grouping.codes, (one.n_levels, other.n_levels)
-    return np.block([[np.bincount(cells, a * b, shape[0] * shape[1]).reshape(shape) for b in other.Z] for a in one.Z])

@@ -20,6 +20,8 @@ from tlmm.likelihood.problem import Problem
 from tlmm.likelihood.values import parameters
 
 _SEARCH = driver.Settings(tol=1e-7, maxiter=100)
+_FREE_RANGE = 6.0  # how far an unconstrained parameter is followed before it counts as unlimited
+Measure = Callable[[Point], float]
 
 
 class _Failed(Exception):
@@ -33,56 +35,86 @@ def with_shape(problem: Problem, which: Array | int, value: float) -> Problem:
     return problem.but(tails=replace(problem.tails, values=values, free=free))
 
 
-def _limit(reach: Callable[[float], tuple[float, float]], first: float, target: float) -> float:
-    """Follow a profile outwards until its signed root is `target`, or until the parameter goes no further.
+class _Side:
+    """A profile, followed in one direction. It is reached by aiming a distance away from the estimate."""
 
-    `reach` takes a distance to aim for, and returns the root and the parameter's value.
-    """
-    from scipy.optimize import brentq
+    def __init__(self, objective: Objective, point: Point, measure: Measure, shape: int | None, sign: int) -> None:
+        self.objective, self.measure, self.shape, self.sign = objective, measure, shape, sign
+        self.top, self.centre = objective.value(point), measure(point)
+        self.visited, self.stiffness = {0.0: point}, 30.0
 
-    inner, outer, before = 0.0, first, np.nan
-    for _ in range(14):
-        root, value = reach(outer)
-        if root >= target:
-            return reach(
-                brentq(lambda at: reach(at)[0] - target if at else -target, inner, outer, rtol=1e-6, xtol=1e-7 * first)
-            )[1]
-        if abs(value - before) <= 1e-6 * first:
-            return value
-        inner, outer, before = outer, outer * float(np.clip(1.1 * target / max(root, 1e-3), 1.3, 4)), value
-    return np.inf
+    def reach(self, distance: float) -> tuple[float, float]:
+        """The root of the deviance at the point reached, and how far from the estimate that is."""
+        objective, problem = self.objective, self.objective.problem
+        aim = self.centre + self.sign * distance
+        start = self.visited[min(self.visited, key=lambda at: abs(at - distance))]
+        if self.shape is None:
+            pulled = objective.but(penalty=lambda at: self.stiffness * ((self.measure(at) - aim) / distance) ** 2)
+        else:
+            bounds = problem.tails.bounds
+            held = with_shape(problem, self.shape, float(np.clip(aim, bounds.lower, bounds.upper)))
+            start = start.but(shape=np.where(held.tails.free, start.shape, held.tails.values))
+            pulled = objective.but(problem=held)
+        found = driver.run(Newton(), pulled, start, _SEARCH)
+        if not found.converged:
+            raise _Failed(found.trouble)
+        if (drop := self.top - objective.value(found.point)) < -1e-3:
+            raise _Failed(f"it found a likelihood higher by {-drop:.3g}, so fit again with n_starts=10")
+        self.visited[distance] = found.point
+        return float(np.sqrt(2 * max(drop, 0))), abs(self.measure(found.point) - self.centre)
 
-
-def interval(objective: Objective, point: Point, index: int, se: float, alpha: float, name: str) -> list[float]:
-    """For entry `index` of `values.parameters`. `se` need only be of the right size."""
-    problem, top, target = objective.problem, objective.value(point), float(special.ndtri(1 - alpha / 2))
-    everything = parameters(problem, point)
-    centre, shape, bounds = (everything[index], index - len(everything) + len(point.shape), problem.tails.bounds)
-
-    def side(sign: int) -> float:
-        visited = {0.0: point}
-
-        def reach(distance: float) -> tuple[float, float]:
-            aim, start = centre + sign * distance, visited[min(visited, key=lambda at: abs(at - distance))]
-            if shape >= 0:
-                held = with_shape(problem, shape, float(np.clip(aim, bounds.lower, bounds.upper)))
-                start = start.but(shape=np.where(held.tails.free, start.shape, held.tails.values))
-                pulled = objective.but(problem=held)
+    def limit(self, first: float, furthest: float, target: float) -> float:
+        """How far the parameter goes before the root is `target`, or before it meets a bound."""
+        inner, outer, before = 0.0, min(first, furthest), np.nan
+        for _ in range(16):
+            root, moved = self.reach(outer)
+            if root >= target:
+                return self._solve(inner, outer, target)
+            if moved > outer / 2:
+                if outer == furthest:
+                    break
+                growth = float(np.clip(1.1 * target / max(root, 1e-3), 1.3, 4))
+                inner, outer, before = outer, min(outer * growth, furthest), np.nan
+            elif abs(moved - before) <= 1e-3 * moved + 1e-9 * outer:  # a harder pull moved it no further
+                return moved
             else:
-                pulled = objective.but(penalty=lambda at: 30 * ((parameters(problem, at)[index] - aim) / distance) ** 2)
-            found = driver.run(Newton(), pulled, start, _SEARCH)
-            if not found.converged:
-                raise _Failed(found.trouble)
-            if (drop := top - objective.value(found.point)) < -1e-3:
-                raise _Failed(f"it found a likelihood higher by {-drop:.3g}, so fit again with n_starts=10")
-            visited[distance] = found.point
-            return float(np.sqrt(2 * max(drop, 0))), parameters(problem, found.point)[index]
+                self.stiffness, inner, before = 30 * self.stiffness, 0.0, moved
+        return np.inf
 
+    def _solve(self, inner: float, outer: float, target: float) -> float:
+        from scipy.optimize import brentq
+
+        seen = {0.0: (0.0, 0.0)}
+
+        def gap(distance: float) -> float:
+            seen[distance] = seen.get(distance) or self.reach(distance)
+            return 0.0 if abs(seen[distance][0] - target) < 1e-6 else seen[distance][0] - target
+
+        root, moved = seen[brentq(gap, inner if gap(inner) < 0 else 0.0, outer, xtol=1e-7 * outer)]
+        if abs(root - target) > 0.02:
+            raise _Failed("it jumps between two maxima")
+        return moved
+
+
+def interval(
+    objective: Objective, point: Point, index: int, se: float, alpha: float, name: str, free_form: bool = False
+) -> list[float]:
+    """For entry `index` of `values.parameters`, or with `free_form` for the last of the errors' own parameters.
+
+    `se` need only be of the right size.
+    """
+    problem, target, limits = objective.problem, float(special.ndtri(1 - alpha / 2)), []
+    shape = index - len(parameters(problem, point)) + len(point.shape)
+
+    def measure(at: Point) -> float:
+        return at.errors[-1] if free_form else parameters(problem, at)[index]
+
+    for sign in (-1, 1):
+        side = _Side(objective, point, measure, shape if shape >= 0 else None, sign)
         try:
-            limit = _limit(reach, se, target)
+            first, furthest = (min(se, 1), _FREE_RANGE) if free_form else (se, np.inf)
+            limits.append(side.centre + sign * side.limit(first, furthest, target))
         except _Failed as failure:
             warn(f"The profile of {name!r} failed on one side, whose limit is NaN: {failure}.", ConvergenceWarning)
-            return np.nan
-        return sign * np.inf if np.isinf(limit) else limit
-
-    return [side(-1), side(1)]
+            limits.append(np.nan)
+    return limits

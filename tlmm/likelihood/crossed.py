@@ -31,6 +31,25 @@ def _rows_matrix(values: Array, places: Array, width: int) -> sparse.csr_array:
     return sparse.csr_array((values.T.ravel(), places.T.ravel(), starts), shape=(values.shape[1], width))
 
 
+def weighted_products(one: Sequence[Term], other: Sequence[Term], weights: Array) -> Array:
+    """C' diag(w) D for each line w of `weights`, where C and D are the designs of two lists of terms."""
+    (left, left_places, rows), (right, right_places, columns) = _entries(one), _entries(other)
+    values, places = left[:, None] * right, left_places[:, None] * columns + right_places
+    matrix = _rows_matrix(values.reshape(-1, left.shape[1]), places.reshape(-1, left.shape[1]), rows * columns)
+    return (matrix.T @ weights.T).T.reshape(len(weights), rows, columns)
+
+
+def _entries(terms: Sequence[Term]) -> tuple[Array, Array, int]:
+    """The values that each observation has in the terms' design, their columns, and the number of columns."""
+    places, count = [], 0
+    for term in terms:
+        size, shape = term.width * term.n_levels, term.flat().shape
+        first = count + np.arange(0, size, size // shape[0])[:, None]
+        places.append(np.broadcast_to(first + (term.grouping.codes if term.grouping else 0), shape))
+        count += size
+    return np.vstack([term.flat() for term in terms]), np.vstack(places), count
+
+
 def _dense(matrix: Any) -> Array:
     return matrix.toarray() if sparse.issparse(matrix) else matrix
 

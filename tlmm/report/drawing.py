@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
+from matplotlib.patheffects import withStroke
 
 from tlmm._arrays import run_starts
 
@@ -35,6 +37,8 @@ def axes_for(ax: Axes | None) -> Axes:
 
 def finish(ax: Axes, title: Hashable, x: Hashable, y: Hashable) -> Axes:
     ax.set(title=plain(title), xlabel=plain(x), ylabel=plain(y))
+    if isinstance(locator := ax.xaxis.get_major_locator(), AutoDateLocator):
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 
@@ -82,6 +86,7 @@ def label(ax: Axes, x: Any, y: Any, labels: Any) -> None:
             ha="left" if side > 0 else "right",
             va="center",
             fontsize=8,
+            path_effects=[withStroke(linewidth=2.5, foreground="white")],
             arrowprops={"arrowstyle": "-", "color": INK, "linewidth": 0.5, "shrinkA": 0} if rise else None,
             zorder=4,
         )

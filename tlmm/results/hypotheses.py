@@ -109,6 +109,8 @@ class Hypotheses(RowResults):
         contains = np.array([[a.factors > b.factors and a.numeric == b.numeric for b in terms] for a in terms])
         columns = [term.balanced for term in terms]
         tests, beta = {}, self._estimate.point.beta - problem.units.standardise_beta(0 * problem.units.origin)
+        for constant in (term.balanced[0] for term in terms if not term.factors):
+            beta[np.abs(constant).argmax()] = 0  # no test involves the intercept, whose size would cost digits
         lines = (
             (
                 anova.type_three(columns)
@@ -132,7 +134,9 @@ class Hypotheses(RowResults):
         grid = reference_grid(design, design.blueprint.population_variables, at)
         for name in outer + inner:
             if name not in grid:
-                raise ModelError(f"{name!r} is not in the fixed part of the model. {suggestion(name, grid.columns)}")
+                raise ModelError(
+                    f"{name!r} is not a column in the fixed part of the model. {suggestion(name, grid.columns)}"
+                )
         if not inner or len(set(outer + inner)) < len(outer + inner):
             raise ModelError("Name at least one factor, and name each only once.")
         r, groups = len(design.responses), grid.groupby(outer + inner, sort=False).ngroup().to_numpy()
@@ -149,7 +153,7 @@ class Hypotheses(RowResults):
         check_alpha(alpha)
         found, unit = (predict.predict(self._estimate, targets, spread=True), targets.unit * new.estimable(targets))
         variance = (found.contrast * (self._estimate.cov_fixed @ found.contrast)).sum(axis=0) + found.effects
-        df = np.where(found.effects > 0, np.inf, self._df(found.contrast.T))
+        df = self._df(found.contrast.T)
         return wald.t_tests(targets.base + unit * found.mean, unit * np.sqrt(variance), df, alpha)
 
     def marginal_means(
@@ -161,7 +165,8 @@ class Hypotheses(RowResults):
     ) -> pd.DataFrame:
         """Population means at each level of a factor, as from emmeans. The columns are those of `tidy`.
 
-        Other factors are averaged over with equal weights, and covariates are held at their means.
+        Other factors are averaged over with equal weights, and covariates are held at their means. One with
+        only two values counts as a factor.
 
         Parameters
         ----------

@@ -6,11 +6,22 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from tlmm._arrays import Array
 from tlmm.algorithms import driver
 from tlmm.algorithms.newton import Newton
-from tlmm.errors import ConvergenceWarning, ModelError, check_alpha, check_choice, check_positive, suggestion, warn
+from tlmm.errors import (
+    ConvergenceWarning,
+    ModelError,
+    check_alpha,
+    check_choice,
+    check_keywords,
+    check_positive,
+    keywords,
+    suggestion,
+    warn,
+)
 from tlmm.inference import profile, wald
 from tlmm.inference.bootstrap import bootstrap
 from tlmm.inference.estimate import MonteCarloEstimate
@@ -96,6 +107,7 @@ class Intervals(Hypotheses):
         """
         check_alpha(alpha)
         check_choice("method", method, ("wald", "profile", "bootstrap"))
+        check_keywords("conf_int", options, ["alpha", "method", "parameters", *keywords(Intervals.bootstrap)])
         chosen = self._chosen(parameters)
         if method == "bootstrap":
             return self.bootstrap(**options).conf_int(alpha).iloc[np.cumsum(self._free)[chosen] - 1]
@@ -113,15 +125,30 @@ class Intervals(Hypotheses):
         if (chosen < p).any():
             limits[:p] = self.tidy(alpha)[["lower", "upper"]]
         if (chosen >= p).any():
-            links, first_order = [], list(self.correlation_params.index) == ["phi1"]
+            links = []
             for kind, name in zip(self._kinds, self._names[p:], strict=True):
                 serial = kind.kind == "serial"
                 logged = kind.is_variance or (serial and name.startswith("ratio["))
-                links.append(
-                    "log" if logged else "atanh" if serial and (first_order or name.startswith("rho")) else "identity"
-                )
+                links.append("log" if logged else "atanh" if serial and name.startswith("rho[") else "identity")
             se = np.where(self._statuses() == "", np.sqrt(np.abs(np.diag(self._estimate.cov_components))), np.nan)
             limits[p:] = wald.scale_intervals(self._components, se, np.array(links), alpha)
+            if (k := self._lone_serial) is not None:
+                reach = special.ndtri(1 - alpha / 2) * self._free_se(se[k - p])
+                limits[k] = self._from_free(self._estimate.point.errors[-1] + np.array([-reach, reach]))
+
+    @property
+    def _lone_serial(self) -> int | None:
+        """The place of a structure's only parameter, whose intervals are formed on its unconstrained scale."""
+        return len(self._names) - len(self._values.shape) - 1 if len(self._values.serial) == 1 else None
+
+    def _from_free(self, free: Any) -> Array:
+        errors, theta = self._problem.errors, self._estimate.point.errors
+        values = [errors.serial_values(np.append(theta[:-1], at)).popitem()[1] for at in np.clip(free, -40, 40)]
+        return np.array(values[::-1] if values[0] > values[1] else values)
+
+    def _free_se(self, se: float) -> float:
+        slope = np.ptp(self._from_free(self._estimate.point.errors[-1] + np.array([-1e-5, 1e-5]))) / 2e-5
+        return se / slope if slope else np.nan
 
     def _profile_limits(self, limits: Array, chosen: Array, alpha: float) -> None:
         estimate, p = (self._exact("Profiling", "method='bootstrap', or profile_nu()"), len(self._design.fixed_names))
@@ -136,8 +163,12 @@ class Intervals(Hypotheses):
         for k in chosen:
             start = by_ml if k < p else (objective, estimate.point)
             guess = se[k] or 0.1 * (abs(self._components[k - p]) or 1)
+            if k == self._lone_serial:
+                guess = np.nan_to_num(self._free_se(se[k])) or 1.0
+                limits[k] = self._from_free(profile.interval(*start, k, 2 * guess, alpha, self._names[k], True))
+                continue
             limits[k] = profile.interval(*start, k, 2 * guess, alpha, self._names[k])
-            if k >= p and self._kinds[k - p].is_variance and limits[k, 0] < 1e-6 * guess:
+            if k >= p and self._kinds[k - p].is_variance and limits[k, 0] < 1e-4 * self._components[k - p]:
                 limits[k, 0] = 0
 
     def profile_nu(self, nu: Sequence[float] | None = None) -> pd.DataFrame:

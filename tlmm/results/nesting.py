@@ -1,5 +1,6 @@
 """Whether two fits can be compared, whether one is a special case of the other, and on which boundaries."""
 
+from collections.abc import Collection
 from itertools import combinations
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ import numpy as np
 from tlmm._arrays import Array, is_constant_within, upper_factor
 from tlmm.covariance import AR, CAR1, CompoundSymmetry, Unstructured
 from tlmm.errors import ModelError
+from tlmm.formula.blueprint import Curve
 from tlmm.formula.design import Design
 from tlmm.results import Results
 
@@ -96,12 +98,34 @@ class Nesting(NamedTuple):
     joint: bool  # whether several of those lie in one scale matrix
 
 
-def _effects(fit: Results) -> list[list[tuple[frozenset[str], str]]]:
+def _absorbed(small: Design, large: Design, places: Array) -> list[str]:
+    """The smaller's terms that the larger's Unstructured errors cover: on its subjects, and set by the time alone."""
+    if not isinstance(large.options.correlation, Unstructured) or len(large.responses) > 1:
+        return []
+    block, time = large.problem.occasions.block, large.problem.occasions.time.astype(int)
+    return [
+        label.name
+        for label, term in zip(small.terms, small.problem.terms, strict=True)
+        if term.grouping is not None
+        and term.n_levels == block[-1] + 1
+        and is_constant_within(term.grouping.codes[places], block)
+        and all(is_constant_within(column[places].round(9), time) for column in term.Z)
+    ]
+
+
+def _knots(design: Design) -> dict[str, tuple[float, ...]]:
+    """Each smooth's kind of basis, and its knots."""
+    curves = [curve for term in design.terms for curve in term.stack.builders if isinstance(curve, Curve)]
+    return {curve.names[0]: (curve.basis.transform is None, *curve.basis.knots) for curve in curves}
+
+
+def _effects(fit: Results, skipped: Collection[str] = ()) -> list[list[tuple[frozenset[str], str]]]:
     """The random effects, in their correlated sets."""
     return [
         [(frozenset(label.factor.columns if label.factor else [label.name]), label.columns[j]) for j in block]  # type: ignore[arg-type]
         for label, term in zip(fit._design.terms, fit._problem.terms, strict=True)
         for block in term.blocks
+        if label.name not in skipped
     ]
 
 
@@ -152,8 +176,7 @@ def _shapes(smaller: Results, larger: Results, places: Array) -> tuple[bool, lis
 def nesting(smaller: Results, larger: Results, places: Array) -> Nesting:
     small, large = smaller._design, larger._design
     shifted = np.vstack([_columns(smaller)[:, places], (_offset(smaller)[places] - _offset(larger))[None]])
-    old, new = _effects(smaller), _effects(larger)
-    absorbed = isinstance(large.options.correlation, Unstructured) and not new
+    old, new = _effects(smaller, _absorbed(small, large, places)), _effects(larger)
     a, b = small.problem, large.problem
     levels = [p.occasions.cell // p.errors.n_responses for p in (a, b)]
     if isinstance(large.options.correlation, Unstructured):
@@ -161,7 +184,8 @@ def nesting(smaller: Results, larger: Results, places: Array) -> Nesting:
     tails_within, boundaries = _shapes(smaller, larger, places)
     checks = {
         "fixed effects": all(_within_span(line[None], basis) for basis in [_columns(larger)] for line in shifted),
-        "random effects": absorbed or all(any(set(block) <= set(other) for other in new) for block in old),
+        "random effects": all(any(set(block) <= set(other) for other in new) for block in old),
+        "smooths": _knots(small).items() <= _knots(large).items(),
         "error scales": is_constant_within(levels[0][places], levels[1])
         and small.options.weights == large.options.weights
         and a.errors.across_responses <= b.errors.across_responses,

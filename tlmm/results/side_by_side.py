@@ -94,6 +94,6 @@ def table(
         "Standard errors in parentheses." if show == "se" else f"{100 * (1 - alpha):g}% Wald intervals in brackets."
     ]
     if heavy:
-        notes.append(scale_note(heavy[0]) + " For a normal fit they are the same." * (len(heavy) < len(named)))
+        notes.append(scale_note(heavy) + " For a normal fit they are the same." * (len(heavy) < len(named)))
     warnings = [f"{name}: {warning}" for name, fit in named.items() for warning in warnings_of(fit)]
     return Report(warnings=warnings, tables=[Table(["", *map(str, named)], sections)], notes=notes)

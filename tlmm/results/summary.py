@@ -1,5 +1,7 @@
 """The words and tables of a summary."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from tlmm.errors import check_count
@@ -113,9 +115,15 @@ def _component_tables(fit: Checks, digits: int) -> list[Table]:
     return tables + [Table(["Other parameters", "Estimate", "SE"], [Section("", others)])] * bool(others)
 
 
-def scale_note(fit: Checks) -> str:
-    note = "Scales are in squared units, but are not variances"
-    return note + (": the variance is nu / (nu - 2) times the scale." if fit._problem.tails.is_student else ".")
+def scale_note(fits: Sequence[Checks]) -> str:
+    note, tails = "Scales are in squared units, but are not variances", [fit._problem.tails for fit in fits]
+    if not all(own.is_student for own in tails):
+        return f"{note}."
+    note += ": the variance is nu / (nu - 2) times the scale"
+    note += ", or infinite for a nu of 2 or less." if any((fit._values.shape >= 0.5).any() for fit in fits) else "."
+    if any(fit._problem.tails.by_row and fit._design.terms for fit in fits):
+        note += " With a t on every row, random effects go by nu_random, which is infinite unless it is shown."
+    return note
 
 
 def _notes(fit: Checks) -> list[str]:
@@ -128,8 +136,10 @@ def _notes(fit: Checks) -> list[str]:
         source = "the observed information, by Louis's method"
     tests = "z tests" if fit._df_method == "normal" else "t tests with Satterthwaite's degrees of freedom"
     notes = [f"Standard errors from {source}; {tests}."]
+    if fit._design.has_idle_groups:
+        notes.append(f"The model has no random effects: rows of one {fit._design.options.groups} are uncorrelated.")
     if not has_variances(fit):
-        notes.append(scale_note(fit))
+        notes.append(scale_note([fit]))
     if isinstance(estimate, MonteCarloEstimate) and fit.algorithm:
         notes.append(
             f"The Monte Carlo error of the estimates is at most {estimate.found.relative_error:.2g} standard errors."
