@@ -22,6 +22,7 @@ def machine() -> str:
 
 
 def once(work: Callable[[], Any]) -> tuple[float, Any]:
+    time.sleep(0.15)  # lets the threads of the last piece of work stop spinning
     start = time.perf_counter()
     result = work()
     return time.perf_counter() - start, result

@@ -73,10 +73,10 @@ def cholesky(stack: Array) -> Array:
 def cholesky_of_sum(root: Array, factor: Array) -> Array:
     """The Cholesky factor of root^2 I + F F', by rotations, so that a small root is not rounded away."""
     size = len(factor)
-    lower, rest = np.zeros_like(factor), factor.copy()
+    lower, rest, square = np.zeros(factor.shape), factor.copy(), root * root
     for j in range(size):
         # One Householder reflection folds row j of F into the diagonal entry.
-        length = np.sqrt(root**2 + np.einsum("km,km->m", rest[j], rest[j]))
+        length = np.sqrt(square + np.einsum("km,km->m", rest[j], rest[j]))
         lower[j, j] = length
         if j + 1 < size:
             below = np.einsum("ikm,km->im", rest[j + 1 :], rest[j]) / length
@@ -86,7 +86,7 @@ def cholesky_of_sum(root: Array, factor: Array) -> Array:
 
 
 def invert_lower(lower: Array) -> Array:
-    inverse = np.zeros_like(lower)
+    inverse = np.zeros(lower.shape)
     for j in range(len(lower)):
         inverse[j, j] = 1 / lower[j, j]
         if j:
@@ -95,8 +95,8 @@ def invert_lower(lower: Array) -> Array:
 
 
 def log_diagonal(lower: Array) -> Array:
-    """The log of each triangular matrix's determinant."""
-    return np.log(np.einsum("jj...->j...", lower)).sum(axis=0)
+    """The log of the determinant of each triangular matrix in a stack."""
+    return np.log(lower.diagonal().T).sum(axis=0)
 
 
 def upper_factor(matrix: Array) -> Array:

@@ -18,7 +18,7 @@ from tlmm.likelihood.values import parameters
 
 _SAME_MODE = 1e-3  # objectives this close are one height, and a point this close to the top has converged
 _SMALL = 3000  # values, up to which further searches cost little
-_PILOT = 1000  # subjects in the pilot fit of a large problem
+_PILOT = 1000  # the fewest subjects in the pilot fit of a large problem
 _COLLAPSED = 1e-11  # an error scale's root, in units of the response's spread, that is only rounding
 
 
@@ -110,7 +110,8 @@ def default_start(objective: Objective) -> Point:
     problem = objective.problem
     if problem.n_subjects < 4 * _PILOT:
         return moment_start(problem)
-    sample = problem.take(np.sort(np.random.default_rng(0).choice(problem.n_subjects, _PILOT, replace=False)))
+    count = max(_PILOT, problem.n_subjects // 30)
+    sample = problem.take(np.sort(np.random.default_rng(0).choice(problem.n_subjects, count, replace=False)))
     start = moment_start(sample)
     with suppress(Stalled, np.linalg.LinAlgError), np.errstate(all="ignore"):
         pilot = approach(Objective(sample), start)

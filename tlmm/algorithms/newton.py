@@ -1,5 +1,6 @@
 """The default algorithm: safeguarded Newton steps, in fresh coordinates at each point."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
@@ -16,6 +17,7 @@ from tlmm.likelihood.point import Point
 _LONGEST_STEP = 2.5  # in a chart's coordinates, for all but the fixed effects
 _UNRESOLVED = 1e-5  # a predicted gain this small may be lost in rounding
 _NEAR = 1e-4  # a predicted gain from which one true Newton step should finish
+_NOISE = 15  # a predicted gain from which one step comes as near as a sample can tell
 _COSTLY = 300  # crossed effects, beyond which the curvature is checked only where it is weak
 
 
@@ -48,16 +50,16 @@ def _damped(gradient: Array, axes: Array, values: Array, n_fixed: int) -> Array:
 
 def ascent(chart: Chart, gradient: Array, hessian: Array, moving: Array) -> Ascent:
     """The step to take. Curvature of the wrong sign is reversed, and a shape stops at its bounds."""
-    if not np.isfinite(hessian).all() or not np.isfinite(gradient).all():
+    if not math.isfinite(hessian.sum() + gradient.sum()):
         raise Stalled("the derivatives overflowed")
     pressed = ((chart.lower >= 0) & (gradient <= 0)) | ((chart.upper <= 0) & (gradient >= 0))
-    free, step = np.flatnonzero(moving & ~pressed), np.zeros(chart.size)
-    n_fixed = int(moving[chart.layout.fixed].sum())
-    curvature, pull = -hessian[free[:, None], free], gradient[free]
+    free, step = (moving & ~pressed).nonzero()[0], np.zeros(chart.size)
+    n_fixed = int(np.count_nonzero(moving[chart.layout.fixed]))
+    curvature, pull = -hessian.take(free, 0).take(free, 1), gradient[free]
     if len(free):  # the usual case needs no safeguard
         _, step[free], failed = lapack.dposv(curvature, pull)
         short = np.abs(step[chart.layout.fixed.stop :]).max() <= _LONGEST_STEP
-        if not failed and short and (chart.lower <= step).all() and (step <= chart.upper).all():
+        if not failed and short and ((chart.lower <= step) & (step <= chart.upper)).all():
             return Ascent(step, float(gradient @ step) / 2, None)
     axes, values, inverse = _positive_part(curvature, n_fixed)
     way_up = None
@@ -148,8 +150,8 @@ def approach(objective: Objective, point: Point) -> Point | None:
     for _ in range(20):
         chart, value = objective.chart(point), objective.value(point)
         found = ascent(chart, *objective.newton(chart), moving)
-        better = _search(objective, chart, found.step, value, 0) if found.gain > 3 else chart.move(found.step)
-        if better is None or found.gain <= 3:
+        better = _search(objective, chart, found.step, value, 0) if found.gain > _NOISE else chart.move(found.step)
+        if better is None or found.gain <= _NOISE:
             return better
         point = better
     return None

@@ -4,6 +4,7 @@ One vector `theta` holds, in order: the log of Sigma's diagonal, Sigma's correla
 of each level after the first, and the correlation structure's own parameters.
 """
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -65,7 +66,7 @@ class ErrorModel:
 
     def smallest_root(self, theta: Array) -> float:
         """The square root of the smallest error scale: a yardstick for the random effects."""
-        return float(np.exp((theta[: self.n_responses].min() + theta[self.level_part].min(initial=0)) / 2))
+        return math.exp((min(theta[: self.n_responses].tolist()) + min([0, *theta[self.level_part].tolist()])) / 2)
 
     def _across(self, theta: Array, cells: Array) -> Array:
         level, response = np.divmod(cells, self.n_responses)

@@ -4,6 +4,8 @@ Near zero the textbook formulas lose every digit. They are written here with f(z
 with Stirling's series, which do not.
 """
 
+from typing import Any
+
 import numpy as np
 from scipy import special
 
@@ -37,9 +39,11 @@ def _log_ratio_slopes(z: Array) -> tuple[Array, Array]:
     return first, second
 
 
-def _distinct(size: Array) -> tuple[Array, Array | slice]:
+def _distinct(size: Array) -> tuple[Any, Any]:
     """A short list of sizes to compute special functions at, and the way back to the subjects."""
-    largest = size.max()
+    smallest, largest = size.min(), size.max()
+    if smallest == largest:
+        return np.float64(largest), ()
     return (np.arange(1.0, largest + 1), size - 1) if 4 * largest < size.size else (size * 1.0, slice(None))
 
 
@@ -69,7 +73,7 @@ def _constant_slopes(n: Array, kappa: float) -> tuple[Array, Array]:
         second = (special.zeta(2, half + n / 2) - special.zeta(2, half)) / 4 + n * kappa**2 / 2
         return -(nu**2) * first, nu**4 * second + 2 * nu**3 * first
     shrink = 1 / (1 + n * kappa)
-    f1, f2 = _log_ratio_slopes(n * kappa)
+    f1, f2 = (slope.reshape(np.shape(n)) for slope in _log_ratio_slopes(np.atleast_1d(n * kappa)))
     (_, upper1, upper2), (_, lower1, lower2) = _stirling(2 * kappa * shrink), _stirling(2 * kappa)
     first = (n**2 * f1 + n * (n - 1) * shrink) / 2 + 2 * shrink**2 * upper1 - 2 * lower1
     second = (n**3 * f2 - n**2 * (n - 1) * shrink**2) / 2
@@ -104,6 +108,7 @@ class StudentLaw:
 
     def information(self, size: Array, shape: float) -> Information:
         n, back = _distinct(size)
+        n, back = (np.array([n]), np.zeros(size.shape, int)) if np.isscalar(n) else (n, back)
         shrink, further = 1 / (1 + n * shape), 1 / (1 + (n + 2) * shape)
         if shape >= _STIRLING_BELOW:
             nu = 1 / shape

@@ -15,6 +15,8 @@ from tlmm._arrays import Array
 from tlmm.likelihood.point import Point, Scale
 from tlmm.likelihood.problem import Problem
 
+_UNBOUNDED = np.array([[-np.inf], [np.inf]])
+
 
 class Chart:
     """Unconstrained coordinates around `centre`, but for the shapes, which lie within `lower` and `upper`."""
@@ -26,9 +28,10 @@ class Chart:
         tails = problem.tails
         self._shapes = centre.shape[tails.free]
         self._shape_units = np.abs(self._shapes) + problem.n_subjects / problem.n_values
-        self.lower, self.upper = np.full(self.size, -np.inf), np.full(self.size, np.inf)
-        self.lower[self.layout.shapes] = (tails.bounds.lower - self._shapes) / self._shape_units
-        self.upper[self.layout.shapes] = (tails.bounds.upper - self._shapes) / self._shape_units
+        self.lower, self.upper = limits = np.zeros(self.size) + _UNBOUNDED
+        limits[:, self.layout.shapes] = (
+            [[tails.bounds.lower], [tails.bounds.upper]] - self._shapes
+        ) / self._shape_units
 
     def _triangle(self, term: int, step: Array) -> tuple[Array, Array]:
         """L, and the derivative of each free entry in its own coordinate."""
@@ -45,7 +48,7 @@ class Chart:
         centre, layout, tails = self.centre, self.layout, self.problem.tails
         scales = list(centre.scales)
         for k, term in enumerate(self.problem.terms):
-            if step[layout.terms[k].part].any():
+            if np.count_nonzero(step[layout.terms[k].part]):
                 turn, roots = Scale.of(self._triangle(k, step)[0], term.blocks)
                 scales[k] = Scale(scales[k].basis @ turn, roots)
         shape = centre.shape
@@ -69,13 +72,13 @@ class Chart:
 
     def at_centre(self, gradient: Array, hessian: Array) -> tuple[Array, Array]:
         """Carry the centre's gradient and Hessian to these coordinates."""
-        slopes, bend = np.ones(self.size), np.zeros_like(hessian)
+        slopes, bend = np.ones(self.size), np.zeros(hessian.shape)
         slopes[self.layout.shapes] = self._shape_units
         for entries, scale in zip(self.layout.terms, self.centre.scales, strict=True):
             rows, columns, part, count = entries
             unit, roots = np.hypot(scale.roots, self._small)[rows], scale.roots[columns]
             slopes[part] = unit * roots * (2 / count)
-            pull = 2 * entries.to_matrix(gradient)[rows[:, None], rows] * (columns[:, None] == columns)
+            pull = 2 * entries.to_matrix(gradient).take(rows, 0).take(rows, 1) * (columns[:, None] == columns)
             bend[part, part] = pull * (unit * unit[:, None] + np.diag((count == 1) * roots**2))
         return gradient * slopes, hessian * slopes * slopes[:, None] + bend
 

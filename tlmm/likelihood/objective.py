@@ -1,5 +1,6 @@
 """The function that is maximised: a likelihood, REML's adjustment of it, or a posterior."""
 
+import math
 from collections.abc import Callable, Sequence
 from copy import copy
 from typing import Any, NamedTuple
@@ -103,7 +104,7 @@ class Objective:
                         value -= np.log(np.diag(np.linalg.cholesky(self.fixed_information(point)))).sum()
             except np.linalg.LinAlgError:
                 value = -np.inf
-            self._value = point, float(value) if np.isfinite(value) else -np.inf
+            self._value = point, float(value) if math.isfinite(value) else -np.inf
         return self._value[1]
 
     def _extra(self, point: Point) -> float:
@@ -116,7 +117,7 @@ class Objective:
         """
         layout, tails = self.problem.layout, self.problem.tails
         gradient, hessian = np.zeros(layout.size), np.zeros((layout.size, layout.size))
-        own, shapes, free = slice(0, layout.shapes.start), layout.shapes, np.flatnonzero(tails.free)
+        own, shapes, free = slice(0, layout.shapes.start), layout.shapes, tails.free.nonzero()[0]
         root = np.linalg.inv(np.linalg.cholesky(self.fixed_information(point))).T if self.reml else None
         for kernel, part in self.parts(point):
             slopes = tails.slopes(part.distance, kernel.sizes, point.shape, kernel.subjects)

@@ -5,8 +5,17 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 from tlmm._arrays import Array
+
+
+def _singular(matrix: Array) -> tuple[Array, Array]:
+    """The left singular vectors and the values. NumPy's wrapper would take longer than the work."""
+    vectors, values, _, failed = lapack.dgesvd(matrix, full_matrices=False)
+    if failed:
+        raise np.linalg.LinAlgError("the singular values did not converge")
+    return vectors, values
 
 
 class Scale(NamedTuple):
@@ -27,11 +36,10 @@ class Scale(NamedTuple):
     def of(factor: Array, blocks: Sequence[Array]) -> "Scale":
         """From any F with F F' = Psi. What it implies between blocks is left out."""
         if len(blocks) == 1:
-            basis, roots, _ = np.linalg.svd(factor, full_matrices=False)
-            return Scale(basis, roots)
+            return Scale(*_singular(factor))
         basis, roots = np.zeros((len(factor),) * 2), np.zeros(len(factor))
         for block in blocks:
-            basis[np.ix_(block, block)], roots[block], _ = np.linalg.svd(factor[block], full_matrices=False)
+            basis[np.ix_(block, block)], roots[block] = _singular(factor[block])
         return Scale(basis, roots)
 
 
@@ -70,7 +78,7 @@ class Entries(NamedTuple):
     copies: Array  # how many times each appears in the matrix
 
     def matrix(self, values: Array) -> Array:
-        size = self.rows.max() + 1
+        size = max(self.rows.tolist()) + 1
         result = np.zeros((size, size))
         result[self.rows, self.columns] = result[self.columns, self.rows] = values
         return result

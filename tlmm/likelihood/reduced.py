@@ -47,7 +47,8 @@ def triangularise(columns: Array, count: int, starts: Array, owner: Array) -> Ar
     upper, rows = np.zeros((count, len(columns), len(starts))), columns.shape[1]
     many = rows >= _FEW_ROWS
     if many:  # a sparse product multiplies and sums in one pass, and one column at a time stays in the cache
-        across = sparse.csr_array((columns[0], np.arange(rows), np.append(starts, rows)), shape=(len(starts), rows))
+        places = np.arange(rows, dtype=np.int32), np.append(starts, rows).astype(np.int32)
+        across = sparse.csr_array((columns[0], *places), shape=(len(starts), rows))
     for j, pivot in enumerate(columns[:count]):
         if many:
             across.data = pivot
@@ -76,6 +77,7 @@ class ReducedKernel:
         self.incidence = np.vstack([np.ones(len(starts)), self.level == np.arange(1, self.errors.size)[:, None]])
 
         q, starts, X = problem.terms[0].width, starts - starts[0], problem.X[:, rows]
+        self.spare = self.sizes - float(q)  # the dimensions across Q
         columns = np.vstack([problem.terms[0].Z[:, rows], X, problem.y[rows]])
         owner = problem.subjects.codes[rows] - subjects.start
         upper = triangularise(columns, q, starts, owner)
@@ -114,11 +116,11 @@ class ReducedKernel:
 class Reduced:
     def __init__(self, kernel: ReducedKernel, point: Point) -> None:
         self.kernel, (scale,) = kernel, point.scales
-        log_sigma2 = point.errors @ kernel.incidence
-        self.sigma2, self.spare = np.exp(log_sigma2), kernel.sizes - len(kernel.U)
+        log_sigma2 = point.errors @ kernel.incidence if len(point.errors) > 1 else point.errors[0]
+        self.sigma2, self.spare = np.exp(log_sigma2), kernel.spare
         self.U = scale.basis.T @ kernel.U
         lower = cholesky_of_sum(np.sqrt(self.sigma2), self.U * scale.roots[:, None])
-        self.logdet = float(2 * log_diagonal(lower).sum() + (self.spare * log_sigma2).sum())
+        self.logdet = float((2 * log_diagonal(lower) + self.spare * log_sigma2).sum())
         self.inverse = invert_lower(lower)
         self.between = np.einsum("ijm,jm->im", self.inverse, np.concatenate([-point.beta, _ONE]) @ kernel.between)
         self.within = kernel.across(np.concatenate([-point.beta[kernel.varying], _ONE]))
@@ -155,7 +157,8 @@ class Reduced:
         a, b = j[:, None], k[:, None]
         products = np.empty((n + len(incidence),) * 2)
         products[:n, :n] = (pairs[a, j, b, k] + pairs[a, k, b, j]) * (count * count[:, None] / 2)
-        products[:n, n:] = cross(H, product(D, H))[j, k] @ weighted.T * count[:, None]
+        mixed = cross(H, product(D, H)).reshape(q * q, -1) @ weighted.T
+        products[:n, n:] = mixed[j * q + k] * count[:, None]
         products[n:, :n] = products[:n, n:].T
         products[n:, n:] = weighted @ (incidence * (np.einsum("ijm,ijm->m", D, D) + self.spare)).T
         return products
@@ -199,7 +202,7 @@ class Reduced:
         hessian[fixed, fixed] -= kernel.within_gram(tau / self.sigma2)
         hessian[kernel.varying, errors] -= within @ weighted.T
         hessian[errors, fixed] = hessian[fixed, errors].T
-        hessian[layout.scales, layout.scales] += self._products(H, D, K, np.ones(1)) / 2
+        hessian[layout.scales, layout.scales] += self._products(H, D, K, _ONE) / 2
         in_log_scale = -(slopes[errors.start] * tau + traces[len(entries.rows)]) / 2
         hessian[errors, errors] += (incidence * in_log_scale - weighted * self.within_distance) @ incidence.T
         return Derivatives(gradient, hessian, slopes)

@@ -13,6 +13,7 @@ from scipy import linalg
 from tlmm._arrays import Array, upper_factor
 from tlmm.likelihood.terms import Term
 
+_STRETCH = 8192
 _ALIASED = 1e-10  # a column is aliased if this share of its length is all that earlier ones leave
 
 
@@ -50,6 +51,12 @@ def _orthonormaliser(columns: Array, upper: Array | None = None) -> Array:
     return (linalg.lapack.dtrtri(upper)[0] if len(upper) else upper) * np.sqrt(columns.shape[1])
 
 
+def _transform(matrix: Array, columns: Array) -> None:
+    """Replace a design by design @ matrix, a stretch at a time, which spares the memory for a copy."""
+    for first in range(0, columns.shape[1], _STRETCH):
+        columns[:, first : first + _STRETCH] = matrix.T @ columns[:, first : first + _STRETCH]
+
+
 @dataclass(frozen=True, eq=False)
 class Units:
     """beta = origin + fixed @ (standardised beta), and b = random[term] @ (standardised b)."""
@@ -85,13 +92,13 @@ def standardise(
     """Returns y, X, the terms, what each value was multiplied by, and the way back.
 
     Each column of X and of a term belongs to one response and is zero for the others. `upper` is X's
-    `triangle`, if that is at hand.
+    `triangle`, if that is at hand. The designs are overwritten.
     """
     if weights is not None:
         root = np.sqrt(weights)
         y, X, terms = y * root, X * root, [term.with_values(term.Z * root) for term in terms]
     fixed = _orthonormaliser(X, upper if weights is None else None)
-    X = fixed.T @ X
+    _transform(fixed, X)
     origin = np.zeros(len(X))
     for _ in range(2):
         fit = X @ y / len(y)
@@ -114,7 +121,8 @@ def standardise(
             transform[np.ix_(block, block)] = _orthonormaliser(columns[block] if len(term.blocks) > 1 else columns)
         if term.grouping is None:
             transform /= np.sqrt(term.n_levels)
-        standardised.append(term.times(transform))
         maps.append(transform * unit_of(columns))
+        _transform(transform, columns)
+        standardised.append(term.with_values(columns.reshape(term.Z.shape)))
     units = Units(origin, fixed * unit_of(X), tuple(maps), spread)
     return y * multiplier, X, tuple(standardised), multiplier if weights is None else multiplier * root, units
