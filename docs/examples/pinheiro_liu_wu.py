@@ -28,7 +28,9 @@ beside(
 
 boys_only = tlmm.StudentT({"Male": None, "Female": np.inf}, by="Sex")
 test = tlmm.lrt(normal, tlmm.fit(formula, data, boys_only, variance_by="Sex"))
-apart = [tlmm.fit("distance ~ age + (age | Subject)", part, tlmm.Normal()) for _, part in data.groupby("Sex")]
+apart = [
+    tlmm.fit("distance ~ age + (age | Subject)", part, tlmm.Normal()) for _, part in data.groupby("Sex", observed=True)
+]
 beside(
     "Log-likelihoods",
     {

@@ -129,3 +129,15 @@ def test_an_unbounded_likelihood_is_named():
         correlation = tlmm.Unstructured(time="t")
         fit = tlmm.fit("y ~ t + x + (t | id)", data, tlmm.Normal(), correlation=correlation, groups="unit", reml=True)
     assert fit.singular and not fit.converged
+
+
+def test_serial_correlation_does_not_swallow_a_huge_intercept():
+    data, rng = visits(seed=1, subjects=20), np.random.default_rng(0)
+    effects, errors = rng.normal(size=40)[data.groupby("unit").ngroup()], rng.normal(size=len(data))
+    near, far = (
+        tlmm.fit(
+            "y ~ t + (1 | unit)", data.assign(y=size * effects + errors), tlmm.Normal(), correlation=tlmm.AR(1, "t")
+        )
+        for size in (1e3, 1e7)
+    )
+    assert far.error_scale == pytest.approx(near.error_scale, rel=1e-3)

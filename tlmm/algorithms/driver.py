@@ -2,12 +2,13 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import islice
 
 import numpy as np
 
 from tlmm._arrays import Array
 from tlmm.algorithms.algorithm import STOPPING_RULES, Algorithm, Run, Stalled
-from tlmm.algorithms.newton import Newton, approach, shortfall
+from tlmm.algorithms.newton import Newton, approach, climb, shortfall
 from tlmm.algorithms.progress import tracked
 from tlmm.algorithms.starts import moment_start, rival_starts, scattered_start
 from tlmm.errors import ModelError, check_choice
@@ -130,17 +131,33 @@ def _may_have_rivals(problem: Problem, point: Point) -> bool:
     return unusual or any(not scale.roots.all() for scale in point.scales)
 
 
+def _correlation_ran_off(problem: Problem, point: Point) -> bool:
+    """Errors that are perfectly correlated can stand in for a random intercept, at a false maximum."""
+    return bool(problem.terms and len(problem.errors.serial_start)) and problem.errors_are_singular(point.errors)
+
+
+def _with_correlation_held(objective: Objective) -> Point:
+    layout, point = objective.problem.layout, default_start(objective)
+    moving = np.ones(layout.size, bool)
+    moving[layout.errors][objective.problem.errors.serial_part] = False
+    with suppress(Stalled, np.linalg.LinAlgError), np.errstate(all="ignore"):
+        return [point, *islice(climb(objective, point, 1e-3, moving), 60)][-1]
+    return point
+
+
 def _best(runs: list[Run]) -> list[Run]:
     return sorted(runs, key=lambda found: (found.converged, round(found.history[-1], 6)), reverse=True)
 
 
 def search(objective: Objective, settings: Settings = DEFAULTS, algorithm: Algorithm | None = None) -> list[Run]:
-    """Searches from the default start and, where a second maximum is a risk, from two more. The best is first."""
+    """Searches from the default start and, where a second maximum is a risk, from others. The best is first."""
     algorithm = algorithm or Newton()
     runs = [run(algorithm, objective, default_start(objective), settings)]
     if isinstance(algorithm, Newton) and _may_have_rivals(objective.problem, runs[0].point):
         quiet = replace(settings, progress=False)
         runs += [run(algorithm, objective, start, quiet) for start in rival_starts(objective.problem, runs[0].point)]
+    if isinstance(algorithm, Newton) and _correlation_ran_off(objective.problem, runs[0].point):
+        runs.append(run(algorithm, objective, _with_correlation_held(objective), replace(settings, progress=False)))
     return _best(runs)
 
 

@@ -120,7 +120,7 @@ class RowResults(Scales):
         >>> fit = tlmm.fit("distance ~ age + (age | Subject)", tlmm.datasets.load("orthodont"))
         >>> fit.predict({"age": [16], "Subject": ["M01"]}, interval="prediction").round(1)
            estimate   se  lower  upper
-        0      30.8  1.6   27.2   34.5
+        0      31.8  1.6   28.2   35.4
         """
         check_choice("level", level, ("subject", "population"))
         check_choice("interval", interval, (None, "confidence", "prediction"))
