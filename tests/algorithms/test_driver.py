@@ -141,3 +141,18 @@ def test_serial_correlation_does_not_swallow_a_huge_intercept():
         for size in (1e3, 1e7)
     )
     assert far.error_scale == pytest.approx(near.error_scale, rel=1e-3)
+
+
+@pytest.mark.parametrize("seed", [14, 18, 98, 139])
+def test_very_unequal_subjects_have_two_maxima(seed):
+    """From the convergence study. The first search ends on the lower one."""
+    rng, family = np.random.default_rng([5, seed]), tlmm.Normal() if seed in (14, 98) else tlmm.StudentT()
+    sizes = np.array([*rng.choice([1, 1, 2, 3, 8], 22), 40, 6])
+    who, t = np.nonzero(np.arange(40) < sizes[:, None])
+    effects = (rng.normal(size=(24, 2)) @ [[1.5, 0.2], [0, 0.4]])[who]
+    noise = (effects[:, 0] + effects[:, 1] * t + rng.normal(size=len(t))) * rng.gamma(2.5, 0.4, 24)[who] ** -0.5
+    x = rng.normal(size=len(t))
+    model = tlmm.Model("y ~ t + x + (t | id)", {"id": who, "t": t, "x": x, "y": 5 + t + x + noise}, family)
+    fit = model.fit()
+    assert len(fit.modes) == 2 and fit.llf == pytest.approx(model.fit(n_starts=15).llf, abs=1e-6)
+    assert "at least 2 maxima" in str(fit.summary())

@@ -122,13 +122,17 @@ def default_start(objective: Objective) -> Point:
     return start
 
 
-def _may_have_rivals(problem: Problem, point: Point) -> bool:
-    """Second maxima turn up with few or very unequal subjects, with smooths, and beside a zero variance."""
+def _rivals(problem: Problem, point: Point) -> list[Point]:
+    """Further starts. Second maxima turn up with few or very unequal subjects, smooths, or a zero variance."""
     if not problem.terms or problem.n_values > _SMALL:
-        return False
-    sizes = problem.sizes
-    unusual = len(sizes) < 12 or sizes.max() > 3 * np.median(sizes)
-    return unusual or any(not scale.roots.all() for scale in point.scales)
+        return []
+    sizes, rng = problem.sizes, np.random.default_rng(12345)
+    unequal, singular = sizes.max() > 3 * np.median(sizes), any(not scale.roots.all() for scale in point.scales)
+    starts = rival_starts(problem, point) if unequal or singular or len(sizes) < 12 else []
+    if unequal and len(sizes) <= 100:
+        centre = moment_start(problem)
+        starts += [scattered_start(problem, centre, rng) for _ in range(6)]
+    return starts
 
 
 def _correlation_ran_off(problem: Problem, point: Point) -> bool:
@@ -153,11 +157,11 @@ def search(objective: Objective, settings: Settings = DEFAULTS, algorithm: Algor
     """Searches from the default start and, where a second maximum is a risk, from others. The best is first."""
     algorithm = algorithm or Newton()
     runs = [run(algorithm, objective, default_start(objective), settings)]
-    if isinstance(algorithm, Newton) and _may_have_rivals(objective.problem, runs[0].point):
-        quiet = replace(settings, progress=False)
-        runs += [run(algorithm, objective, start, quiet) for start in rival_starts(objective.problem, runs[0].point)]
-    if isinstance(algorithm, Newton) and _correlation_ran_off(objective.problem, runs[0].point):
-        runs.append(run(algorithm, objective, _with_correlation_held(objective), replace(settings, progress=False)))
+    if isinstance(algorithm, Newton):
+        starts = _rivals(objective.problem, runs[0].point)
+        if _correlation_ran_off(objective.problem, runs[0].point):
+            starts.append(_with_correlation_held(objective))
+        runs += [run(algorithm, objective, start, replace(settings, progress=False)) for start in starts]
     return _best(runs)
 
 
