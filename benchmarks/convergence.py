@@ -18,6 +18,7 @@ import tlmm
 
 Case = tuple[str, pd.DataFrame, dict[str, Any]]
 SLOPES = "y ~ t + x + (t | id)"
+FIRST_SEED = 1000  # the search was tuned on lower seeds, which would flatter it
 
 
 def growth(
@@ -108,11 +109,11 @@ def trial(kind: str, seed: int, family: str) -> dict[str, Any]:
     }
 
 
-def lme4_values(kind: str, count: int) -> list[float]:
+def lme4_values(kind: str, seeds: range) -> list[float]:
     formula, _, options = case(kind, 0)
     if options or kind == "three responses" or not shutil.which("Rscript"):
-        return [np.nan] * count
-    data = pd.concat([case(kind, seed)[1].assign(seed=seed) for seed in range(count)])
+        return [np.nan] * len(seeds)
+    data = pd.concat([case(kind, seed)[1].assign(seed=seed) for seed in seeds])
     code = f"""suppressMessages(library(lme4))
     control <- lmerControl(check.nobs.vs.nRE = "ignore", calc.derivs = FALSE)
     for (part in split(d, d$seed))
@@ -122,9 +123,10 @@ def lme4_values(kind: str, count: int) -> list[float]:
 
 def main() -> None:
     count, kinds = int(sys.argv[1]) if sys.argv[1:] else 170, sys.argv[2:] or list(KINDS)
-    tasks = [(kind, seed, family) for kind in kinds for seed in range(count) for family in ("t", "normal")]
+    seeds = range(FIRST_SEED, FIRST_SEED + count)
+    tasks = [(kind, seed, family) for kind in kinds for seed in seeds for family in ("t", "normal")]
     found = pd.DataFrame(on_all_cores(trial, tasks))
-    peers = on_all_cores(lme4_values, [(kind, count) for kind in kinds])
+    peers = on_all_cores(lme4_values, [(kind, seeds) for kind in kinds])
     found.loc[found["family"] == "normal", "lme4"] = np.concatenate(peers)
     gap = found["llf"] - found["lme4"]
     counts = found.assign(

@@ -1,6 +1,7 @@
 """Times tlmm beside its peers, from a data frame to estimates and standard errors.
 
-It needs `pip install ".[benchmarks]"`, and R with lme4, nlme and glmmTMB.
+It needs `pip install ".[benchmarks]"`, and R with lme4, nlme and glmmTMB. R must use an optimised BLAS, such as
+OpenBLAS: the reference BLAS makes lme4 four times slower on InstEval.
 Usage: python benchmarks/speed.py [part ...]
 """
 
