@@ -132,8 +132,8 @@ class Column:
                 label for key, label in sorted(pair for pair in zip(keys, labels, strict=True) if counts[pair[0]] > 1)
             ]
             warn(
-                f"{self.name!r} has labels that differ only in case, encoding or outer spaces: {listing(shown)}. They count "
-                "as different. If they are the same, clean the column with .str.strip().str.upper()."
+                f"{self.name!r} has labels that differ only in case, encoding or outer spaces: {listing(shown)}. "
+                "They count as different. If they are the same, clean the column with .str.strip().str.upper()."
             )
 
 

@@ -22,7 +22,8 @@ def reference_grid(
 ) -> pd.DataFrame:
     """Every combination of the factors' levels, with covariates at their means, or at the values in `at`.
 
-    As in emmeans, a covariate with two values counts as a factor. With `varying`, other factors stay at their first level.
+    As in emmeans, a covariate with two values counts as a factor. With `varying`, other factors stay at their
+    first level.
     """
     named, at = design.blueprint.scope.columns, dict(at or {})
     factors = {
