@@ -72,11 +72,12 @@ def test_exact_families(seed):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", tlmm.ConvergenceWarning)
         warnings.filterwarnings("ignore", "groups= adds no")
-        fit = model.fit(reml=reml)
+        fit = model.fit(reml=reml, maxiter=40)
     assert fit.converged != bool(caught)
-    if fit.converged:
-        assert_allclose(fit.llf, Dense(spec, DATA, fit).loglike(reml), rtol=1e-8)
-        check_methods(fit, spec)
+    # In so small a sample, Unstructured errors beside random effects may head for a singular matrix.
+    assert fit.converged or (spec.random and isinstance(spec.options.get("correlation"), tlmm.Unstructured))
+    assert_allclose(fit.llf, Dense(spec, DATA, fit).loglike(reml), rtol=1e-8 if fit.converged else 1e-6)
+    check_methods(fit, spec)
 
 
 @pytest.mark.parametrize("seed", range(12))
