@@ -17,7 +17,9 @@ from joblib import Parallel, delayed
 
 
 def machine() -> str:
-    packages = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "pandas", "formulaic"))
+    packages = ", ".join(
+        f"{name} {version(name)}" for name in ("numpy", "scipy", "pandas", "formulaic")
+    )
     return f"{os.cpu_count()} {platform.machine()} cores, Python {platform.python_version()}, {packages}"
 
 
@@ -39,14 +41,23 @@ def run_r(code: str, data: pd.DataFrame) -> list[list[float]]:
     """Run R code on the frame `d`, and return the numbers on each line that it prints."""
     with tempfile.TemporaryDirectory() as folder:
         data.to_csv(Path(folder) / "data.csv", index=False)
-        (Path(folder) / "script.R").write_text(f'options(digits = 15); d <- read.csv("data.csv")\n{code}\n')
-        done = subprocess.run(["Rscript", "script.R"], cwd=folder, capture_output=True, text=True, check=False)
+        (Path(folder) / "script.R").write_text(
+            f'options(digits = 15); d <- read.csv("data.csv")\n{code}\n'
+        )
+        done = subprocess.run(
+            ["Rscript", "script.R"], cwd=folder, capture_output=True, text=True, check=False
+        )
     if done.returncode:
         raise RuntimeError(done.stderr)
-    return [[float(word.replace("NA", "nan")) for word in line.split()] for line in done.stdout.splitlines()]
+    return [
+        [float(word.replace("NA", "nan")) for word in line.split()]
+        for line in done.stdout.splitlines()
+    ]
 
 
-def time_r(package: str, fit: str, data: pd.DataFrame, repeats: int = 1, setup: str = "") -> tuple[float, float]:
+def time_r(
+    package: str, fit: str, data: pd.DataFrame, repeats: int = 1, setup: str = ""
+) -> tuple[float, float]:
     """The median time from data frame to estimates and standard errors, and the log-likelihood."""
     code = f"""suppressMessages(library({package})); {setup}
     once <- function() system.time({{m <<- {fit}; fixef(m); vcov(m)}})[["elapsed"]]

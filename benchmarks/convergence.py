@@ -31,7 +31,11 @@ def growth(
     """Random intercepts and slopes whose scale matrix is factor @ factor.T."""
     who, visit = np.nonzero(np.arange(max(sizes)) < np.array(sizes)[:, None])
     effects = (rng.normal(size=(len(sizes), 2)) @ np.transpose(factor))[who]
-    noise = effects[:, 0] + effects[:, 1] * visit + autoregressive(rng.normal(size=len(who)), visit, phi)
+    noise = (
+        effects[:, 0]
+        + effects[:, 1] * visit
+        + autoregressive(rng.normal(size=len(who)), visit, phi)
+    )
     spread = rng.gamma(nu / 2, 2 / nu, len(sizes))[who] ** -0.5 if np.isfinite(nu) else 1
     x = rng.normal(size=len(who))
     return pd.DataFrame({"id": who, "t": visit, "x": x, "y": 5 + visit + x + spread * noise})
@@ -45,19 +49,29 @@ def one_outlier(rng: np.random.Generator) -> Case:
 
 def six_effects(rng: np.random.Generator) -> Case:
     who, Z = np.repeat(np.arange(30), 10), rng.normal(size=(300, 5))
-    effects = (rng.normal(size=(30, 6)) @ (rng.normal(size=(6, 6)) * rng.choice([0, 0.2, 1], (6, 1))))[who]
+    effects = (
+        rng.normal(size=(30, 6)) @ (rng.normal(size=(6, 6)) * rng.choice([0, 0.2, 1], (6, 1)))
+    )[who]
     noise = effects[:, 0] + (Z * effects[:, 1:]).sum(axis=1) + rng.normal(size=300)
-    data = pd.DataFrame(Z, columns=list("abcde")).assign(id=who, y=noise * rng.gamma(3, 1 / 3, 30)[who] ** -0.5)
+    data = pd.DataFrame(Z, columns=list("abcde")).assign(
+        id=who, y=noise * rng.gamma(3, 1 / 3, 30)[who] ** -0.5
+    )
     return "y ~ a + (a + b + c + d + e | id)", data, {}
 
 
 def three_responses(rng: np.random.Generator) -> Case:
     who, t = np.divmod(np.arange(150), 5)
-    values = (rng.normal(size=(30, 3)) @ rng.normal(size=(3, 3)))[who] + rng.normal(size=(150, 3)) @ rng.normal(
-        size=(3, 3)
+    values = (rng.normal(size=(30, 3)) @ rng.normal(size=(3, 3)))[who] + rng.normal(
+        size=(150, 3)
+    ) @ rng.normal(size=(3, 3))
+    values = np.where(
+        rng.random((150, 3)) < 0.4, np.nan, values * rng.gamma(3, 1 / 3, (30, 1))[who] ** -0.5
     )
-    values = np.where(rng.random((150, 3)) < 0.4, np.nan, values * rng.gamma(3, 1 / 3, (30, 1))[who] ** -0.5)
-    return "u + v + w ~ t + (1 | id)", pd.DataFrame(values, columns=list("uvw")).assign(id=who, t=t), {}
+    return (
+        "u + v + w ~ t + (1 | id)",
+        pd.DataFrame(values, columns=list("uvw")).assign(id=who, t=t),
+        {},
+    )
 
 
 KINDS: dict[str, Callable[[np.random.Generator], Case]] = {
@@ -67,13 +81,33 @@ KINDS: dict[str, Callable[[np.random.Generator], Case]] = {
         contaminated(rng, *rng.choice(SHARES, 2), rng.choice([2, 4])),
         {},
     ),
-    "zero variances": lambda rng: (SLOPES, growth(rng, factor=np.diag(rng.choice([0, 0, 1], 2))), {}),
-    "correlation +-1": lambda rng: (SLOPES, growth(rng, factor=[[1.5, 0], [rng.choice([-0.4, 0.4]), 0]]), {}),
+    "zero variances": lambda rng: (
+        SLOPES,
+        growth(rng, factor=np.diag(rng.choice([0, 0, 1], 2))),
+        {},
+    ),
+    "correlation +-1": lambda rng: (
+        SLOPES,
+        growth(rng, factor=[[1.5, 0], [rng.choice([-0.4, 0.4]), 0]]),
+        {},
+    ),
     "five subjects": lambda rng: (SLOPES, growth(rng, sizes=[6] * 5), {}),
-    "unbalanced": lambda rng: (SLOPES, growth(rng, sizes=[*rng.choice([1, 1, 2, 3, 8], 22), 40, 6]), {}),
-    "nu 0.7 to infinite": lambda rng: (SLOPES, growth(rng, nu=rng.choice([0.7, 1, 2, 30, np.inf])), {}),
+    "unbalanced": lambda rng: (
+        SLOPES,
+        growth(rng, sizes=[*rng.choice([1, 1, 2, 3, 8], 22), 40, 6]),
+        {},
+    ),
+    "nu 0.7 to infinite": lambda rng: (
+        SLOPES,
+        growth(rng, nu=rng.choice([0.7, 1, 2, 30, np.inf])),
+        {},
+    ),
     "outlier of 1e6": one_outlier,
-    "subjects 1e6 apart": lambda rng: (SLOPES, growth(rng, factor=np.diag([1e6, rng.choice([0.4, 1e6])])), {}),
+    "subjects 1e6 apart": lambda rng: (
+        SLOPES,
+        growth(rng, factor=np.diag([1e6, rng.choice([0.4, 1e6])])),
+        {},
+    ),
     "phi +-0.98": lambda rng: (
         "y ~ t + x + (1 | id)",
         growth(rng, [10] * 20, [[1.5, 0], [0, 0]], phi=rng.choice([-0.98, 0.98])),
@@ -90,7 +124,9 @@ def case(kind: str, seed: int) -> Case:
 
 def trial(kind: str, seed: int, family: str) -> dict[str, Any]:
     formula, data, options = case(kind, seed)
-    model = tlmm.Model(formula, data, tlmm.StudentT() if family == "t" else tlmm.Normal(), **options)
+    model = tlmm.Model(
+        formula, data, tlmm.StudentT() if family == "t" else tlmm.Normal(), **options
+    )
     fit = model.fit()
     rivals = [model.fit(n_starts=11, seed=seed), model.fit(start=fit, tol=1e-11)]
     rivals += [model.fit(start=model.fit(name, maxiter=15)) for name in ("px-em", "ecme")]
@@ -103,7 +139,8 @@ def trial(kind: str, seed: int, family: str) -> dict[str, Any]:
         "llf": fit.llf,
         "converged": fit.converged,
         "nan": not np.isfinite([fit.llf, *fit.params, *fit.bse]).all(),
-        "short": max(rival.llf for rival in [fit, *rivals] if rival.converged or rival is fit) - fit.llf,
+        "short": max(rival.llf for rival in [fit, *rivals] if rival.converged or rival is fit)
+        - fit.llf,
         "slope": fit.converged and max(climbed, rivals[1].llf - fit.llf) > 1e-4,
         "iterations": fit.n_iter,
     }
@@ -137,13 +174,30 @@ def main() -> None:
         above_lme4=gap > 1e-4,
         below_lme4=gap < -1e-4,
     )
-    columns = ["fits", "best", "unconverged", "nan", "slope", "with_lme4", "above_lme4", "below_lme4"]
+    columns = [
+        "fits",
+        "best",
+        "unconverged",
+        "nan",
+        "slope",
+        "with_lme4",
+        "above_lme4",
+        "below_lme4",
+    ]
     table = counts.groupby("kind", sort=False)[columns].sum()
     table.loc["all"] = table.sum()
     show(table)
-    print(f"{len(found) // 2} data sets; {counts['best'].mean():.2%} of the fits are within 1e-4 of the best.")
-    print(f"Iterations: median {found['iterations'].median():g}, most {found['iterations'].max()}.\n")
-    show(found.assign(gap=gap)[~counts["best"] | counts["unconverged"] | counts["below_lme4"] | counts["slope"]])
+    print(
+        f"{len(found) // 2} data sets; {counts['best'].mean():.2%} of the fits are within 1e-4 of the best."
+    )
+    print(
+        f"Iterations: median {found['iterations'].median():g}, most {found['iterations'].max()}.\n"
+    )
+    show(
+        found.assign(gap=gap)[
+            ~counts["best"] | counts["unconverged"] | counts["below_lme4"] | counts["slope"]
+        ]
+    )
 
 
 if __name__ == "__main__":

@@ -28,19 +28,39 @@ def trial(nu: float, seed: int) -> list[dict[str, Any]]:
     for name, family in FAMILIES.items():
         model = tlmm.Model(GROWTH, past, family)
         by_ml.append(model.fit(df_method="normal"))
-        for method, fit in {"REML, Satterthwaite": model.fit(reml=True), "ML, z": by_ml[-1]}.items():
-            predicted = covers(fit.predict(future, interval="prediction"), future["distance"]).mean()
-            line = {"data": f"nu = {nu:g}", "fit": name, "method": method, "unconverged": not fit.converged}
-            lines.append(line | dict(covers(fit.conf_int(), stated.params)) | {"prediction": predicted})
+        for method, fit in {
+            "REML, Satterthwaite": model.fit(reml=True),
+            "ML, z": by_ml[-1],
+        }.items():
+            predicted = covers(
+                fit.predict(future, interval="prediction"), future["distance"]
+            ).mean()
+            line = {
+                "data": f"nu = {nu:g}",
+                "fit": name,
+                "method": method,
+                "unconverged": not fit.converged,
+            }
+            lines.append(
+                line | dict(covers(fit.conf_int(), stated.params)) | {"prediction": predicted}
+            )
     test = tlmm.lrt(*by_ml)
-    return [line | {"mixture": test.pvalue < 0.05, "plain chi-square": test.pvalue_chi2 < 0.05} for line in lines]
+    return [
+        line | {"mixture": test.pvalue < 0.05, "plain chi-square": test.pvalue_chi2 < 0.05}
+        for line in lines
+    ]
 
 
 if __name__ == "__main__":
     count = int(sys.argv[1]) if sys.argv[1:] else 2000
     trials = on_all_cores(trial, [(nu, seed) for nu in (np.inf, 4) for seed in range(count)])
-    found, tests = pd.DataFrame([line for lines in trials for line in lines]), ["mixture", "plain chi-square"]
+    found, tests = (
+        pd.DataFrame([line for lines in trials for line in lines]),
+        ["mixture", "plain chi-square"],
+    )
     print("Coverage (%)")
-    show(100 * found.drop(columns=tests).groupby(["data", "fit", "method"], sort=False).mean(), ".1f")
+    show(
+        100 * found.drop(columns=tests).groupby(["data", "fit", "method"], sort=False).mean(), ".1f"
+    )
     print("The normal rejected against the t at 5% (%)")
     show(100 * found.groupby("data", sort=False)[tests].mean(), ".1f")

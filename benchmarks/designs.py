@@ -20,12 +20,16 @@ def panel(subjects: int, phi: float = 0.0, seed: int = 1) -> pd.DataFrame:
     rng = np.random.default_rng(seed)
     counts = rng.integers(4, 13, subjects)
     who, visit = np.nonzero(np.arange(12) < counts[:, None])
-    data = pd.DataFrame({"id": who, "visit": visit + 1, "t": visit + rng.uniform(-0.3, 0.3, len(who))})
+    data = pd.DataFrame(
+        {"id": who, "visit": visit + 1, "t": visit + rng.uniform(-0.3, 0.3, len(who))}
+    )
     spread = rng.gamma(2, 0.5, subjects)[who] ** -0.5
     intercept, slope = rng.multivariate_normal([0, 0], [[4, 0.3], [0.3, 0.25]], subjects)[who].T
     errors = autoregressive(rng.normal(size=len(who)), visit, phi)
     data["g"], data["x"] = rng.integers(0, 2, subjects)[who], rng.normal(size=len(who))
-    data["y"] = data.eval("10 + g + 0.5*t - 0.2*g*t + 0.3*x") + spread * (intercept + slope * data["t"] + errors)
+    data["y"] = data.eval("10 + g + 0.5*t - 0.2*g*t + 0.3*x") + spread * (
+        intercept + slope * data["t"] + errors
+    )
     return data
 
 
@@ -41,23 +45,37 @@ def autoregressive(noise: np.ndarray, visit: np.ndarray, phi: float) -> np.ndarr
 def van_dyk(rng: np.random.Generator, variance: float) -> pd.DataFrame:
     """Van Dyk (2000), section 4: 30 subjects of three rows, with three random slopes."""
     who, Z = np.repeat(np.arange(30), 3), rng.normal(size=(90, 3))
-    y = 1 + (Z * (rng.normal(size=(30, 3)) * [1, 2, 3])[who]).sum(axis=1) + rng.normal(0, variance**0.5, 90)
+    y = (
+        1
+        + (Z * (rng.normal(size=(30, 3)) * [1, 2, 3])[who]).sum(axis=1)
+        + rng.normal(0, variance**0.5, 90)
+    )
     return pd.DataFrame(Z, columns=["z1", "z2", "z3"]).assign(id=who, y=y)
 
 
-def contaminated(rng: np.random.Generator, in_effects: float, in_errors: float, factor: float) -> pd.DataFrame:
+def contaminated(
+    rng: np.random.Generator, in_effects: float, in_errors: float, factor: float
+) -> pd.DataFrame:
     """Pinheiro, Liu and Wu (2001), section 5.2: a share of effects and of errors is multiplied by `factor`."""
     who, t = np.repeat(np.arange(27), 4), np.tile([8.0, 10, 12, 14], 27)
-    effects = rng.normal(size=(27, 2)) * [2, 0.15] * np.where(rng.random((27, 1)) < in_effects, factor, 1)
+    effects = (
+        rng.normal(size=(27, 2)) * [2, 0.15] * np.where(rng.random((27, 1)) < in_effects, factor, 1)
+    )
     errors = rng.normal(size=108) * np.where(rng.random(108) < in_errors, factor, 1)
-    return pd.DataFrame({"id": who, "t": t, "y": 17 + effects[who, 0] + (0.8 + effects[who, 1]) * t + errors})
+    return pd.DataFrame(
+        {"id": who, "t": t, "y": 17 + effects[who, 0] + (0.8 + effects[who, 1]) * t + errors}
+    )
 
 
 def nested(outer: int, seed: int = 1) -> pd.DataFrame:
     """Ten inner groups in each outer one, with four rows each."""
     rng, row = np.random.default_rng(seed), np.arange(40 * outer)
     data = pd.DataFrame({"g": row // 40, "h": row // 4 % 10, "x": rng.normal(size=len(row))})
-    noise = rng.normal(size=outer)[row // 40] + rng.normal(size=10 * outer)[row // 4] + rng.normal(size=len(row))
+    noise = (
+        rng.normal(size=outer)[row // 40]
+        + rng.normal(size=10 * outer)[row // 4]
+        + rng.normal(size=len(row))
+    )
     return data.assign(y=data["x"] + noise * rng.gamma(3, 1 / 3, outer)[row // 40] ** -0.5)
 
 
@@ -65,7 +83,9 @@ def long_series(rows: int, seed: int = 1) -> pd.DataFrame:
     """Twenty subjects with this many rows each."""
     rng, (who, visit) = np.random.default_rng(seed), np.divmod(np.arange(20 * rows), rows)
     noise = rng.normal(size=20)[who] + autoregressive(rng.normal(size=len(who)), visit, 0.6)
-    return pd.DataFrame({"id": who, "visit": visit, "y": noise * rng.gamma(3, 1 / 3, 20)[who] ** -0.5})
+    return pd.DataFrame(
+        {"id": who, "visit": visit, "y": noise * rng.gamma(3, 1 / 3, 20)[who] ** -0.5}
+    )
 
 
 def wiggle(seed: int = 1) -> pd.DataFrame:
@@ -80,4 +100,6 @@ def orthodont_truth(nu: float) -> tuple[pd.DataFrame, tlmm.Results]:
     data = tlmm.datasets.load("orthodont")
     fit = tlmm.fit(GROWTH, data, tlmm.Normal(), reml=True)
     data = pd.concat([data, data.query("age == 14").assign(age=16)], ignore_index=True)
-    return data, tlmm.Model(GROWTH, data, tlmm.StudentT(nu)).evaluate(fit.params, fit.random_scale, fit.error_scale)
+    return data, tlmm.Model(GROWTH, data, tlmm.StudentT(nu)).evaluate(
+        fit.params, fit.random_scale, fit.error_scale
+    )

@@ -16,7 +16,9 @@ from matplotlib.figure import Figure
 
 import tlmm
 
-TARGETS = pd.Series({"beta0": 17, "beta1": 0.8, "Psi11": 4, "Psi12": 0, "Psi22": 0.0225, "sigma2": 1})
+TARGETS = pd.Series(
+    {"beta0": 17, "beta1": 0.8, "Psi11": 4, "Psi12": 0, "Psi22": 0.0225, "sigma2": 1}
+)
 PATTERN = ["factor", "effects", "errors"]
 REPLICATES = 500
 
@@ -38,8 +40,12 @@ def draw(efficiency: pd.DataFrame) -> None:
     axes = figure.subplots(2, len(TARGETS), sharex=True)
     for (row, factor), (column, name) in product(enumerate((2, 4)), enumerate(TARGETS.index)):
         curves = efficiency.loc[factor, name].unstack("effects")
-        curves.plot(ax=axes[row, column], title=f"{name}, f = {factor}", marker=".", legend=not row + column)
-        axes[row, column].set(xlabel="Share of outlying errors", ylabel="Efficiency of the t" * (not column))
+        curves.plot(
+            ax=axes[row, column], title=f"{name}, f = {factor}", marker=".", legend=not row + column
+        )
+        axes[row, column].set(
+            xlabel="Share of outlying errors", ylabel="Efficiency of the t" * (not column)
+        )
     save_figure(figure, "outlier-patterns")
 
 
@@ -50,7 +56,13 @@ if __name__ == "__main__":
     means = found.groupby(["family", *PATTERN]).mean()
     efficiency = (means.loc["normal"] / means.loc["t"])[TARGETS.index]
     show(efficiency, ".2f")
-    show(efficiency.drop([(2, 0, 0), (4, 0, 0)]).groupby("factor").agg(["min", "median", "max"]).stack(), ".2f")
+    show(
+        efficiency.drop([(2, 0, 0), (4, 0, 0)])
+        .groupby("factor")
+        .agg(["min", "median", "max"])
+        .stack(),
+        ".2f",
+    )
     print(f"Coverage from {means['covered'].min():.1%} to {means['covered'].max():.1%}.")
     print(f"{found['unconverged'].sum()} of {len(found)} fits did not converge.")
     if count == REPLICATES:

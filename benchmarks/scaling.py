@@ -36,9 +36,13 @@ def peak(work: Callable[[], Any]) -> float:
     return megabytes
 
 
-def grow(title: str, make: Callable[[int], pd.DataFrame], sizes: list[int], formula: str, **options: Any) -> None:
+def grow(
+    title: str, make: Callable[[int], pd.DataFrame], sizes: list[int], formula: str, **options: Any
+) -> None:
     works = [partial(fitted, formula, make(size), **options) for size in sizes]
-    table = pd.DataFrame({"s": [seconds for seconds, _ in race(*works, repeats=5)], "MB": map(peak, works)}, sizes)
+    table = pd.DataFrame(
+        {"s": [seconds for seconds, _ in race(*works, repeats=5)], "MB": map(peak, works)}, sizes
+    )
     show(table.join((table / table.shift()).add_suffix(" grew")).rename_axis(title), ".2f")
 
 
@@ -51,7 +55,13 @@ def groups() -> None:
 
 
 def rows() -> None:
-    grow("rows a subject", long_series, [500, 5000], "y ~ 1 + (1 | id)", correlation=tlmm.AR(2, time="visit"))
+    grow(
+        "rows a subject",
+        long_series,
+        [500, 5000],
+        "y ~ 1 + (1 | id)",
+        correlation=tlmm.AR(2, time="visit"),
+    )
 
 
 def insteval() -> None:
@@ -71,7 +81,11 @@ def refusal(formula: str, data: pd.DataFrame, options: dict[str, Any]) -> str:
 
 def limits() -> None:
     data = panel(30_000)
-    data = data.assign(other=np.arange(len(data)) % 20_011, level=np.arange(len(data)) % 900, ms=data["visit"] * 10**7)
+    data = data.assign(
+        other=np.arange(len(data)) % 20_011,
+        level=np.arange(len(data)) % 900,
+        ms=data["visit"] * 10**7,
+    )
     cases: dict[str, tuple[str, dict[str, Any]]] = {
         "columns": ("y ~ C(x) + (1 | id)", {}),
         "interactions": ("y ~ C(level) * C(visit) + (1 | id)", {}),
@@ -85,11 +99,16 @@ def limits() -> None:
         "knots": ("y ~ s(x, k=100000)", {"family": tlmm.Normal()}),
     }
     resource.setrlimit(resource.RLIMIT_AS, (CAP, CAP))
-    found = {name: once(partial(refusal, formula, data, options)) for name, (formula, options) in cases.items()}
+    found = {
+        name: once(partial(refusal, formula, data, options))
+        for name, (formula, options) in cases.items()
+    }
     show(pd.DataFrame.from_dict(found, "index", columns=["s", "refusal"]))
 
 
-PARTS = {part.__name__: part for part in (subjects, groups, rows, insteval, limits)}  # the cap stays, so it is last
+PARTS = {
+    part.__name__: part for part in (subjects, groups, rows, insteval, limits)
+}  # the cap stays, so it is last
 
 if __name__ == "__main__":
     print(machine(), end="\n\n")

@@ -24,5 +24,13 @@ def rejects(nu: float, phi: float, seed: int) -> bool:
 
 if __name__ == "__main__":
     count, cases = int(sys.argv[1]) if sys.argv[1:] else 2000, [(4, 0), (np.inf, 0), (4, 0.1)]
-    rates = [100 * np.mean(on_all_cores(rejects, [(*case, seed) for seed in range(count)])) for case in cases]
-    show(pd.DataFrame({"rejected (%)": rates}, pd.MultiIndex.from_tuples(cases, names=["nu", "phi"])), ".1f")
+    rates = [
+        100 * np.mean(on_all_cores(rejects, [(*case, seed) for seed in range(count)]))
+        for case in cases
+    ]
+    show(
+        pd.DataFrame(
+            {"rejected (%)": rates}, pd.MultiIndex.from_tuples(cases, names=["nu", "phi"])
+        ),
+        ".1f",
+    )

@@ -24,7 +24,9 @@ from threadpoolctl import threadpool_limits
 
 import tlmm
 
-Line = tuple[str, float, str, float, float]  # work, tlmm's seconds, peer, its seconds, gap in log-likelihood
+Line = tuple[
+    str, float, str, float, float
+]  # work, tlmm's seconds, peer, its seconds, gap in log-likelihood
 
 
 def ours(formula: str, data: pd.DataFrame, family: Any = None, **options: Any) -> tlmm.Results:
@@ -34,7 +36,9 @@ def ours(formula: str, data: pd.DataFrame, family: Any = None, **options: Any) -
     return fit
 
 
-def theirs(mixedlm: Callable[..., Any], fixed: str, slope: str, group: str, data: pd.DataFrame) -> float:
+def theirs(
+    mixedlm: Callable[..., Any], fixed: str, slope: str, group: str, data: pd.DataFrame
+) -> float:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         fit = mixedlm(fixed, data, groups=group, re_formula=f"~{slope}").fit(reml=False)
@@ -42,7 +46,9 @@ def theirs(mixedlm: Callable[..., Any], fixed: str, slope: str, group: str, data
     return fit.llf
 
 
-def one_factor(name: str, data: pd.DataFrame, parts: tuple[str, str, str], repeats: int) -> Iterator[Line]:
+def one_factor(
+    name: str, data: pd.DataFrame, parts: tuple[str, str, str], repeats: int
+) -> Iterator[Line]:
     formula = "{} + ({} | {})".format(*parts)
     (t, _), (normal, fit), (rust, llf) = race(
         partial(ours, formula, data),
@@ -54,7 +60,9 @@ def one_factor(name: str, data: pd.DataFrame, parts: tuple[str, str, str], repea
         raise RuntimeError(f"{name}: the normal log-likelihoods differ: {fit.llf} and {llf}")
     yield f"{name}, t", t, "mixedlm-rs", rust, np.nan
     yield f"{name}, normal", normal, "mixedlm-rs", rust, fit.llf - llf
-    seconds, llf = time_r("lme4", f"lmer({formula}, d, REML = FALSE)", data, 9 if len(data) < 1000 else 1)
+    seconds, llf = time_r(
+        "lme4", f"lmer({formula}, d, REML = FALSE)", data, 9 if len(data) < 1000 else 1
+    )
     yield f"{name}, normal", normal, "lme4", seconds, fit.llf - llf
     if len(data) < 100_000:
         seconds, llf = once(partial(theirs, smf.mixedlm, *parts, data))
@@ -62,7 +70,9 @@ def one_factor(name: str, data: pd.DataFrame, parts: tuple[str, str, str], repea
 
 
 def subjects() -> Iterator[Line]:
-    yield from one_factor("Orthodont", tlmm.datasets.load("orthodont"), ("distance ~ age*Sex", "age", "Subject"), 41)
+    yield from one_factor(
+        "Orthodont", tlmm.datasets.load("orthodont"), ("distance ~ age*Sex", "age", "Subject"), 41
+    )
     for count in (10_000, 100_000):
         yield from one_factor(f"panel of {count:,}", panel(count), ("y ~ g*t + x", "t", "id"), 11)
 
@@ -76,7 +86,9 @@ def serial() -> Iterator[Line]:
     gap = ours(PANEL, data, tlmm.Normal(), correlation=correlation).llf - llf
     yield "panel of 10,000, t AR(1)", seconds, "nlme", peer, gap
     data = tlmm.datasets.load("pbcseq")
-    work = partial(ours, "log(bili) + albumin ~ years + (years | id)", data, correlation=correlation)
+    work = partial(
+        ours, "log(bili) + albumin ~ years + (years | id)", data, correlation=correlation
+    )
     yield "pbcseq, two responses, t AR(1)", race(work, repeats=5)[0][0], "", np.nan, np.nan
 
 
@@ -85,7 +97,13 @@ def crossed() -> Iterator[Line]:
     ((seconds, fit),) = race(partial(ours, INSTEVAL, data, tlmm.Normal()), repeats=5)
     peer, llf = time_r("lme4", f"lmer({INSTEVAL}, d, REML = FALSE)", data)
     yield "InstEval, normal", seconds, "lme4", peer, fit.llf - llf
-    yield ("InstEval, IndependentT", once(partial(ours, INSTEVAL, data, tlmm.IndependentT()))[0], "lme4", peer, np.nan)
+    yield (
+        "InstEval, IndependentT",
+        once(partial(ours, INSTEVAL, data, tlmm.IndependentT()))[0],
+        "lme4",
+        peer,
+        np.nan,
+    )
 
 
 def rows() -> Iterator[Line]:
@@ -121,6 +139,8 @@ PARTS = {part.__name__: part for part in (subjects, serial, crossed, rows, boots
 if __name__ == "__main__":
     print(machine(), end="\n\n")
     lines = [line for name in sys.argv[1:] or PARTS for line in PARTS[name]()]
-    table = pd.DataFrame(lines, columns=["work", "tlmm (s)", "peer", "peer (s)", "normal llf above the peer's"])
+    table = pd.DataFrame(
+        lines, columns=["work", "tlmm (s)", "peer", "peer (s)", "normal llf above the peer's"]
+    )
     table.insert(4, "ratio", table["tlmm (s)"] / table["peer (s)"])
     show(table.set_index("work"))

@@ -23,20 +23,28 @@ def trial(variance: float, seed: int) -> list[dict[str, Any]]:
     data = van_dyk(np.random.default_rng([int(4 * variance), seed]), variance)
     model = tlmm.Model(VAN_DYK, data, tlmm.Normal())
     fits = {
-        name: model.fit(name, reml=True, start="van-dyk", tol=1e-7, maxiter=CAP, progress=False) for name in ALGORITHMS
+        name: model.fit(name, reml=True, start="van-dyk", tol=1e-7, maxiter=CAP, progress=False)
+        for name in ALGORITHMS
     }
     best, Z = max(fits.values(), key=lambda fit: fit.llf), data[["z1", "z2", "z3"]].to_numpy()
     explained = np.trace(Z.T @ Z @ best.random_scale["id"].to_numpy()) / 30
     delta = explained / (best.error_scale + explained)
     return [
-        {"Delta*": delta, "algorithm": name, "iterations": fit.n_iter, "at the top": fit.llf > best.llf - 1e-3}
+        {
+            "Delta*": delta,
+            "algorithm": name,
+            "iterations": fit.n_iter,
+            "at the top": fit.llf > best.llf - 1e-3,
+        }
         for name, fit in fits.items()
     ]
 
 
 def draw(found: pd.DataFrame) -> None:
     figure = Figure(figsize=(9, 5), layout="constrained")
-    for ax, name in zip(figure.subplots(2, 3, sharex=True, sharey=True).flat, ALGORITHMS, strict=True):
+    for ax, name in zip(
+        figure.subplots(2, 3, sharex=True, sharey=True).flat, ALGORITHMS, strict=True
+    ):
         own = found[found["algorithm"] == name]
         ax.scatter(own["Delta*"], own["iterations"], 6, "#0072b2", alpha=0.5, linewidths=0)
         ax.set(title=name, yscale="log", xlabel="Delta*", ylabel="Iterations")
@@ -46,12 +54,20 @@ def draw(found: pd.DataFrame) -> None:
 
 if __name__ == "__main__":
     count = int(sys.argv[1]) if sys.argv[1:] else 50
-    trials = on_all_cores(trial, [(variance, seed) for variance in VAN_DYK_VARIANCES for seed in range(count)])
+    trials = on_all_cores(
+        trial, [(variance, seed) for variance in VAN_DYK_VARIANCES for seed in range(count)]
+    )
     found = pd.DataFrame([line for lines in trials for line in lines])
     bands = pd.cut(found["Delta*"], [0, 0.4, 2 / 3, 0.9, 0.98, 1], include_lowest=True)
-    table = found.pivot_table("iterations", bands, "algorithm", "median", observed=True)[list(ALGORITHMS)]
+    table = found.pivot_table("iterations", bands, "algorithm", "median", observed=True)[
+        list(ALGORITHMS)
+    ]
     print("Median iterations")
     show(table.assign(data_sets=bands.value_counts() // len(ALGORITHMS)), ".0f")
-    show(found.assign(capped=found["iterations"] >= CAP).groupby("algorithm")[["capped", "at the top"]].sum())
+    show(
+        found.assign(capped=found["iterations"] >= CAP)
+        .groupby("algorithm")[["capped", "at the top"]]
+        .sum()
+    )
     if count == 50:
         draw(found)

@@ -31,7 +31,9 @@ def creatinine():
 @pytest.fixture(scope="session")
 def t_fit():
     """The main model of Pinheiro, Liu and Wu (2001)."""
-    return tlmm.fit(GROWTH, tlmm.datasets.load("orthodont"), tlmm.StudentT(by="Sex"), variance_by="Sex")
+    return tlmm.fit(
+        GROWTH, tlmm.datasets.load("orthodont"), tlmm.StudentT(by="Sex"), variance_by="Sex"
+    )
 
 
 @pytest.fixture(scope="session")

@@ -24,7 +24,10 @@ class Spec:
 
     @property
     def formula(self):
-        bars = [f"({effects}{'' if '|' in effects else ' |'} {group})" for group, effects in self.random.items()]
+        bars = [
+            f"({effects}{'' if '|' in effects else ' |'} {group})"
+            for group, effects in self.random.items()
+        ]
         return f"{' + '.join(self.responses)} ~ {' + '.join([self.fixed, *bars])}"
 
     def model(self, data):
@@ -33,13 +36,18 @@ class Spec:
 
 def known_matrices(data, within):
     rng, sizes = np.random.default_rng(5), data.groupby(within).size()
-    return {label: np.atleast_2d(np.cov(rng.normal(size=(size, 3 * size + 3)))) for label, size in sizes.items()}
+    return {
+        label: np.atleast_2d(np.cov(rng.normal(size=(size, 3 * size + 3))))
+        for label, size in sizes.items()
+    }
 
 
 def ar_correlations(phi, longest):
     """From the moving-average weights of the process."""
     weights = signal.lfilter([1], np.append(1, -phi), np.eye(1, 6000)[0])
-    return np.array([weights[lag:] @ weights[: len(weights) - lag] for lag in range(longest + 1)]) / (weights @ weights)
+    return np.array(
+        [weights[lag:] @ weights[: len(weights) - lag] for lag in range(longest + 1)]
+    ) / (weights @ weights)
 
 
 def _same(values):
@@ -62,13 +70,21 @@ class Dense:
             self.G += Z @ fit.random_scale[group].to_numpy() @ Z.T * _same(np.tile(labels, r))
         self.R = self._errors()
         self.V = self.G + self.R
-        subjects = np.arange(len(data)) if spec.subject is None else pd.factorize(data[spec.subject], sort=True)[0]
+        subjects = (
+            np.arange(len(data))
+            if spec.subject is None
+            else pd.factorize(data[spec.subject], sort=True)[0]
+        )
         self.subject = np.tile(subjects * (spec.subject is not None or not spec.random), r)
         by = getattr(spec.family, "by", None)
         self.nu = np.tile(np.full(len(data), fit.nu) if by is None else fit.nu[data[by]], r)
 
     def _correlation(self):
-        data, structure, values = self.data, self.spec.options.get("correlation"), self.fit.correlation_params
+        data, structure, values = (
+            self.data,
+            self.spec.options.get("correlation"),
+            self.fit.correlation_params,
+        )
         if structure is None:
             return np.eye(len(data))
         time = data[structure.time].to_numpy() if structure.time else np.arange(len(data))
@@ -81,7 +97,9 @@ class Dense:
             matrix = np.where(lags, values["rho"], 1)
         elif isinstance(structure, tlmm.Unstructured):
             root = np.sqrt([values.get(f"ratio[{t}]", 1) for t in time])
-            matrix = np.array([[values.get(f"rho[{min(s, t)}, {max(s, t)}]", 1) for s in time] for t in time])
+            matrix = np.array(
+                [[values.get(f"rho[{min(s, t)}, {max(s, t)}]", 1) for s in time] for t in time]
+            )
             matrix = matrix * root * root[:, None]
         else:
             matrix = np.zeros((len(data),) * 2)
@@ -91,8 +109,17 @@ class Dense:
         return matrix * _same(data[self.spec.within].to_numpy(object))
 
     def _errors(self):
-        data, options, scale, r = self.data, self.spec.options, self.fit.error_scale, len(self.spec.responses)
-        root = 1 / np.sqrt(data[options["weights"]].to_numpy()) if "weights" in options else np.ones(len(data))
+        data, options, scale, r = (
+            self.data,
+            self.spec.options,
+            self.fit.error_scale,
+            len(self.spec.responses),
+        )
+        root = (
+            1 / np.sqrt(data[options["weights"]].to_numpy())
+            if "weights" in options
+            else np.ones(len(data))
+        )
         if "variance_by" in options:
             levels = scale if r == 1 else scale.iloc[::r, 0].droplevel(1)
             root = root * np.sqrt(levels[data[options["variance_by"]]].to_numpy() / levels.iloc[0])
@@ -120,7 +147,10 @@ class Dense:
                 total += stats.multivariate_normal.logpdf(self.y[index], self.mean[index], scale)
             else:
                 white = scale.whiten(self.y[index] - self.mean[index])
-                total += stats.multivariate_t.logpdf(white, np.zeros(len(index)), df=nu) - scale.log_pdet / 2
+                total += (
+                    stats.multivariate_t.logpdf(white, np.zeros(len(index)), df=nu)
+                    - scale.log_pdet / 2
+                )
         if reml:
             total -= np.linalg.slogdet(self.fixed_information() / (2 * np.pi))[1] / 2
         return total

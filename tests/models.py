@@ -52,9 +52,14 @@ SPECS = {
     "nested": Spec(random={"id": "t", "id:side": "1"}, subject="id"),
     "three levels": Spec(random={"site": "1", "id": "t", "unit": "1"}, subject="site"),
     "nested AR(1)": Spec(
-        random={"id": "t", "unit": "1"}, subject="id", within="unit", options={"correlation": tlmm.AR(1, time="t")}
+        random={"id": "t", "unit": "1"},
+        subject="id",
+        within="unit",
+        options={"correlation": tlmm.AR(1, time="t")},
     ),
-    "crossed": Spec(random={"id": "t", "rater": "x", "t": "1"}, family=NORMAL, options={"variance_by": "arm"}),
+    "crossed": Spec(
+        random={"id": "t", "rater": "x", "t": "1"}, family=NORMAL, options={"variance_by": "arm"}
+    ),
     "crossed AR(1)": Spec(
         random={"id": "1", "rater": "1"},
         family=NORMAL,

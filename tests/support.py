@@ -12,7 +12,9 @@ SLEEP = "Reaction ~ Days + (Days | Subject)"
 
 def creatinine_logs():
     data = tlmm.datasets.load("creatinine")
-    return np.log(pd.DataFrame({"wt": data.WT, "sc": data.SC, "age": 140 - data.Age, "cr": data.CR}))
+    return np.log(
+        pd.DataFrame({"wt": data.WT, "sc": data.SC, "age": 140 - data.Age, "cr": data.CR})
+    )
 
 
 def assert_same_fit(one, other, rtol=1e-5, atol=1e-6):
@@ -28,7 +30,9 @@ def visits(seed=0, subjects=14, times=5, gaps=0.2):
     Each `id` has two `side`s, subjects are nested in `site`, and `rater` is crossed with them.
     """
     rng = np.random.default_rng(seed)
-    index = pd.MultiIndex.from_product([range(subjects), ["L", "R"], range(times)], names=["id", "side", "t"])
+    index = pd.MultiIndex.from_product(
+        [range(subjects), ["L", "R"], range(times)], names=["id", "side", "t"]
+    )
     data = index.to_frame(index=False)
     data = data[rng.random(len(data)) > gaps].reset_index(drop=True)
     n, subject, right = len(data), data["id"].to_numpy(), (data["side"] == "R").to_numpy()
@@ -45,7 +49,11 @@ def visits(seed=0, subjects=14, times=5, gaps=0.2):
     tau, shared = rng.gamma(2.5, 0.4, subjects)[subject], rng.normal(size=n)
     for name in ("y", "y2"):
         effects = rng.normal(size=(4, subjects))[:, subject]
-        noise = 1.5 * effects[0] + 0.5 * effects[1] * data["t"] + np.where(right, effects[2], effects[3])
+        noise = (
+            1.5 * effects[0]
+            + 0.5 * effects[1] * data["t"]
+            + np.where(right, effects[2], effects[3])
+        )
         noise += 0.6 * shared + 0.8 * rng.standard_t(6, n) + rng.normal(size=4)[data["rater"]] * 0.5
         data[name] = 3 + 0.5 * data["t"] + np.sin(2 * data["x"]) + noise / np.sqrt(tau)
     data.loc[rng.random(n) < gaps, "y2"] = np.nan

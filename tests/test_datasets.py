@@ -36,10 +36,14 @@ def tarball(tmp_path):
 
 @pytest.fixture
 def served(tarball, monkeypatch):
-    with HTTPServer(("127.0.0.1", 0), partial(SimpleHTTPRequestHandler, directory=tarball.parent)) as server:
+    with HTTPServer(
+        ("127.0.0.1", 0), partial(SimpleHTTPRequestHandler, directory=tarball.parent)
+    ) as server:
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         names = ("moved.tar.gz", tarball.name)
-        monkeypatch.setattr(_actg175, "URLS", [f"http://127.0.0.1:{server.server_port}/{name}" for name in names])
+        monkeypatch.setattr(
+            _actg175, "URLS", [f"http://127.0.0.1:{server.server_port}/{name}" for name in names]
+        )
         yield
         server.shutdown()
 
@@ -60,7 +64,10 @@ def test_actg175_from_a_path(tmp_path, tarball):
         data = tlmm.datasets.load("actg175", path=path)
         assert_array_equal(data["cd4"], [np.nan, 310, 320, 400, 410, np.nan])
         assert_array_equal(data["cd8"], [800, 810, np.nan, 900, 910, np.nan])
-        assert data["zdv_only"].tolist() == [1, 1, 1, 0, 0, 0] and data["week"].tolist() == [0, 20, 96] * 2
+        assert (
+            data["zdv_only"].tolist() == [1, 1, 1, 0, 0, 0]
+            and data["week"].tolist() == [0, 20, 96] * 2
+        )
 
 
 def test_actg175_says_where_to_find_it(tmp_path):

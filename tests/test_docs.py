@@ -14,7 +14,11 @@ from matplotlib import pyplot
 import tlmm
 
 ROOT = Path(__file__).parent.parent
-PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in page.read_text()]
+PAGES = [
+    page
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if "```python" in page.read_text()
+]
 NUMBER = re.compile(r"-?\d+(?:\.(\d+))?")
 
 
@@ -30,30 +34,44 @@ def assert_shows(shown, printed, rel=0.0):
     """The same words, and the same numbers but for one unit in the last digit."""
     assert NUMBER.sub("#", shown).split() == NUMBER.sub("#", printed).split()
     for old, new in zip(NUMBER.finditer(shown), NUMBER.finditer(printed), strict=True):
-        assert float(new[0]) == pytest.approx(float(old[0]), rel=rel, abs=1.01 * 10.0 ** -len(old[1] or ""))
+        assert float(new[0]) == pytest.approx(
+            float(old[0]), rel=rel, abs=1.01 * 10.0 ** -len(old[1] or "")
+        )
 
 
 @pytest.mark.filterwarnings("ignore", "error::tlmm.TlmmWarning")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page(page, capsys):
     names = {}
-    for code, shown in re.findall(r"```python\n(.*?)```(?:\n\n```text\n(.*?)```)?", page.read_text(), re.DOTALL):
+    for code, shown in re.findall(
+        r"```python\n(.*?)```(?:\n\n```text\n(.*?)```)?", page.read_text(), re.DOTALL
+    ):
         exec(code, names)
         printed = capsys.readouterr().out
         if shown:
             assert_shows(shown, printed)
 
 
-@pytest.mark.parametrize("page", sorted(ROOT.glob("docs/examples/*.md")), ids=lambda page: page.stem)
+@pytest.mark.parametrize(
+    "page", sorted(ROOT.glob("docs/examples/*.md")), ids=lambda page: page.stem
+)
 def test_replication(page, capsys, monkeypatch):
     monkeypatch.syspath_prepend(page.parent)
     monkeypatch.setattr(sys, "argv", [page.stem])
     runpy.run_path(str(page.with_suffix(".py")))
-    printed = {table.splitlines()[0]: table for table in capsys.readouterr().out.strip().split("\n\n")}
-    for shown in "\n".join(re.findall(r"```text\n(.*?)```", page.read_text(), re.DOTALL)).split("\n\n"):
+    printed = {
+        table.splitlines()[0]: table for table in capsys.readouterr().out.strip().split("\n\n")
+    }
+    for shown in "\n".join(re.findall(r"```text\n(.*?)```", page.read_text(), re.DOTALL)).split(
+        "\n\n"
+    ):
         title = shown.splitlines()[0]
         # Counts of iterations and Monte Carlo fits vary a little with the platform.
-        assert_shows(shown, printed[title], rel=0.15 if title.startswith(("Iterations", "REML", "Fits")) else 0)
+        assert_shows(
+            shown,
+            printed[title],
+            rel=0.15 if title.startswith(("Iterations", "REML", "Fits")) else 0,
+        )
 
 
 def test_the_readmes_example(capsys):
@@ -62,11 +80,18 @@ def test_the_readmes_example(capsys):
 
 
 def test_docstrings():
-    modules = [importlib.import_module(found.name) for found in pkgutil.walk_packages(tlmm.__path__, "tlmm.")]
+    modules = [
+        importlib.import_module(found.name)
+        for found in pkgutil.walk_packages(tlmm.__path__, "tlmm.")
+    ]
     results = [doctest.testmod(module, extraglobs={"tlmm": tlmm}) for module in modules]
-    assert sum(result.attempted for result in results) > 10 and not any(result.failed for result in results)
+    assert sum(result.attempted for result in results) > 10 and not any(
+        result.failed for result in results
+    )
 
 
 def test_ci_runs_the_readmes_test_command():
-    command = next(line for line in (ROOT / "README.md").read_text().splitlines() if "pytest" in line)
+    command = next(
+        line for line in (ROOT / "README.md").read_text().splitlines() if "pytest" in line
+    )
     assert command in (ROOT / ".ci/run").read_text()

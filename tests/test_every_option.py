@@ -12,9 +12,22 @@ from tests.dense import Dense, Spec, known_matrices
 from tests.support import visits
 
 DATA = visits(seed=3, subjects=14, times=4)
-FAMILIES = [tlmm.Normal(), tlmm.Normal(), tlmm.StudentT(), tlmm.StudentT(4), tlmm.StudentT(by="arm")]
+FAMILIES = [
+    tlmm.Normal(),
+    tlmm.Normal(),
+    tlmm.StudentT(),
+    tlmm.StudentT(4),
+    tlmm.StudentT(by="arm"),
+]
 CORRELATIONS = [
-    *(None, None, tlmm.AR(1, time="t"), tlmm.AR(2, time="t"), tlmm.CAR1(time="when"), tlmm.CompoundSymmetry()),
+    *(
+        None,
+        None,
+        tlmm.AR(1, time="t"),
+        tlmm.AR(2, time="t"),
+        tlmm.CAR1(time="when"),
+        tlmm.CompoundSymmetry(),
+    ),
     *(tlmm.Unstructured(time="t"), tlmm.Known(known_matrices(DATA, "unit"))),
 ]
 GROUPINGS = [  # the random terms, and the subject
@@ -42,16 +55,24 @@ def draw(seed, families=FAMILIES):
     if not random or (options["correlation"] and "unit" not in random):
         options["groups"] = "unit"
     options = {name: value for name, value in options.items() if value is not None}
-    return Spec(responses, "t + x", random, pick(families), options, subject, "unit"), pick([False, True])
+    return Spec(responses, "t + x", random, pick(families), options, subject, "unit"), pick(
+        [False, True]
+    )
 
 
 def check_methods(fit, spec):
     assert "Observations" in fit.summary().as_latex()
-    assert fit.diagnostics()["n"].sum() == fit.nobs == np.isfinite(fit.simulate(seed=0)).to_numpy().sum()
+    assert (
+        fit.diagnostics()["n"].sum()
+        == fit.nobs
+        == np.isfinite(fit.simulate(seed=0)).to_numpy().sum()
+    )
     assert np.isfinite(fit.predict(DATA[:5], interval="confidence")).to_numpy().all()
     copy = pickle.loads(pickle.dumps(fit))
     assert_allclose(copy.predict(DATA), fit.predict(DATA))
-    if spec.options.get("correlation") != tlmm.CompoundSymmetry():  # with no times, every row given is a new one
+    if (
+        spec.options.get("correlation") != tlmm.CompoundSymmetry()
+    ):  # with no times, every row given is a new one
         assert_allclose(copy.predict(DATA), fit.fittedvalues, atol=1e-8)
     assert len(fit.anova()) == 2 * len(spec.responses)
 
@@ -75,8 +96,12 @@ def test_exact_families(seed):
         fit = model.fit(reml=reml, maxiter=40)
     assert fit.converged != bool(caught)
     # In so small a sample, Unstructured errors beside random effects may head for a singular matrix.
-    assert fit.converged or (spec.random and isinstance(spec.options.get("correlation"), tlmm.Unstructured))
-    assert_allclose(fit.llf, Dense(spec, DATA, fit).loglike(reml), rtol=1e-8 if fit.converged else 1e-6)
+    assert fit.converged or (
+        spec.random and isinstance(spec.options.get("correlation"), tlmm.Unstructured)
+    )
+    assert_allclose(
+        fit.llf, Dense(spec, DATA, fit).loglike(reml), rtol=1e-8 if fit.converged else 1e-6
+    )
     check_methods(fit, spec)
 
 

@@ -40,7 +40,9 @@ def test_orthodont_other_models(orthodont):
 
 
 def test_normal_fit_equals_statsmodels(sleep):
-    peer = smf.mixedlm("Reaction ~ Days", sleep, groups="Subject", re_formula="~Days").fit(reml=False)
+    peer = smf.mixedlm("Reaction ~ Days", sleep, groups="Subject", re_formula="~Days").fit(
+        reml=False
+    )
     fit = tlmm.fit(SLEEP, sleep, NORMAL)
     assert fit.llf == approx(peer.llf, abs=1e-6)
     assert_allclose([fit.aic, fit.bic], [peer.aic, peer.bic], atol=1e-5)
@@ -56,9 +58,21 @@ def test_normal_fit_equals_statsmodels(sleep):
     [  # lme4 1.1-31, or nlme 3.1-162 where there is a correlation or a spline
         ("sleepstudy", SLEEP, {"reml": True}, -871.814136, 6.824556),
         ("dyestuff2", "Yield ~ 1 + (1 | Batch)", {}, -81.436518, 0.666986),
-        ("penicillin", "diameter ~ 1 + (1 | plate) + (1 | sample)", {"reml": True}, -165.430295, 0.808573),
+        (
+            "penicillin",
+            "diameter ~ 1 + (1 | plate) + (1 | sample)",
+            {"reml": True},
+            -165.430295,
+            0.808573,
+        ),
         ("pastes", "strength ~ 1 + (1 | batch/cask)", {"reml": True}, -123.495373, 0.676870),
-        ("milk", "protein ~ Diet + Time + (1 | Cow)", {"correlation": tlmm.AR(2, time="Time")}, -36.226317, 0.046384),
+        (
+            "milk",
+            "protein ~ Diet + Time + (1 | Cow)",
+            {"correlation": tlmm.AR(2, time="Time")},
+            -36.226317,
+            0.046384,
+        ),
         (
             "bodyweight",
             "weight ~ Time*Diet + (Time | Rat)",
@@ -66,7 +80,13 @@ def test_normal_fit_equals_statsmodels(sleep):
             -573.080438,
             11.823136,
         ),
-        ("mcycle", "accel ~ s(times, basis='truncated', knots=np.arange(5, 56, 2.5))", {}, -626.324494, 25.063779),
+        (
+            "mcycle",
+            "accel ~ s(times, basis='truncated', knots=np.arange(5, 56, 2.5))",
+            {},
+            -626.324494,
+            25.063779,
+        ),
     ],
 )
 def test_normal_fits_equal_r(name, formula, options, llf, se):
@@ -84,7 +104,9 @@ def test_zero_variance_is_a_valid_answer():
 
 def test_creatinine(creatinine):
     """Liu and Rubin (1995), section 8 and Tables 5 and 6."""
-    fit, normal = (tlmm.fit("wt + sc + age + cr ~ 1", creatinine, family) for family in (None, NORMAL))
+    fit, normal = (
+        tlmm.fit("wt + sc + age + cr ~ 1", creatinine, family) for family in (None, NORMAL)
+    )
     assert fit.nu == approx(6.51, abs=0.005)
     assert tlmm.lrt(normal, fit).statistic == approx(10.0694, abs=1e-4)
     assert_allclose(fit.conditional("cr"), [-2.96, 1.02, -0.82, 0.70], atol=0.005)
@@ -98,7 +120,8 @@ def test_creatinine(creatinine):
 
 
 @pytest.mark.parametrize(
-    ("family", "llf", "scale"), [(None, -45.5543, [5.6565, 4.3883]), (NORMAL, -47.4185, [38, 36.9865])]
+    ("family", "llf", "scale"),
+    [(None, -45.5543, [5.6565, 4.3883]), (NORMAL, -47.4185, [38, 36.9865])],
 )
 def test_artificial_example_leaves_its_saddle(family, llf, scale):
     """Liu and Rubin (1995), Table 2, whose log-likelihoods leave out -10 log(pi)."""
@@ -111,12 +134,17 @@ def test_artificial_example_leaves_its_saddle(family, llf, scale):
 def test_actg175_standard_errors_from_the_design():
     """Wang and Fan (2011), Table 2, whose Sigma is that of the innovations."""
     data, phi = load("actg175_design").assign(y4=0.0, y8=0.0), 0.3838
-    fit = tlmm.Model("y4 + y8 ~ treat*t + (t | patient)", data, correlation=tlmm.AR(1, time="t")).evaluate(
+    fit = tlmm.Model(
+        "y4 + y8 ~ treat*t + (t | patient)", data, correlation=tlmm.AR(1, time="t")
+    ).evaluate(
         params=np.zeros(8),
-        random_scale=np.array([[107, 15, -1, 3], [15, 4, -3, 1], [-1, -3, 195, 0], [3, 1, 0, 2]]) / 1e4,
+        random_scale=np.array([[107, 15, -1, 3], [15, 4, -3, 1], [-1, -3, 195, 0], [3, 1, 0, 2]])
+        / 1e4,
         error_scale=np.array([[0.0071, 0.0055], [0.0055, 0.0091]]) / (1 - phi**2),
         correlation_params=[phi],
         nu=7.3395,
     )
     assert_allclose(fit.bse[:6], [0.0304, 0.0526, 0.0055, 0.0096, 0.0387, 0.0670], atol=2e-4)
-    assert_allclose(fit.variance_components().loc[["phi1", "nu"], "se"], [0.0671, 2.4010], atol=1e-3)
+    assert_allclose(
+        fit.variance_components().loc[["phi1", "nu"], "se"], [0.0671, 2.4010], atol=1e-3
+    )

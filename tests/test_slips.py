@@ -15,41 +15,67 @@ LEVELS = "Reaction ~ Days + (1 | Subject)"
 @pytest.mark.parametrize("kind", [2, 3])
 def test_a_boolean_is_a_factor_in_anova(orthodont, term, kind):
     data = orthodont.assign(post=orthodont["age"] > 8)[3:]
-    fits = [tlmm.fit(f"distance ~ {name}*Sex + (1 | Subject)", data, NORMAL) for name in (term, "C(post)")]
+    fits = [
+        tlmm.fit(f"distance ~ {name}*Sex + (1 | Subject)", data, NORMAL)
+        for name in (term, "C(post)")
+    ]
     assert_allclose(*(fit.anova(kind) for fit in fits), rtol=1e-4)
 
 
-@pytest.mark.parametrize("terms", ["0 + {} + (1 | Subject)", "age:{} + (1 | Subject)", "age + (0 + {} | Subject)"])
+@pytest.mark.parametrize(
+    "terms", ["0 + {} + (1 | Subject)", "age:{} + (1 | Subject)", "age + (0 + {} | Subject)"]
+)
 def test_a_boolean_is_a_factor_in_the_design(orthodont, terms):
     data = orthodont.assign(post=orthodont["age"] > 10)
-    fits = [tlmm.fit("distance ~ " + terms.format(name), data, NORMAL) for name in ("post", "I(age > 10)", "C(post)")]
+    fits = [
+        tlmm.fit("distance ~ " + terms.format(name), data, NORMAL)
+        for name in ("post", "I(age > 10)", "C(post)")
+    ]
     assert_allclose([fit.llf for fit in fits], fits[-1].llf)
 
 
 def test_booleans_and_zeros_and_ones_predict_alike(orthodont):
-    data = orthodont.assign(girl=orthodont["Sex"] == "Female", code=1 * (orthodont["Sex"] == "Female"))
+    data = orthodont.assign(
+        girl=orthodont["Sex"] == "Female", code=1 * (orthodont["Sex"] == "Female")
+    )
     for term in ("girl", "C(girl)", "C(code)"):
         fit = tlmm.fit(f"distance ~ {term}", data, NORMAL)
         assert_allclose(fit.predict({"girl": [0, 1], "code": [False, True]}), fit.params.cumsum())
-    assert tlmm.Model("distance ~ girl*age", data).exog_names == ["Intercept", "girl", "age", "girl:age"]
-    assert tlmm.Model.from_arrays(data["distance"], pd.get_dummies(data["Sex"])).exog_names == ["Male", "Female"]
+    assert tlmm.Model("distance ~ girl*age", data).exog_names == [
+        "Intercept",
+        "girl",
+        "age",
+        "girl:age",
+    ]
+    assert tlmm.Model.from_arrays(data["distance"], pd.get_dummies(data["Sex"])).exog_names == [
+        "Male",
+        "Female",
+    ]
 
 
 def test_means_average_over_a_covariate_with_two_values(orthodont):
     data = orthodont.assign(girl=1.0 * (orthodont["Sex"] == "Female"))
-    fits = [tlmm.fit(f"distance ~ age + {name} + (1 | Subject)", data, NORMAL) for name in ("girl", "Sex")]
+    fits = [
+        tlmm.fit(f"distance ~ age + {name} + (1 | Subject)", data, NORMAL)
+        for name in ("girl", "Sex")
+    ]
     assert_allclose(*(fit.marginal_means("age", at={"age": 14}) for fit in fits), rtol=1e-4)
 
 
 def test_a_straight_smooth_keeps_its_degrees_of_freedom(orthodont):
-    fits = [tlmm.fit(f"distance ~ {age} + Sex + (1 | Subject)", orthodont, NORMAL) for age in ("s(age)", "age")]
+    fits = [
+        tlmm.fit(f"distance ~ {age} + Sex + (1 | Subject)", orthodont, NORMAL)
+        for age in ("s(age)", "age")
+    ]
     assert_allclose(*(fit.marginal_means("Sex")["df"] for fit in fits), rtol=0.05)
 
 
 def test_groups_is_no_random_intercept(sleep):
     with pytest.warns(tlmm.TlmmWarning, match=r"add \(1 \| Subject\)"):
         tlmm.fit("Reaction ~ Days", sleep, NORMAL, groups="Subject")
-    assert "no random effects" in str(tlmm.fit("Reaction ~ Days", sleep, groups="Subject").summary())
+    assert "no random effects" in str(
+        tlmm.fit("Reaction ~ Days", sleep, groups="Subject").summary()
+    )
 
 
 def test_misspelt_options(sleep, t_fit):
@@ -68,7 +94,10 @@ def test_a_name_that_needs_backticks(sleep, name):
 
 
 def test_dates(sleep):
-    data = sleep.assign(date=pd.Timestamp("2024-01-01") + pd.to_timedelta(2 * sleep["Days"] + sleep.index // 90, "D"))
+    data = sleep.assign(
+        date=pd.Timestamp("2024-01-01")
+        + pd.to_timedelta(2 * sleep["Days"] + sleep.index // 90, "D")
+    )
     with pytest.raises(tlmm.DataError, match="to_datetime"):
         tlmm.fit("Reaction ~ date", data.astype({"date": str}))
     fit = tlmm.fit(LEVELS, data, correlation=tlmm.CAR1(time="date"))
@@ -78,7 +107,9 @@ def test_dates(sleep):
 
 
 def test_visits_in_alphabetical_order(sleep):
-    data = sleep.assign(visit=pd.Categorical("Week " + (2 * sleep["Days"]).astype(str), ordered=True))
+    data = sleep.assign(
+        visit=pd.Categorical("Week " + (2 * sleep["Days"]).astype(str), ordered=True)
+    )
     with pytest.warns(tlmm.TlmmWarning, match="alphabetical"):
         tlmm.Model(LEVELS, data, correlation=tlmm.AR(1, time="visit"))
 

@@ -2,7 +2,14 @@
 
 from tlmm import algorithms, datasets
 from tlmm.covariance import AR, CAR1, CompoundSymmetry, Known, Unstructured
-from tlmm.errors import ConvergenceWarning, DataError, FormulaError, ModelError, TlmmError, TlmmWarning
+from tlmm.errors import (
+    ConvergenceWarning,
+    DataError,
+    FormulaError,
+    ModelError,
+    TlmmError,
+    TlmmWarning,
+)
 from tlmm.families import IndependentT, Normal, StudentT
 from tlmm.likelihood.priors import CholeskyNormal, InverseWishart, Prior
 from tlmm.model import Model, fit

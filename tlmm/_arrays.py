@@ -90,7 +90,9 @@ def invert_lower(lower: Array) -> Array:
     for j in range(len(lower)):
         inverse[j, j] = 1 / lower[j, j]
         if j:
-            inverse[j, :j] = -inverse[j, j] * np.einsum("k...,ki...->i...", lower[j, :j], inverse[:j, :j])
+            inverse[j, :j] = -inverse[j, j] * np.einsum(
+                "k...,ki...->i...", lower[j, :j], inverse[:j, :j]
+            )
     return inverse
 
 
@@ -139,4 +141,6 @@ def jacobian(function: Callable[[Array], Any], at: Array, step: Array | float = 
     steps = np.broadcast_to(step, at.shape)
     if not len(at):
         return np.zeros((0, *np.shape(function(at))))
-    return np.array([(function(at + move) - function(at - move)) / (2 * move.sum()) for move in np.diag(steps)])
+    return np.array(
+        [(function(at + move) - function(at - move)) / (2 * move.sum()) for move in np.diag(steps)]
+    )

@@ -10,7 +10,14 @@ from pathlib import Path
 from types import FrameType
 from typing import Any
 
-__all__ = ["ConvergenceWarning", "DataError", "FormulaError", "ModelError", "TlmmError", "TlmmWarning"]
+__all__ = [
+    "ConvergenceWarning",
+    "DataError",
+    "FormulaError",
+    "ModelError",
+    "TlmmError",
+    "TlmmWarning",
+]
 
 _PACKAGE = str(Path(__file__).parent / "_")[:-1]
 
@@ -43,7 +50,8 @@ def caller() -> tuple[FrameType, int]:
     """The nearest frame outside tlmm, and its stack level as seen by the function that asks."""
     frame, level = sys._getframe(1), 1
     while frame.f_back and (
-        frame.f_code.co_filename.startswith(_PACKAGE) or frame.f_globals.get("__name__") == "functools"
+        frame.f_code.co_filename.startswith(_PACKAGE)
+        or frame.f_globals.get("__name__") == "functools"
     ):
         frame, level = frame.f_back, level + 1
     return frame, level
@@ -65,7 +73,11 @@ def suggestion(name: Any, known: Iterable[Any]) -> str:
     """A sentence that offers the nearest known name, or else lists them."""
     names = {str(item).casefold(): item for item in known}
     near = difflib.get_close_matches(str(name).casefold(), names, n=1)
-    return f"Did you mean {names[near[0]]!r}?" if near else f"The choices are {listing(names.values(), 20)}."
+    return (
+        f"Did you mean {names[near[0]]!r}?"
+        if near
+        else f"The choices are {listing(names.values(), 20)}."
+    )
 
 
 def check_choice(option: str, value: Any, choices: Collection[Any]) -> None:
@@ -79,7 +91,9 @@ def _is_scalar(value: Any) -> bool:
 
 def check_count(option: str, value: Any, least: int = 1) -> None:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
-        raise ModelError(f"{option}={value!r} is not valid. Give a whole number of at least {least}.")
+        raise ModelError(
+            f"{option}={value!r} is not valid. Give a whole number of at least {least}."
+        )
 
 
 def check_positive(option: str, value: Any) -> None:
@@ -89,9 +103,13 @@ def check_positive(option: str, value: Any) -> None:
 
 def check_alpha(alpha: Any) -> None:
     if not isinstance(alpha, numbers.Real) or not 0 < float(alpha) < 1:
-        raise ModelError(f"alpha={alpha!r} is not valid. Give a number between 0 and 1: 0.05 means 95%.")
+        raise ModelError(
+            f"alpha={alpha!r} is not valid. Give a number between 0 and 1: 0.05 means 95%."
+        )
     if float(alpha) > 0.5:
-        warn(f"alpha={alpha!r} gives {1 - float(alpha):.0%} intervals. For 95% intervals, pass alpha=0.05.")
+        warn(
+            f"alpha={alpha!r} gives {1 - float(alpha):.0%} intervals. For 95% intervals, pass alpha=0.05."
+        )
 
 
 def keywords(method: Callable[..., Any]) -> list[str]:

@@ -82,11 +82,31 @@ class Model:
         response_structure: str = "unstructured",
         prior: Prior | None = None,
     ) -> None:
-        self.formula = formula if isinstance(formula, str) or not isinstance(formula, Sequence) else list(formula)
-        self.family, self.correlation, self.prior = (StudentT() if family is None else family, correlation, prior)
-        if isinstance(groups, list) and len(groups) <= 4 and all(isinstance(name, str) for name in groups):
+        self.formula = (
+            formula
+            if isinstance(formula, str) or not isinstance(formula, Sequence)
+            else list(formula)
+        )
+        self.family, self.correlation, self.prior = (
+            StudentT() if family is None else family,
+            correlation,
+            prior,
+        )
+        if (
+            isinstance(groups, list)
+            and len(groups) <= 4
+            and all(isinstance(name, str) for name in groups)
+        ):
             groups = tuple(groups)
-        options = Options(self.family, correlation, groups, variance_by, weights, random_structure, response_structure)
+        options = Options(
+            self.family,
+            correlation,
+            groups,
+            variance_by,
+            weights,
+            random_structure,
+            response_structure,
+        )
         frame = caller()[0]
         self._design = Design(formula, data, options, ChainMap(frame.f_locals, frame.f_globals))
         self._prior = None if prior is None else BoundPrior(prior, self._design.problem)
@@ -108,7 +128,10 @@ class Model:
         **options
             As for `Model`. `variance_by` and `weights` may be arrays.
         """
-        extras = {"groups": groups, **{name: options.pop(name, None) for name in ("variance_by", "weights")}}
+        extras = {
+            "groups": groups,
+            **{name: options.pop(name, None) for name in ("variance_by", "weights")},
+        }
         formula, frame, named = as_formula(y, X, Z, extras, data)
         return cls(formula, frame, **named, **options)  # type: ignore[arg-type]
 
@@ -165,7 +188,10 @@ class Model:
         check_choice("reml", reml, (True, False))
         check_choice("progress", progress, ("auto", True, False))
         check_count("n_starts", n_starts)
-        for option, value, check in (("tol", tol, check_positive), ("maxiter", maxiter, check_count)):
+        for option, value, check in (
+            ("tol", tol, check_positive),
+            ("maxiter", maxiter, check_count),
+        ):
             if value is not None:
                 check(option, value)
         if seed is not None:
@@ -181,7 +207,9 @@ class Model:
         # The EM algorithms' E-step is the row kernel's state, so one evaluation then serves both.
         chosen = names.find(algorithm, problem)
         rowwise = problem.tails.by_row or getattr(chosen, "uses_rows", False)
-        objective = Objective(problem, bool(reml), self._prior, [RowKernel(problem)] if rowwise else None)
+        objective = Objective(
+            problem, bool(reml), self._prior, [RowKernel(problem)] if rowwise else None
+        )
         names.check_covers(chosen, objective)
         first = self._start(start)
         settings = driver.Settings(tol, maxiter, n_starts, seed, progress)
@@ -191,12 +219,17 @@ class Model:
             model = LatentModel(problem)
             estimate = MonteCarloEstimate(model, chosen.fit(model, first, settings), seed)
         else:
-            estimate = ExactEstimate(objective, driver.maximise(chosen, objective, first, settings), cov_type)
+            estimate = ExactEstimate(
+                objective, driver.maximise(chosen, objective, first, settings), cov_type
+            )
         if not estimate.run.converged or problem.errors.smallest_root(estimate.point.errors) < 1e-7:
             degenerate.check_random_fit(design)
         results = Results(self, design, estimate, df_method)
         if not results.converged:
-            warn(f"The fit did not converge: {estimate.run.trouble}. Do not trust its estimates.", ConvergenceWarning)
+            warn(
+                f"The fit did not converge: {estimate.run.trouble}. Do not trust its estimates.",
+                ConvergenceWarning,
+            )
         elif (note := results._nu_bound_note()) is not None:
             warn(note)
         return results
@@ -206,8 +239,16 @@ class Model:
         problem = self._design.problem
         check_choice("cov_type", cov_type, ("expected", "observed", "sandwich"))
         check_choice("df_method", df_method, ("auto", "satterthwaite", "normal"))
-        if problem.tails.by_row and (reml or cov_type == "sandwich" or df_method == "satterthwaite"):
-            option = "reml=True" if reml else "the sandwich" if cov_type == "sandwich" else "Satterthwaite's method"
+        if problem.tails.by_row and (
+            reml or cov_type == "sandwich" or df_method == "satterthwaite"
+        ):
+            option = (
+                "reml=True"
+                if reml
+                else "the sandwich"
+                if cov_type == "sandwich"
+                else "Satterthwaite's method"
+            )
             raise ModelError(
                 f"IndependentT has no exact likelihood, which {option} needs. Leave it out and use bootstrap() for "
                 "small samples, or use StudentT."
@@ -218,7 +259,9 @@ class Model:
                 "leave none. Use cov_type='expected'."
             )
         if cov_type == "sandwich" and self.prior is not None:
-            raise ModelError("The sandwich does not apply to a posterior mode. Use cov_type='expected'.")
+            raise ModelError(
+                "The sandwich does not apply to a posterior mode. Use cov_type='expected'."
+            )
         exact = not problem.tails.by_row and self.prior is None
         return ("satterthwaite" if exact else "normal") if df_method == "auto" else df_method
 
@@ -232,7 +275,9 @@ class Model:
         if isinstance(start, Mapping):
             return stated.read_point(self._design, start, base, partial=True)
         if not isinstance(start, Results):
-            raise ModelError("start takes an earlier fit, a dict of named values, 'pinheiro' or 'van-dyk'.")
+            raise ModelError(
+                "start takes an earlier fit, a dict of named values, 'pinheiro' or 'van-dyk'."
+            )
         if start._design.responses != self._design.responses:
             raise ModelError(
                 f"The fit in start= is of {start.model.endog_names!r}. Give a fit of {self.endog_names!r}."
@@ -262,15 +307,24 @@ class Model:
         `IndependentT`, whose results need Monte Carlo draws.
         """
         values = (params, random_scale, error_scale, correlation_params, nu, nu_random)
-        given = {name: value for name, value in zip(stated.NAMES, values, strict=True) if value is not None}
+        given = {
+            name: value
+            for name, value in zip(stated.NAMES, values, strict=True)
+            if value is not None
+        }
         design, problem = self._design, self._design.problem
         if absent := [name for name in stated.needed(design) if name not in given]:
-            raise ModelError(f"evaluate() needs a value for every parameter. Give {listing(absent)} too.")
+            raise ModelError(
+                f"evaluate() needs a value for every parameter. Give {listing(absent)} too."
+            )
         point = stated.read_point(design, given, starts.moment_start(problem), partial=False)
         if problem.tails.by_row:
             model = LatentModel(problem)
             return Results(
-                self, design, MonteCarloEstimate(model, MonteCarloECM().at(model, point, seed), seed), "normal"
+                self,
+                design,
+                MonteCarloEstimate(model, MonteCarloECM().at(model, point, seed), seed),
+                "normal",
             )
         objective = Objective(problem, prior=self._prior)
         run = Run(point, "", np.array([objective.value(point)]))
@@ -280,7 +334,9 @@ class Model:
 _FIT_OPTIONS, _MODEL_OPTIONS = keywords(Model.fit), keywords(Model.__init__)
 
 
-def fit(formula: str | Sequence[str], data: Any, family: AnyFamily | None = None, **options: Any) -> Results:
+def fit(
+    formula: str | Sequence[str], data: Any, family: AnyFamily | None = None, **options: Any
+) -> Results:
     """Fit a linear mixed model: short for ``Model(formula, data, ...).fit(...)``.
 
     It takes the options of `Model` and of `Model.fit`.

@@ -9,13 +9,19 @@ import tlmm
 from tlmm.algorithms import ECM, ECME
 
 raw = tlmm.datasets.load("creatinine").set_index("patient")
-data = np.log(pd.DataFrame({"wt": raw["WT"], "sc": raw["SC"], "age": 140 - raw["Age"], "cr": raw["CR"]}))
+data = np.log(
+    pd.DataFrame({"wt": raw["WT"], "sc": raw["SC"], "age": 140 - raw["Age"], "cr": raw["CR"]})
+)
 formula = "wt + sc + age + cr ~ 1"
 t, normal = tlmm.fit(formula, data), tlmm.fit(formula, data, tlmm.Normal())
 without = tlmm.fit(formula, data.drop(index=27))
 beside(
     "Creatinine",
-    {"nu": ("6.51", t.nu), "G2": ("10.0694", tlmm.lrt(normal, t).statistic), "nu without 27": ("inf", without.nu)},
+    {
+        "nu": ("6.51", t.nu),
+        "G2": ("10.0694", tlmm.lrt(normal, t).statistic),
+        "nu without 27": ("inf", without.nu),
+    },
 )
 beside(
     "Regression of cr, Table 6",
@@ -29,7 +35,11 @@ beside(
     paired("2.1531 86.3933 15.1689 4.6031", some["distance"], "distance of {}")
     | paired("0.2863 0.9993 0.9605 0.7068", 1 - some["pvalue"], "lower tail of {}")
     | paired("1.3995 0.0728 0.3101 0.7733", some["tau"], "weight of {}")
-    | paired("1.3995 0.0728 0.3101 0.7733", (2.47 + some["n"]) / (2.47 + some["distance"]), "at nu = 2.47, {}"),
+    | paired(
+        "1.3995 0.0728 0.3101 0.7733",
+        (2.47 + some["n"]) / (2.47 + some["distance"]),
+        "at nu = 2.47, {}",
+    ),
 )
 
 model, constant = tlmm.Model("x1 + x2 ~ 1", tlmm.datasets.load("murray")), 10 * np.log(np.pi)
@@ -49,12 +59,16 @@ beside(
 start = {"params": [0, 0], "error_scale": [[38, 36.9865], [36.9865, 38]], "nu": 1000}
 algorithms = {"7061": ECM(stop="parameters"), "7053": ECM(stop="parameters", multicycle=True)}
 algorithms["130"] = ECME(stop="parameters")
-fits = {count: model.fit(algorithm, start=start, tol=1e-5) for count, algorithm in algorithms.items()}
+fits = {
+    count: model.fit(algorithm, start=start, tol=1e-5) for count, algorithm in algorithms.items()
+}
 beside("Iterations, Table 3", {fit.algorithm: (count, fit.n_iter) for count, fit in fits.items()})
 
 figure, (left, right) = pyplot.subplots(1, 2, figsize=(9.6, 3.6), layout="constrained")
 for fit, style in zip(fits.values(), ("-", ":", "--"), strict=True):
-    (fit.history[1:] + constant).plot(ax=left, logx=True, style=style, label=fit.algorithm, legend=True)
+    (fit.history[1:] + constant).plot(
+        ax=left, logx=True, style=style, label=fit.algorithm, legend=True
+    )
 left.set(title="Artificial example", ylabel="Log-likelihood")
 t.plot.weights(ax=right).set_title("Creatinine")
 save(figure, "liu-rubin")

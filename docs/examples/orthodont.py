@@ -3,5 +3,7 @@
 import tlmm
 
 data = tlmm.datasets.load("orthodont")
-fit = tlmm.fit("distance ~ age*Sex + (age | Subject)", data, family=tlmm.StudentT(by="Sex"), variance_by="Sex")
+fit = tlmm.fit(
+    "distance ~ age*Sex + (age | Subject)", data, family=tlmm.StudentT(by="Sex"), variance_by="Sex"
+)
 print(fit.summary())

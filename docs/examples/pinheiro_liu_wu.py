@@ -29,7 +29,8 @@ beside(
 boys_only = tlmm.StudentT({"Male": None, "Female": np.inf}, by="Sex")
 test = tlmm.lrt(normal, tlmm.fit(formula, data, boys_only, variance_by="Sex"))
 apart = [
-    tlmm.fit("distance ~ age + (age | Subject)", part, tlmm.Normal()) for _, part in data.groupby("Sex", observed=True)
+    tlmm.fit("distance ~ age + (age | Subject)", part, tlmm.Normal())
+    for _, part in data.groupby("Sex", observed=True)
 ]
 beside(
     "Log-likelihoods",
@@ -46,15 +47,22 @@ beside(
 )
 
 counts = {"268": ECME, "134": PXEM, "16": ECMEMarginal}
-fits = {count: t.model.fit(kind(stop="relative"), start="pinheiro", tol=1e-7) for count, kind in counts.items()}
+fits = {
+    count: t.model.fit(kind(stop="relative"), start="pinheiro", tol=1e-7)
+    for count, kind in counts.items()
+}
 beside("Iterations, Table 1", {fit.algorithm: (count, fit.n_iter) for count, fit in fits.items()})
 save(t.plot.three_distances(), "orthodont-distances")
 
 # Section 5.1.1: the girls alone, with F01's last measurement shifted.
 girls = data[data["Sex"] == "Female"]
 fit = tlmm.fit("distance ~ age + (age | Subject)", girls)
-curves = fit.contamination(girls.query("Subject == 'F01' and age == 14").index[0], np.arange(-20, 21, 2))
-curves = curves.assign(**{f"var({name})": curves.pop(f"se({name})") ** 2 for name in fit.params.index})
+curves = fit.contamination(
+    girls.query("Subject == 'F01' and age == 14").index[0], np.arange(-20, 21, 2)
+)
+curves = curves.assign(
+    **{f"var({name})": curves.pop(f"se({name})") ** 2 for name in fit.params.index}
+)
 change = 100 * (curves / curves.loc["normal", 0] - 1)
 effects = change[fit.params.index]
 beside(
@@ -67,5 +75,7 @@ beside(
 )
 figure, axes = pyplot.subplots(1, 4, figsize=(13, 3.2), layout="constrained")
 for name, ax in zip(change, axes, strict=True):
-    change[name].unstack("family").plot(ax=ax, title=name, xlabel="Shift (mm)", ylabel="Change (%)", style=["--", "-"])
+    change[name].unstack("family").plot(
+        ax=ax, title=name, xlabel="Shift (mm)", ylabel="Change (%)", style=["--", "-"]
+    )
 save(figure, "orthodont-outlier")

@@ -8,7 +8,9 @@ from matplotlib.figure import Figure
 
 
 def show(title: str, table: pd.DataFrame, decimals: int = 3) -> None:
-    print(f"{title}\n{table.to_string(float_format=lambda value: f'{value:.{decimals}f}', na_rep='')}\n")
+    print(
+        f"{title}\n{table.to_string(float_format=lambda value: f'{value:.{decimals}f}', na_rep='')}\n"
+    )
 
 
 def beside(title: str, figures: Mapping[str, tuple[str, float]]) -> None:
@@ -21,7 +23,10 @@ def beside(title: str, figures: Mapping[str, tuple[str, float]]) -> None:
 
 
 def paired(printed: str, ours: pd.Series, label: str = "{}") -> dict[str, tuple[str, float]]:
-    return {label.format(name): pair for name, *pair in zip(ours.index, printed.split(), ours, strict=True)}
+    return {
+        label.format(name): pair
+        for name, *pair in zip(ours.index, printed.split(), ours, strict=True)
+    }
 
 
 def save(figure: Figure, name: str) -> None:

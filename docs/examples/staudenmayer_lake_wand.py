@@ -15,12 +15,21 @@ rows = {}
 for (name, (formula, x, planted, shift)), pair in zip(uses.items(), axes, strict=True):
     clean, y, before = tlmm.datasets.load(name), formula.split()[0], None
     spoiled = clean.assign(**{y: clean[y] + shift * clean.index.isin(planted)})
-    for (label, data), ax in zip({"as recorded": clean, "with outliers": spoiled}.items(), pair, strict=True):
-        t, normal = tlmm.fit(formula, data, tlmm.IndependentT()), tlmm.fit(formula, data, tlmm.Normal())
-        curves = pd.DataFrame({"t": t.smooth(x)["estimate"], "normal": normal.smooth(x)["estimate"]})
+    for (label, data), ax in zip(
+        {"as recorded": clean, "with outliers": spoiled}.items(), pair, strict=True
+    ):
+        t, normal = (
+            tlmm.fit(formula, data, tlmm.IndependentT()),
+            tlmm.fit(formula, data, tlmm.Normal()),
+        )
+        curves = pd.DataFrame(
+            {"t": t.smooth(x)["estimate"], "normal": normal.smooth(x)["estimate"]}
+        )
         before = curves if before is None else before
         moved = (curves - before).abs().max()
-        rows[name, label] = {"nu": t.nu, "AIC, t": t.aic, "AIC, normal": normal.aic} | dict(moved.add_prefix("moved, "))
+        rows[name, label] = {"nu": t.nu, "AIC, t": t.aic, "AIC, normal": normal.aic} | dict(
+            moved.add_prefix("moved, ")
+        )
         t.plot.smooth(ax=ax).set_title(f"{name}, {label}")
         ax.plot(normal.smooth(x)[x], curves["normal"], "k:", label="normal")
         ax.legend([ax.lines[0], ax.lines[-1]], ["t", "normal"], frameon=False)

@@ -12,7 +12,11 @@ warnings.simplefilter("ignore", tlmm.ConvergenceWarning)  # the table says which
 formula, rng, rows = "y ~ 1 + (0 + z1 + z2 + z3 | id)", np.random.default_rng(1), {}
 for variance in (0.25, 81):
     who, Z = np.repeat(np.arange(30), 3), rng.normal(size=(90, 3))
-    y = 1 + (Z * rng.normal(0, [1, 2, 3], (30, 3))[who]).sum(axis=1) + rng.normal(0, variance**0.5, 90)
+    y = (
+        1
+        + (Z * rng.normal(0, [1, 2, 3], (30, 3))[who]).sum(axis=1)
+        + rng.normal(0, variance**0.5, 90)
+    )
     data = pd.DataFrame(Z, columns=["z1", "z2", "z3"]).assign(id=who, y=y)
     model = tlmm.Model(formula, data, tlmm.Normal())
     for name in ("ecme0", "ecme1", "ecme2", "px-ecme1", "px-ecme2", "auto"):
@@ -26,8 +30,14 @@ show("REML", pd.DataFrame.from_dict(rows, "index"), 2)
 
 priors = {
     "flat (REML)": (tlmm.Prior(), "px-ecme2"),
-    "inverse Wishart": (tlmm.Prior(error_df=3, error_scale=50, random=tlmm.InverseWishart(5, 10)), "ecme0"),
-    "normal on L": (tlmm.Prior(error_df=3, error_scale=50, random=tlmm.CholeskyNormal(0, 0.01)), "ecme1"),
+    "inverse Wishart": (
+        tlmm.Prior(error_df=3, error_scale=50, random=tlmm.InverseWishart(5, 10)),
+        "ecme0",
+    ),
+    "normal on L": (
+        tlmm.Prior(error_df=3, error_scale=50, random=tlmm.CholeskyNormal(0, 0.01)),
+        "ecme1",
+    ),
 }
 modes = {
     name: {

@@ -20,7 +20,8 @@ slopes = "cd4 + cd8 ~ treat*t + (t | patient)"
 stated = tlmm.Model(slopes, design, correlation=tlmm.AR(1, time="t")).evaluate(
     params=[2.5629, -0.1017, -0.0119, -0.0321, 2.8800, 0.0975, -0.0076, -0.0114],
     random_scale=np.array([[107, 15, -1, 3], [15, 4, -3, 1], [-1, -3, 195, 0], [3, 1, 0, 2]]) / 1e4,
-    error_scale=np.array([[0.0071, 0.0055], [0.0055, 0.0091]]) / (1 - phi**2),  # the paper's is of the innovations
+    error_scale=np.array([[0.0071, 0.0055], [0.0055, 0.0091]])
+    / (1 - phi**2),  # the paper's is of the innovations
     correlation_params=[phi],
     nu=7.3395,
 )
@@ -36,7 +37,9 @@ try:
 except tlmm.DataError as error:
     print(f"(b) is skipped. {error}\n")
 else:
-    trial = trial.assign(cd4=np.log10(trial["cd4"]), cd8=np.log10(trial["cd8"]), t=trial["week"] / 12)
+    trial = trial.assign(
+        cd4=np.log10(trial["cd4"]), cd8=np.log10(trial["cd8"]), t=trial["week"] / 12
+    )
     formula = "cd4 + cd8 ~ zdv_only*t + (1 | pidnum)"
     fits = {"Normal": tlmm.fit(formula, trial, tlmm.Normal()), "t": tlmm.fit(formula, trial)}
     print(f"(b) The public data\n{tlmm.table(fits)}\n")
@@ -92,6 +95,8 @@ best.plot.weights(ax=axes[0, 2])
 last = data.query("patient == 1 and t == 10").index[0]
 curves = best.contamination(last, np.linspace(-2.5, 2.5, 11))
 for name, ax in zip(("cd8:t", "phi1"), axes[1], strict=False):
-    curves[name].unstack("family").plot(ax=ax, title=name, xlabel="Shift in patient 1's last visit", style=["--", "-"])
+    curves[name].unstack("family").plot(
+        ax=ax, title=name, xlabel="Shift in patient 1's last visit", style=["--", "-"]
+    )
 best.plot.marginal_correlation(ax=axes[1, 2])
 save(figure, "wang-fan")

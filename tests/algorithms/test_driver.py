@@ -37,7 +37,8 @@ def test_starts(t_fit, normal_fit):
 
 def test_restarts_are_seeded():
     first, second, other = (
-        tlmm.fit("x1 + x2 ~ 1", tlmm.datasets.load("murray"), n_starts=6, seed=seed).modes for seed in (1, 1, 2)
+        tlmm.fit("x1 + x2 ~ 1", tlmm.datasets.load("murray"), n_starts=6, seed=seed).modes
+        for seed in (1, 1, 2)
     )
     pd.testing.assert_frame_equal(first, second)
     assert first["n_starts"].sum() == 6 and not first.equals(other)
@@ -84,7 +85,9 @@ def test_an_outlier_of_a_million_standard_deviations(sleep):
 @pytest.mark.parametrize("options", [{}, {"variance_by": "late"}])
 def test_subjects_a_million_times_further_apart_than_their_errors(sleep, options):
     """The slope is then that of the fit with a fixed effect for each subject."""
-    data = sleep.assign(y=sleep["Reaction"] + 3e7 * np.sin(sleep["Subject"]), late=sleep["Days"] > 4)
+    data = sleep.assign(
+        y=sleep["Reaction"] + 3e7 * np.sin(sleep["Subject"]), late=sleep["Days"] > 4
+    )
     fit = tlmm.fit("y ~ Days + (1 | Subject)", data, tlmm.Normal(), reml=True, **options)
     wanted = tlmm.fit("Reaction ~ Days + C(Subject)", data, tlmm.Normal(), reml=True, **options)
     assert fit.converged
@@ -93,10 +96,13 @@ def test_subjects_a_million_times_further_apart_than_their_errors(sleep, options
 
 def test_a_large_problem_with_a_rare_level_starts_from_a_sample():
     rng, subject = np.random.default_rng(0), np.repeat(np.arange(7000), 6)
-    data = pd.DataFrame({"id": subject, "x": rng.normal(size=42_000), "rare": np.isin(subject, [11, 12, 13])})
+    data = pd.DataFrame(
+        {"id": subject, "x": rng.normal(size=42_000), "rare": np.isin(subject, [11, 12, 13])}
+    )
     data["y"] = (
         data["x"]
-        + (rng.normal(size=7000)[subject] + rng.normal(size=42_000)) * rng.gamma(3, 1 / 3, 7000)[subject] ** -0.5
+        + (rng.normal(size=7000)[subject] + rng.normal(size=42_000))
+        * rng.gamma(3, 1 / 3, 7000)[subject] ** -0.5
     )
     model = tlmm.Model("y ~ x + rare + (1 | id)", data, variance_by="rare")
     assert_same_fit(model.fit(), model.fit("px-em", start="pinheiro", tol=1e-8), rtol=2e-3)
@@ -127,7 +133,14 @@ def test_an_unbounded_likelihood_is_named():
     data = visits(seed=3, subjects=10, times=4)
     with pytest.warns(tlmm.ConvergenceWarning, match="perfectly correlated"):
         correlation = tlmm.Unstructured(time="t")
-        fit = tlmm.fit("y ~ t + x + (t | id)", data, tlmm.Normal(), correlation=correlation, groups="unit", reml=True)
+        fit = tlmm.fit(
+            "y ~ t + x + (t | id)",
+            data,
+            tlmm.Normal(),
+            correlation=correlation,
+            groups="unit",
+            reml=True,
+        )
     assert fit.singular and not fit.converged
 
 
@@ -136,7 +149,10 @@ def test_serial_correlation_does_not_swallow_a_huge_intercept():
     effects, errors = rng.normal(size=40)[data.groupby("unit").ngroup()], rng.normal(size=len(data))
     near, far = (
         tlmm.fit(
-            "y ~ t + (1 | unit)", data.assign(y=size * effects + errors), tlmm.Normal(), correlation=tlmm.AR(1, "t")
+            "y ~ t + (1 | unit)",
+            data.assign(y=size * effects + errors),
+            tlmm.Normal(),
+            correlation=tlmm.AR(1, "t"),
         )
         for size in (1e3, 1e7)
     )
@@ -146,13 +162,20 @@ def test_serial_correlation_does_not_swallow_a_huge_intercept():
 @pytest.mark.parametrize("seed", [14, 18, 98, 139])
 def test_very_unequal_subjects_have_two_maxima(seed):
     """From the convergence study. The first search ends on the lower one."""
-    rng, family = np.random.default_rng([5, seed]), tlmm.Normal() if seed in (14, 98) else tlmm.StudentT()
+    rng, family = (
+        np.random.default_rng([5, seed]),
+        tlmm.Normal() if seed in (14, 98) else tlmm.StudentT(),
+    )
     sizes = np.array([*rng.choice([1, 1, 2, 3, 8], 22), 40, 6])
     who, t = np.nonzero(np.arange(40) < sizes[:, None])
     effects = (rng.normal(size=(24, 2)) @ [[1.5, 0.2], [0, 0.4]])[who]
-    noise = (effects[:, 0] + effects[:, 1] * t + rng.normal(size=len(t))) * rng.gamma(2.5, 0.4, 24)[who] ** -0.5
+    noise = (effects[:, 0] + effects[:, 1] * t + rng.normal(size=len(t))) * rng.gamma(2.5, 0.4, 24)[
+        who
+    ] ** -0.5
     x = rng.normal(size=len(t))
-    model = tlmm.Model("y ~ t + x + (t | id)", {"id": who, "t": t, "x": x, "y": 5 + t + x + noise}, family)
+    model = tlmm.Model(
+        "y ~ t + x + (t | id)", {"id": who, "t": t, "x": x, "y": 5 + t + x + noise}, family
+    )
     fit = model.fit()
     assert len(fit.modes) == 2 and fit.llf == pytest.approx(model.fit(n_starts=15).llf, abs=1e-6)
     assert "at least 2 maxima" in str(fit.summary())

@@ -15,7 +15,9 @@ from tlmm._arrays import jacobian
 from tlmm.algorithms import MonteCarloECM
 from tlmm.inference import importance
 
-GROWTH = tlmm.datasets.load("orthodont").assign(t=lambda d: d["age"] - 11, w=lambda d: d["age"] / 10)
+GROWTH = tlmm.datasets.load("orthodont").assign(
+    t=lambda d: d["age"] - 11, w=lambda d: d["age"] / 10
+)
 FORMULA = "distance ~ t + (1 | Subject)"
 Y, T, W = (GROWTH[name].to_numpy().reshape(27, 4) for name in ("distance", "t", "w"))
 GRID = np.linspace(-12, 12, 241)
@@ -27,8 +29,16 @@ def joint(theta, nu_random=np.inf, weights=1.0):
     root = np.sqrt(weights / np.exp(log_sigma)) * np.ones((27, 4))
     errors = ((Y - intercept - slope * T)[None] - GRID[:, None, None]) * root
     errors[:, :, 1:] = (errors[:, :, 1:] - phi * errors[:, :, :-1]) / np.sqrt(1 - phi**2)
-    rows = stats.t.logpdf(errors, np.exp(log_nu)).sum(axis=2) + np.log(root).sum(axis=1) - 1.5 * np.log(1 - phi**2)
-    return rows + stats.t.logpdf(GRID, nu_random, scale=np.exp(log_psi / 2))[:, None] + np.log(GRID[1] - GRID[0])
+    rows = (
+        stats.t.logpdf(errors, np.exp(log_nu)).sum(axis=2)
+        + np.log(root).sum(axis=1)
+        - 1.5 * np.log(1 - phi**2)
+    )
+    return (
+        rows
+        + stats.t.logpdf(GRID, nu_random, scale=np.exp(log_psi / 2))[:, None]
+        + np.log(GRID[1] - GRID[0])
+    )
 
 
 def exact(size=5, **model):
@@ -55,9 +65,18 @@ def test_against_quadrature(kind):
     if kind == "normal effects":
         fit, (best, se, llf) = default_fit(), exact()
     elif kind == "t effects":
-        fit, (best, se, llf) = (tlmm.fit(FORMULA, GROWTH, tlmm.IndependentT(nu_random=3), seed=5), exact(nu_random=3))
+        fit, (best, se, llf) = (
+            tlmm.fit(FORMULA, GROWTH, tlmm.IndependentT(nu_random=3), seed=5),
+            exact(nu_random=3),
+        )
     else:
-        fit = tlmm.fit(FORMULA, GROWTH, tlmm.IndependentT(), weights="w", correlation=tlmm.AR(1, time="age", step=2))
+        fit = tlmm.fit(
+            FORMULA,
+            GROWTH,
+            tlmm.IndependentT(),
+            weights="w",
+            correlation=tlmm.AR(1, time="age", step=2),
+        )
         best, se, llf = exact(6, weights=W)
     assert fit.converged
     assert np.abs((theta_of(fit) - best) / se).max() < 0.1
@@ -74,10 +93,14 @@ def test_effects_and_weights_against_quadrature():
     mean, order = GRID @ posterior, GROWTH["Subject"].unique()
     assert_allclose(fit.random_effects["Subject"].loc[order, "Intercept"], mean, atol=0.05)
     assert_allclose(
-        fit.random_effects_se["Subject"].loc[order, "Intercept"], np.sqrt(GRID**2 @ posterior - mean**2), rtol=0.06
+        fit.random_effects_se["Subject"].loc[order, "Intercept"],
+        np.sqrt(GRID**2 @ posterior - mean**2),
+        rtol=0.06,
     )
     errors = fit.residuals("marginal").to_numpy().reshape(27, 4) - GRID[:, None, None]
-    tau = (posterior[:, :, None] * (fit.nu + 1) / (fit.nu + errors**2 / fit.error_scale)).sum(axis=0)
+    tau = (posterior[:, :, None] * (fit.nu + 1) / (fit.nu + errors**2 / fit.error_scale)).sum(
+        axis=0
+    )
     table = fit.diagnostics()
     assert_allclose(table["tau"], tau.ravel(), atol=0.03)
     assert (
@@ -93,7 +116,9 @@ def test_prediction_interval_against_simulation():
     fit, rng = default_fit(), np.random.default_rng(0)
     found = fit.predict({"t": [0]}, "population", "prediction").iloc[0]
     spread = np.sqrt(fit.random_scale["Subject"].iloc[0, 0] + fit.bse["Intercept"] ** 2)
-    draws = spread * rng.normal(size=400_000) + np.sqrt(fit.error_scale) * rng.standard_t(fit.nu, 400_000)
+    draws = spread * rng.normal(size=400_000) + np.sqrt(fit.error_scale) * rng.standard_t(
+        fit.nu, 400_000
+    )
     assert found["upper"] - found["estimate"] == approx(np.quantile(np.abs(draws), 0.95), rel=0.01)
 
 
@@ -138,7 +163,8 @@ def test_infinite_nu_is_the_normal_fit(formula, options):
 
 def test_with_no_random_term_it_is_the_exact_t_regression():
     fit, wanted = (
-        tlmm.fit("y ~ t", DATA, family, cov_type="observed") for family in (tlmm.IndependentT(), tlmm.StudentT())
+        tlmm.fit("y ~ t", DATA, family, cov_type="observed")
+        for family in (tlmm.IndependentT(), tlmm.StudentT())
     )
     assert fit.llf == approx(wanted.llf, abs=1e-6) and fit.llf_error == 0
     assert_allclose(fit.bse, wanted.bse, rtol=1e-3)
@@ -180,7 +206,8 @@ def test_the_subject_level_t_needs_subjects(formula):
 
 
 @pytest.mark.parametrize(
-    "options", [{"reml": True}, {"cov_type": "sandwich"}, {"df_method": "satterthwaite"}, {"n_starts": 2}]
+    "options",
+    [{"reml": True}, {"cov_type": "sandwich"}, {"df_method": "satterthwaite"}, {"n_starts": 2}],
 )
 def test_what_needs_an_exact_likelihood_is_refused(options):
     with pytest.raises(tlmm.ModelError, match="exact likelihood"):

@@ -22,8 +22,16 @@ def fit(structure, data=SLEEP, formula=FORMULA, **options):
     ("time", "structure", "lag"),
     [
         (20 + 12 * SLEEP["Days"], tlmm.AR(1, time="time", step=12), "one lag is 12 units of time"),
-        (pd.Categorical.from_codes(SLEEP["Days"], LEVELS, ordered=True), tlmm.AR(1, time="time"), "1 level of time"),
-        (pd.to_datetime(7 * SLEEP["Days"] + SLEEP["Subject"], unit="D"), tlmm.AR(1, time="time", step=7), "7 days"),
+        (
+            pd.Categorical.from_codes(SLEEP["Days"], LEVELS, ordered=True),
+            tlmm.AR(1, time="time"),
+            "1 level of time",
+        ),
+        (
+            pd.to_datetime(7 * SLEEP["Days"] + SLEEP["Subject"], unit="D"),
+            tlmm.AR(1, time="time", step=7),
+            "7 days",
+        ),
         (SLEEP["Days"] * 1e-3 + 1e3, tlmm.CAR1(time="time"), "CAR1 within Subject"),
     ],
 )
@@ -36,7 +44,9 @@ def test_lags_come_from_the_times(time, structure, lag):
 def test_a_visit_that_everybody_missed_is_a_gap():
     closed_up = fit(tlmm.AR(1, time="rank"), SLEEP.assign(rank=SLEEP["Days"].rank(method="dense")))
     whole = tlmm.datasets.load("sleepstudy")
-    dropped = fit(tlmm.AR(1, time="Days"), whole.assign(Reaction=whole["Reaction"].mask(whole["Days"] == 5)))
+    dropped = fit(
+        tlmm.AR(1, time="Days"), whole.assign(Reaction=whole["Reaction"].mask(whole["Days"] == 5))
+    )
     assert_same_fit(dropped, fit(tlmm.AR(1, time="Days")))
     assert abs(dropped.llf - closed_up.llf) > 0.1
 
@@ -60,16 +70,27 @@ def test_a_forgotten_step_gets_a_warning(orthodont):
 
 
 def test_compound_symmetry_is_a_random_intercept():
-    assert_same_fit(fit(tlmm.CompoundSymmetry(), formula="Reaction ~ Days", groups="Subject"), fit(None), rtol=1e-4)
+    assert_same_fit(
+        fit(tlmm.CompoundSymmetry(), formula="Reaction ~ Days", groups="Subject"),
+        fit(None),
+        rtol=1e-4,
+    )
 
 
 def test_known_matrices_follow_the_rows_as_given():
-    ar = fit(tlmm.AR(1, time="Days"), data := SLEEP.assign(Reaction=SLEEP["Reaction"].mask(SLEEP.index % 7 == 0)))
+    ar = fit(
+        tlmm.AR(1, time="Days"),
+        data := SLEEP.assign(Reaction=SLEEP["Reaction"].mask(SLEEP.index % 7 == 0)),
+    )
     days = SLEEP["Days"].unique()
     matrix = ar.correlation_params["phi1"] ** np.abs(days - days[:, None])
     for given in (matrix, [matrix] * 18, dict.fromkeys(SLEEP["Subject"], matrix)):
         assert_same_fit(fit(tlmm.Known(given), data), ar, rtol=1e-4)
-    for given, message in [(np.eye(3), "308 has 9 rows"), (-matrix, "positive definite"), ({308: matrix}, "309")]:
+    for given, message in [
+        (np.eye(3), "308 has 9 rows"),
+        (-matrix, "positive definite"),
+        ({308: matrix}, "309"),
+    ]:
         with pytest.raises(tlmm.ModelError, match=message):
             fit(tlmm.Known(given))
 
@@ -78,8 +99,18 @@ def test_known_matrices_follow_the_rows_as_given():
     ("structure", "formula", "options", "message"),
     [
         (tlmm.CompoundSymmetry(), FORMULA, {}, "cannot be told apart"),
-        (tlmm.Unstructured(time="Days"), "Reaction ~ (0 + Days | Subject)", {}, "cannot be told apart"),
-        (tlmm.Unstructured(time="Days"), "Reaction ~ 1", {"groups": "Subject", "variance_by": "Days"}, "variance_by"),
+        (
+            tlmm.Unstructured(time="Days"),
+            "Reaction ~ (0 + Days | Subject)",
+            {},
+            "cannot be told apart",
+        ),
+        (
+            tlmm.Unstructured(time="Days"),
+            "Reaction ~ 1",
+            {"groups": "Subject", "variance_by": "Days"},
+            "variance_by",
+        ),
         (tlmm.AR(1, time="Days"), "Reaction ~ 1", {}, "groups="),
         (tlmm.AR(12, time="Days"), FORMULA, {}, "spans 12 lags"),
         ("AR1", FORMULA, {}, "not valid"),
@@ -110,9 +141,15 @@ class Exponential:
 def test_a_structure_of_the_users_own():
     own, built_in = fit(Exponential("Days")), fit(tlmm.CAR1(time="Days"))
     assert_same_fit(own, built_in, rtol=1e-4)
-    assert_allclose(np.exp(-1 / own.correlation_params["range"]), built_in.correlation_params["phi1"], rtol=1e-4)
+    assert_allclose(
+        np.exp(-1 / own.correlation_params["range"]), built_in.correlation_params["phi1"], rtol=1e-4
+    )
     new = {"Days": [5, 12], "Subject": [308, 309]}
-    assert_allclose(own.predict(new, interval="prediction"), built_in.predict(new, interval="prediction"), rtol=1e-4)
+    assert_allclose(
+        own.predict(new, interval="prediction"),
+        built_in.predict(new, interval="prediction"),
+        rtol=1e-4,
+    )
 
 
 def test_long_series_need_no_square_matrix():

@@ -17,7 +17,8 @@ def test_orthodont(t_fit):
     assert table["distance_random"].idxmax() == "M10"
     shape, rate = (t_fit.nu["Male"] + 4) / 2, (t_fit.nu["Male"] + table.loc["M09", "distance"]) / 2
     assert_allclose(
-        table.loc["M09", ["tau_lower", "tau_upper"]].tolist(), stats.gamma.interval(0.95, shape, 0, 1 / rate)
+        table.loc["M09", ["tau_lower", "tau_upper"]].tolist(),
+        stats.gamma.interval(0.95, shape, 0, 1 / rate),
     )
 
 
@@ -36,15 +37,28 @@ def test_distances_and_residuals_against_dense(name):
     squares = np.ravel(fit.residuals("normalised").T) ** 2
     for (index, nu), (_, row) in zip(dense.blocks(), table.iterrows(), strict=True):
         block = np.ix_(index, index)
-        assert row["distance"] == approx(marginal[index] @ np.linalg.solve(dense.V[block], marginal[index]))
-        assert row["distance_error"] == approx(errors[index] @ np.linalg.solve(dense.R[block], errors[index]))
+        assert row["distance"] == approx(
+            marginal[index] @ np.linalg.solve(dense.V[block], marginal[index])
+        )
+        assert row["distance_error"] == approx(
+            errors[index] @ np.linalg.solve(dense.R[block], errors[index])
+        )
         assert row["distance_error"] == approx(squares[index].sum())
-        assert row["pvalue"] == approx(stats.f.sf(row["distance"] / len(index), len(index), min(nu, 1e9)), abs=1e-6)
+        assert row["pvalue"] == approx(
+            stats.f.sf(row["distance"] / len(index), len(index), min(nu, 1e9)), abs=1e-6
+        )
 
 
 def test_pvalues_are_uniform_under_the_model(sleep):
-    many = sleep.loc[np.tile(sleep.index, 100)].assign(Subject=np.arange(18_000) // 10).reset_index()
-    values = {"params": [250, 10], "random_scale": [[600, 10], [10, 30]], "error_scale": 600, "nu": 4}
+    many = (
+        sleep.loc[np.tile(sleep.index, 100)].assign(Subject=np.arange(18_000) // 10).reset_index()
+    )
+    values = {
+        "params": [250, 10],
+        "random_scale": [[600, 10], [10, 30]],
+        "error_scale": 600,
+        "nu": 4,
+    }
     many["Reaction"] = tlmm.Model(SLEEP, many).evaluate(**values).simulate(seed=0)
     table = tlmm.Model(SLEEP, many).evaluate(**values).diagnostics()
     for column in ("pvalue", "pvalue_random", "pvalue_error"):
@@ -69,7 +83,11 @@ def test_contamination(orthodont):
     curves = fit.contamination(3, [0, 30, 3000])
     shifted = orthodont.assign(distance=orthodont["distance"] + 30 * (orthodont.index == 3))
     for name, family in (("t", None), ("normal", tlmm.Normal())):
-        assert_allclose(curves.loc[(name, 30), fit.params.index], tlmm.fit(GROWTH, shifted, family).params, atol=1e-4)
+        assert_allclose(
+            curves.loc[(name, 30), fit.params.index],
+            tlmm.fit(GROWTH, shifted, family).params,
+            atol=1e-4,
+        )
     assert np.ptp(curves.loc["t", "age"]) < 0.1 and np.ptp(curves.loc["normal", "age"]) > 10
     with pytest.raises(tlmm.ModelError, match="label 999"):
         fit.contamination(999)

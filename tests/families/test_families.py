@@ -16,7 +16,11 @@ class OwnT:
     name, shape = "own t", Shape("df", start=8, lower=1, upper=200)
 
     def log_density(self, distance, size, shape):
-        constant = special.gammaln((shape + size) / 2) - special.gammaln(shape / 2) - size / 2 * np.log(shape * np.pi)
+        constant = (
+            special.gammaln((shape + size) / 2)
+            - special.gammaln(shape / 2)
+            - size / 2 * np.log(shape * np.pi)
+        )
         return constant - (shape + size) / 2 * np.log1p(distance / shape)
 
 
@@ -33,7 +37,9 @@ def test_density(nu):
 def test_slopes_in_kappa(kappa):
     step = 1e-6 * max(kappa, 0.1)
     here, above, below = (STUDENT.slopes(DISTANCE, SIZE, kappa + k * step) for k in (0, 1, -1))
-    change = STUDENT.log_density(DISTANCE, SIZE, kappa + step) - STUDENT.log_density(DISTANCE, SIZE, kappa - step)
+    change = STUDENT.log_density(DISTANCE, SIZE, kappa + step) - STUDENT.log_density(
+        DISTANCE, SIZE, kappa - step
+    )
     assert_allclose(here.shape, change / (2 * step), rtol=1e-5, atol=1e-6)
     assert_allclose(here.shape_bend, (above.shape - below.shape) / (2 * step), rtol=1e-4, atol=1e-3)
     assert_allclose(here.cross, (below.weight - above.weight) / (4 * step), rtol=1e-6)
@@ -45,7 +51,11 @@ def test_the_normal_is_an_ordinary_point():
         ("slopes", (DISTANCE, SIZE)),
         ("information", (SIZE,)),
     ]:
-        assert_allclose(*(getattr(STUDENT, method)(*arguments, kappa) for kappa in (0.0, 1e-14)), rtol=1e-9, atol=1e-9)
+        assert_allclose(
+            *(getattr(STUDENT, method)(*arguments, kappa) for kappa in (0.0, 1e-14)),
+            rtol=1e-9,
+            atol=1e-9,
+        )
     assert_allclose(STUDENT.information(SIZE, 0.0).shape, SIZE * (SIZE + 6) / 2)
 
 
@@ -57,9 +67,13 @@ def test_information_against_quadrature(nu):
 
 @pytest.mark.parametrize("reml", [False, True])
 def test_a_family_of_the_users_own(orthodont, reml):
-    own, built_in = (tlmm.fit(GROWTH, orthodont, family, reml=reml) for family in (OwnT(), tlmm.StudentT()))
+    own, built_in = (
+        tlmm.fit(GROWTH, orthodont, family, reml=reml) for family in (OwnT(), tlmm.StudentT())
+    )
     assert_same_fit(own, built_in, rtol=1e-4, atol=1e-5)
-    assert_allclose(*(fit.variance_components()[["estimate", "se"]] for fit in (own, built_in)), rtol=2e-3)
+    assert_allclose(
+        *(fit.variance_components()[["estimate", "se"]] for fit in (own, built_in)), rtol=2e-3
+    )
     assert_allclose(*(fit.diagnostics()[["tau", "pvalue"]] for fit in (own, built_in)), rtol=2e-3)
     assert "own t" in str(own.summary())
     with pytest.raises(tlmm.ModelError, match="draw_weights"):
@@ -67,10 +81,14 @@ def test_a_family_of_the_users_own(orthodont, reml):
 
 
 def test_fixed_nu(orthodont, t_fit, normal_fit):
-    partly = tlmm.fit(GROWTH, orthodont, tlmm.StudentT({"Male": None, "Female": np.inf}, "Sex"), variance_by="Sex")
+    partly = tlmm.fit(
+        GROWTH, orthodont, tlmm.StudentT({"Male": None, "Female": np.inf}, "Sex"), variance_by="Sex"
+    )
     assert_same_fit(partly, t_fit)
     assert partly.n_params == t_fit.n_params - 1
-    assert_same_fit(tlmm.fit(GROWTH, orthodont, tlmm.StudentT(np.inf), variance_by="Sex"), normal_fit)
+    assert_same_fit(
+        tlmm.fit(GROWTH, orthodont, tlmm.StudentT(np.inf), variance_by="Sex"), normal_fit
+    )
     assert np.isinf(tlmm.fit(GROWTH, orthodont, tlmm.StudentT(2)).variances()).all(axis=None)
 
 

@@ -36,10 +36,14 @@ FORMS = {
     "categorical": lambda d: d.astype({"Sex": "category", "Subject": "category"}),
     "small types": lambda d: d.astype({"age": "uint8", "distance": "float32"}),
     "objects": lambda d: d.astype(object),
-    "decimals": lambda d: d.assign(distance=[decimal.Decimal(str(value)) for value in d["distance"]]),
+    "decimals": lambda d: d.assign(
+        distance=[decimal.Decimal(str(value)) for value in d["distance"]]
+    ),
     "response as text": lambda d: d.astype({"distance": str}),
     "polars": lambda d: pl.from_pandas(d),
-    "polars, lazy and categorical": lambda d: pl.from_pandas(d).with_columns(pl.col("Sex").cast(pl.Categorical)).lazy(),
+    "polars, lazy and categorical": lambda d: (
+        pl.from_pandas(d).with_columns(pl.col("Sex").cast(pl.Categorical)).lazy()
+    ),
     "arrow table": lambda d: pa.Table.from_pandas(d),
     "dict": lambda d: d.to_dict("list"),
     "integer labels": lambda d: d.assign(Subject=2**60 - NUMBER),
@@ -65,7 +69,9 @@ def test_same_fit(clean, form):
 @pytest.mark.parametrize("convert", [lambda d: d, pd.DataFrame.convert_dtypes, pl.from_pandas])
 def test_one_row_mask_before_any_transform(column, convert):
     formula, lost = "scale(distance) ~ center(age)*Sex + (scale(age) | Subject)", [0, 4, 70]
-    found = fit(convert(CLEAN.assign(**{column: CLEAN[column].mask(CLEAN.index.isin(lost))})), formula)
+    found = fit(
+        convert(CLEAN.assign(**{column: CLEAN[column].mask(CLEAN.index.isin(lost))})), formula
+    )
     assert_same_fit(found, fit(CLEAN.drop(index=lost), formula))
     assert found.n_dropped == 3 and "3 rows dropped" in str(found.summary())
     assert list(found.resid.index) == list(CLEAN.index.drop(lost))
@@ -83,11 +89,14 @@ def test_units_and_origins_do_not_matter(clean, column, times, plus):
     assert found.converged and not found.singular
     assert_allclose(found.llf + 108 * np.log(y), clean.llf, atol=1e-6)
     for name in ("params", "bse"):
-        assert_allclose(getattr(found, name).iloc[[1, 3]], slope * getattr(clean, name).iloc[[1, 3]], rtol=1e-5)
+        assert_allclose(
+            getattr(found, name).iloc[[1, 3]], slope * getattr(clean, name).iloc[[1, 3]], rtol=1e-5
+        )
     assert_allclose(found.tidy()["df"].iloc[[1, 3]], clean.tidy()["df"].iloc[[1, 3]], rtol=1e-4)
     assert_allclose(found.resid, y * clean.resid, atol=1e-5 * y)
     ours, wanted = (
-        one.variance_components().loc["Subject[age]", ["estimate", "se"]].astype(float) for one in (found, clean)
+        one.variance_components().loc["Subject[age]", ["estimate", "se"]].astype(float)
+        for one in (found, clean)
     )
     assert_allclose(ours, slope**2 * wanted, rtol=1e-4)
 
@@ -95,8 +104,12 @@ def test_units_and_origins_do_not_matter(clean, column, times, plus):
 def test_rows_come_back_in_the_callers_order(clean):
     shuffled = CLEAN.sample(frac=1, random_state=1)
     found = fit(shuffled)
-    pd.testing.assert_series_equal(found.fittedvalues, clean.fittedvalues[shuffled.index], rtol=1e-6)
-    pd.testing.assert_frame_equal(found.random_effects["Subject"], clean.random_effects["Subject"], atol=1e-6)
+    pd.testing.assert_series_equal(
+        found.fittedvalues, clean.fittedvalues[shuffled.index], rtol=1e-6
+    )
+    pd.testing.assert_frame_equal(
+        found.random_effects["Subject"], clean.random_effects["Subject"], atol=1e-6
+    )
 
 
 def test_the_callers_data_are_neither_changed_nor_followed(clean):
@@ -115,11 +128,16 @@ def test_subjects_with_fewer_rows_than_effects():
 
 def test_aliased_columns_are_dropped_by_name(clean):
     with pytest.warns(tlmm.TlmmWarning, match="Dropped 'months'"):
-        found = fit(CLEAN.assign(months=12 * CLEAN["age"] + 3), "distance ~ age*Sex + months + (age | Subject)")
+        found = fit(
+            CLEAN.assign(months=12 * CLEAN["age"] + 3),
+            "distance ~ age*Sex + months + (age | Subject)",
+        )
     assert_same_fit(found, clean)
     assert "Dropped as aliased: months" in str(found.summary())
     with pytest.warns(tlmm.TlmmWarning, match="aliased"):
-        predicted = found.predict({"age": [9, 9], "months": [111, 50], "Sex": ["Male"] * 2}, level="population")
+        predicted = found.predict(
+            {"age": [9, 9], "months": [111, 50], "Sex": ["Male"] * 2}, level="population"
+        )
     assert predicted.isna().tolist() == [False, True]
     with pytest.warns(tlmm.TlmmWarning, match="from the random term"):
         assert_same_fit(fit(CLEAN, "distance ~ age*Sex + (age + I(2*age) | Subject)"), clean)
@@ -133,7 +151,9 @@ def test_labels_that_look_alike_get_a_warning():
 
 def test_a_few_whole_numbers_as_text_are_a_factor_with_a_warning():
     with pytest.warns(tlmm.TlmmWarning, match=r"C\(age\)"):
-        assert len(tlmm.fit("distance ~ age + (1 | Subject)", CLEAN.astype({"age": str})).params) == 4
+        assert (
+            len(tlmm.fit("distance ~ age + (1 | Subject)", CLEAN.astype({"age": str})).params) == 4
+        )
 
 
 def with_text(column, value):
@@ -158,7 +178,12 @@ def with_text(column, value):
         (GROWTH, CLEAN.assign(age=pd.to_datetime(CLEAN["age"], unit="D")), {}, "'age' holds dates"),
         (GROWTH, CLEAN.assign(distance=3.0), {}, "'distance' is constant"),
         (GROWTH, CLEAN.assign(distance=0.1 * CLEAN["age"] + 7), {}, "fit 'distance' perfectly"),
-        (GROWTH, CLEAN.assign(distance=np.sqrt(NUMBER)), {}, "random effects fit 'distance' perfectly"),
+        (
+            GROWTH,
+            CLEAN.assign(distance=np.sqrt(NUMBER)),
+            {},
+            "random effects fit 'distance' perfectly",
+        ),
         ("distance ~ age + (1 | Subject)", CLEAN.head(4), {}, "'Subject' has only one level"),
         ("distance ~ 1 + (1 | Subject)", CLEAN[CLEAN["age"] == 8], {}, "'Subject' has one row"),
         (GROWTH, CLEAN, {"family": tlmm.StudentT(by="age")}, "'age' changes within Subject 'F01'"),

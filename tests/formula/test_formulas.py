@@ -54,24 +54,50 @@ def test_columns_are_named_as_formulaic_names_them():
 def test_double_bar_splits_a_factor_too():
     scale = fit("y ~ t + (0 + side || id) + (0 + t + x | id)").random_scale["id"]
     assert list(scale) == ["side[L]", "side[R]", "t", "x"]
-    assert (scale != 0).to_numpy().tolist() == [[1, 0, 0, 0], [0, 1, 0, 0], [0, 0, 1, 1], [0, 0, 1, 1]]
+    assert (scale != 0).to_numpy().tolist() == [
+        [1, 0, 0, 0],
+        [0, 1, 0, 0],
+        [0, 0, 1, 1],
+        [0, 0, 1, 1],
+    ]
 
 
 def test_each_response_may_have_its_own_terms():
     options = {"random_structure": "by-response", "response_structure": "diagonal"}
     formulas = ["y ~ t + x + (t | id)", "y2 ~ arm + (1 | id)"]
     joint = fit(formulas, **options)
-    assert list(joint.params.index) == ["y:Intercept", "y:t", "y:x", "y2:Intercept", "y2:arm[T.placebo]"]
+    assert list(joint.params.index) == [
+        "y:Intercept",
+        "y:t",
+        "y:x",
+        "y2:Intercept",
+        "y2:arm[T.placebo]",
+    ]
     assert_allclose(joint.llf, sum(fit(formula).llf for formula in formulas), atol=1e-6)
     assert fit(formulas, random_structure="diagonal").n_params == 5 + 3 + 3
 
 
 def test_awkward_names():
-    names = {"y": "yield", "t": "time (d)", "x": "Sepal.Length", "w": "scale", "id": "a|b~c", "arm": "é"}
-    formula = "yield ~ `time (d)` + exp(Sepal.Length) + log(scale) + é + (I(`time (d)`^2) | `a|b~c`)"
+    names = {
+        "y": "yield",
+        "t": "time (d)",
+        "x": "Sepal.Length",
+        "w": "scale",
+        "id": "a|b~c",
+        "arm": "é",
+    }
+    formula = (
+        "yield ~ `time (d)` + exp(Sepal.Length) + log(scale) + é + (I(`time (d)`^2) | `a|b~c`)"
+    )
     found = fit(formula, DATA.rename(columns=names))
     assert_same_fit(found, fit("y ~ t + exp(x) + log(w) + arm + (I(t^2) | id)"))
-    assert list(found.params.index) == ["Intercept", "time (d)", "exp(Sepal.Length)", "log(scale)", "é[T.placebo]"]
+    assert list(found.params.index) == [
+        "Intercept",
+        "time (d)",
+        "exp(Sepal.Length)",
+        "log(scale)",
+        "é[T.placebo]",
+    ]
     assert list(found.random_scale) == ["a|b~c"]
 
 
@@ -114,9 +140,7 @@ def test_malformed_formulas_are_pointed_at(formula, message, column):
     assert str(caught.value).splitlines()[-1] == " " * (4 + column) + "^"
 
 
-PIECES = (
-    "y y2 t x id arm side 0 1 2 99999 ~ + - * : / ^ ** | || ( ) ( ) [ ] { } ` ' , . = % \\ s( I( C( ns( log( poly( "
-)
+PIECES = "y y2 t x id arm side 0 1 2 99999 ~ + - * : / ^ ** | || ( ) ( ) [ ] { } ` ' , . = % \\ s( I( C( ns( log( poly( "
 PIECES += "offset( cbind( factor( k= by= lambda (1|id) s(x) é"
 pieces = st.lists(st.sampled_from([*PIECES.split(), " ", " + "]), max_size=9).map("".join)
 
@@ -169,25 +193,37 @@ def test_a_smooth_by_a_factor_is_a_smooth_in_each_level():
     assert_allclose(joint.llf, sum(one.llf for one in apart.values()), atol=1e-6)
     curves = joint.smooth("x", [-0.5, 1.5]).set_index("arm")
     assert_allclose(
-        curves.loc["drug", ["estimate", "se"]], apart["drug"].smooth("x", [-0.5, 1.5])[["estimate", "se"]], rtol=1e-3
+        curves.loc["drug", ["estimate", "se"]],
+        apart["drug"].smooth("x", [-0.5, 1.5])[["estimate", "se"]],
+        rtol=1e-3,
     )
 
 
 @pytest.mark.parametrize(
-    "build", [patsy.dmatrix, formulaic.model_matrix, lambda *given: np.asarray(patsy.dmatrix(*given))]
+    "build",
+    [patsy.dmatrix, formulaic.model_matrix, lambda *given: np.asarray(patsy.dmatrix(*given))],
 )
 def test_from_arrays(build):
     X, Z = build("t + x", DATA), build("t", DATA)
     model = tlmm.Model.from_arrays(
-        DATA["y"].to_numpy(), X, Z, DATA["id"].to_numpy(), weights=DATA["w"], variance_by=list(DATA["arm"])
+        DATA["y"].to_numpy(),
+        X,
+        Z,
+        DATA["id"].to_numpy(),
+        weights=DATA["w"],
+        variance_by=list(DATA["arm"]),
     )
-    assert_same_fit(model.fit(), tlmm.fit("y ~ t + x + (t | id)", DATA, weights="w", variance_by="arm"))
+    assert_same_fit(
+        model.fit(), tlmm.fit("y ~ t + x + (t | id)", DATA, weights="w", variance_by="arm")
+    )
     assert model.exog_names in (["Intercept", "t", "x"], ["x0", "x1", "x2"])
 
 
 def test_from_arrays_with_times_and_with_bad_shapes():
     ones, options = np.ones(len(DATA)), {"correlation": tlmm.AR(1, time="t")}
-    found = tlmm.Model.from_arrays(DATA[["y", "y2"]], ones, groups=DATA["unit"], data=DATA[["t"]], **options).fit()
+    found = tlmm.Model.from_arrays(
+        DATA[["y", "y2"]], ones, groups=DATA["unit"], data=DATA[["t"]], **options
+    ).fit()
     assert_same_fit(found, tlmm.fit("y + y2 ~ 1", DATA, groups="unit", **options))
     assert found.resid.index.equals(DATA.index)
     with pytest.raises(tlmm.DataError, match="X has 3 rows"):
@@ -199,7 +235,14 @@ def test_from_arrays_with_times_and_with_bad_shapes():
 def test_limits_are_refused_at_once():
     row = np.arange(40_000)
     data = pd.DataFrame(
-        {"y": np.sin(row), "x": np.cos(row), "g": row % 9973, "h": row % 9001, "k": row // 2000, "t": row % 2000}
+        {
+            "y": np.sin(row),
+            "x": np.cos(row),
+            "g": row % 9973,
+            "h": row % 9001,
+            "k": row // 2000,
+            "t": row % 2000,
+        }
     )
     for formula, options, message in [
         ("y ~ C(x)", {}, "continuous column"),
@@ -208,7 +251,11 @@ def test_limits_are_refused_at_once():
         ("y ~ (1 | g) + (1 | h)", {}, "limit is 8,000"),
         ("y ~ 1", {"groups": "k", "correlation": tlmm.Unstructured(time="t")}, "limited to 30"),
         ("y ~ 1", {"groups": "k", "correlation": tlmm.CompoundSymmetry()}, "limits are 1000"),
-        ("y ~ 1", {"groups": "k", "correlation": tlmm.AR(1, time="t", step=0.001)}, "limit of 100,000"),
+        (
+            "y ~ 1",
+            {"groups": "k", "correlation": tlmm.AR(1, time="t", step=0.001)},
+            "limit of 100,000",
+        ),
         ("y ~ 1", {"variance_by": "t"}, "2000 levels"),
         (" + ".join(f"I(y + {k})" for k in range(31)) + " ~ 1", {}, "31 responses"),
         ("y ~ s(x, k=5000)", {}, "200 knots"),

@@ -36,7 +36,10 @@ def test_fixed_effects_on_shuffled_rows(orthodont):
 
 
 def test_bootstrap_agrees_with_the_chi_square(orthodont):
-    fits = [tlmm.fit(f"distance ~ age{sign}Sex + (1 | Subject)", orthodont[60:], NORMAL) for sign in "+*"]
+    fits = [
+        tlmm.fit(f"distance ~ age{sign}Sex + (1 | Subject)", orthodont[60:], NORMAL)
+        for sign in "+*"
+    ]
     test = tlmm.lrt(*fits, bootstrap=200)
     assert test.pvalue == approx(test.pvalue_chi2, abs=0.1) and "200 replicates" in test.method
 
@@ -51,8 +54,14 @@ def test_refusals(orthodont, compare):
         ((fit(data=orthodont[1:]), fit(data=orthodont[:-1])), "different rows"),
         ((fit(LEVELS.replace("distance", "log(distance)")), fit()), "responses"),
         ((fit(reml=True), fit(GROWTH)), "REML and the other by ML"),
-        ((fit("distance ~ age + (1 | Subject)", reml=True), fit(reml=True)), "different fixed effects"),
-        ((fit(LEVELS.replace("age", "I(age/2)"), reml=True), fit(GROWTH, reml=True)), "coded differently"),
+        (
+            (fit("distance ~ age + (1 | Subject)", reml=True), fit(reml=True)),
+            "different fixed effects",
+        ),
+        (
+            (fit(LEVELS.replace("age", "I(age/2)"), reml=True), fit(GROWTH, reml=True)),
+            "coded differently",
+        ),
         ((fit(prior=tlmm.Prior()), fit()), "posterior mode"),
     ]:
         with pytest.raises(tlmm.ModelError, match=message):
@@ -65,19 +74,28 @@ def test_doubts(orthodont, t_fit, normal_fit):
     with pytest.warns(tlmm.TlmmWarning, match="no p-value"):
         assert np.isnan(tlmm.lrt(t_fit, t_fit).pvalue)
     with pytest.warns(tlmm.TlmmWarning, match="fixed effects"):
-        tlmm.lrt(tlmm.fit("distance ~ log(age) + (1 | Subject)", orthodont), tlmm.fit(LEVELS, orthodont))
+        tlmm.lrt(
+            tlmm.fit("distance ~ log(age) + (1 | Subject)", orthodont), tlmm.fit(LEVELS, orthodont)
+        )
     with pytest.warns(tlmm.TlmmWarning, match="family"):
         tlmm.lrt(tlmm.fit(LEVELS, orthodont), normal_fit)
 
 
 def test_what_unstructured_errors_and_other_knots_cover(orthodont):
     data = orthodont.assign(trio=np.arange(108) // 12)
-    free = tlmm.fit("distance ~ age", data, NORMAL, groups="Subject", correlation=tlmm.Unstructured(time="age"))
+    free = tlmm.fit(
+        "distance ~ age", data, NORMAL, groups="Subject", correlation=tlmm.Unstructured(time="age")
+    )
     assert tlmm.lrt(tlmm.fit("distance ~ age + (age | Subject)", data, NORMAL), free).df == 6
     with pytest.warns(tlmm.TlmmWarning, match="random effects"):
         tlmm.lrt(tlmm.fit("distance ~ age + (1 | trio/Subject)", data, NORMAL), free)
     with pytest.warns(tlmm.TlmmWarning, match="smooths"):
-        tlmm.lrt(*(tlmm.fit(f"distance ~ {terms}", data, NORMAL) for terms in ("s(age, k=1)", "s(age, k=2) + Sex")))
+        tlmm.lrt(
+            *(
+                tlmm.fit(f"distance ~ {terms}", data, NORMAL)
+                for terms in ("s(age, k=1)", "s(age, k=2) + Sex")
+            )
+        )
 
 
 def test_compare(normal_fit, t_fit):

@@ -25,7 +25,9 @@ def plots():
 
 @pytest.fixture(scope="module")
 def growth():
-    return tlmm.fit(GROWTH, tlmm.datasets.load("orthodont").drop(index=[0, 5, 49, 98]), NORMAL, reml=True)
+    return tlmm.fit(
+        GROWTH, tlmm.datasets.load("orthodont").drop(index=[0, 5, 49, 98]), NORMAL, reml=True
+    )
 
 
 def test_satterthwaite(growth):
@@ -50,7 +52,9 @@ def test_t_test_from_text_and_matrices(growth):
 def test_wald_test(growth):
     for given in ("Sex[T.Female] = 0, age:Sex[T.Female] = 0", np.eye(4)[2:], np.eye(4)[[2, 3, 3]]):
         test = growth.wald_test(given)
-        assert_allclose(list(vars(test).values()), [6.4990137, 2, 24.048476, 0.0055403287], rtol=1e-3)
+        assert_allclose(
+            list(vars(test).values()), [6.4990137, 2, 24.048476, 0.0055403287], rtol=1e-3
+        )
 
 
 @pytest.mark.parametrize(
@@ -79,12 +83,16 @@ def test_anova(plots, growth):
 @pytest.mark.parametrize("kind", [2, 3])
 def test_anova_ignores_the_coding(plots, fixed, kind):
     other = tlmm.fit(f"yield ~ {fixed} + (1 | Block/Variety)", oats(), NORMAL, reml=True)
-    first = int(fixed.startswith("0"))  # without an intercept, the first factor's test is of its means
+    first = int(
+        fixed.startswith("0")
+    )  # without an intercept, the first factor's test is of its means
     assert_allclose(other.anova(kind)[first:], plots.anova(kind)[first:], rtol=1e-4)
 
 
 def test_anova_far_from_the_origin(orthodont):
-    fit = tlmm.fit(GROWTH, orthodont.assign(age=orthodont["age"] + 1e7, distance=orthodont["distance"] + 1e6))
+    fit = tlmm.fit(
+        GROWTH, orthodont.assign(age=orthodont["age"] + 1e7, distance=orthodont["distance"] + 1e6)
+    )
     for kind in (2, 3):
         assert fit.anova(kind)["F"].iloc[-1] == approx(fit.tvalues.iloc[-1] ** 2, rel=1e-5)
 
@@ -103,7 +111,9 @@ def test_pairwise(plots):
     tukey = plots.pairwise("N", by="Variety").loc["Golden Rain"]
     assert_allclose(tukey["pvalue"][:3], [9.5372925e-02, 3.4748747e-03, 8.7618406e-05], rtol=1e-3)
     assert_allclose(tukey["lower"][:3], [-39.263247, -56.640624, -62.664173], rtol=1e-5)
-    plain, bonferroni, holm = (plots.pairwise("N", adjust=name)["pvalue"] for name in ("none", "bonferroni", "holm"))
+    plain, bonferroni, holm = (
+        plots.pairwise("N", adjust=name)["pvalue"] for name in ("none", "bonferroni", "holm")
+    )
     assert_allclose(bonferroni, np.minimum(6 * plain, 1))
     assert holm.min() == bonferroni.min() and holm.max() == plain.max()
 
@@ -145,5 +155,7 @@ def test_observed_information_is_the_curvature(orthodont):
         return fit.model.evaluate(at[:2], at[2], at[3], nu=at[4]).llf
 
     axes = np.eye(5)
-    hessian = [[(llf(a + b) - llf(a - b) - llf(b - a) + llf(-a - b)) / 4e-6 for a in axes] for b in axes]
+    hessian = [
+        [(llf(a + b) - llf(a - b) - llf(b - a) + llf(-a - b)) / 4e-6 for a in axes] for b in axes
+    ]
     assert_allclose(np.diag(np.linalg.inv(hessian)), -1, rtol=1e-3)

@@ -17,13 +17,21 @@ def test_profile_equals_lme4(sleep):
     limits = tlmm.fit(SLEEP, sleep, NORMAL).conf_int(method="profile", parameters="all")
     assert_allclose(limits[:2], [[237.680695, 265.129515], [7.358653, 13.575919]], rtol=1e-5)
     roots = np.sqrt(limits.loc[["Subject[Intercept]", "Subject[Days]", "error"]])
-    assert_allclose(roots, [[14.381481, 37.716019], [3.801165, 8.753367], [22.898266, 28.857997]], rtol=1e-4)
+    assert_allclose(
+        roots, [[14.381481, 37.716019], [3.801165, 8.753367], [22.898266, 28.857997]], rtol=1e-4
+    )
 
 
 def test_wald_equals_nlme(orthodont):
     """intervals() of nlme 3.1-162, whose Hessian is by differences."""
     correlation = tlmm.AR(1, time="age", step=2)
-    fit = tlmm.fit(LEVELS, orthodont.drop(index=[0, 5, 49, 98]), NORMAL, correlation=correlation, cov_type="observed")
+    fit = tlmm.fit(
+        LEVELS,
+        orthodont.drop(index=[0, 5, 49, 98]),
+        NORMAL,
+        correlation=correlation,
+        cov_type="observed",
+    )
     wanted = [[1.4517177**2, 2.7855042**2], [1.2175726**2, 1.8855586**2], [-0.2574768, 0.5036719]]
     assert_allclose(fit.conf_int(parameters="scale"), wanted, rtol=4e-3)
 
@@ -31,20 +39,33 @@ def test_wald_equals_nlme(orthodont):
 def test_profile_of_nu(t_fit, orthodont):
     limits = t_fit.conf_int(method="profile", parameters=["nu[Male]", "nu[Female]"])
     assert limits.loc["nu[Female]", "upper"] == np.inf
-    for nu in ({"Male": limits.iloc[0, 1], "Female": None}, {"Male": None, "Female": limits.iloc[1, 0]}):
+    for nu in (
+        {"Male": limits.iloc[0, 1], "Female": None},
+        {"Male": None, "Female": limits.iloc[1, 0]},
+    ):
         held = tlmm.fit(GROWTH, orthodont, tlmm.StudentT(nu, by="Sex"), variance_by="Sex")
         assert 2 * (t_fit.llf - held.llf) == approx(3.841459, abs=1e-3)
-    assert t_fit.profile_nu([limits.iloc[0, 0]])["llf"][0] == approx(t_fit.llf - 3.841459 / 2, abs=1e-3)
+    assert t_fit.profile_nu([limits.iloc[0, 0]])["llf"][0] == approx(
+        t_fit.llf - 3.841459 / 2, abs=1e-3
+    )
 
 
 def test_profile_from_a_zero_variance():
     """confint() of lme4 1.1-31."""
     fit = tlmm.fit("Yield ~ 1 + (1 | Batch)", tlmm.datasets.load("dyestuff2"), NORMAL)
-    assert_allclose(np.sqrt(fit.conf_int(method="profile", parameters="Batch[Intercept]")), [[0, 2.08404]], rtol=1e-3)
+    assert_allclose(
+        np.sqrt(fit.conf_int(method="profile", parameters="Batch[Intercept]")),
+        [[0, 2.08404]],
+        rtol=1e-3,
+    )
 
 
 def test_a_profile_reaches_zero_from_a_small_estimate():
-    data = {"g": np.arange(90) // 6, "t": np.arange(90) % 6, "y": np.random.default_rng(5).normal(size=90)}
+    data = {
+        "g": np.arange(90) // 6,
+        "t": np.arange(90) % 6,
+        "y": np.random.default_rng(5).normal(size=90),
+    }
     fit = tlmm.fit("y ~ t + (t | g)", data, NORMAL)
     assert fit.random_scale["g"].iloc[0, 0] > 0.01
     assert fit.conf_int(method="profile", parameters="g[Intercept]").iloc[0, 0] == 0
@@ -59,7 +80,10 @@ def test_a_profile_survives_a_useless_standard_error(orthodont):
 def test_intervals_of_car1_ignore_the_unit_of_time(sleep, method):
     def limits(unit):
         fit = tlmm.fit(
-            "Reaction ~ Days", sleep.assign(t=sleep["Days"] / unit), groups="Subject", correlation=tlmm.CAR1("t")
+            "Reaction ~ Days",
+            sleep.assign(t=sleep["Days"] / unit),
+            groups="Subject",
+            correlation=tlmm.CAR1("t"),
         )
         return fit.conf_int(method=method, parameters="phi1") ** (1 / unit)
 
@@ -70,9 +94,14 @@ def test_intervals_of_car1_ignore_the_unit_of_time(sleep, method):
 def test_bootstrap_is_near_the_standard_errors(orthodont, kind):
     fit = tlmm.fit("distance ~ age + (age | Subject)", orthodont)
     found = fit.bootstrap(120, kind)
-    assert found.n_failed == 0 and list(found.samples) == [*fit.params.index, *fit.variance_components().index]
+    assert found.n_failed == 0 and list(found.samples) == [
+        *fit.params.index,
+        *fit.variance_components().index,
+    ]
     assert_allclose(found.se[:2], fit.bse, rtol=0.3)
-    assert (found.conf_int()["lower"][:2] < fit.params).all() and (fit.params < found.conf_int()["upper"][:2]).all()
+    assert (found.conf_int()["lower"][:2] < fit.params).all() and (
+        fit.params < found.conf_int()["upper"][:2]
+    ).all()
 
 
 def test_bootstrap_counts_failures(orthodont):

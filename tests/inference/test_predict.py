@@ -25,9 +25,16 @@ def test_held_out_rows_follow_the_dense_conditional_t(name):
     new, seen, V = np.tile(held, len(spec.responses)), dense.seen, dense.V
     K = np.linalg.solve(V[np.ix_(seen, seen)], V[np.ix_(seen, new)]).T
     residuals, own = (dense.y - dense.mean)[seen], dense.subject[new, None] == dense.subject[seen]
-    distance, size = own @ (residuals * np.linalg.solve(V[np.ix_(seen, seen)], residuals)), own.sum(axis=1)
+    distance, size = (
+        own @ (residuals * np.linalg.solve(V[np.ix_(seen, seen)], residuals)),
+        own.sum(axis=1),
+    )
     nu, contrast = dense.nu[new], dense.X[new] - K @ dense.X[seen]
-    scale = np.diag(V[np.ix_(new, new)] - K @ V[np.ix_(seen, new)]) * (1 + distance / nu) / (1 + size / nu)
+    scale = (
+        np.diag(V[np.ix_(new, new)] - K @ V[np.ix_(seen, new)])
+        * (1 + distance / nu)
+        / (1 + size / nu)
+    )
     se = np.sqrt(scale + np.diag(contrast @ fit.cov_params().to_numpy() @ contrast.T))
     mean = dense.mean[new] + K @ residuals
 
@@ -37,7 +44,9 @@ def test_held_out_rows_follow_the_dense_conditional_t(name):
     assert_allclose(found[:, 3], mean + stats.t.ppf(0.975, nu + size) * se, rtol=1e-6)
 
 
-@pytest.mark.parametrize("name", ["groups", "AR(2), two responses", "nested AR(1)", "crossed AR(1)", "known"])
+@pytest.mark.parametrize(
+    "name", ["groups", "AR(2), two responses", "nested AR(1)", "crossed AR(1)", "known"]
+)
 def test_simulations_have_the_dense_scale(name):
     fit = SPECS[name].model(DATA).fit()
     dense = Dense(SPECS[name], DATA, fit)
@@ -45,24 +54,35 @@ def test_simulations_have_the_dense_scale(name):
     values = np.array([np.ravel(draws[k].T) for k in range(150)]) - dense.mean
     chances = []
     for index, nu in dense.blocks():
-        distance = (values[:, index].T * np.linalg.solve(dense.V[np.ix_(index, index)], values[:, index].T)).sum(axis=0)
+        distance = (
+            values[:, index].T * np.linalg.solve(dense.V[np.ix_(index, index)], values[:, index].T)
+        ).sum(axis=0)
         chances.append(stats.f.cdf(distance / len(index), len(index), min(nu, 1e8)))
     assert stats.kstest(np.ravel(chances), "uniform").pvalue > 0.001
     assert draws.equals(fit.simulate(150, seed=1)) and draws.index.equals(DATA.index)
 
 
 def test_regression_intervals_equal_statsmodels(sleep):
-    new, fit = pd.DataFrame({"Days": [0, 12]}), tlmm.fit("Reaction ~ Days", sleep, tlmm.Normal(), reml=True)
+    new, fit = (
+        pd.DataFrame({"Days": [0, 12]}),
+        tlmm.fit("Reaction ~ Days", sleep, tlmm.Normal(), reml=True),
+    )
     peer = smf.ols("Reaction ~ Days", sleep).fit().get_prediction(new)
-    assert_allclose(fit.predict(new, interval="confidence")[["lower", "upper"]], peer.conf_int(), rtol=1e-6)
+    assert_allclose(
+        fit.predict(new, interval="confidence")[["lower", "upper"]], peer.conf_int(), rtol=1e-6
+    )
     assert_allclose(fit.predict(new, interval="prediction")["se"], peer.se_obs, rtol=1e-6)
 
 
-@pytest.mark.parametrize("term", ["center(age)", "poly(age, 2)", "ns(age, 2)", "bs(age, df=3)", "C(age > 10)"])
+@pytest.mark.parametrize(
+    "term", ["center(age)", "poly(age, 2)", "ns(age, 2)", "bs(age, df=3)", "C(age > 10)"]
+)
 def test_one_row_keeps_the_training_state(orthodont, term):
     fit = tlmm.fit(f"distance ~ {term} + Sex + ({term} || Subject)", orthodont)
     assert_series_equal(fit.predict(), fit.fittedvalues)
-    assert_series_equal(fit.predict(orthodont.iloc[[70]].astype({"Sex": str})), fit.fittedvalues[[70]])
+    assert_series_equal(
+        fit.predict(orthodont.iloc[[70]].astype({"Sex": str})), fit.fittedvalues[[70]]
+    )
 
 
 @pytest.mark.parametrize(
@@ -90,7 +110,9 @@ def test_unseen_levels_and_subjects(t_fit):
     stranger = t_fit.predict(row, interval="prediction", new_subjects=True)
     assert_allclose(stranger, t_fit.predict(row, "population", "prediction"))
     assert_allclose(stranger["estimate"], t_fit.params[:2] @ [1, 16])
-    assert stranger["se"][0] > t_fit.predict(row.assign(Subject="M02"), interval="prediction")["se"][0]
+    assert (
+        stranger["se"][0] > t_fit.predict(row.assign(Subject="M02"), interval="prediction")["se"][0]
+    )
 
 
 def test_rows_with_gaps_keep_their_place(t_fit, orthodont):
@@ -108,7 +130,9 @@ def test_pickling_into_a_new_process(sleep):
     code = """import pickle, sys
 fit, data = pickle.load(sys.stdin.buffer)
 pickle.dump([fit.predict(), fit.predict(data)], sys.stdout.buffer)"""
-    for found in pickle.loads(subprocess.check_output([sys.executable, "-c", code], input=pickle.dumps((fit, sleep)))):
+    for found in pickle.loads(
+        subprocess.check_output([sys.executable, "-c", code], input=pickle.dumps((fit, sleep)))
+    ):
         assert_series_equal(found, fit.fittedvalues)
 
 
@@ -118,9 +142,13 @@ def test_imputation_draws_follow_their_scales():
     mean, scale, rng = fit.impute()["y2"], fit.impute("scale")["y2"], np.random.default_rng(0)
     draws = np.array([fit.impute("draw", rng)["y2"] for _ in range(60)])
     df = fit.nu + fit.diagnostics()["n"][DATA["unit"][missing]].to_numpy()
-    chances = stats.t.cdf((draws - mean.to_numpy())[:, missing] / np.sqrt(scale[missing].to_numpy()), df)
+    chances = stats.t.cdf(
+        (draws - mean.to_numpy())[:, missing] / np.sqrt(scale[missing].to_numpy()), df
+    )
     assert stats.kstest(chances.ravel(), "uniform").pvalue > 0.001
-    assert (draws[:, ~missing] == DATA["y2"][~missing].to_numpy()).all() and not scale[~missing].any()
+    assert (draws[:, ~missing] == DATA["y2"][~missing].to_numpy()).all() and not scale[
+        ~missing
+    ].any()
 
 
 def test_conditional_standard_errors_equal_least_squares(creatinine):
@@ -135,12 +163,17 @@ def test_marginal_correlation():
     fit = SPECS["two responses"].model(DATA).fit()
     Z = np.kron(np.eye(2), [1, 3])
     scale = Z @ fit.random_scale["id"].to_numpy() @ Z.T + fit.error_scale.to_numpy()
-    assert_allclose(fit.marginal_correlation("t", [3]), scale[0, 1] / np.sqrt(scale[0, 0] * scale[1, 1]))
+    assert_allclose(
+        fit.marginal_correlation("t", [3]), scale[0, 1] / np.sqrt(scale[0, 0] * scale[1, 1])
+    )
 
 
 def test_joint_covariance_is_hendersons(orthodont):
     fit = tlmm.fit(GROWTH, orthodont, tlmm.Normal())
-    member, female = pd.get_dummies(orthodont["Subject"]).to_numpy(float), orthodont["Sex"] == "Female"
+    member, female = (
+        pd.get_dummies(orthodont["Subject"]).to_numpy(float),
+        orthodont["Sex"] == "Female",
+    )
     age = orthodont["age"].to_numpy()
     C = np.column_stack([np.ones(108), age, female, age * female, member, member * age[:, None]])
     precision = C.T @ C / fit.error_scale

@@ -31,7 +31,9 @@ def away_from_maximum(name):
 
 def dense_at(name, point):
     model, objective, _ = away_from_maximum(name)
-    results = tlmm.Results(model, model._design, ExactEstimate(objective, Run(point, "", np.zeros(1))), "normal")
+    results = tlmm.Results(
+        model, model._design, ExactEstimate(objective, Run(point, "", np.zeros(1))), "normal"
+    )
     return Dense(SPECS[name], DATA, results)
 
 
@@ -44,7 +46,9 @@ def test_value_and_score(name, reml):
     assert_allclose(objective.value(point), dense_at(name, point).loglike(reml), rtol=1e-11)
     gradient = objective.gradient(chart)
     for direction in np.random.default_rng(2).normal(size=(3, chart.size)):
-        above, below = (dense_at(name, chart.move(h * direction)).loglike(reml) for h in (1e-5, -1e-5))
+        above, below = (
+            dense_at(name, chart.move(h * direction)).loglike(reml) for h in (1e-5, -1e-5)
+        )
         assert_allclose(gradient @ direction, (above - below) / 2e-5, rtol=1e-6, atol=1e-5)
 
 
@@ -54,22 +58,32 @@ def test_hessian(name):
     chart = objective.chart(point)
     differences = jacobian(lambda step: objective.gradient(chart, step), np.zeros(chart.size), 1e-4)
     hessian = objective.hessian(chart, *objective.newton(chart))
-    assert_allclose(hessian, differences, atol=(1e-6 if objective.exact else 2e-4) * np.abs(differences).max())
+    assert_allclose(
+        hessian, differences, atol=(1e-6 if objective.exact else 2e-4) * np.abs(differences).max()
+    )
 
 
 @every_model
 def test_expected_information(name):
     """The formulas of Lange, Little and Taylor (1989), appendix B, with dense derivatives of V."""
     _, objective, point = away_from_maximum(name)
-    chart, scales, dense = objective.chart(point), objective.problem.layout.scales, dense_at(name, point)
+    chart, scales, dense = (
+        objective.chart(point),
+        objective.problem.layout.scales,
+        dense_at(name, point),
+    )
     slopes = chart.differences(
-        lambda step: dense_at(name, chart.move(step)).V, np.zeros(chart.size), range(chart.size)[scales]
+        lambda step: dense_at(name, chart.move(step)).V,
+        np.zeros(chart.size),
+        range(chart.size)[scales],
     )
     wanted = 0
     for index, nu in dense.blocks():
         A = np.linalg.solve(dense.V[np.ix_(index, index)], slopes[:, index][:, :, index])
         traces, shrink = np.einsum("aii->a", A), 1 / (nu + len(index) + 2)
-        wanted += ((1 - 2 * shrink) * np.einsum("aij,bji->ab", A, A) - shrink * np.outer(traces, traces)) / 2
+        wanted += (
+            (1 - 2 * shrink) * np.einsum("aij,bji->ab", A, A) - shrink * np.outer(traces, traces)
+        ) / 2
     found = chart.at_centre(np.zeros(chart.size), expected_information(objective, point))[1]
     assert_allclose(found[scales, scales], wanted, atol=1e-6 * np.abs(wanted).max())
 
@@ -80,11 +94,19 @@ def test_fit_and_what_follows_from_it(name):
     dense = Dense(SPECS[name], DATA, fit)
     assert fit.converged
     assert_allclose(fit.llf, dense.loglike(), rtol=1e-10)
-    assert_allclose(fit.cov_params(), np.linalg.inv(dense.fixed_information()), rtol=1e-7, atol=1e-12)
-    assert_allclose(np.ravel(fit.fittedvalues.T), dense.mean + dense.given_observed(dense.G), atol=1e-8)
+    assert_allclose(
+        fit.cov_params(), np.linalg.inv(dense.fixed_information()), rtol=1e-7, atol=1e-12
+    )
+    assert_allclose(
+        np.ravel(fit.fittedvalues.T), dense.mean + dense.given_observed(dense.G), atol=1e-8
+    )
     if "known" not in name or len(SPECS[name].responses) == 1:
-        assert_allclose(np.ravel(fit.impute().T), dense.mean + dense.given_observed(dense.V), atol=1e-8)
-    stated = fit.model.evaluate(fit.params, fit.random_scale, fit.error_scale, fit.correlation_params, fit.nu)
+        assert_allclose(
+            np.ravel(fit.impute().T), dense.mean + dense.given_observed(dense.V), atol=1e-8
+        )
+    stated = fit.model.evaluate(
+        fit.params, fit.random_scale, fit.error_scale, fit.correlation_params, fit.nu
+    )
     assert_allclose(stated.llf, fit.llf, rtol=1e-10)
 
 
@@ -96,4 +118,6 @@ def test_batches_add_up(monkeypatch):
         rowwise = Objective(whole.problem, reml, kernels=[RowKernel(whole.problem)])
         assert len(batched.kernels) == 3
         assert_allclose(batched.value(point), rowwise.value(point), rtol=1e-12)
-        assert_allclose(batched.derivatives(point, False)[0], rowwise.derivatives(point, False)[0], rtol=1e-7)
+        assert_allclose(
+            batched.derivatives(point, False)[0], rowwise.derivatives(point, False)[0], rtol=1e-7
+        )

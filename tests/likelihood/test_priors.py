@@ -7,11 +7,21 @@ import tlmm
 from tests.support import assert_same_fit
 
 FORMULA, NORMAL = "distance ~ age + (age | Subject)", tlmm.Normal()
-CONJUGATE = {"fixed_mean": [15, 1], "fixed_scale": np.diag([10, 0.1]), "error_df": 3, "error_scale": 2}
+CONJUGATE = {
+    "fixed_mean": [15, 1],
+    "fixed_scale": np.diag([10, 0.1]),
+    "error_df": 3,
+    "error_scale": 2,
+}
 
 
 @pytest.mark.parametrize(
-    "random", [None, tlmm.InverseWishart(4, np.diag([4, 0.04])), tlmm.CholeskyNormal([[1, 0], [0, 0.2]], 0.5)]
+    "random",
+    [
+        None,
+        tlmm.InverseWishart(4, np.diag([4, 0.04])),
+        tlmm.CholeskyNormal([[1, 0], [0, 0.2]], 0.5),
+    ],
 )
 def test_the_mode_of_a_dense_posterior(orthodont, random):
     X = np.column_stack([np.ones(108), orthodont["age"]])
@@ -21,9 +31,9 @@ def test_the_mode_of_a_dense_posterior(orthodont, random):
         sigma2, lower = np.exp(values[0]), np.array([[values[1], 0], [values[2], values[3]]])
         scale = np.eye(108) + X @ lower @ lower.T @ X.T * same + X @ CONJUGATE["fixed_scale"] @ X.T
         root = stats.Covariance.from_cholesky(np.linalg.cholesky(sigma2 * scale))
-        total = stats.multivariate_normal.logpdf(orthodont["distance"], X @ [15, 1], root) + stats.invgamma.logpdf(
-            sigma2, 1.5, scale=3
-        )
+        total = stats.multivariate_normal.logpdf(
+            orthodont["distance"], X @ [15, 1], root
+        ) + stats.invgamma.logpdf(sigma2, 1.5, scale=3)
         if isinstance(random, tlmm.InverseWishart):
             total += stats.invwishart.logpdf(sigma2 * lower @ lower.T, 4, random.scale)
         elif random:
@@ -34,7 +44,9 @@ def test_the_mode_of_a_dense_posterior(orthodont, random):
     lower = np.array([[best[1], 0], best[2:]])
     fit = tlmm.fit(FORMULA, orthodont, NORMAL, prior=tlmm.Prior(**CONJUGATE, random=random))
     assert_allclose(fit.error_scale, np.exp(best[0]), rtol=1e-4)
-    assert_allclose(fit.random_scale["Subject"], np.exp(best[0]) * lower @ lower.T, rtol=2e-3, atol=1e-5)
+    assert_allclose(
+        fit.random_scale["Subject"], np.exp(best[0]) * lower @ lower.T, rtol=2e-3, atol=1e-5
+    )
     assert "posterior mode" in str(fit.summary())
 
 
@@ -48,7 +60,12 @@ def test_flat_priors_give_reml(orthodont):
 
 
 def test_the_adjusted_t_likelihood_becomes_reml(orthodont):
-    assert_same_fit(*(tlmm.fit(FORMULA, orthodont, family, reml=True) for family in (tlmm.StudentT(1e9), NORMAL)))
+    assert_same_fit(
+        *(
+            tlmm.fit(FORMULA, orthodont, family, reml=True)
+            for family in (tlmm.StudentT(1e9), NORMAL)
+        )
+    )
 
 
 def test_improper_priors_are_checked(orthodont):

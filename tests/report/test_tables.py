@@ -23,7 +23,11 @@ def odd_fit():
 
 @pytest.fixture(params=["summary", "table"])
 def report(request, odd_fit):
-    return odd_fit.summary() if request.param == "summary" else tlmm.table({ODD: odd_fit}, show="interval")
+    return (
+        odd_fit.summary()
+        if request.param == "summary"
+        else tlmm.table({ODD: odd_fit}, show="interval")
+    )
 
 
 def test_text_and_html_keep_names(report):
@@ -40,30 +44,47 @@ def test_markdown_keeps_its_columns(report):
 
 
 def test_latex_is_escaped(report):
-    assert r"\textless{}b\textgreater{}dosé\_\%\&\textbar{}\textbackslash{} \$x\$ \#1" in report.as_latex()
+    assert (
+        r"\textless{}b\textgreater{}dosé\_\%\&\textbar{}\textbackslash{} \$x\$ \#1"
+        in report.as_latex()
+    )
 
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
 def test_latex_compiles(report, tmp_path):
     page = rf"\documentclass{{article}}\usepackage{{booktabs}}\begin{{document}}{report.as_latex()}\end{{document}}"
     (tmp_path / "page.tex").write_text(page, encoding="utf-8")
-    done = subprocess.run(["pdflatex", "-halt-on-error", "page.tex"], cwd=tmp_path, capture_output=True, check=False)
+    done = subprocess.run(
+        ["pdflatex", "-halt-on-error", "page.tex"], cwd=tmp_path, capture_output=True, check=False
+    )
     assert done.returncode == 0, done.stdout[-1000:]
 
 
 def test_side_by_side(normal_fit, t_fit):
-    text = str(tlmm.table({"Normal": normal_fit, "t": t_fit}, rename={"age": "Age (years)"}, digits=2))
+    text = str(
+        tlmm.table({"Normal": normal_fit, "t": t_fit}, rename={"age": "Age (years)"}, digits=2)
+    )
     assert re.search(r"Age \(years\) +0\.78 +0\.73\n +\(0\.097\) +\(0\.086\)", text)
-    assert re.search(r"nu\[Female\] +inf\n", text) and re.search(r"Log-likelihood +-203\.02 +-200\.40", text)
+    assert re.search(r"nu\[Female\] +inf\n", text) and re.search(
+        r"Log-likelihood +-203\.02 +-200\.40", text
+    )
     assert "Scales" in text and "not variances" in text
-    assert "Variances" in str(tlmm.table([normal_fit])) and "Scales" not in str(normal_fit.summary())
+    assert "Variances" in str(tlmm.table([normal_fit])) and "Scales" not in str(
+        normal_fit.summary()
+    )
     with pytest.raises(tlmm.ModelError, match="'age'"):
         tlmm.table([t_fit], rename={"Age": "x"})
 
 
 @pytest.mark.parametrize(
     ("value", "text"),
-    [(12.34567, "12.346"), (0.0012345, "0.00123"), (-3.21e-9, "-3.21e-09"), (0, "0"), (np.inf, "inf")],
+    [
+        (12.34567, "12.346"),
+        (0.0012345, "0.00123"),
+        (-3.21e-9, "-3.21e-09"),
+        (0, "0"),
+        (np.inf, "inf"),
+    ],
 )
 def test_small_values_keep_their_digits(value, text):
     assert number(value) == text
@@ -78,5 +99,7 @@ def test_a_failed_fit_says_so_first(orthodont):
 
 
 def test_statsmodels_summary_col(normal_fit, t_fit):
-    text = summary_col([normal_fit, t_fit], stars=True, info_dict={"N": lambda fit: str(fit.nobs)}).as_text()
+    text = summary_col(
+        [normal_fit, t_fit], stars=True, info_dict={"N": lambda fit: str(fit.nobs)}
+    ).as_text()
     assert f"{t_fit.params['age']:.4f}***" in text and "(0.0863)" in text and "108" in text

@@ -6,4 +6,14 @@ from tlmm.algorithms.mcecm import MonteCarloECM
 from tlmm.algorithms.newton import Newton
 from tlmm.algorithms.van_dyk import VanDyk
 
-__all__ = ["ECM", "ECME", "PXEM", "Algorithm", "ECMEMarginal", "ECMEScoring", "MonteCarloECM", "Newton", "VanDyk"]
+__all__ = [
+    "ECM",
+    "ECME",
+    "PXEM",
+    "Algorithm",
+    "ECMEMarginal",
+    "ECMEScoring",
+    "MonteCarloECM",
+    "Newton",
+    "VanDyk",
+]

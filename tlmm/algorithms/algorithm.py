@@ -64,7 +64,9 @@ class Run:
     algorithm: str
     history: Array
     trouble: str = ""
-    modes: list[tuple[float, int, Point]] = field(default_factory=list)  # value, starts that led there, point
+    modes: list[tuple[float, int, Point]] = field(
+        default_factory=list
+    )  # value, starts that led there, point
 
     @property
     def converged(self) -> bool:

@@ -17,10 +17,14 @@ from tlmm.likelihood.point import Point, Scale
 from tlmm.likelihood.problem import Problem
 from tlmm.likelihood.values import parameters
 
-_SAME_MODE = 1e-3  # objectives this close are one height, and a point this close to the top has converged
+_SAME_MODE = (
+    1e-3  # objectives this close are one height, and a point this close to the top has converged
+)
 _SMALL = 3000  # values, up to which further searches cost little
 _PILOT = 1000  # the fewest subjects in the pilot fit of a large problem
-_COLLAPSED = 1e-11  # an error scale's root, in units of the response's spread, that is only rounding
+_COLLAPSED = (
+    1e-11  # an error scale's root, in units of the response's spread, that is only rounding
+)
 
 
 @dataclass(frozen=True)
@@ -42,17 +46,24 @@ def _reported(problem: Problem, point: Point) -> Array:
 def _change(rule: str, problem: Problem, before: Point, after: Point) -> float:
     old, new = _reported(problem, before), _reported(problem, after)
     moved = old != new
-    change = np.abs(new[moved] - old[moved]) / (np.abs(old[moved]) + 1e-12 if rule == "relative" else 1)
+    change = np.abs(new[moved] - old[moved]) / (
+        np.abs(old[moved]) + 1e-12 if rule == "relative" else 1
+    )
     return float(np.nan_to_num(change, nan=np.inf).max(initial=0))
 
 
 def _on_boundary(objective: Objective, point: Point) -> Point:
     """Set to exactly zero each variance that makes no difference there."""
-    floor, small = objective.value(point) - 1e-8, objective.problem.errors.smallest_root(point.errors)
+    floor, small = (
+        objective.value(point) - 1e-8,
+        objective.problem.errors.smallest_root(point.errors),
+    )
     for k, (basis, roots) in enumerate(point.scales):
         for j in np.argsort(roots):
             if 0 < roots[j] < max(0.01 * small, 1e-3 * roots.max()):
-                scale = Scale(basis, np.where(np.arange(len(roots)) == j, 0.0, point.scales[k].roots))
+                scale = Scale(
+                    basis, np.where(np.arange(len(roots)) == j, 0.0, point.scales[k].roots)
+                )
                 candidate = point.but(scales=(*point.scales[:k], scale, *point.scales[k + 1 :]))
                 point = candidate if objective.value(candidate) >= floor else point
     return point
@@ -62,14 +73,20 @@ def _check_errors(problem: Problem, point: Point, history: list[float]) -> None:
     """Give up where the likelihood has no maximum with a valid error matrix."""
     if problem.errors.smallest_root(point.errors) < _COLLAPSED:
         raise Stalled("an error scale shrank to nothing, as the model fits some rows exactly")
-    if len(history) % 30 == 0 and history[-1] - history[-6] > 1e-4 and problem.errors_are_singular(point.errors):
+    if (
+        len(history) % 30 == 0
+        and history[-1] - history[-6] > 1e-4
+        and problem.errors_are_singular(point.errors)
+    ):
         raise Stalled(
             "the likelihood keeps rising as the errors become perfectly correlated; use a simpler correlation "
             "structure, or fewer responses or random effects"
         )
 
 
-def run(algorithm: Algorithm, objective: Objective, start: Point, settings: Settings = DEFAULTS) -> Run:
+def run(
+    algorithm: Algorithm, objective: Objective, start: Point, settings: Settings = DEFAULTS
+) -> Run:
     """One search from one start."""
     problem, rule = objective.problem, getattr(algorithm, "stop", "likelihood")
     check_choice("stop", rule, (*STOPPING_RULES, None))
@@ -77,10 +94,17 @@ def run(algorithm: Algorithm, objective: Objective, start: Point, settings: Sett
     maxiter = settings.maxiter or getattr(algorithm, "maxiter", 20_000)
     point, history, trouble = start, [objective.value(start)], ""
     if not np.isfinite(history[0]):
-        return Run(start, algorithm.name, np.array(history), "the likelihood cannot be computed at the start")
+        return Run(
+            start,
+            algorithm.name,
+            np.array(history),
+            "the likelihood cannot be computed at the start",
+        )
     try:
         with np.errstate(all="ignore"):
-            for reached in tracked(algorithm.iterate(objective, start, tol), settings.progress, algorithm.name):
+            for reached in tracked(
+                algorithm.iterate(objective, start, tol), settings.progress, algorithm.name
+            ):
                 if len(history) > maxiter:
                     raise Stalled(f"it reached maxiter={maxiter}; raise it")
                 if not np.isfinite(value := objective.value(reached)):
@@ -90,7 +114,10 @@ def run(algorithm: Algorithm, objective: Objective, start: Point, settings: Sett
                 _check_errors(problem, point, history)
                 if rule == "likelihood" and abs(value - history[-2]) < tol:
                     break
-                if rule in ("parameters", "relative") and _change(rule, problem, before, point) < tol:
+                if (
+                    rule in ("parameters", "relative")
+                    and _change(rule, problem, before, point) < tol
+                ):
                     break
             point = _on_boundary(objective, point)
             trusted = isinstance(algorithm, Newton) and tol <= _SAME_MODE / 10
@@ -112,12 +139,18 @@ def default_start(objective: Objective) -> Point:
     if problem.n_subjects < 4 * _PILOT:
         return moment_start(problem)
     count = max(_PILOT, problem.n_subjects // 30)
-    sample = problem.take(np.sort(np.random.default_rng(0).choice(problem.n_subjects, count, replace=False)))
+    sample = problem.take(
+        np.sort(np.random.default_rng(0).choice(problem.n_subjects, count, replace=False))
+    )
     start = moment_start(sample)
     with suppress(Stalled, np.linalg.LinAlgError), np.errstate(all="ignore"):
         pilot = approach(Objective(sample), start)
         # A sample may miss a rare level, and its estimates for that level then run wild.
-        if pilot is not None and np.abs(pilot.errors - start.errors).max() < 8 and np.isfinite(objective.value(pilot)):
+        if (
+            pilot is not None
+            and np.abs(pilot.errors - start.errors).max() < 8
+            and np.isfinite(objective.value(pilot))
+        ):
             return pilot
     return start
 
@@ -127,7 +160,10 @@ def _rivals(problem: Problem, point: Point) -> list[Point]:
     if not problem.terms or problem.n_values > _SMALL:
         return []
     sizes, rng = problem.sizes, np.random.default_rng(12345)
-    unequal, singular = sizes.max() > 3 * np.median(sizes), any(not scale.roots.all() for scale in point.scales)
+    unequal, singular = (
+        sizes.max() > 3 * np.median(sizes),
+        any(not scale.roots.all() for scale in point.scales),
+    )
     starts = rival_starts(problem, point) if unequal or singular or len(sizes) < 12 else []
     if unequal and len(sizes) <= 100:
         centre = moment_start(problem)
@@ -137,7 +173,9 @@ def _rivals(problem: Problem, point: Point) -> list[Point]:
 
 def _correlation_ran_off(problem: Problem, point: Point) -> bool:
     """Errors that are perfectly correlated can stand in for a random intercept, at a false maximum."""
-    return bool(problem.terms and len(problem.errors.serial_start)) and problem.errors_are_singular(point.errors)
+    return bool(problem.terms and len(problem.errors.serial_start)) and problem.errors_are_singular(
+        point.errors
+    )
 
 
 def _with_correlation_held(objective: Objective) -> Point:
@@ -150,10 +188,14 @@ def _with_correlation_held(objective: Objective) -> Point:
 
 
 def _best(runs: list[Run]) -> list[Run]:
-    return sorted(runs, key=lambda found: (found.converged, round(found.history[-1], 6)), reverse=True)
+    return sorted(
+        runs, key=lambda found: (found.converged, round(found.history[-1], 6)), reverse=True
+    )
 
 
-def search(objective: Objective, settings: Settings = DEFAULTS, algorithm: Algorithm | None = None) -> list[Run]:
+def search(
+    objective: Objective, settings: Settings = DEFAULTS, algorithm: Algorithm | None = None
+) -> list[Run]:
     """Searches from the default start and, where a second maximum is a risk, from others. The best is first."""
     algorithm = algorithm or Newton()
     runs = [run(algorithm, objective, default_start(objective), settings)]
@@ -161,7 +203,9 @@ def search(objective: Objective, settings: Settings = DEFAULTS, algorithm: Algor
         starts = _rivals(objective.problem, runs[0].point)
         if _correlation_ran_off(objective.problem, runs[0].point):
             starts.append(_with_correlation_held(objective))
-        runs += [run(algorithm, objective, start, replace(settings, progress=False)) for start in starts]
+        runs += [
+            run(algorithm, objective, start, replace(settings, progress=False)) for start in starts
+        ]
     return _best(runs)
 
 
@@ -173,7 +217,11 @@ def _distinct_modes(objective: Objective, runs: list[Run]) -> list[tuple[float, 
             continue
         for k, (value, count, point) in enumerate(modes):
             level = abs(value - found.history[-1]) < 2 * _SAME_MODE
-            if level and objective.value(_midway(objective.problem, point, found.point)) > value - 10 * _SAME_MODE:
+            if (
+                level
+                and objective.value(_midway(objective.problem, point, found.point))
+                > value - 10 * _SAME_MODE
+            ):
                 modes[k] = value, count + 1, point
                 break
         else:
@@ -186,18 +234,35 @@ def _midway(problem: Problem, one: Point, other: Point) -> Point:
         Scale.of(np.hstack([a.factor, b.factor]) / np.sqrt(2), term.blocks)
         for a, b, term in zip(one.scales, other.scales, problem.terms, strict=True)
     )
-    return Point((one.beta + other.beta) / 2, scales, (one.errors + other.errors) / 2, (one.shape + other.shape) / 2)
+    return Point(
+        (one.beta + other.beta) / 2,
+        scales,
+        (one.errors + other.errors) / 2,
+        (one.shape + other.shape) / 2,
+    )
 
 
-def maximise(algorithm: Algorithm, objective: Objective, start: Point | None, settings: Settings) -> Run:
+def maximise(
+    algorithm: Algorithm, objective: Objective, start: Point | None, settings: Settings
+) -> Run:
     """The best of `n_starts` searches. One that converged beats any that did not."""
     if start is not None and not np.isfinite(objective.value(start)):
-        raise ModelError("The likelihood cannot be computed at the starting values. Give others with start=.")
-    runs = search(objective, settings, algorithm) if start is None else [run(algorithm, objective, start, settings)]
+        raise ModelError(
+            "The likelihood cannot be computed at the starting values. Give others with start=."
+        )
+    runs = (
+        search(objective, settings, algorithm)
+        if start is None
+        else [run(algorithm, objective, start, settings)]
+    )
     if settings.n_starts > 1:
         first = start or default_start(objective)
         rng, quiet = np.random.default_rng(settings.seed), replace(settings, progress=False)
-        for _ in tracked(range(settings.n_starts - 1), settings.progress, "restarts", settings.n_starts - 1):
-            runs.append(run(algorithm, objective, scattered_start(objective.problem, first, rng), quiet))
+        for _ in tracked(
+            range(settings.n_starts - 1), settings.progress, "restarts", settings.n_starts - 1
+        ):
+            runs.append(
+                run(algorithm, objective, scattered_start(objective.problem, first, rng), quiet)
+            )
     runs = _best(runs)
     return replace(runs[0], modes=_distinct_modes(objective, runs))

@@ -38,7 +38,10 @@ def _closed_form_steps(found: steps.Expectation, expand: bool) -> tuple[Point, A
     else:
         design, change = X, np.linalg.solve(X @ (X * tau).T, X @ (tau * residuals))
     columns = steps.error_columns(found, residuals - change @ design, factor)
-    scales = tuple(Scale.of(factor @ steps.block_root(term, found.moments), term.blocks) for term in problem.terms)
+    scales = tuple(
+        Scale.of(factor @ steps.block_root(term, found.moments), term.blocks)
+        for term in problem.terms
+    )
     theta = steps.maximise_error_scales(state, columns)
     return Point(state.point.beta + change[:p], scales, theta, state.point.shape), columns
 
@@ -47,7 +50,9 @@ def _likelihood_step(objective: Objective, point: Point) -> Point:
     """The CML-step: nu, and the correlation parameters if there are any, from the actual likelihood."""
     problem, layout = objective.problem, objective.problem.layout
     if not len(problem.errors.serial_start):
-        return point.but(shape=steps.nu_from_likelihood(problem, objective.distances(point), point.shape))
+        return point.but(
+            shape=steps.nu_from_likelihood(problem, objective.distances(point), point.shape)
+        )
     moving = np.arange(layout.size) >= layout.errors.start + problem.errors.serial_part.start
     return [point, *islice(climb(objective, point, 1e-11, moving), 50)][-1]
 
@@ -93,7 +98,9 @@ class EM(ECM):
 
     def covers(self, objective: Objective) -> bool:
         errors, problem = objective.problem.errors, objective.problem
-        one_mean = errors.n_responses == 1 or (not problem.terms and len(problem.X) % errors.n_responses == 0)
+        one_mean = errors.n_responses == 1 or (
+            not problem.terms and len(problem.X) % errors.n_responses == 0
+        )
         return super().covers(objective) and one_mean and errors.size == errors.sigma_part.stop
 
 
@@ -111,7 +118,9 @@ class ECME(_ForTheT):
     name: ClassVar[str] = "ecme"
 
     def step(self, objective: Objective, point: Point) -> Point:
-        return _likelihood_step(objective, _closed_form_steps(steps.expect(objective, point), expand=False)[0])
+        return _likelihood_step(
+            objective, _closed_form_steps(steps.expect(objective, point), expand=False)[0]
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -123,8 +132,12 @@ class PXEM(_ForTheT):
     def step(self, objective: Objective, point: Point) -> Point:
         problem, found = objective.problem, steps.expect(objective, point)
         kappa = point.shape[problem.tails.codes(problem.n_subjects)]
-        gamma = np.average(found.tau, weights=1 / kappa) if kappa.all() else 1.0  # its limit at nu = infinity
-        return _likelihood_step(objective, rescaled(problem, _closed_form_steps(found, expand=True)[0], 1 / gamma))
+        gamma = (
+            np.average(found.tau, weights=1 / kappa) if kappa.all() else 1.0
+        )  # its limit at nu = infinity
+        return _likelihood_step(
+            objective, rescaled(problem, _closed_form_steps(found, expand=True)[0], 1 / gamma)
+        )
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -133,10 +146,14 @@ class _KnownWeights(Tails):
 
     tau: Array
 
-    def log_density(self, distance: Array, size: Array, shape: Array, subjects: slice = EVERYONE) -> Array:
+    def log_density(
+        self, distance: Array, size: Array, shape: Array, subjects: slice = EVERYONE
+    ) -> Array:
         return -self.tau[subjects] * distance / 2
 
-    def slopes(self, distance: Array, size: Array, shape: Array, subjects: slice = EVERYONE) -> Slopes:
+    def slopes(
+        self, distance: Array, size: Array, shape: Array, subjects: slice = EVERYONE
+    ) -> Slopes:
         return Slopes(self.tau[subjects], *np.zeros((4, len(distance))))
 
 
@@ -149,15 +166,24 @@ class ECMEMarginal(Stepper):
 
     def covers(self, objective: Objective) -> bool:
         tails = objective.problem.tails
-        return objective.problem.nested and tails.is_student and not tails.by_row and not objective.reml
+        return (
+            objective.problem.nested
+            and tails.is_student
+            and not tails.by_row
+            and not objective.reml
+        )
 
     def step(self, objective: Objective, point: Point) -> Point:
         problem = objective.problem
         tau = steps.expected_weights(problem, objective.distances(point), point.shape)
-        known = _KnownWeights(NORMAL.law, NORMAL.bounds, 0 * point.shape, np.zeros(len(point.shape), bool), tau=tau)
+        known = _KnownWeights(
+            NORMAL.law, NORMAL.bounds, 0 * point.shape, np.zeros(len(point.shape), bool), tau=tau
+        )
         weighted = objective.but(problem=problem.but(tails=known))
         point = [point, *islice(climb(weighted, point, 1e-12), 100)][-1]
-        return point.but(shape=steps.nu_from_likelihood(problem, objective.distances(point), point.shape))
+        return point.but(
+            shape=steps.nu_from_likelihood(problem, objective.distances(point), point.shape)
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -189,14 +215,18 @@ def _scoring_step(objective: Objective, point: Point) -> Point | None:
     value, gradient = objective.value(point), objective.derivatives(point, False)[0]
     moving = np.arange(layout.size) >= layout.fixed.stop
     moving[layout.shapes] = (point.shape[tails.free] > 0) | (gradient[layout.shapes] > 0)
-    values, vectors, unit = scaled_eigen(expected_information(objective, point)[np.ix_(moving, moving)])
+    values, vectors, unit = scaled_eigen(
+        expected_information(objective, point)[np.ix_(moving, moving)]
+    )
     step = np.zeros(layout.size)
     step[moving] = vectors @ (gradient[moving] / unit @ vectors / np.maximum(values, 1e-10)) / unit
     for _ in range(6):
         shape = point.shape.copy()
         shape[tails.free] = np.clip(shape[tails.free] + step[layout.shapes], 0, tails.bounds.upper)
         scales = []
-        for (basis, roots), entries, term in zip(point.scales, layout.terms, problem.terms, strict=True):
+        for (basis, roots), entries, term in zip(
+            point.scales, layout.terms, problem.terms, strict=True
+        ):
             values, vectors = np.linalg.eigh(np.diag(roots**2) + entries.matrix(step[entries.part]))
             if values[0] > 0:
                 scales.append(Scale.of(basis @ vectors * np.sqrt(values), term.blocks))

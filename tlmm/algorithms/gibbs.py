@@ -29,7 +29,11 @@ def joint_terms(terms: Sequence[Term]) -> list[int]:
 def _draw_weights(rng: np.random.Generator, values: Array, kappa: float) -> Array:
     if kappa < 1e-10:
         return np.ones_like(values)
-    return rng.standard_gamma((1 / kappa + 1) / 2, values.shape) * (2 * kappa) / (1 + kappa * values**2)
+    return (
+        rng.standard_gamma((1 / kappa + 1) / 2, values.shape)
+        * (2 * kappa)
+        / (1 + kappa * values**2)
+    )
 
 
 def _draw_normal(rng: np.random.Generator, precision: Array, pull: Array) -> Array:
@@ -57,7 +61,9 @@ def sweep(
         else:
             weighted = (design * weights[:, None, :]).reshape(-1, design.shape[1])
             precision = (weighted @ design.T).reshape(chains, len(design), -1)
-        np.einsum("cjj->cj", precision)[:] += np.hstack([priors[k].reshape(chains, -1) for k in joint])
+        np.einsum("cjj->cj", precision)[:] += np.hstack(
+            [priors[k].reshape(chains, -1) for k in joint]
+        )
         residuals = residuals + shared @ design
         if len(joint) == len(terms):
             shared = _draw_normal(rng, precision, (weights * residuals) @ design.T)
@@ -71,12 +77,18 @@ def sweep(
         inverse = invert_lower(cholesky(own))
         pull = product(inverse, term.collect(weights * residuals).transpose(1, 0, 2)[:, None])[:, 0]
         if joint:
-            products = weighted_products(together, [term], weights).reshape(chains, len(design), term.width, -1)
+            products = weighted_products(together, [term], weights).reshape(
+                chains, len(design), term.width, -1
+            )
             link = np.einsum("ijcl,cdjl->cdil", inverse, products).reshape(chains, len(design), -1)
-            rest = (weights * residuals) @ design.T - (link @ pull.transpose(1, 0, 2).reshape(chains, -1, 1))[:, :, 0]
+            rest = (weights * residuals) @ design.T - (
+                link @ pull.transpose(1, 0, 2).reshape(chains, -1, 1)
+            )[:, :, 0]
             shared = _draw_normal(rng, precision - link @ link.transpose(0, 2, 1), rest)
             pull -= (shared[:, None, :] @ link).reshape(effects[k].shape).transpose(1, 0, 2)
-        effects[k] = cross(inverse, (pull + rng.standard_normal(pull.shape))[:, None])[:, 0].transpose(1, 0, 2)
+        effects[k] = cross(inverse, (pull + rng.standard_normal(pull.shape))[:, None])[
+            :, 0
+        ].transpose(1, 0, 2)
         residuals -= term.expand(effects[k])
 
     if joint:

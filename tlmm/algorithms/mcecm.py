@@ -46,7 +46,10 @@ def _error_of_mean(series: Array) -> Array:
     """By Geyer's initial positive sequence of autocovariances, for each column."""
     length = len(series) // 2 * 2
     centred = series[-length:] - series[-length:].mean(axis=0)
-    covariances = np.fft.irfft(np.abs(np.fft.rfft(centred, 2 * length, axis=0)) ** 2, axis=0)[:length] / length
+    covariances = (
+        np.fft.irfft(np.abs(np.fft.rfft(centred, 2 * length, axis=0)) ** 2, axis=0)[:length]
+        / length
+    )
     pairs = covariances[::2] + covariances[1::2]
     total = 2 * (pairs * np.cumprod(pairs > 0, axis=0)).sum(axis=0) - covariances[0]
     return np.sqrt(np.maximum(total, covariances[0]) / length)
@@ -59,12 +62,16 @@ def _average(model: LatentModel, iterates: Array) -> Array:
         for j in np.unique(columns):
             column = np.arange(part.start, part.stop)[columns == j]
             diagonal = iterates[:, column[rows[columns == j] == j]]
-            iterates[:, column] *= np.sign(diagonal)  # a column of L and its negative are the same model
+            iterates[:, column] *= np.sign(
+                diagonal
+            )  # a column of L and its negative are the same model
             if np.abs(diagonal).mean() < 1.8 * np.abs(diagonal).std():
                 iterates[:, column[0]] = 0
     mean = iterates.mean(axis=0)
     for bound in (KAPPA.lower, KAPPA.upper):
-        mean[layout.shapes][(np.abs(iterates[:, layout.shapes] - bound) < 1e-12).mean(axis=0) > 0.3] = bound
+        mean[layout.shapes][
+            (np.abs(iterates[:, layout.shapes] - bound) < 1e-12).mean(axis=0) > 0.3
+        ] = bound
     return mean
 
 
@@ -74,7 +81,9 @@ def _covariance(model: LatentModel, posterior: Posterior) -> tuple[Array, Array,
     slopes = jacobian(lambda at: parameters(model.problem, model.unpack(at)), vector, 1e-6)
     slopes[layout.fixed, layout.fixed] = model.problem.units.fixed.T
     moving = np.ones(layout.size, bool)
-    moving[layout.shapes] = (vector[layout.shapes] > KAPPA.lower) & (vector[layout.shapes] < KAPPA.upper)
+    moving[layout.shapes] = (vector[layout.shapes] > KAPPA.lower) & (
+        vector[layout.shapes] < KAPPA.upper
+    )
     moving[layout.random] = vector[layout.random] != 0
     # Monte Carlo noise can swamp what little is known about a scale. The fixed effects then stand alone.
     for chosen in (moving, np.arange(layout.size) < layout.fixed.stop):
@@ -84,7 +93,11 @@ def _covariance(model: LatentModel, posterior: Posterior) -> tuple[Array, Array,
         except (np.linalg.LinAlgError, FloatingPointError):
             continue
         spread = inverse @ slopes[chosen]
-        return (inverse[layout.fixed, layout.fixed], slopes[chosen].T @ spread, posterior.score[chosen] @ spread)
+        return (
+            inverse[layout.fixed, layout.fixed],
+            slopes[chosen].T @ spread,
+            posterior.score[chosen] @ spread,
+        )
     unknown = np.full((slopes.shape[1],) * 2, np.nan)
     return unknown[layout.fixed, layout.fixed], unknown, unknown[0]
 
@@ -122,7 +135,9 @@ class MonteCarloECM:
         return objective.problem.tails.by_row
 
     def _chains(self, model: LatentModel) -> int:
-        joint = sum(model.terms[k].width * model.terms[k].n_levels for k in joint_terms(model.terms))
+        joint = sum(
+            model.terms[k].width * model.terms[k].n_levels for k in joint_terms(model.terms)
+        )
         work = model.problem.n_values * (1 + joint / 15) + joint**2 / 3
         return self.chains or (int(np.clip(_WORK / work, 4, 256)) if model.terms else 1)
 
@@ -139,7 +154,10 @@ class MonteCarloECM:
             states = [(effects, latent.residuals(effects, chains))]
             for _ in range(draws):
                 states.append(sweep(latent, *states[-1], rng))
-            effects = [np.concatenate(term) for term in zip(*(state[0] for state in states[1:]), strict=True)]
+            effects = [
+                np.concatenate(term)
+                for term in zip(*(state[0] for state in states[1:]), strict=True)
+            ]
             residuals = np.concatenate([state[1] for state in states[1:]])
             value = latent.log_joint(effects, residuals).sum(axis=1).mean() + latent.log_constant
             vector, effects = mcecm_steps.maximise(latent, effects, residuals, centring)
@@ -148,7 +166,9 @@ class MonteCarloECM:
 
     def fit(self, model: LatentModel, start: Point | None, settings: Settings) -> MonteCarloRun:
         if settings.n_starts > 1:
-            raise ModelError("n_starts needs an exact likelihood to compare. For IndependentT, vary start= and seed=.")
+            raise ModelError(
+                "n_starts needs an exact likelihood to compare. For IndependentT, vary start= and seed=."
+            )
         tol, maxiter = (
             settings.tol or (0.25 if self.plain else 0.05),
             settings.maxiter or (100 if self.plain else 4000),
@@ -157,7 +177,12 @@ class MonteCarloECM:
         latent = Latent(model, model.pack(start or mcecm_steps.deterministic_start(model)))
         running = 1 if self.plain else chains
         effects = [np.repeat(u, running, axis=0) for u in mcecm_steps.robust_effects(latent)[0]]
-        vectors, history, due, found = [latent.vector], [], maxiter if self.plain else _FIRST_CHECK, None
+        vectors, history, due, found = (
+            [latent.vector],
+            [],
+            maxiter if self.plain else _FIRST_CHECK,
+            None,
+        )
         steps = tracked(self._iterates(latent, effects, running, rng), settings.progress, self.name)
         for done, (vector, effects, value) in enumerate(steps, 1):
             vectors.append(vector)
@@ -166,14 +191,18 @@ class MonteCarloECM:
                 continue
             iterates = np.array(vectors[int(_BURN_IN * done) :])
             thinned = iterates[:: 1 + len(iterates) // 500]
-            error = _error_of_mean(np.array([parameters(model.problem, model.unpack(at)) for at in thinned]))
+            error = _error_of_mean(
+                np.array([parameters(model.problem, model.unpack(at)) for at in thinned])
+            )
             due = int(1.4 * done)
             # The standard errors change little, so earlier ones can tell that it is too soon to look again.
             if found and done < maxiter and replace(found, error=error).relative_error > tol:
                 continue
             starts = [np.repeat(u, chains // running, axis=0) for u in effects]
             at = Latent(model, vector if self.plain else _average(model, iterates))
-            posterior = explore(at, starts, chains, max(60, 400 // chains) if model.terms else 1, rng)
+            posterior = explore(
+                at, starts, chains, max(60, 400 // chains) if model.terms else 1, rng
+            )
             found = self._judge(model, posterior, error, np.array([history[0], *history]), tol)
             if found.run.converged or done >= maxiter:
                 return found
@@ -181,11 +210,17 @@ class MonteCarloECM:
 
     def at(self, model: LatentModel, point: Point, seed: int | None) -> MonteCarloRun:
         """The posterior and the information at stated values, with no fitting."""
-        rng, chains, latent = (np.random.default_rng(seed), self._chains(model), Latent(model, model.pack(point)))
+        rng, chains, latent = (
+            np.random.default_rng(seed),
+            self._chains(model),
+            Latent(model, model.pack(point)),
+        )
         effects = [np.repeat(u, chains, axis=0) for u in mcecm_steps.robust_effects(latent)[0]]
         posterior = explore(latent, effects, chains, max(60, 400 // chains), rng, warm_up=50)
         cov_fixed, covariance, left = _covariance(model, posterior)
-        return MonteCarloRun(Run(point, "", np.zeros(1)), posterior, cov_fixed, covariance, np.zeros_like(left))
+        return MonteCarloRun(
+            Run(point, "", np.zeros(1)), posterior, cov_fixed, covariance, np.zeros_like(left)
+        )
 
     def _judge(
         self, model: LatentModel, posterior: Posterior, error: Array, history: Array, tol: float
@@ -195,7 +230,9 @@ class MonteCarloECM:
         distance = MonteCarloRun(run, posterior, cov_fixed, covariance, np.abs(left))
         found = distance if self.plain else replace(distance, error=error)
         if not np.isfinite(covariance).all():
-            trouble = "the information about the fixed effects is not positive, so this is no maximum"
+            trouble = (
+                "the information about the fixed effects is not positive, so this is no maximum"
+            )
         elif found.relative_error > tol:
             trouble = f"the Monte Carlo error is still {found.relative_error:.2g} standard errors; raise maxiter"
         elif distance.relative_error > max(0.5, tol):

@@ -24,7 +24,9 @@ def robust_effects(latent: Latent) -> tuple[list[Array], Array]:
     effects, residuals = [], latent.marginal
     for _ in range(6 if latent.terms else 0):
         root = np.sqrt(weights_of(residuals / max(robust_spread(residuals), 1), 0.3))
-        effects = make_solver(latent.model.problem, latent.weighted_terms(root)).solve((latent.marginal * root)[None])
+        effects = make_solver(latent.model.problem, latent.weighted_terms(root)).solve(
+            (latent.marginal * root)[None]
+        )
         residuals = latent.residuals(effects, 1)[0]
     return effects, residuals
 
@@ -39,11 +41,15 @@ def deterministic_start(model: LatentModel) -> Point:
         limit = 3 * robust_spread(residuals)
         tamed = problem.y - latent.whitening.undo(residuals - np.clip(residuals, -limit, limit))
         normal = Objective(problem.but(y=tamed, tails=NORMAL))
-        fitted = run(Newton(), normal, point.but(shape=NORMAL.values), Settings(tol=1e-4, maxiter=30))
+        fitted = run(
+            Newton(), normal, point.but(shape=NORMAL.values), Settings(tol=1e-4, maxiter=30)
+        )
         if not fitted.converged:
             break
         least = 0.1 * problem.errors.smallest_root(fitted.point.errors)
-        scales = tuple(Scale(basis, np.maximum(roots, least)) for basis, roots in fitted.point.scales)
+        scales = tuple(
+            Scale(basis, np.maximum(roots, least)) for basis, roots in fitted.point.scales
+        )
         point = fitted.point.but(scales=scales, shape=problem.tails.values)
     return point
 
@@ -66,12 +72,16 @@ def _fixed_step(
     return change, residuals - change @ X
 
 
-def _regression_step(latent: Latent, effects: list[Array], residuals: Array, weights: Array) -> tuple[Array, Array]:
+def _regression_step(
+    latent: Latent, effects: list[Array], residuals: Array, weights: Array
+) -> tuple[Array, Array]:
     """Weighted least squares for every L, with u held fixed."""
     lines = np.array(
         [
             term.column(j, u[:, k]).ravel()
-            for term, u, entries in zip(latent.unscaled, effects, latent.model.layout.terms, strict=True)
+            for term, u, entries in zip(
+                latent.unscaled, effects, latent.model.layout.terms, strict=True
+            )
             for j, k in zip(entries.rows, entries.columns, strict=True)
         ]
     )
@@ -107,17 +117,28 @@ def _bounded(kappa: float, step: float) -> float:
 def _error_step(latent: Latent, residuals: Array) -> tuple[Array, float]:
     """One scoring step for the error parameters and their 1/nu together."""
     whitening, kappa, chains = latent.whitening, latent.kappa[0], len(residuals)
-    weights, raw, logs = weights_of(residuals, kappa), whitening.undo(residuals), whitening.diagonal_slopes
+    weights, raw, logs = (
+        weights_of(residuals, kappa),
+        whitening.undo(residuals),
+        whitening.diagonal_slopes,
+    )
     score = whitening.gradient(chains, (weights * residuals, raw)) / chains
     multipliers = STUDENT.information(ONE, kappa)
     information = (3 * multipliers.scale[0] - 1) * logs @ logs.T
     if len(whitening.band) > 1:
-        lagged = np.array([(whitening.slope(a, raw) - line * residuals).ravel() for a, line in enumerate(logs)])
+        lagged = np.array(
+            [(whitening.slope(a, raw) - line * residuals).ravel() for a, line in enumerate(logs)]
+        )
         information += lagged @ (lagged * weights.ravel()).T / chains
     inverse, change = np.linalg.pinv(information, hermitian=True), 0.0
     if latent.model.problem.tails.free[0]:
-        shared, (pull, own) = -2 * multipliers.cross[0] * logs.sum(axis=1), _shape_step(residuals, kappa)
-        change = _bounded(kappa, (pull - shared @ inverse @ score) / (own - shared @ inverse @ shared))
+        shared, (pull, own) = (
+            -2 * multipliers.cross[0] * logs.sum(axis=1),
+            _shape_step(residuals, kappa),
+        )
+        change = _bounded(
+            kappa, (pull - shared @ inverse @ score) / (own - shared @ inverse @ shared)
+        )
         score = score - shared * change
     step = inverse @ score
     return step / max(1, np.abs(step).max()), change
@@ -127,9 +148,16 @@ def maximise(
     latent: Latent, effects: Sequence[Array], residuals: Array, centring: Centring | None
 ) -> tuple[Array, list[Array]]:
     """The next parameters, and the draws that go with them. Without `centring`, nothing is expanded."""
-    model, layout, vector, effects = latent.model, latent.model.layout, latent.vector.copy(), list(effects)
+    model, layout, vector, effects = (
+        latent.model,
+        latent.model.layout,
+        latent.vector.copy(),
+        list(effects),
+    )
     free, weights = model.problem.tails.free, weights_of(residuals, latent.kappa[0])
-    change, residuals = _fixed_step(latent, effects, residuals, weights, centring.fixed if centring else [])
+    change, residuals = _fixed_step(
+        latent, effects, residuals, weights, centring.fixed if centring else []
+    )
     vector[layout.fixed] += change
     if centring and effects:
         change, residuals = _regression_step(latent, effects, residuals, weights)
@@ -143,6 +171,8 @@ def maximise(
     if free[0]:
         vector[layout.shapes.start] += in_kappa
     if free[1]:
-        pull, own = _shape_step(np.hstack([u.reshape(len(u), -1) for u in effects]), latent.kappa[1])
+        pull, own = _shape_step(
+            np.hstack([u.reshape(len(u), -1) for u in effects]), latent.kappa[1]
+        )
         vector[-1] += _bounded(latent.kappa[1], pull / own)
     return vector, effects

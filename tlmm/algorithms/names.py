@@ -29,7 +29,9 @@ def find(algorithm: Any, problem: Problem) -> Algorithm | MonteCarloECM:
     if algorithm == "auto":
         return BY_NAME["mcecm" if problem.tails.by_row else "newton"]
     if algorithm not in BY_NAME:
-        raise ModelError(f"There is no algorithm {algorithm!r}. {suggestion(algorithm, ['auto', *BY_NAME])}")
+        raise ModelError(
+            f"There is no algorithm {algorithm!r}. {suggestion(algorithm, ['auto', *BY_NAME])}"
+        )
     return BY_NAME[algorithm]
 
 

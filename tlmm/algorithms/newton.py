@@ -80,7 +80,9 @@ def ascent(chart: Chart, gradient: Array, hessian: Array, moving: Array) -> Asce
     return Ascent(np.clip(step, chart.lower, chart.upper), gain, way_up)
 
 
-def _search(objective: Objective, chart: Chart, step: Array, value: float, needed: float) -> Point | None:
+def _search(
+    objective: Objective, chart: Chart, step: Array, value: float, needed: float
+) -> Point | None:
     """The first of ever shorter steps that gains its share of `needed`."""
     for length in (1, 0.5, 0.2, 0.05, 1e-2, 1e-3, 1e-4, 1e-6):
         point = chart.move(length * step)
@@ -89,7 +91,9 @@ def _search(objective: Objective, chart: Chart, step: Array, value: float, neede
     return None
 
 
-def _leave_saddle(objective: Objective, chart: Chart, way_up: Array, value: float, tol: float) -> Point | None:
+def _leave_saddle(
+    objective: Objective, chart: Chart, way_up: Array, value: float, tol: float
+) -> Point | None:
     first = chart.layout.fixed.stop
     direction = way_up / max(np.abs(way_up[first:]).max(initial=0), 1e-2)
     for length in 4.0 ** -np.arange(7):
@@ -99,7 +103,9 @@ def _leave_saddle(objective: Objective, chart: Chart, way_up: Array, value: floa
     return None
 
 
-def _true_hessian(objective: Objective, chart: Chart, gradient: Array, cheap: Array, moving: Array) -> Array:
+def _true_hessian(
+    objective: Objective, chart: Chart, gradient: Array, cheap: Array, moving: Array
+) -> Array:
     problem, wanted = objective.problem, moving.copy()
     wanted[problem.layout.fixed] = False
     sizes = sorted(term.width * term.n_levels for term in problem.terms)
@@ -108,7 +114,9 @@ def _true_hessian(objective: Objective, chart: Chart, gradient: Array, cheap: Ar
     return objective.hessian(chart, gradient, cheap, np.flatnonzero(wanted))
 
 
-def climb(objective: Objective, point: Point, tol: float, moving: Array | None = None) -> Iterator[Point]:
+def climb(
+    objective: Objective, point: Point, tol: float, moving: Array | None = None
+) -> Iterator[Point]:
     """Newton steps in the `moving` coordinates, until the predicted gain is below `tol` at a maximum."""
     moving = np.ones(objective.problem.layout.size, bool) if moving is None else moving
     careful, last_gain, slow = objective.exact, np.inf, 0
@@ -118,20 +126,36 @@ def climb(objective: Objective, point: Point, tol: float, moving: Array | None =
         found = ascent(chart, gradient, hessian, moving)
         # The cheap Hessian serves while it converges quickly. The true one always has the last word.
         slow += found.gain > last_gain / 8 and found.gain < 1
-        careful = careful or slow >= 2 or found.gain < max(tol, _NEAR if found.gain < 1e-3 * last_gain else 0)
+        careful = (
+            careful
+            or slow >= 2
+            or found.gain < max(tol, _NEAR if found.gain < 1e-3 * last_gain else 0)
+        )
         if careful and not objective.exact:
-            found = ascent(chart, gradient, _true_hessian(objective, chart, gradient, hessian, moving), moving)
+            found = ascent(
+                chart, gradient, _true_hessian(objective, chart, gradient, hessian, moving), moving
+            )
         next_gain, last_gain, better = found.gain**2 / max(last_gain, 1e-300), found.gain, None
         if found.gain >= tol:
-            better = _search(objective, chart, found.step, value, 1e-4 * max(float(gradient @ found.step), 0))
+            better = _search(
+                objective, chart, found.step, value, 1e-4 * max(float(gradient @ found.step), 0)
+            )
         if careful and found.way_up is not None and (better is None or found.gain < 1e-3):
             reached = value if better is None else objective.value(better)
             better = _leave_saddle(objective, chart, found.way_up, reached, tol) or better
         if better is not None:
             yield (point := better)
             # A step that gains just what was predicted leaves less than the recent rate of shrinking would.
-            foreseen = abs(objective.value(point) - value - found.gain) < 0.01 * found.gain + 1e-15 * abs(value)
-            if careful and foreseen and found.way_up is None and found.gain < _NEAR and 0 < next_gain < tol / 100:
+            foreseen = abs(
+                objective.value(point) - value - found.gain
+            ) < 0.01 * found.gain + 1e-15 * abs(value)
+            if (
+                careful
+                and foreseen
+                and found.way_up is None
+                and found.gain < _NEAR
+                and 0 < next_gain < tol / 100
+            ):
                 return
         elif not careful:
             careful = True
@@ -139,7 +163,9 @@ def climb(objective: Objective, point: Point, tol: float, moving: Array | None =
             raise Stalled("no step raised the objective, although its slope is not zero")
         else:
             # This last step gains nothing that matters, but doubles the correct digits of the estimates.
-            if found.gain > 1e-13 and objective.value(point := chart.move(found.step)) >= value - 1e-14 * abs(value):
+            if found.gain > 1e-13 and objective.value(
+                point := chart.move(found.step)
+            ) >= value - 1e-14 * abs(value):
                 yield point
             return
 
@@ -150,7 +176,11 @@ def approach(objective: Objective, point: Point) -> Point | None:
     for _ in range(20):
         chart, value = objective.chart(point), objective.value(point)
         found = ascent(chart, *objective.newton(chart), moving)
-        better = _search(objective, chart, found.step, value, 0) if found.gain > _NOISE else chart.move(found.step)
+        better = (
+            _search(objective, chart, found.step, value, 0)
+            if found.gain > _NOISE
+            else chart.move(found.step)
+        )
         if better is None or found.gain <= _NOISE:
             return better
         point = better

@@ -11,10 +11,14 @@ T = TypeVar("T")
 _PATIENCE = 2.0  # seconds before "auto" shows a bar
 
 
-def tracked(items: Iterable[T], progress: bool | str, label: str, total: int | None = None) -> Iterator[T]:
+def tracked(
+    items: Iterable[T], progress: bool | str, label: str, total: int | None = None
+) -> Iterator[T]:
     """With "auto", the bar appears only in a terminal or a notebook, and only in a long run."""
     check_choice("progress", progress, ("auto", True, False))
-    wanted = progress is True or (progress == "auto" and (sys.stderr.isatty() or "ipykernel" in sys.modules))
+    wanted = progress is True or (
+        progress == "auto" and (sys.stderr.isatty() or "ipykernel" in sys.modules)
+    )
     due, bar = time.monotonic() + (0 if progress is True else _PATIENCE), None
     try:
         for done, item in enumerate(items):

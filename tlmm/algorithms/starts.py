@@ -13,12 +13,19 @@ from tlmm.likelihood.problem import Problem
 def robust_spread(values: Array) -> float:
     """The median size, scaled to be the standard deviation of normal data."""
     middle = len(values) // 2
-    return float(1.4826 * np.partition(np.abs(values), middle)[middle]) or float(np.abs(values).mean()) or 1.0
+    return (
+        float(1.4826 * np.partition(np.abs(values), middle)[middle])
+        or float(np.abs(values).mean())
+        or 1.0
+    )
 
 
 def _spreads(residuals: Array, response: Array, count: int, robust: bool) -> Array:
     parts = [residuals] if count == 1 else [residuals[response == k] for k in range(count)]
-    spreads = [(robust_spread(part) if robust else np.sqrt(np.mean(part**2))) if len(part) else 1 for part in parts]
+    spreads = [
+        (robust_spread(part) if robust else np.sqrt(np.mean(part**2))) if len(part) else 1
+        for part in parts
+    ]
     return np.array([spread or 1.0 for spread in spreads])
 
 
@@ -31,7 +38,9 @@ def moment_start(problem: Problem, robust: bool | None = None) -> Point:
     for _ in range(40 if robust else 0):
         weighted = X / (spreads[response] ** 2 + residuals**2)
         gram = weighted @ X.T
-        beta = beta + np.linalg.solve(gram + np.diag(1e-10 * np.diag(gram) + 1e-100), weighted @ residuals)
+        beta = beta + np.linalg.solve(
+            gram + np.diag(1e-10 * np.diag(gram) + 1e-100), weighted @ residuals
+        )
         residuals, before = problem.y - beta @ X, spreads
         spreads = _spreads(residuals, response, errors.n_responses, robust)
         if (spreads > 0.8 * before).all():
@@ -43,16 +52,25 @@ def moment_start(problem: Problem, robust: bool | None = None) -> Point:
     scales, explained = [], np.zeros(problem.n_values)
     for term in problem.terms:
         if term.grouping is None:
-            psi = np.full(term.width, 10 * spreads.min() ** 2)  # a smooth's zero variance is often a false mode
+            psi = np.full(
+                term.width, 10 * spreads.min() ** 2
+            )  # a smooth's zero variance is often a false mode
         else:
             squares = term.Z**2
             length, noise = term.grouping.sum(np.array([squares, squares * spread**2]))
-            excess = ((term.collect(residuals) ** 2 - noise) / np.where(length > 0, length, 1)).sum(axis=1)
-            psi = np.maximum(excess, 0.02 * noise.sum(axis=1)) / np.maximum(length.sum(axis=1), 1e-100)
+            excess = ((term.collect(residuals) ** 2 - noise) / np.where(length > 0, length, 1)).sum(
+                axis=1
+            )
+            psi = np.maximum(excess, 0.02 * noise.sum(axis=1)) / np.maximum(
+                length.sum(axis=1), 1e-100
+            )
             explained += psi @ squares
         scales.append(Scale.of(np.diag(np.sqrt(psi)), term.blocks))
     counts = np.maximum(np.bincount(response, None, errors.n_responses), 1)
-    sigma = np.maximum(spreads**2 - np.bincount(response, explained, errors.n_responses) / counts, 0.15 * spreads**2)
+    sigma = np.maximum(
+        spreads**2 - np.bincount(response, explained, errors.n_responses) / counts,
+        0.15 * spreads**2,
+    )
     theta = errors.pack(np.diag(sigma), np.ones(errors.n_levels), errors.serial_start)
     return Point(beta, tuple(scales), theta, problem.tails.values)
 
@@ -61,18 +79,28 @@ def subject_start(problem: Problem) -> Point:
     """Pinheiro, Liu and Wu's (4.4): moments of a regression for each subject, and nu = 40."""
     errors, tails = problem.errors, problem.tails
     if not problem.nested or len(problem.terms) != 1 or errors.n_responses > 1:
-        raise ModelError("start='pinheiro' needs one response and one grouping factor. Leave start= out.")
+        raise ModelError(
+            "start='pinheiro' needs one response and one grouping factor. Leave start= out."
+        )
     (term,), q = problem.terms, problem.terms[0].width
     columns = np.vstack([term.Z, problem.y])
-    upper = reduced.triangularise(columns, q, problem.starts, problem.subjects.codes).transpose(2, 0, 1)
+    upper = reduced.triangularise(columns, q, problem.starts, problem.subjects.codes).transpose(
+        2, 0, 1
+    )
     usable = (np.einsum("mjj->mj", upper[:, :, :q]) > 0).all(axis=1) & (problem.sizes > q)
     if usable.sum() < 2:
-        raise ModelError(f"start='pinheiro' needs subjects with more than {q} rows each. Leave start= out.")
+        raise ModelError(
+            f"start='pinheiro' needs subjects with more than {q} rows each. Leave start= out."
+        )
     coefficients = np.linalg.solve(upper[usable, :, :q], upper[usable, :, q:])[:, :, 0]
     variances = problem.subjects.sum(columns[q] ** 2)[usable] / (problem.sizes[usable] - q)
     level = problem.occasions.cell[problem.starts][usable]
     counts = np.bincount(level, None, errors.n_levels)
-    sigma = np.where(counts, np.bincount(level, variances, errors.n_levels) / np.maximum(counts, 1), variances.mean())
+    sigma = np.where(
+        counts,
+        np.bincount(level, variances, errors.n_levels) / np.maximum(counts, 1),
+        variances.mean(),
+    )
     scale = Scale.of(symmetric_root(np.atleast_2d(np.cov(coefficients.T))), term.blocks)
     shape = np.where(tails.free & tails.is_student, 1 / 40, tails.values)
     theta = errors.pack(sigma[:1, None], sigma / sigma[0], errors.serial_start)
@@ -109,7 +137,9 @@ def rival_starts(problem: Problem, found: Point) -> list[Point]:
         top = max(roots.max(), typical)
         large.append(Scale(basis, np.full(len(roots), 3 * top)))
         small.append(Scale(basis, np.where((roots == top) & (len(roots) > 1), top, 0.03 * typical)))
-    return [found.but(scales=tuple(scales), shape=problem.tails.values) for scales in (large, small)]
+    return [
+        found.but(scales=tuple(scales), shape=problem.tails.values) for scales in (large, small)
+    ]
 
 
 NAMED_STARTS = {"pinheiro": subject_start, "van-dyk": identity_start}

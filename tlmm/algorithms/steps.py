@@ -69,7 +69,9 @@ def expect(objective: Objective, point: Point) -> Expectation:
 def block_directions(term: Term) -> Array:
     """A basis of the matrices that mix effects only within their blocks."""
     axes = np.eye(term.width)
-    return np.array([np.outer(axes[j], axes[k]) for block in term.blocks for j in block for k in block])
+    return np.array(
+        [np.outer(axes[j], axes[k]) for block in term.blocks for j in block for k in block]
+    )
 
 
 def factor_equations(term: Term, directions: Array, moments: Array) -> Array:
@@ -92,17 +94,25 @@ def block_root(term: Term, moments: Array) -> Array:
 def error_columns(found: Expectation, residuals: Array, factor: Array | None) -> Array:
     """Columns whose cross-products are E[tau e e'], from the whitened residuals and the effects' factor."""
     problem = found.state.problem
-    columns = found.state.whitening.undo(residuals * problem.subjects.spread(np.sqrt(found.tau)))[None]
+    columns = found.state.whitening.undo(residuals * problem.subjects.spread(np.sqrt(found.tau)))[
+        None
+    ]
     if factor is None:
         return columns
-    return np.vstack([columns, problem.terms[0].times(factor).expand(cholesky(found.omega).transpose(1, 0, 2))])
+    return np.vstack(
+        [columns, problem.terms[0].times(factor).expand(cholesky(found.omega).transpose(1, 0, 2))]
+    )
 
 
 def maximise_error_scales(state: Conditional, columns: Array) -> Array:
     """Sigma, and then the scale of each level, from Q. Missing responses count as missing data."""
     problem, errors, theta = state.problem, state.problem.errors, state.point.errors
     cell, white, r = problem.occasions.cell, state.whitening.apply(columns), errors.n_responses
-    sigma, multipliers, serial = errors.sigma(theta), errors.multipliers(theta), theta[errors.serial_part]
+    sigma, multipliers, serial = (
+        errors.sigma(theta),
+        errors.multipliers(theta),
+        theta[errors.serial_part],
+    )
     if r > 1:
         # By Fisher's identity the update is Sigma + 2 Sigma G Sigma / rows, with G the gradient of Q in Sigma.
         slopes = jacobian(errors.sigma, theta)[errors.sigma_part].reshape(-1, r * r)
@@ -115,7 +125,9 @@ def maximise_error_scales(state: Conditional, columns: Array) -> Array:
         white = problem.whitening(theta).apply(columns)
     if errors.n_levels > 1 and not is_constant_within(cell // r, problem.occasions.block):
         return maximise_errors(problem, theta, columns, np.arange(errors.level_part.stop))
-    multipliers = multipliers * np.bincount(cell // r, (white**2).sum(axis=0)) / np.bincount(cell // r)
+    multipliers = (
+        multipliers * np.bincount(cell // r, (white**2).sum(axis=0)) / np.bincount(cell // r)
+    )
     return errors.pack(sigma * multipliers[0], multipliers / multipliers[0], serial)
 
 
@@ -132,11 +144,15 @@ def maximise_errors(problem: Problem, theta: Array, columns: Array, moving: Arra
         whitening = problem.whitening(placed(values))
         white = whitening.apply(columns)
         q = whitening.log_diagonal.sum() - (white**2).sum() / 2
-        return -q / problem.n_values, -whitening.gradient(1.0, (white, columns))[moving] / problem.n_values
+        return -q / problem.n_values, -whitening.gradient(1.0, (white, columns))[
+            moving
+        ] / problem.n_values
 
     bounds = np.column_stack([theta[moving] - 1, theta[moving] + 1])
     options = {"gtol": 1e-10, "ftol": 1e-15}
-    return placed(minimize(loss, theta[moving], jac=True, method="L-BFGS-B", bounds=bounds, options=options).x)
+    return placed(
+        minimize(loss, theta[moving], jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
+    )
 
 
 def _groups(problem: Problem) -> list[tuple[int, Array]]:
@@ -150,7 +166,9 @@ def nu_from_q(problem: Problem, distance: Array, shape: Array) -> Array:
     for k, members in _groups(problem):
         if shape[k] > 0:  # at nu = infinity every tau is known to be 1, and EM cannot move
             half = (1 / shape[k] + problem.sizes[members]) / 2
-            gap = np.mean(tau[members] - np.log(tau[members]) - 1 + np.log(half) - special.digamma(half))
+            gap = np.mean(
+                tau[members] - np.log(tau[members]) - 1 + np.log(half) - special.digamma(half)
+            )
             x = 0.5 / gap  # below the root, from where Newton's method rises to it
             for _ in range(8):
                 x -= (np.log(x) - special.digamma(x) - gap) / (1 / x - special.zeta(2, x))
@@ -166,8 +184,14 @@ def nu_from_likelihood(problem: Problem, distance: Array, shape: Array) -> Array
         value = STUDENT.log_density(*data, kappa).sum()
         for _ in range(100):
             slopes = STUDENT.slopes(*data, kappa)
-            step = np.clip(kappa + slopes.shape.sum() / abs(slopes.shape_bend.sum()), 0, KAPPA.upper) - kappa
-            while abs(step) > 1e-7 * kappa + 1e-14 and STUDENT.log_density(*data, kappa + step).sum() < value:
+            step = (
+                np.clip(kappa + slopes.shape.sum() / abs(slopes.shape_bend.sum()), 0, KAPPA.upper)
+                - kappa
+            )
+            while (
+                abs(step) > 1e-7 * kappa + 1e-14
+                and STUDENT.log_density(*data, kappa + step).sum() < value
+            ):
                 step /= 2
             kappa += step
             if abs(step) <= 1e-7 * kappa + 1e-14:

@@ -45,7 +45,9 @@ class VanDyk(Stepper):
 
     def covers(self, objective: Objective) -> bool:
         problem, random = objective.problem, objective.prior.random if objective.prior else None
-        conjugate = () if self.expand else {0: InverseWishart, 1: CholeskyNormal, 2: ()}[self.scheme]
+        conjugate = (
+            () if self.expand else {0: InverseWishart, 1: CholeskyNormal, 2: ()}[self.scheme]
+        )
         return (
             steps.has_simple_subjects(problem)
             and problem.tails.is_normal
@@ -54,15 +56,23 @@ class VanDyk(Stepper):
         )
 
     def step(self, objective: Objective, point: Point) -> Point:
-        problem, prior, ones = objective.problem, objective.prior, np.ones(objective.problem.n_subjects)
+        problem, prior, ones = (
+            objective.problem,
+            objective.prior,
+            np.ones(objective.problem.n_subjects),
+        )
         if objective.reml:  # the E-step centres on the mean of beta, which a start need not be
             beta = steps.weighted_least_squares(objective, point, ones)
-            point = point if np.abs(beta - point.beta).max(initial=0) < 1e-12 else point.but(beta=beta)
+            point = (
+                point if np.abs(beta - point.beta).max(initial=0) < 1e-12 else point.but(beta=beta)
+            )
         found = steps.expect(objective, point)
         (term,), (factor,), moments, doubt = problem.terms, found.state.factors, found.moments, None
         if objective.reml:
             pulls = found.state.fixed.effects[0]
-            doubt = np.einsum("ab,bjm->ajm", invert_positive(objective.fixed_information(point)), pulls)
+            doubt = np.einsum(
+                "ab,bjm->ajm", invert_positive(objective.fixed_information(point)), pulls
+            )
             moments = moments + np.einsum("ajm,akm->jkm", doubt, pulls)
 
         if self.scheme:
@@ -72,18 +82,28 @@ class VanDyk(Stepper):
         if prior and isinstance(prior.random, InverseWishart):
             guess = np.linalg.solve(problem.units.random[0], symmetric_root(prior.scale))
             count = problem.n_subjects
-            factor = np.hstack([factor * np.sqrt(count), guess]) / np.sqrt(count + prior.df + term.width + 1)
+            factor = np.hstack([factor * np.sqrt(count), guess]) / np.sqrt(
+                count + prior.df + term.width + 1
+            )
         point = point.but(scales=(Scale.of(factor, term.blocks),))
 
         point = point.but(beta=steps.weighted_least_squares(objective, point, ones))
         squares = objective.distances(point).sum() + (prior.quadratic(point) if prior else 0)
-        divisor = problem.n_values - objective.reml * len(point.beta) + (prior.power if prior else 0)
+        divisor = (
+            problem.n_values - objective.reml * len(point.beta) + (prior.power if prior else 0)
+        )
         return rescaled(problem, point, squares / divisor)
 
-    def _regress(self, objective: Objective, found: steps.Expectation, moments: Array, doubt: Array | None) -> Array:
+    def _regress(
+        self, objective: Objective, found: steps.Expectation, moments: Array, doubt: Array | None
+    ) -> Array:
         """The new factor F, from the regression of the residuals on Z F u."""
         problem, prior, state = objective.problem, objective.prior, found.state
-        term, (entries,), (transform,) = found.whitened_term(), problem.layout.terms, problem.units.random
+        term, (entries,), (transform,) = (
+            found.whitened_term(),
+            problem.layout.terms,
+            problem.units.random,
+        )
         directions = steps.block_directions(term)
         if self.scheme == 1:  # triangular in the user's units, with u turned to match
             turn = np.zeros_like(transform)
@@ -91,8 +111,13 @@ class VanDyk(Stepper):
                 index = np.ix_(block, block)
                 vectors, upper = np.linalg.qr((transform @ state.factors[0])[index].T)
                 turn[index] = (vectors * np.where(np.diag(upper) < 0, -1, 1)).T
-            directions = np.linalg.inv(transform).T[entries.rows, :, None] * turn[entries.columns, None, :]
-        cross = term.collect(state.whitening.apply(problem.y - state.point.beta @ problem.X)) @ found.u.T
+            directions = (
+                np.linalg.inv(transform).T[entries.rows, :, None] * turn[entries.columns, None, :]
+            )
+        cross = (
+            term.collect(state.whitening.apply(problem.y - state.point.beta @ problem.X))
+            @ found.u.T
+        )
         if doubt is not None:
             cross += np.einsum("ajm,akm->jk", term.collect(state.whitening.apply(problem.X)), doubt)
         gram = steps.factor_equations(term, directions, moments)

@@ -65,7 +65,9 @@ class AR:
     def __post_init__(self) -> None:
         check_count("p", self.p)
         if self.p > LARGEST_ORDER:
-            raise ModelError(f"AR({self.p}) is past the limit of order {LARGEST_ORDER}. Use a lower order.")
+            raise ModelError(
+                f"AR({self.p}) is past the limit of order {LARGEST_ORDER}. Use a lower order."
+            )
         if self.time is None:
             raise ModelError("AR takes its lags from a column of times: write AR(1, time='visit').")
         if self.step is not None:
@@ -109,7 +111,9 @@ class CAR1:
 
     def __post_init__(self) -> None:
         if self.time is None:
-            raise ModelError("CAR1 takes its lags from a column of times: write CAR1(time='years').")
+            raise ModelError(
+                "CAR1 takes its lags from a column of times: write CAR1(time='years')."
+            )
 
     # theta is the log of the decay rate per typical gap, so the units of time do not matter.
     def start(self, axis: TimeAxis) -> Array:

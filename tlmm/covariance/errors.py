@@ -48,16 +48,22 @@ class ErrorModel:
         r = self.n_responses
         root = np.exp(theta[:r] / 2)
         free = self.across_responses and r > 1
-        return (correlation_matrix(theta[r : self.sigma_part.stop], r) if free else np.eye(r)) * np.outer(root, root)
+        return (
+            correlation_matrix(theta[r : self.sigma_part.stop], r) if free else np.eye(r)
+        ) * np.outer(root, root)
 
     def multipliers(self, theta: Array) -> Array:
         return np.exp(np.concatenate([[0.0], theta[self.level_part]]))
 
     def serial_values(self, theta: Array) -> dict[str, float]:
-        return self.correlation.named(theta[self.serial_part], self.axis) if self.correlation else {}
+        return (
+            self.correlation.named(theta[self.serial_part], self.axis) if self.correlation else {}
+        )
 
     def pack(self, sigma: Array, multipliers: Array, serial: Array) -> Array:
-        across = correlation_theta(sigma) if self.across_responses and len(sigma) > 1 else np.empty(0)
+        across = (
+            correlation_theta(sigma) if self.across_responses and len(sigma) > 1 else np.empty(0)
+        )
         return np.concatenate([np.log(np.diag(sigma)), across, np.log(multipliers[1:]), serial])
 
     def rescaled(self, theta: Array, multiplier: float) -> Array:
@@ -66,12 +72,19 @@ class ErrorModel:
 
     def smallest_root(self, theta: Array) -> float:
         """The square root of the smallest error scale: a yardstick for the random effects."""
-        return math.exp((min(theta[: self.n_responses].tolist()) + min([0, *theta[self.level_part].tolist()])) / 2)
+        return math.exp(
+            (min(theta[: self.n_responses].tolist()) + min([0, *theta[self.level_part].tolist()]))
+            / 2
+        )
 
     def _across(self, theta: Array, cells: Array) -> Array:
         level, response = np.divmod(cells, self.n_responses)
         root = np.sqrt(self.multipliers(theta))[level]
-        return self.sigma(theta)[response[:, :, None], response[:, None, :]] * root[:, :, None] * root[:, None, :]
+        return (
+            self.sigma(theta)[response[:, :, None], response[:, None, :]]
+            * root[:, :, None]
+            * root[:, None, :]
+        )
 
     def _serial(self, serial: Array, times: Array) -> Array | float:
         return self.correlation.matrix(serial, times, self.axis) if self.correlation else 1.0
@@ -92,7 +105,9 @@ class ErrorModel:
         parts = [scaling(response == k) for k in range(self.n_responses)]
         if (pairs := slice(self.n_responses, self.sigma_part.stop)).stop > pairs.start:
             head, tail = theta[: pairs.start], theta[pairs.stop :]
-            slopes = jacobian(lambda at: self._across(np.concatenate([head, at, tail]), cells), theta[pairs])
+            slopes = jacobian(
+                lambda at: self._across(np.concatenate([head, at, tail]), cells), theta[pairs]
+            )
             parts.extend(slopes * over_time)
         parts.extend(scaling(level == k) for k in range(1, self.n_levels))
         if len(serial):

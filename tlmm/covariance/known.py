@@ -22,18 +22,24 @@ class Known:
     """
 
     time: ClassVar[None] = None
-    clock: ClassVar[str] = "rows"  # a row's time is its subject's number * axis.longest + its position
+    clock: ClassVar[str] = (
+        "rows"  # a row's time is its subject's number * axis.longest + its position
+    )
 
     def __init__(self, matrices: Any) -> None:
         try:
             if isinstance(matrices, Mapping):
-                self._matrices: Any = {key: np.array(value, float) for key, value in matrices.items()}
+                self._matrices: Any = {
+                    key: np.array(value, float) for key, value in matrices.items()
+                }
             elif hasattr(matrices, "columns") or np.ndim(matrices[0]) < 2:
                 self._matrices = np.array(matrices, float)
             else:
                 self._matrices = [np.array(value, float) for value in matrices]
         except (TypeError, ValueError, LookupError) as error:
-            raise ModelError("Known takes a dict of matrices, a list of them, or one matrix.") from error
+            raise ModelError(
+                "Known takes a dict of matrices, a list of them, or one matrix."
+            ) from error
         self._packed: dict[TimeAxis, tuple[Array, Array, Array]] = {}
 
     def __repr__(self) -> str:
@@ -42,7 +48,9 @@ class Known:
     def _by_subject(self, axis: TimeAxis) -> list[Array]:
         if isinstance(self._matrices, dict):
             if absent := [label for label in axis.labels if label not in self._matrices]:
-                raise ModelError(f"Known has no matrix for the subject {absent[0]!r}. Give one for each.")
+                raise ModelError(
+                    f"Known has no matrix for the subject {absent[0]!r}. Give one for each."
+                )
             return [self._matrices[label] for label in axis.labels]
         if isinstance(self._matrices, list):
             if len(self._matrices) != len(axis.labels):
@@ -67,8 +75,12 @@ class Known:
             for size in np.unique(sizes):
                 members = np.flatnonzero(sizes == size)
                 stack = flat[ranges(offsets[members], sizes[members] ** 2)].reshape(-1, size, size)
-                valid = np.isclose(stack, stack.transpose(0, 2, 1), rtol=1e-8, atol=1e-12 * stack[:, :1, :1])
-                valid = valid.all(axis=(1, 2)) & (np.linalg.eigvalsh(np.nan_to_num(stack))[:, 0] > 0)
+                valid = np.isclose(
+                    stack, stack.transpose(0, 2, 1), rtol=1e-8, atol=1e-12 * stack[:, :1, :1]
+                )
+                valid = valid.all(axis=(1, 2)) & (
+                    np.linalg.eigvalsh(np.nan_to_num(stack))[:, 0] > 0
+                )
                 if not valid.all():
                     raise ModelError(
                         f"Known: the matrix of the subject {axis.labels[members[valid.argmin()]]!r} must be "

@@ -50,7 +50,9 @@ class Unstructured:
 
     def __post_init__(self) -> None:
         if self.time is None:
-            raise ModelError("Unstructured needs the column of visits: write Unstructured(time='visit').")
+            raise ModelError(
+                "Unstructured needs the column of visits: write Unstructured(time='visit')."
+            )
 
     def start(self, axis: TimeAxis) -> Array:
         size = len(axis.labels)

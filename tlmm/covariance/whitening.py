@@ -37,7 +37,9 @@ class Whitening:
             scale = model.matrices(theta, patterns.cells, patterns.times)
             scale = np.where(_unpadded(patterns), scale, np.eye(scale.shape[-1]))
             self._factors.append(np.linalg.inv(np.linalg.cholesky(scale)))
-        self.band = np.concatenate([*self._factors, [0.0]], axis=None).take(windows.entries, mode="wrap")
+        self.band = np.concatenate([*self._factors, [0.0]], axis=None).take(
+            windows.entries, mode="wrap"
+        )
 
     @cached_property
     def log_diagonal(self) -> Array:
@@ -59,9 +61,13 @@ class Whitening:
         """For each batch of patterns, the lower half of each M_a."""
         halves = []
         for patterns, factor in zip(self.windows.patterns, self._factors, strict=True):
-            slopes = self.model.derivatives(self.theta, patterns.cells, patterns.times) * _unpadded(patterns)
+            slopes = self.model.derivatives(self.theta, patterns.cells, patterns.times) * _unpadded(
+                patterns
+            )
             size = factor.shape[-1]
-            halves.append(factor @ slopes @ factor.transpose(0, 2, 1) * (np.tri(size) - np.eye(size) / 2))
+            halves.append(
+                factor @ slopes @ factor.transpose(0, 2, 1) * (np.tri(size) - np.eye(size) / 2)
+            )
         return halves
 
     @cached_property
@@ -69,11 +75,15 @@ class Whitening:
         """The derivative of the patterns' factors, laid out as they are, a line for each parameter."""
         count = self.model.size
         pairs = zip(self._halves, self._factors, strict=True)
-        return np.hstack([*(-(half @ factor).reshape(count, -1) for half, factor in pairs), np.zeros((count, 1))])
+        return np.hstack(
+            [*(-(half @ factor).reshape(count, -1) for half, factor in pairs), np.zeros((count, 1))]
+        )
 
     def slope(self, parameter: int, values: Array, transpose: bool = False) -> Array:
         """Multiply by the derivative of W."""
-        return _multiply(self._slopes[parameter].take(self.windows.entries, mode="wrap"), values, transpose)
+        return _multiply(
+            self._slopes[parameter].take(self.windows.entries, mode="wrap"), values, transpose
+        )
 
     @cached_property
     def diagonal_slopes(self) -> Array:
@@ -86,15 +96,21 @@ class Whitening:
         forward = np.array([self.slope(a, raw) for a in parameters])
         if len(self.band) == 1:
             return -2 * forward
-        return -forward - self.undo(np.array([self.slope(a, values, True) for a in parameters]), True)
+        return -forward - self.undo(
+            np.array([self.slope(a, values, True) for a in parameters]), True
+        )
 
     def gradient(self, weights: Array | float, *pairs: tuple[Array, Array]) -> Array:
         """The gradient in theta of sum(weights * log_diagonal) - sum(left * (W right)) over the pairs."""
         adjoint, count = np.zeros_like(self.band), self.band.shape[1]
         for (left, right), depth in product(pairs, range(len(adjoint))):
-            adjoint[depth, : count - depth] -= np.einsum("cn,cn->n", left[:, depth:], right[:, : count - depth])
+            adjoint[depth, : count - depth] -= np.einsum(
+                "cn,cn->n", left[:, depth:], right[:, : count - depth]
+            )
         adjoint[0] += weights / self.band[0]
-        return self._slopes @ np.bincount(self.windows.entries.ravel(), adjoint.ravel(), self.windows.size + 1)
+        return self._slopes @ np.bincount(
+            self.windows.entries.ravel(), adjoint.ravel(), self.windows.size + 1
+        )
 
     def trace_products(self, weights: Array) -> Array:
         """tr(M_a M_b), with each block's share weighted by its observations' common weight."""

@@ -37,7 +37,11 @@ def screening_rows(model: ErrorModel, occasions: Occasions) -> tuple[Array, Arra
     screens = complete.copy()
     for back in range(1, memory):
         screens[:back] = False
-        screens[back:] &= complete[:-back] & (block[back:] == block[:-back]) & (time[back:] - time[:-back] == back)
+        screens[back:] &= (
+            complete[:-back]
+            & (block[back:] == block[:-back])
+            & (time[back:] - time[:-back] == back)
+        )
     return starts, screens
 
 
@@ -50,7 +54,9 @@ def padded_lengths(lengths: Array) -> Array:
 def _distinct_lines(keys: Array) -> tuple[Array, Array]:
     """One index for each distinct line of a float array, and each line's place among them."""
     bits = (keys + 0.0).view(np.uint64)
-    odd = np.random.default_rng(0).integers(0, 2**63, keys.shape[1], np.uint64) * np.uint64(2) + np.uint64(1)
+    odd = np.random.default_rng(0).integers(0, 2**63, keys.shape[1], np.uint64) * np.uint64(
+        2
+    ) + np.uint64(1)
     hashes = ((bits ^ (bits >> np.uint64(32))) * odd).sum(axis=1)
     _, first, back = np.unique(hashes, return_index=True, return_inverse=True)
     if np.array_equal(keys[first][back], keys):
@@ -71,7 +77,9 @@ class Windows:
         block = occasions.block[starts]
         opens_block = np.concatenate([[True], block[1:] != block[:-1]])
         rows = np.flatnonzero(opens_block | np.roll(screens, 1))
-        fresh = starts[rows]  # a window's values from here on are its own, and earlier ones are context
+        fresh = starts[
+            rows
+        ]  # a window's values from here on are its own, and earlier ones are context
         first = starts[rows - np.where(opens_block[rows], 0, memory_of(model.correlation) or 0)]
         owned = run_lengths(fresh, count)
         lengths = fresh + owned - first
@@ -87,7 +95,9 @@ class Windows:
             cells, times = occasions.cell[index], occasions.time[index]
             if memory_of(model.correlation):
                 times = times - times[:, :1]
-            kept, back = _distinct_lines(np.hstack([cells, times, lengths[members, None]]).astype(float))
+            kept, back = _distinct_lines(
+                np.hstack([cells, times, lengths[members, None]]).astype(float)
+            )
             self.patterns.append(Patterns(cells[kept], times[kept], real[kept]))
             offsets[members] = self.size + back * length**2
             self.size += len(kept) * int(length) ** 2

@@ -17,7 +17,9 @@ __all__ = ["describe", "load", "names"]
 def _folder() -> Path:
     """Inside an installed package, or beside the package in a checkout."""
     package = Path(__file__).parent.parent
-    return package / "_datasets" if (package / "_datasets").is_dir() else package.parent / "datasets"
+    return (
+        package / "_datasets" if (package / "_datasets").is_dir() else package.parent / "datasets"
+    )
 
 
 @cache
@@ -43,7 +45,9 @@ def describe(name: str) -> str:
     return "\n".join([f"{name}: {entry['about']}", *facts])
 
 
-def load(name: str, path: str | os.PathLike[str] | None = None, download: bool = False) -> pd.DataFrame:
+def load(
+    name: str, path: str | os.PathLike[str] | None = None, download: bool = False
+) -> pd.DataFrame:
     """A fresh copy of a data set.
 
     Parameters

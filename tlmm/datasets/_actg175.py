@@ -50,11 +50,15 @@ def _download(cached: Path) -> bytes:
             failures.append(f"{url}: {error}")
             continue
         if not _is_intact(content):
-            raise DataError(f"The file from {url} has the wrong SHA-256, and was not kept. Check it, and pass path=.")
+            raise DataError(
+                f"The file from {url} has the wrong SHA-256, and was not kept. Check it, and pass path=."
+            )
         cached.parent.mkdir(parents=True, exist_ok=True)
         cached.write_bytes(content)
         return content
-    raise DataError(f"The download failed ({'; '.join(failures)}). Get the package by hand, and pass path=.")
+    raise DataError(
+        f"The download failed ({'; '.join(failures)}). Get the package by hand, and pass path=."
+    )
 
 
 def _content(path: str | os.PathLike[str] | None, download: bool) -> bytes:
@@ -74,14 +78,21 @@ def _content(path: str | os.PathLike[str] | None, download: bool) -> bytes:
 
 
 def load(path: str | os.PathLike[str] | None, download: bool) -> pd.DataFrame:
-    content, needed = _content(path, download), ["pidnum", "treat", "cd40", "cd420", "cd496", "cd80", "cd820"]
+    content, needed = (
+        _content(path, download),
+        ["pidnum", "treat", "cd40", "cd420", "cd496", "cd80", "cd820"],
+    )
     try:
-        text = content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+        text = content.decode(
+            "utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
+        )
         wide = pd.read_csv(io.StringIO(text), sep=r"\s+")
         ragged = not isinstance(wide.index, pd.RangeIndex) and not wide.index.is_unique
         wide = wide[needed].apply(pd.to_numeric)
     except (ValueError, KeyError) as error:
-        raise DataError(f"{path} is not the ACTG 175 table as published ({error}). {_WHERE}") from error
+        raise DataError(
+            f"{path} is not the ACTG 175 table as published ({error}). {_WHERE}"
+        ) from error
     if ragged or not wide["treat"].isin([0, 1]).all() or not wide["pidnum"].is_unique or wide.empty:
         raise DataError(f"{path} must have one row for each pidnum, with treat 0 or 1. {_WHERE}")
     visits = [
@@ -97,5 +108,7 @@ def load(path: str | os.PathLike[str] | None, download: bool) -> pd.DataFrame:
         for week, (cd4, cd8) in _COUNTS.items()
     ]
     long = pd.concat(visits).sort_values(["pidnum", "week"], ignore_index=True)
-    long[["cd4", "cd8"]] = long[["cd4", "cd8"]].astype(float).replace(0, np.nan)  # a count of 0 has no logarithm
+    long[["cd4", "cd8"]] = (
+        long[["cd4", "cd8"]].astype(float).replace(0, np.nan)
+    )  # a count of 0 has no logarithm
     return long

@@ -18,12 +18,17 @@ _SIMULATED_VALUES = 2_000_000
 def correlogram(estimate: Estimate, tau: Array, values: Array, pairs: Sequence[Array]) -> Array:
     """For each set of pairs among `values`: the correlation, and its mean and standard deviation under the model."""
     problem, rng = estimate.problem, np.random.default_rng(0)
-    state, count = Conditional(problem, estimate.point), int(np.clip(_SIMULATED_VALUES // problem.n_values, 30, 500))
+    state, count = (
+        Conditional(problem, estimate.point),
+        int(np.clip(_SIMULATED_VALUES // problem.n_values, 30, 500)),
+    )
     simulated = rng.standard_normal((count, problem.n_values))
     for term in state.terms:
         simulated += term.expand(rng.standard_normal((count, term.width, term.n_levels)))
     observed = state.whitening.apply(estimate.residuals)[values] * np.sqrt(tau)
     residuals = np.vstack([observed, state.split(simulated).residuals[:, values]])
-    products = np.array([(residuals[:, first] * residuals[:, second]).mean(axis=1) for first, second in pairs])
+    products = np.array(
+        [(residuals[:, first] * residuals[:, second]).mean(axis=1) for first, second in pairs]
+    )
     found = products / (residuals**2).mean(axis=1)
     return np.column_stack([found[:, 0], found[:, 1:].mean(axis=1), found[:, 1:].std(axis=1)])

@@ -15,7 +15,10 @@ def _leverages(state: Conditional, stretch: float = 1.0) -> Array:
     """The diagonal of H, the share of each whitened value that the effects take up."""
     terms = [term.with_values(term.Z * np.sqrt(stretch)) for term in state.terms]
     spreads = make_solver(state.problem, terms).spread(terms)
-    parts = [term.with_values(term.Z * spread).flat().sum(axis=0) for term, spread in zip(terms, spreads, strict=True)]
+    parts = [
+        term.with_values(term.Z * spread).flat().sum(axis=0)
+        for term, spread in zip(terms, spreads, strict=True)
+    ]
     return np.sum([np.zeros(state.problem.n_values), *parts], axis=0)
 
 
@@ -25,17 +28,23 @@ def _part_pvalues(state: Conditional, kappa: Array) -> Array:
     The weights are the eigenvalues of I - H and of H. tr H(I - H) is the slope of tr H in log Psi.
     """
     problem, step = state.problem, 1e-4
-    below, first, above = (problem.subjects.sum(_leverages(state, np.exp(k * step))) for k in (-1, 0, 1))
+    below, first, above = (
+        problem.subjects.sum(_leverages(state, np.exp(k * step))) for k in (-1, 0, 1)
+    )
     mixed = (above - below) / (2 * step)
     means = np.array([problem.sizes - first, first])
     squares = np.maximum(means - mixed, means**2 / problem.sizes)
     present = means > 1e-8
     means, squares = np.where(present, means, 1), np.where(present, squares, 1)
-    tail = special.fdtrc(means**2 / squares, 1 / np.maximum(kappa, 1e-9), state.distance_parts / means)
+    tail = special.fdtrc(
+        means**2 / squares, 1 / np.maximum(kappa, 1e-9), state.distance_parts / means
+    )
     return np.where(present, tail, np.nan)
 
 
-def _table(size: Array, parts: Array, tau: Array, pvalue: Array, in_parts: Array, alpha: float) -> dict[str, Array]:
+def _table(
+    size: Array, parts: Array, tau: Array, pvalue: Array, in_parts: Array, alpha: float
+) -> dict[str, Array]:
     adjusted, stands_out = holm(pvalue), in_parts < alpha
     return {
         "n": size,
@@ -50,22 +59,33 @@ def _table(size: Array, parts: Array, tau: Array, pvalue: Array, in_parts: Array
         "pvalue_adjusted": adjusted,
         "pvalue_random": in_parts[1],
         "pvalue_error": in_parts[0],
-        "stands_out": np.array(["", "errors", "effects", "both"])[stands_out[0] + 2 * stands_out[1]],
+        "stands_out": np.array(["", "errors", "effects", "both"])[
+            stands_out[0] + 2 * stands_out[1]
+        ],
     }
 
 
 def by_subject(estimate: ExactEstimate, alpha: float) -> dict[str, Array]:
     problem, state, shape = estimate.problem, estimate.given_data, estimate.point.shape
     tails, unknown = problem.tails, np.full((2, problem.n_subjects), np.nan)
-    tau, limits, in_parts = tails.slopes(state.distance, problem.sizes, shape).weight, unknown, unknown
+    tau, limits, in_parts = (
+        tails.slopes(state.distance, problem.sizes, shape).weight,
+        unknown,
+        unknown,
+    )
     if tails.is_student:
         kappa = shape[tails.codes(problem.n_subjects)]
         half = (1 / np.where(kappa > 0, kappa, 1) + problem.sizes) / 2
         distinct, back = np.unique(half, return_inverse=True)
         quantiles = special.gammaincinv(distinct, np.array([[alpha / 2], [1 - alpha / 2]]))[:, back]
-        limits, in_parts = np.where(kappa > 0, quantiles / half * tau, 1.0), _part_pvalues(state, kappa)
+        limits, in_parts = (
+            np.where(kappa > 0, quantiles / half * tau, 1.0),
+            _part_pvalues(state, kappa),
+        )
     pvalue = tails.tail(state.distance, problem.sizes, shape)
-    return _table(problem.sizes, state.distance_parts, np.vstack([tau, limits]), pvalue, in_parts, alpha)
+    return _table(
+        problem.sizes, state.distance_parts, np.vstack([tau, limits]), pvalue, in_parts, alpha
+    )
 
 
 def _row_weights(estimate: MonteCarloEstimate, alpha: float) -> Array:
@@ -75,9 +95,13 @@ def _row_weights(estimate: MonteCarloEstimate, alpha: float) -> Array:
         return np.ones((3, n))
     half, probabilities = (1 / kappa + 1) / 2, np.array([alpha / 2, 1 - alpha / 2])
     if not draws:
-        limits = special.gammaincinv(half, probabilities[:, None]) / half * estimate.posterior.weights
+        limits = (
+            special.gammaincinv(half, probabilities[:, None]) / half * estimate.posterior.weights
+        )
     else:
-        chosen = np.linspace(0, len(draws[0]) - 1, int(np.clip(10_000_000 // n, 100, 4000))).astype(int)
+        chosen = np.linspace(0, len(draws[0]) - 1, int(np.clip(10_000_000 // n, 100, 4000))).astype(
+            int
+        )
         tau = weights_of(latent.residuals([u[chosen] for u in draws], len(chosen)), kappa)
         tau *= np.random.default_rng(0).standard_gamma(half, tau.shape) / half
         limits = np.quantile(tau, probabilities, axis=0)
@@ -92,6 +116,16 @@ def by_row(estimate: Estimate, alpha: float) -> dict[str, Array]:
         tau = _row_weights(estimate, alpha)
     else:
         assert isinstance(estimate, ExactEstimate)
-        distance, tau = (distance / np.maximum(1 - _leverages(estimate.given_data), 1e-12), np.ones((3, len(size))))
+        distance, tau = (
+            distance / np.maximum(1 - _leverages(estimate.given_data), 1e-12),
+            np.ones((3, len(size))),
+        )
     pvalue = STUDENT.tail(distance, size, estimate.point.shape[0])
-    return _table(size, np.array([distance, 0 * distance]), tau, pvalue, np.array([pvalue, pvalue * np.nan]), alpha)
+    return _table(
+        size,
+        np.array([distance, 0 * distance]),
+        tau,
+        pvalue,
+        np.array([pvalue, pvalue * np.nan]),
+        alpha,
+    )

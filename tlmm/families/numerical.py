@@ -25,8 +25,12 @@ class NumericalLaw:
         step = _STEP * np.maximum(distance, 1e-2)
 
         def in_distance(at: float) -> Array:
-            below, here, above = (self.log_density(distance + k * step, size, at) for k in (-1, 0, 1))
-            return np.array([here, (above - below) / (2 * step), (above - 2 * here + below) / step**2])
+            below, here, above = (
+                self.log_density(distance + k * step, size, at) for k in (-1, 0, 1)
+            )
+            return np.array(
+                [here, (above - below) / (2 * step), (above - 2 * here + below) / step**2]
+            )
 
         _, slope, bend = in_distance(shape)
         if (bounds := self.family.shape) is None:
@@ -60,7 +64,11 @@ class NumericalLaw:
             distance, mass = distance[mass > 1e-18], mass[mass > 1e-18]
             slopes = self.slopes(distance, np.full(len(distance), n), shape)
             pull = slopes.weight * distance
-            moments = [slopes.weight * pull / n, pull**2 / (n * (n + 2)), slopes.shape * pull / (2 * n)]
+            moments = [
+                slopes.weight * pull / n,
+                pull**2 / (n * (n + 2)),
+                slopes.shape * pull / (2 * n),
+            ]
             rows.append(np.array([*moments, slopes.shape**2]) @ mass)
         return Information(*np.array(rows)[back].T)
 
@@ -68,7 +76,9 @@ class NumericalLaw:
         chance = np.empty(len(distance))
         for n in np.unique(size):
             grid, mass = self._grid(n, shape)
-            chance[size == n] = np.interp(distance[size == n], grid, np.cumsum(mass[::-1])[::-1] - mass / 2)
+            chance[size == n] = np.interp(
+                distance[size == n], grid, np.cumsum(mass[::-1])[::-1] - mass / 2
+            )
         return chance
 
     def draw_weights(self, rng: np.random.Generator, count: int, shape: float) -> Array:

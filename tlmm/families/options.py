@@ -42,7 +42,9 @@ class StudentT:
     def __post_init__(self) -> None:
         if isinstance(self.nu, Mapping):
             if self.by is None:
-                raise ModelError("nu is given by level, so name the column: StudentT(nu={...}, by='column').")
+                raise ModelError(
+                    "nu is given by level, so name the column: StudentT(nu={...}, by='column')."
+                )
             object.__setattr__(self, "nu", dict(self.nu))
         for value in self.nu.values() if isinstance(self.nu, Mapping) else [self.nu]:
             if value is not None:
@@ -82,7 +84,9 @@ def _student(nus: Sequence[float | None], **layout: Any) -> Tails:
 
 def check_family(family: Any) -> None:
     if isinstance(family, type):
-        raise ModelError(f"family must be an instance: write {family.__name__}() with its parentheses.")
+        raise ModelError(
+            f"family must be an instance: write {family.__name__}() with its parentheses."
+        )
     if not isinstance(family, Normal | StudentT | IndependentT | Family):
         raise ModelError(
             f"family={family!r} is not valid. Use tlmm.StudentT(), tlmm.Normal(), tlmm.IndependentT(), or "
@@ -98,7 +102,12 @@ def tails_of(family: AnyFamily, levels: Sequence[Hashable], group: Array | None)
         return _student([family.nu, family.nu_random], by_row=True)
     if not isinstance(family, StudentT):
         shape = family.shape or Shape("shape", 0.0, 0.0, 0.0)
-        return Tails(NumericalLaw(family), shape, np.array([shape.start], float), np.array([bool(family.shape)]))
+        return Tails(
+            NumericalLaw(family),
+            shape,
+            np.array([shape.start], float),
+            np.array([bool(family.shape)]),
+        )
     if not isinstance(family.nu, Mapping):
         return _student([family.nu] * max(len(levels), 1), group=group)
     if set(family.nu) != set(levels):

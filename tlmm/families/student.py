@@ -44,7 +44,11 @@ def _distinct(size: Array) -> tuple[Any, Any]:
     smallest, largest = size.min(), size.max()
     if smallest == largest:
         return np.float64(largest), ()
-    return (np.arange(1.0, largest + 1), size - 1) if 4 * largest < size.size else (size * 1.0, slice(None))
+    return (
+        (np.arange(1.0, largest + 1), size - 1)
+        if 4 * largest < size.size
+        else (size * 1.0, slice(None))
+    )
 
 
 def _stirling(u: Array | float) -> tuple[Array | float, Array | float, Array | float]:

@@ -47,7 +47,9 @@ class Tails:
     def take(self, subjects: Array) -> "Tails":
         return self if self.group is None else replace(self, group=self.group[subjects])
 
-    def _each(self, method: Callable[..., Any], shape: Array, subjects: slice, *columns: Array) -> Any:
+    def _each(
+        self, method: Callable[..., Any], shape: Array, subjects: slice, *columns: Array
+    ) -> Any:
         if self.group is None:
             return method(*columns, shape[0])
         group, result = self.group[subjects], np.empty(0)
@@ -59,10 +61,14 @@ class Tails:
                 result[..., members] = part
         return result
 
-    def log_density(self, distance: Array, size: Array, shape: Array, subjects: slice = EVERYONE) -> Array:
+    def log_density(
+        self, distance: Array, size: Array, shape: Array, subjects: slice = EVERYONE
+    ) -> Array:
         return self._each(self.law.log_density, shape, subjects, distance, size)
 
-    def slopes(self, distance: Array, size: Array, shape: Array, subjects: slice = EVERYONE) -> Slopes:
+    def slopes(
+        self, distance: Array, size: Array, shape: Array, subjects: slice = EVERYONE
+    ) -> Slopes:
         if self.is_normal:
             return Slopes(np.ones(len(distance)), *np.zeros((4, len(distance))))
         return Slopes(*self._each(self.law.slopes, shape, subjects, distance, size))

@@ -38,7 +38,11 @@ def as_formula(
 ) -> tuple[str, pd.DataFrame, dict[str, Hashable]]:
     """Also returns, for each of `extras` (an array, or a name in `data`), its column in the frame."""
     responses = _table("y", y, None)
-    frame = pd.DataFrame(index=responses.index) if data is None else _table("data", pd.DataFrame(data), len(responses))
+    frame = (
+        pd.DataFrame(index=responses.index)
+        if data is None
+        else _table("data", pd.DataFrame(data), len(responses))
+    )
 
     def place(table: pd.DataFrame) -> list[str]:
         names = []
@@ -50,19 +54,36 @@ def as_formula(
         return names
 
     def terms(table: pd.DataFrame) -> str:
-        table = table.astype(dict.fromkeys(table.select_dtypes(["bool", "boolean"]), float))  # dummies, not factors
-        intercept = list(table.columns[:1]) == ["Intercept"] and bool((table["Intercept"] == 1).all())
-        return " + ".join([str(int(intercept)), *(f"`{name}`" for name in place(table.iloc[:, int(intercept) :]))])
+        table = table.astype(
+            dict.fromkeys(table.select_dtypes(["bool", "boolean"]), float)
+        )  # dummies, not factors
+        intercept = list(table.columns[:1]) == ["Intercept"] and bool(
+            (table["Intercept"] == 1).all()
+        )
+        return " + ".join(
+            [str(int(intercept)), *(f"`{name}`" for name in place(table.iloc[:, int(intercept) :]))]
+        )
 
-    formula = " + ".join(f"`{name}`" for name in place(responses)) + f" ~ {terms(_table('X', X, len(frame)))}"
+    formula = (
+        " + ".join(f"`{name}`" for name in place(responses))
+        + f" ~ {terms(_table('X', X, len(frame)))}"
+    )
     named: dict[str, Hashable] = {}
     for option, values in extras.items():
         if values is not None:
-            named[option] = values if isinstance(values, str) else place(_table(option, values, len(frame)))[0]
+            named[option] = (
+                values if isinstance(values, str) else place(_table(option, values, len(frame)))[0]
+            )
             if np.ndim(values) > 1 and np.shape(values)[1] > 1:
-                raise DataError(f"{option} must be a single column. For several grouping factors use a formula.")
+                raise DataError(
+                    f"{option} must be a single column. For several grouping factors use a formula."
+                )
     if Z is not None:
         if "groups" not in named:
             raise DataError("Z needs groups, the subject of each row.")
         formula += f" + ({terms(_table('Z', Z, len(frame)))} | `{named.pop('groups')}`)"
-    return formula, frame.set_axis(y.index) if isinstance(y, pd.Series | pd.DataFrame) else frame, named
+    return (
+        formula,
+        frame.set_axis(y.index) if isinstance(y, pd.Series | pd.DataFrame) else frame,
+        named,
+    )

@@ -46,7 +46,9 @@ class Stack:
     def all_names(self) -> list[str]:
         several = len(self.responses) > 1
         return [
-            f"{self.responses[k]}:{name}" if several else name for k, builder in self.pieces for name in builder.names
+            f"{self.responses[k]}:{name}" if several else name
+            for k, builder in self.pieces
+            for name in builder.names
         ]
 
     @property
@@ -61,9 +63,15 @@ class Stack:
     def build(self, frame: pd.DataFrame, row: Array | None, response: Array) -> Array:
         """Every column, aliased or not, for the values at these rows and responses."""
         columns = {id(builder): builder.build(frame) for builder in self.builders}
-        columns = columns if row is None else {key: values.take(row, axis=-1) for key, values in columns.items()}
+        columns = (
+            columns
+            if row is None
+            else {key: values.take(row, axis=-1) for key, values in columns.items()}
+        )
         parts = [
-            columns[id(builder)] * (response == k) if len(self.responses) > 1 else columns[id(builder)]
+            columns[id(builder)] * (response == k)
+            if len(self.responses) > 1
+            else columns[id(builder)]
             for k, builder in self.pieces
         ]
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
@@ -77,10 +85,14 @@ class Smooth:
         assert arguments is not None
         first, *rest = arguments.pieces(",")
         self.x, self.by, self.options = Expression(first.text, scope), None, {}
-        self.linear = first.text if column_name(first) or first.call() is not None else f"I({first.text})"
+        self.linear = (
+            first.text if column_name(first) or first.call() is not None else f"I({first.text})"
+        )
         for argument in rest:
             if not (match := re.match(r"(k|basis|knots|by)\s*=(?!=)", argument.text)):
-                raise argument.error("After its one variable, s() takes k=, basis=, knots= and by=.")
+                raise argument.error(
+                    "After its one variable, s() takes k=, basis=, knots= and by=."
+                )
             value = argument.part(match.end(), len(argument.text))
             if match[1] == "by":
                 name = f"`{value.text.strip('`')[1:-1]}`" if value.text[:1] in "'\"" else value.text
@@ -90,7 +102,10 @@ class Smooth:
                 raise value.error(f"{match[1]} must be a constant, not a column.")
             else:
                 self.options[match[1]] = option.value({})
-        self.name, self.variables = (f"s({self.x.name})", self.x.variables + (self.by.variables if self.by else []))
+        self.name, self.variables = (
+            f"s({self.x.name})",
+            self.x.variables + (self.by.variables if self.by else []),
+        )
 
     def curves(self, frame: pd.DataFrame) -> list["Curve"]:
         try:
@@ -101,9 +116,14 @@ class Smooth:
             return [Curve(self, basis, None, [self.name], self.variables)]
         by = self._by(frame)
         if by.dtype != "category" and by.dtype != bool and "(" not in self.by.name:
-            raise FormulaError(f"In {self.name}, by= takes a factor. Write by=C({self.by.name}) if it is one.")
+            raise FormulaError(
+                f"In {self.name}, by= takes a factor. Write by=C({self.by.name}) if it is one."
+            )
         levels = pd.Categorical(by).categories
-        return [Curve(self, basis, level, [f"{self.name}:{self.by.name}[{level}]"], self.variables) for level in levels]
+        return [
+            Curve(self, basis, level, [f"{self.name}:{self.by.name}[{level}]"], self.variables)
+            for level in levels
+        ]
 
     def _by(self, frame: pd.DataFrame) -> pd.Series:
         assert self.by is not None
@@ -121,7 +141,11 @@ class Curve:
 
     def build(self, frame: pd.DataFrame) -> Array:
         values = self.basis(self.smooth.x.build(frame))[None]
-        return values if self.smooth.by is None else values * (self.smooth._by(frame) == self.level).to_numpy()
+        return (
+            values
+            if self.smooth.by is None
+            else values * (self.smooth._by(frame) == self.level).to_numpy()
+        )
 
 
 @dataclass(eq=False)
@@ -130,7 +154,9 @@ class RandomPart:
 
     columns: tuple[str, ...]
     stack: Stack
-    bars: list[tuple[int, Bar]] = field(default_factory=list)  # each piece's place among its response's bars
+    bars: list[tuple[int, Bar]] = field(
+        default_factory=list
+    )  # each piece's place among its response's bars
 
     def blocks(self, structure: str) -> tuple[Array, ...]:
         """Sets of correlated columns. A response's first bar goes with the others' first, and so on."""
@@ -139,14 +165,20 @@ class RandomPart:
         for column, piece in enumerate(pieces):
             (place, bar), response = self.bars[piece], self.stack.pieces[piece][0]
             within = places[piece] = places.get(piece, -1) + 1
-            key = (place, within if bar.independent else -1, response if structure == "by-response" else -1)
+            key = (
+                place,
+                within if bar.independent else -1,
+                response if structure == "by-response" else -1,
+            )
             blocks.setdefault(column if structure == "diagonal" else key, []).append(column)
         return tuple(np.array(block) for block in blocks.values())
 
 
 class Blueprint:
     def __init__(self, formula: str | Sequence[str], scope: Scope, random_structure: str) -> None:
-        check_choice("random_structure", random_structure, ("unstructured", "by-response", "diagonal"))
+        check_choice(
+            "random_structure", random_structure, ("unstructured", "by-response", "diagonal")
+        )
         formulas = list(formula) if isinstance(formula, list | tuple) and formula else [formula]
         equations = [(text, parsed) for parsed in map(parse, formulas) for text in parsed.responses]  # type: ignore[arg-type]
         self.scope, self.random_structure = scope, random_structure
@@ -175,7 +207,9 @@ class Blueprint:
                 (k, matrix(" + ".join([parsed.fixed, *(smooth.linear for smooth in self.smooths)])))
             )
             for bar in parsed.bars:
-                part = parts.setdefault(frozenset(bar.columns), RandomPart(bar.columns, Stack(self.names)))
+                part = parts.setdefault(
+                    frozenset(bar.columns), RandomPart(bar.columns, Stack(self.names))
+                )
                 part.bars.append((sum(response == k for response, _ in part.stack.pieces), bar))
                 part.stack.pieces.append((k, matrix(bar.effects)))
         self.random = list(parts.values())
@@ -189,7 +223,9 @@ class Blueprint:
 
     def _check_responses(self) -> None:
         if len(self.names) > MOST_RESPONSES:
-            raise ModelError(f"There are {len(self.names)} responses, past the limit of {MOST_RESPONSES}. Use fewer.")
+            raise ModelError(
+                f"There are {len(self.names)} responses, past the limit of {MOST_RESPONSES}. Use fewer."
+            )
         for response in self.responses:
             if self.names.count(response.name) > 1:
                 raise FormulaError(f"The response {response.name!r} appears twice. Name it once.")
@@ -206,16 +242,28 @@ class Blueprint:
             *self.smooths,
             *(offset for offsets in self.offsets for offset in offsets),
         ]
-        return list(dict.fromkeys(self.fixed.variables + [name for builder in builders for name in builder.variables]))
+        return list(
+            dict.fromkeys(
+                self.fixed.variables + [name for builder in builders for name in builder.variables]
+            )
+        )
 
     @property
     def variables(self) -> list[str]:
         return list(
-            dict.fromkeys(self.population_variables + [name for part in self.random for name in part.stack.variables])
+            dict.fromkeys(
+                self.population_variables
+                + [name for part in self.random for name in part.stack.variables]
+            )
         )
 
     def offset(self, frame: pd.DataFrame, row: Array | None, response: Array) -> Array | float:
         if not any(self.offsets):
             return 0.0
-        totals = np.array([sum((term.build(frame) for term in terms), np.zeros(len(frame))) for terms in self.offsets])
+        totals = np.array(
+            [
+                sum((term.build(frame) for term in terms), np.zeros(len(frame)))
+                for terms in self.offsets
+            ]
+        )
         return totals[response, np.arange(len(frame)) if row is None else row]

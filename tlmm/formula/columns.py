@@ -30,7 +30,11 @@ class Column:
     values: pd.Series
 
     def take(self, rows: Array | None) -> "Column":
-        return self if rows is None else replace(self, values=self.values.iloc[rows].reset_index(drop=True))
+        return (
+            self
+            if rows is None
+            else replace(self, values=self.values.iloc[rows].reset_index(drop=True))
+        )
 
     def missing(self) -> Array:
         return np.asarray(self.values.array.isna())
@@ -38,7 +42,9 @@ class Column:
     @cached_property
     def used_levels(self) -> pd.Categorical:
         values = self.values.array
-        used = np.bincount(values.codes.astype(np.intp) + 1, minlength=len(values.categories) + 1)[1:]
+        used = np.bincount(values.codes.astype(np.intp) + 1, minlength=len(values.categories) + 1)[
+            1:
+        ]
         return values if used.all() else values.remove_unused_categories()
 
     def numbers(self, role: str) -> Array:
@@ -50,7 +56,11 @@ class Column:
             )
         if self.kind in ("number", "bool"):
             plain = isinstance(self.values.dtype, np.dtype)
-            return self.values.to_numpy(float) if plain else self.values.to_numpy(float, na_value=np.nan)
+            return (
+                self.values.to_numpy(float)
+                if plain
+                else self.values.to_numpy(float, na_value=np.nan)
+            )
         values = self.used_levels
         parsed = _parse(values.categories)
         if np.isnan(parsed).any():
@@ -63,16 +73,26 @@ class Column:
 
     def _refuse_stray_text(self, values: pd.Categorical, parsed: Array) -> None:
         """Raise if this looks like numbers that were read as text."""
-        if not any(re.match(r"\s*[-+.\u2212]?\d", str(label)) for label in values.categories[:1000]):
+        if not any(
+            re.match(r"\s*[-+.\u2212]?\d", str(label)) for label in values.categories[:1000]
+        ):
             return
         labels = values.categories.astype(str)
-        if len(labels) > _FEW_LEVELS and labels.str.match(r"\s*\d{1,4}[-/.]\d\d?[-/.]\d{1,4}\b").all():
+        if (
+            len(labels) > _FEW_LEVELS
+            and labels.str.match(r"\s*\d{1,4}[-/.]\d\d?[-/.]\d{1,4}\b").all()
+        ):
             raise DataError(
                 f"{self.name!r} holds dates as text, such as {labels[0]!r}. Convert it with pandas.to_datetime, and "
                 f"then to days since a start. If it really is a factor, write C({self.name})."
             )
-        commas = np.asarray(labels.str.fullmatch(r"\s*[-+\u2212]?\d[\d.\s]*,[\d.,]+([eE][-+]?\d+)?\s*"), bool)
-        numeric, marks = ~np.isnan(parsed) | commas, labels.str.strip().str.lower().isin(_MISSING_MARKS)
+        commas = np.asarray(
+            labels.str.fullmatch(r"\s*[-+\u2212]?\d[\d.\s]*,[\d.,]+([eE][-+]?\d+)?\s*"), bool
+        )
+        numeric, marks = (
+            ~np.isnan(parsed) | commas,
+            labels.str.strip().str.lower().isin(_MISSING_MARKS),
+        )
         if not numeric.any() or numeric[~marks].mean() <= 0.5:
             return
         way_out = f"If it really is a factor, write C({self.name})."
@@ -109,7 +129,9 @@ class Column:
     def finite(self, role: str) -> pd.Series:
         values = self.numbers(role)
         if np.isinf(values).any():
-            raise DataError(f"{self.name!r} has infinite values. Remove those rows, or set them to missing.")
+            raise DataError(
+                f"{self.name!r} has infinite values. Remove those rows, or set them to missing."
+            )
         return pd.Series(values, copy=False)
 
     def plain(self) -> pd.Series:
@@ -121,15 +143,25 @@ class Column:
         if self.values.dtype.kind in "iu":
             return self.values.astype(getattr(self.values.dtype, "numpy_dtype", self.values.dtype))
         values = self.finite("a label")
-        return values.astype(np.int64) if (values % 1 == 0).all() and values.abs().max() < 2**53 else values
+        return (
+            values.astype(np.int64)
+            if (values % 1 == 0).all() and values.abs().max() < 2**53
+            else values
+        )
 
     def warn_of_twins(self) -> None:
         labels = self.used_levels.categories.tolist()
-        keys = [normalize("NFKC", label).strip().lower() if isinstance(label, str) else label for label in labels]
+        keys = [
+            normalize("NFKC", label).strip().lower() if isinstance(label, str) else label
+            for label in labels
+        ]
         if len(set(keys)) < len(keys):
             counts = Counter(keys)
             shown = [
-                label for key, label in sorted(pair for pair in zip(keys, labels, strict=True) if counts[pair[0]] > 1)
+                label
+                for key, label in sorted(
+                    pair for pair in zip(keys, labels, strict=True) if counts[pair[0]] > 1
+                )
             ]
             warn(
                 f"{self.name!r} has labels that differ only in case, encoding or outer spaces: {listing(shown)}. "
@@ -138,15 +170,21 @@ class Column:
 
 
 def _parse(labels: pd.Index) -> Array:
-    return pd.to_numeric(np.array([str(label).strip() for label in labels], object), errors="coerce").astype(float)
+    return pd.to_numeric(
+        np.array([str(label).strip() for label in labels], object), errors="coerce"
+    ).astype(float)
 
 
 def _text(values: pd.Series) -> pd.Series:
     """As a categorical with sorted labels. Blank text is missing."""
     codes, found = values.array.factorize()
-    labels = np.array([text if (text := str(label)).strip() else None for label in np.asarray(found)], object)
+    labels = np.array(
+        [text if (text := str(label)).strip() else None for label in np.asarray(found)], object
+    )
     order, distinct = pd.factorize(labels, sort=True)
-    coded = pd.Categorical.from_codes(np.append(order, -1)[codes], pd.Index(distinct, dtype=object), validate=False)
+    coded = pd.Categorical.from_codes(
+        np.append(order, -1)[codes], pd.Index(distinct, dtype=object), validate=False
+    )
     return pd.Series(coded, copy=False)
 
 
@@ -160,7 +198,9 @@ def _classify(name: Hashable, values: pd.Series) -> Column:
         return Column(name, "bool" if dtype.kind == "b" else "number", values)
     if dtype.kind == "f":
         return Column(
-            name, "number", values if dtype == "float64" else pd.Series(values.to_numpy(float, na_value=np.nan))
+            name,
+            "number",
+            values if dtype == "float64" else pd.Series(values.to_numpy(float, na_value=np.nan)),
         )
     if dtype.kind in "Mm" and not isinstance(dtype, pd.ArrowDtype):
         return Column(name, "date", values)
@@ -169,7 +209,9 @@ def _classify(name: Hashable, values: pd.Series) -> Column:
     values = values.astype(object).where(values.notna(), None)
     inferred = pd.api.types.infer_dtype(values)
     if inferred in ("integer", "boolean"):
-        return _classify(name, values.convert_dtypes() if values.notna().any() else values.astype(float))
+        return _classify(
+            name, values.convert_dtypes() if values.notna().any() else values.astype(float)
+        )
     if inferred in (*_NUMERIC, "empty"):
         return _classify(name, values.astype(float))
     if inferred in ("date", "datetime", "datetime64"):
@@ -178,7 +220,9 @@ def _classify(name: Hashable, values: pd.Series) -> Column:
         return Column(name, "date", pd.to_timedelta(values))
     if inferred in ("period", "interval"):
         return Column(name, "category", values.astype("category"))
-    return Column(name, "text", _text(values.map(str, na_action="ignore") if inferred == "mixed" else values))
+    return Column(
+        name, "text", _text(values.map(str, na_action="ignore") if inferred == "mixed" else values)
+    )
 
 
 class Source:
@@ -189,7 +233,9 @@ class Source:
             try:
                 data = pd.DataFrame(data)
             except ValueError as error:
-                raise DataError(f"The data are not a table ({error}). Give columns of one length.") from error
+                raise DataError(
+                    f"The data are not a table ({error}). Give columns of one length."
+                ) from error
         if isinstance(data, pd.DataFrame):
             self._frame, self.index = data.copy(deep=not _COPY_ON_WRITE), data.index
             levels = [name for name in data.index.names if name is not None]
@@ -200,9 +246,15 @@ class Source:
         try:
             frame = narwhals.from_native(data)
         except TypeError as error:
-            raise DataError(f"The data must be a pandas, polars or Arrow frame, not {type(data).__name__}.") from error
+            raise DataError(
+                f"The data must be a pandas, polars or Arrow frame, not {type(data).__name__}."
+            ) from error
         frame = frame.collect() if isinstance(frame, narwhals.LazyFrame) else frame
-        self._frame, self.index, self.names = frame.clone(), pd.RangeIndex(len(frame)), frame.columns
+        self._frame, self.index, self.names = (
+            frame.clone(),
+            pd.RangeIndex(len(frame)),
+            frame.columns,
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         """Columns of arbitrary objects may not pickle, and no model can use them."""
@@ -210,18 +262,28 @@ class Source:
         for name in self.names:
             with suppress(DataError, TypeError):
                 column = self.read([name])[name]
-                kept[name] = column.values.astype(object) if column.kind == "text" else column.values
+                kept[name] = (
+                    column.values.astype(object) if column.kind == "text" else column.values
+                )
         return {"_frame": pd.DataFrame(kept), "index": self.index, "names": list(kept)}
 
     def _series(self, name: Hashable) -> pd.Series:
         if isinstance(self._frame, pd.DataFrame):
-            found = self._frame[name] if name in self._frame else pd.Series(self.index.get_level_values(name))
+            found = (
+                self._frame[name]
+                if name in self._frame
+                else pd.Series(self.index.get_level_values(name))
+            )
             if isinstance(found, pd.DataFrame):
-                raise DataError(f"The data have several columns named {name!r}. Rename or drop all but one.")
+                raise DataError(
+                    f"The data have several columns named {name!r}. Rename or drop all but one."
+                )
             return found
         column = self._frame[name]
         if type(column.dtype).__name__ == "Enum":
-            return pd.Series(pd.Categorical(column.to_list(), list(column.dtype.categories), ordered=True))
+            return pd.Series(
+                pd.Categorical(column.to_list(), list(column.dtype.categories), ordered=True)
+            )
         direct = column.dtype.is_float() or (column.dtype.is_integer() and not column.null_count())
         return pd.Series(column.to_numpy()) if direct else pd.Series(column.to_list(), dtype=object)
 
@@ -229,7 +291,9 @@ class Source:
         columns = {}
         for name in names:
             if not isinstance(name, Hashable):
-                raise DataError(f"Give the name of a column, not a {type(name).__name__}. Put the values in the data.")
+                raise DataError(
+                    f"Give the name of a column, not a {type(name).__name__}. Put the values in the data."
+                )
             if name not in self.names:
                 raise unknown_column(name, self.names)
             if name not in columns:

@@ -14,7 +14,9 @@ def check_fixed_fit(design: Design) -> None:
     for k, (name, values) in enumerate(zip(design.responses, design.y, strict=True)):
         low, high = np.fmin.reduce(values), np.fmax.reduce(values)
         if low == high:
-            raise DataError(f"The response {name!r} is constant: every value is {low:g}. Use a response that varies.")
+            raise DataError(
+                f"The response {name!r} is constant: every value is {low:g}. Use a response that varies."
+            )
         own = slice(None) if len(design.y) == 1 else design.response == k
         left = problem.y[own] / problem.multiplier[own]
         if max(left.max(), -left.min()) <= _ROUNDING * max(-low, high):
@@ -27,7 +29,10 @@ def check_fixed_fit(design: Design) -> None:
 def check_random_fit(design: Design) -> None:
     """Whether nothing is left when the random effects are as free as fixed ones."""
     problem = design.problem
-    if not problem.terms or sum(term.width * term.n_levels for term in problem.terms) >= problem.n_values:
+    if (
+        not problem.terms
+        or sum(term.width * term.n_levels for term in problem.terms) >= problem.n_values
+    ):
         return
     terms = [term.with_values(term.Z * 1e4) for term in problem.terms]
     solver, columns = make_solver(problem, terms), np.vstack([problem.X, problem.y])
@@ -36,7 +41,9 @@ def check_random_fit(design: Design) -> None:
     X, y = columns[:-1][np.abs(columns[:-1]).max(axis=1) > 1e-9], columns[-1]
     left = (y - np.linalg.lstsq(X.T, y, rcond=1e-9)[0] @ X) / problem.multiplier
     for k, name in enumerate(design.responses):
-        if np.abs(left[design.response == k]).max() <= 10 * _ROUNDING * np.nanmax(np.abs(design.y[k])):
+        if np.abs(left[design.response == k]).max() <= 10 * _ROUNDING * np.nanmax(
+            np.abs(design.y[k])
+        ):
             raise DataError(
                 f"The fixed and random effects fit {name!r} perfectly, as when it is constant within each "
                 f"{design.terms[0].name}. Use one row for each subject and no random term, or another response."

@@ -60,7 +60,13 @@ class Options:
 
     @property
     def group_columns(self) -> tuple[Hashable, ...]:
-        return () if self.groups is None else self.groups if isinstance(self.groups, tuple) else (self.groups,)
+        return (
+            ()
+            if self.groups is None
+            else self.groups
+            if isinstance(self.groups, tuple)
+            else (self.groups,)
+        )
 
     @property
     def columns(self) -> list[Hashable]:
@@ -75,7 +81,9 @@ class TermLabels:
     name: str
     stack: Stack
     factor: Factor | None
-    order: Array | slice = field(default_factory=lambda: slice(None))  # puts the levels in their labels' order
+    order: Array | slice = field(
+        default_factory=lambda: slice(None)
+    )  # puts the levels in their labels' order
 
     @property
     def columns(self) -> list[str]:
@@ -85,17 +93,24 @@ class TermLabels:
 class Design:
     """The problem has one value for each observed response of each row: `row` and `response` say which."""
 
-    def __init__(self, formula: str | Sequence[str], data: Any, options: Options, caller: Mapping[str, Any]) -> None:
+    def __init__(
+        self, formula: str | Sequence[str], data: Any, options: Options, caller: Mapping[str, Any]
+    ) -> None:
         self.formula, self.source = formula, (source := Source(data))
         scope = Scope(source.names, len(source.index), caller, list(FUNCTIONS))
         with scope.naming_odd_columns(formula):
-            self.options, self.blueprint = options, Blueprint(formula, scope, options.random_structure)
+            self.options, self.blueprint = (
+                options,
+                Blueprint(formula, scope, options.random_structure),
+            )
         scope.close()
         self.responses = self.blueprint.names
         if options.response_structure == "diagonal" and len(self.responses) == 1:
             raise ModelError("response_structure='diagonal' needs several responses. Leave it out.")
         labelling = [name for part in self.blueprint.random for name in part.columns]
-        everything, self.rows, self.unanswered, self.y = settle(source, self.blueprint, labelling + options.columns)
+        everything, self.rows, self.unanswered, self.y = settle(
+            source, self.blueprint, labelling + options.columns
+        )
         self.n_dropped = len(everything) - len(self.rows)
         columns = self.rows.columns
         self.frame = pd.DataFrame(
@@ -107,15 +122,23 @@ class Design:
             copy=False,
         )
         predictors = {scope.columns[name] for name in self.frame}
-        for name in dict.fromkeys([*labelling, *options.group_columns, options.variance_by, options.nu_by]):
-            if name is not None and name not in predictors and columns[name].kind in ("text", "category"):
+        for name in dict.fromkeys(
+            [*labelling, *options.group_columns, options.variance_by, options.nu_by]
+        ):
+            if (
+                name is not None
+                and name not in predictors
+                and columns[name].kind in ("text", "category")
+            ):
                 columns[name].warn_of_twins()
 
         factors = [factor_of(columns, part.columns) for part in self.blueprint.random]
         for factor in factors:
             check_factor(factor)
         groups = factor_of(columns, options.group_columns) if options.group_columns else None
-        self.hierarchy = arrange(factors, groups, bool(self.blueprint.smooths), options.correlation is not None)
+        self.hierarchy = arrange(
+            factors, groups, bool(self.blueprint.smooths), options.correlation is not None
+        )
         self.levels, self.nu_levels = (
             self._few_levels("variance_by", options.variance_by),
             self._few_levels("by", options.nu_by),
@@ -143,7 +166,9 @@ class Design:
     @property
     def has_idle_groups(self) -> bool:
         """Whether `groups` names a subject whose rows nothing correlates."""
-        return self.options.groups is not None and not self.terms and self.options.correlation is None
+        return (
+            self.options.groups is not None and not self.terms and self.options.correlation is None
+        )
 
     def with_correlation(self, correlation: Correlation) -> "Design":
         """The same model and rows with correlated errors, whose times may be a column not used so far."""
@@ -151,14 +176,19 @@ class Design:
         if correlation.time not in columns:
             columns[correlation.time] = self.other_column(correlation.time).values
             if columns[correlation.time].isna().any():
-                raise DataError(f"{correlation.time!r} is missing in some fitted rows. Drop them, and fit again.")
+                raise DataError(
+                    f"{correlation.time!r} is missing in some fitted rows. Drop them, and fit again."
+                )
         data = pd.DataFrame(columns)
         for name, column in self.rows.columns.items():
             data[name] = data[name].astype(object) if column.kind == "text" else data[name]
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", TlmmWarning)  # the first fit gave them all
             return Design(
-                self.formula, data, replace(self.options, correlation=correlation), self.blueprint.scope.objects
+                self.formula,
+                data,
+                replace(self.options, correlation=correlation),
+                self.blueprint.scope.objects,
             )
 
     def other_column(self, name: Hashable) -> Column:
@@ -177,14 +207,24 @@ class Design:
     def _check_family(self) -> None:
         family, subject = self.options.family, self.hierarchy.subject
         if not self.hierarchy.nested and len(self.responses) > 1:
-            raise ModelError("Several responses need nested grouping factors. Fit the responses one at a time.")
+            raise ModelError(
+                "Several responses need nested grouping factors. Fit the responses one at a time."
+            )
         if isinstance(family, IndependentT):
             if family.nu_random != np.inf and not (self.blueprint.random or self.blueprint.smooths):
-                raise ModelError("nu_random needs a random term or a smooth in the formula. Leave it out.")
+                raise ModelError(
+                    "nu_random needs a random term or a smooth in the formula. Leave it out."
+                )
         elif not isinstance(family, Normal) and (
             not self.hierarchy.nested or (subject is not None and len(subject) < 2)
         ):
-            reason = "one subject" if subject else "smooth terms" if self.blueprint.smooths else "crossed factors"
+            reason = (
+                "one subject"
+                if subject
+                else "smooth terms"
+                if self.blueprint.smooths
+                else "crossed factors"
+            )
             raise ModelError(
                 f"With {reason} there are no independent subjects, and one weight for all the data would not be "
                 "robust. Use family=tlmm.IndependentT(), which weights each row, or tlmm.Normal()."
@@ -194,7 +234,9 @@ class Design:
             and subject is not None
             and not is_constant_within(self.nu_levels.codes, subject.codes)
         ):
-            changing = pd.Series(self.nu_levels.codes).groupby(subject.codes).nunique().to_numpy() > 1
+            changing = (
+                pd.Series(self.nu_levels.codes).groupby(subject.codes).nunique().to_numpy() > 1
+            )
             raise DataError(
                 f"{self.nu_levels.name!r} changes within {subject.name} {listing(subject.labels[changing])}, but a "
                 "subject has one nu. Correct the data, or choose a column for by= that is constant within subjects."
@@ -202,7 +244,11 @@ class Design:
 
     def _error_model(self, everything: Rows) -> tuple[ErrorModel, Array | None]:
         options, blocks = self.options, self.hierarchy.blocks
-        shape = (len(self.responses), len(self.levels) if self.levels else 1, options.response_structure != "diagonal")
+        shape = (
+            len(self.responses),
+            len(self.levels) if self.levels else 1,
+            options.response_structure != "diagonal",
+        )
         if options.correlation is None or blocks is None:
             return ErrorModel(*shape), None
         places = sizes = np.arange(0)
@@ -227,7 +273,9 @@ class Design:
         """A stack's columns without the aliased, and the triangular factor of all. `where` names a random term."""
         columns = stack.build(self.frame, self.row, self.response)
         upper, kept = triangle(columns), np.ones(len(columns), bool)
-        labels = np.zeros(len(columns)) if where is None else stack.labelled(range(len(stack.pieces)))
+        labels = (
+            np.zeros(len(columns)) if where is None else stack.labelled(range(len(stack.pieces)))
+        )
         for piece in np.unique(labels):
             own = upper if labels.max() == 0 else upper_factor(upper[:, labels == piece])
             kept[labels == piece] = independent_columns(own)
@@ -235,7 +283,9 @@ class Design:
             return columns, upper
         dropped = [name for name, keep in zip(stack.all_names, kept, strict=True) if not keep]
         place = "" if where is None else f" from the random term on {where!r}"
-        warn(f"Dropped {listing(dropped, 12)}{place}: aliased, that is, zero or a combination of earlier columns.")
+        warn(
+            f"Dropped {listing(dropped, 12)}{place}: aliased, that is, zero or a combination of earlier columns."
+        )
         stack.kept = kept
         return columns[kept], upper
 
@@ -249,7 +299,9 @@ class Design:
                 factor = original.renumbered(order)
             places[original.codes] = factor.codes
             matrices = [matrix for _, matrix in part.stack.pieces if isinstance(matrix, Matrix)]
-            limits.check_effects(factor.name, sum(matrix.least_width(self.frame) for matrix in matrices))
+            limits.check_effects(
+                factor.name, sum(matrix.least_width(self.frame) for matrix in matrices)
+            )
             Z = self._columns(part.stack, factor.name)[0]
             limits.check_effects(factor.name, len(Z))
             if repeated := [name for name in part.stack.names if part.stack.names.count(name) > 1]:
@@ -268,18 +320,29 @@ class Design:
             blocks is not None and label.factor is not None and not blocks.is_within(label.factor)
             for label in self.terms
         ]
-        sizes = [(label.name, term.width * term.n_levels) for label, term in zip(self.terms, terms, strict=True)]
+        sizes = [
+            (label.name, term.width * term.n_levels)
+            for label, term in zip(self.terms, terms, strict=True)
+        ]
         full = sum(len(curve.basis.knots) + 2 for curve in curves) + sum(
             size for (_, size), mix in zip(sizes, mixed, strict=True) if mix
         )
         limits.check_crossed(
-            [size for size, mix in zip(sizes, mixed, strict=True) if not mix], full, len(self.response)
+            [size for size, mix in zip(sizes, mixed, strict=True) if not mix],
+            full,
+            len(self.response),
         )
-        terms = [term.spelled_out() if mix else term for term, mix in zip(terms, mixed, strict=True)]
+        terms = [
+            term.spelled_out() if mix else term for term, mix in zip(terms, mixed, strict=True)
+        ]
         for curve in curves:
             self.terms.append(TermLabels(curve.names[0], Stack(self.responses, [(0, curve)]), None))
             terms.append(
-                Term(self.terms[-1].stack.build(self.frame, self.row, self.response), None, (np.zeros(1, int),))
+                Term(
+                    self.terms[-1].stack.build(self.frame, self.row, self.response),
+                    None,
+                    (np.zeros(1, int),),
+                )
             )
         return terms
 
@@ -306,7 +369,11 @@ class Design:
         X, upper = self._columns(self.blueprint.fixed)
         kept = self.blueprint.fixed.kept
         # Each dropped column as a combination of the kept ones: what tells which predictions are estimable.
-        self.aliases = None if kept is None else np.linalg.lstsq(upper[:, kept], upper[:, ~kept], rcond=1e-15)[0]
+        self.aliases = (
+            None
+            if kept is None
+            else np.linalg.lstsq(upper[:, kept], upper[:, ~kept], rcond=1e-15)[0]
+        )
         terms, weights = self._terms(factors, order), self.weights(self.rows)
         y = self.by_value(self.y[0]) if r == 1 else self.y[self.response, self.row]
         y = y - self.blueprint.offset(self.frame, self.row, self.response)
@@ -321,14 +388,33 @@ class Design:
         )
         row = np.arange(count) if r == 1 else run_codes(self.value_rows)
         occasions = Occasions(
-            cell=self.response if self.levels is None else self.by_value(self.levels.codes) * r + self.response,
+            cell=self.response
+            if self.levels is None
+            else self.by_value(self.levels.codes) * r + self.response,
             row=row,
-            block=row if hierarchy.blocks is None else run_codes(self.by_value(hierarchy.blocks.codes)),
+            block=row
+            if hierarchy.blocks is None
+            else run_codes(self.by_value(hierarchy.blocks.codes)),
             time=np.broadcast_to(0.0, count) if self.times is None else self.by_value(self.times),
         )
         if hierarchy.subject is not None:
             subjects = Grouping(self.by_value(hierarchy.subject.codes), len(hierarchy.subject))
         else:
-            subjects = Grouping(row, len(self.rows)) if hierarchy.nested else Grouping(np.zeros(count, int), 1)
+            subjects = (
+                Grouping(row, len(self.rows))
+                if hierarchy.nested
+                else Grouping(np.zeros(count, int), 1)
+            )
         tails = self._tails(subjects)
-        return Problem(y, X, standardised, hierarchy.nested, subjects, occasions, errors, tails, units, multiplier)
+        return Problem(
+            y,
+            X,
+            standardised,
+            hierarchy.nested,
+            subjects,
+            occasions,
+            errors,
+            tails,
+            units,
+            multiplier,
+        )

@@ -60,5 +60,7 @@ def factor_of(columns: Mapping[Hashable, Column], names: Sequence[Hashable]) -> 
         codes = pd.factorize(codes * len(labels) + inner, sort=True)[0]
     sample = np.empty(codes.max() + 1, int)
     sample[codes] = np.arange(len(codes))
-    labels = pd.MultiIndex([part[1] for part in parts], [part[0][sample] for part in parts], names=names)
+    labels = pd.MultiIndex(
+        [part[1] for part in parts], [part[0][sample] for part in parts], names=names
+    )
     return Factor(tuple(names), codes, labels)

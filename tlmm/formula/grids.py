@@ -46,12 +46,16 @@ def reference_grid(
         values = first | {name: levels[:1] for name, levels in values.items() if name not in first}
     for name, given in at.items():
         if name not in values:
-            raise ModelError(f"{name!r} is not a variable of this part of the model. {suggestion(name, values)}")
+            raise ModelError(
+                f"{name!r} is not a variable of this part of the model. {suggestion(name, values)}"
+            )
         values[name] = list(dict.fromkeys(given)) if np.ndim(given) else [given]
         if not values[name]:
             raise ModelError(f"at= gives no value for {name!r}. Give one or more.")
     if np.prod([float(len(levels)) for levels in values.values()]) > _LARGEST_GRID:
-        raise ModelError(f"The factors have more than {_LARGEST_GRID:,} combinations. Hold some fixed with at=.")
+        raise ModelError(
+            f"The factors have more than {_LARGEST_GRID:,} combinations. Hold some fixed with at=."
+        )
     return pd.DataFrame(list(product(*values.values())), columns=list(values))
 
 
@@ -60,9 +64,15 @@ def time_grid(design: Design, time: Hashable | None, at: Any) -> tuple[pd.DataFr
     options, named, columns = design.options, design.blueprint.scope.columns, design.rows.columns
     given = dict(at) if isinstance(at, Mapping) else {}
     if time is None and not given:
-        slopes = list(dict.fromkeys(named[name] for part in design.blueprint.random for name in part.stack.variables))
+        slopes = list(
+            dict.fromkeys(
+                named[name] for part in design.blueprint.random for name in part.stack.variables
+            )
+        )
         if len(slopes) > 1:
-            raise ModelError(f"The random terms depend on {listing(slopes)}. Say which to follow with time=.")
+            raise ModelError(
+                f"The random terms depend on {listing(slopes)}. Say which to follow with time=."
+            )
         time = slopes[0] if slopes else options.time
     if time is not None and time not in columns:
         raise ModelError(f"The model does not use {time!r}. {suggestion(time, columns)}")
@@ -73,12 +83,23 @@ def time_grid(design: Design, time: Hashable | None, at: Any) -> tuple[pd.DataFr
     if time is not None and time not in given:
         values = columns[time].values.drop_duplicates().sort_values()
         smooth = len(values) > 51 and columns[time].kind == "number" and time != options.time
-        given = {time: np.linspace(values.min(), values.max(), 51) if smooth else values.tolist(), **given}
-    others = {name: value for name, value in given.items() if name in options.columns and name not in named.values()}
+        given = {
+            time: np.linspace(values.min(), values.max(), 51) if smooth else values.tolist(),
+            **given,
+        }
+    others = {
+        name: value
+        for name, value in given.items()
+        if name in options.columns and name not in named.values()
+    }
     own = {name: value for name, value in given.items() if name not in others}
     grid = reference_grid(design, design.blueprint.variables, own, list(own))
     for name in dict.fromkeys(options.columns):
         if name not in grid:
-            value = others.get(name, 1.0 if name == options.weights else columns[name].values.sort_values().iloc[0])
-            grid = grid.merge(pd.DataFrame({name: value if np.ndim(value) else [value]}), how="cross")
+            value = others.get(
+                name, 1.0 if name == options.weights else columns[name].values.sort_values().iloc[0]
+            )
+            grid = grid.merge(
+                pd.DataFrame({name: value if np.ndim(value) else [value]}), how="cross"
+            )
     return grid, grid.set_index(list(given)).index if given else grid.index

@@ -26,7 +26,11 @@ class Hierarchy:
         keys = [factor.codes for factor in self.chain] + ([] if times is None else [times])
         if len(keys) > 1:
             return np.lexsort(keys[::-1])
-        return None if not keys or (keys[0][1:] >= keys[0][:-1]).all() else np.argsort(keys[0], kind="stable")
+        return (
+            None
+            if not keys or (keys[0][1:] >= keys[0][:-1]).all()
+            else np.argsort(keys[0], kind="stable")
+        )
 
 
 def check_factor(factor: Factor) -> None:
@@ -47,16 +51,24 @@ def _chain(factors: Sequence[Factor]) -> list[Factor] | None:
     return chain if all(inner.is_within(outer) for outer, inner in pairwise(chain)) else None
 
 
-def arrange(factors: Sequence[Factor], groups: Factor | None, has_smooths: bool, correlated: bool) -> Hierarchy:
+def arrange(
+    factors: Sequence[Factor], groups: Factor | None, has_smooths: bool, correlated: bool
+) -> Hierarchy:
     chain = _chain([*factors, groups] if groups is not None else factors)
     blocks = None
     if correlated:
         blocks = groups if groups is not None else chain[-1] if chain else None
         if blocks is None:
-            reason = "The grouping factors are crossed" if factors else "No random term names a subject"
+            reason = (
+                "The grouping factors are crossed" if factors else "No random term names a subject"
+            )
             raise ModelError(f"{reason}, so say with groups= which rows have correlated errors.")
     nested = chain is not None and not has_smooths
-    if groups is not None and not correlated and not (chain and nested and len(groups) == len(chain[0])):
+    if (
+        groups is not None
+        and not correlated
+        and not (chain and nested and len(groups) == len(chain[0]))
+    ):
         raise ModelError(
             f"groups={groups.name!r} has no effect here, as the formula sets the grouping and there is no "
             "correlation. Leave it out."
@@ -70,5 +82,9 @@ def arrange(factors: Sequence[Factor], groups: Factor | None, has_smooths: bool,
             "Correlation runs within the innermost grouping factor: leave out groups=, or name that factor."
         )
     return Hierarchy(
-        False, None, blocks, [blocks] if blocks is not None else sorted(factors, key=len)[-1:], _chain(factors) is None
+        False,
+        None,
+        blocks,
+        [blocks] if blocks is not None else sorted(factors, key=len)[-1:],
+        _chain(factors) is None,
     )

@@ -19,7 +19,9 @@ MOST_WORK = 250_000_000  # parameters times values, where every step works on th
 
 def check_effects(name: str, count: int) -> None:
     if not count:
-        raise ModelError(f"The random term on {name!r} has no effects. Write (1 | {name}) for a random intercept.")
+        raise ModelError(
+            f"The random term on {name!r} has no effects. Write (1 | {name}) for a random intercept."
+        )
     if count > MOST_EFFECTS:
         raise ModelError(
             f"The random term on {name!r} has {count} effects for each level, past the limit of {MOST_EFFECTS}. Is a "
@@ -54,7 +56,9 @@ def check_crossed(sizes: Sequence[tuple[str, int]], full: int, values: int) -> N
 
 def check_problem(problem: Problem, term_names: Sequence[str]) -> None:
     errors, occasions = problem.errors, problem.occasions
-    if (work := problem.layout.size * problem.n_values) > MOST_WORK and not reduced.applies(problem):
+    if (work := problem.layout.size * problem.n_values) > MOST_WORK and not reduced.applies(
+        problem
+    ):
         raise ModelError(
             f"{problem.layout.size} parameters and {problem.n_values:,} values need {work:,} stored numbers, past the "
             f"limit of {MOST_WORK:,}. Simplify the model, or fit part of the data."
@@ -69,7 +73,9 @@ def check_problem(problem: Problem, term_names: Sequence[str]) -> None:
         and errors.n_levels > 1
         and is_constant_within(occasions.cell // errors.n_responses, occasions.time.astype(int))
     ):
-        raise ModelError("Unstructured already gives each time its own scale. Leave out variance_by.")
+        raise ModelError(
+            "Unstructured already gives each time its own scale. Leave out variance_by."
+        )
     if errors.n_responses > 1 or not (free or isinstance(errors.correlation, CompoundSymmetry)):
         return
     # A column that is the same for all subjects, time by time, adds to the scale what the structure can too.

@@ -54,7 +54,10 @@ def _limited(transform: Any) -> Any:
 FUNCTIONS: dict[str, Any] = {
     **TRANSFORMS,
     **{name: _limited(TRANSFORMS[name]) for name in ("bs", "cr", "cs", "cc")},
-    **{name: getattr(np, name) for name in ("sqrt", "log1p", "expm1", "sin", "cos", "tan", "floor", "pi")},
+    **{
+        name: getattr(np, name)
+        for name in ("sqrt", "log1p", "expm1", "sin", "cos", "tan", "floor", "pi")
+    },
     **{
         "C": _factor,
         "factor": _factor,
@@ -63,8 +66,15 @@ FUNCTIONS: dict[str, Any] = {
         "ns": stateful_transform(ns),
         "poly": _limited(poly),
     },
-    **{"c": lambda *values: list(values), "pmin": np.minimum, "pmax": np.maximum, "ifelse": np.where},
-    "log": lambda x, base=math.e: np.log(x) / math.log(base),  # NumPy's would take a base for its output array
+    **{
+        "c": lambda *values: list(values),
+        "pmin": np.minimum,
+        "pmax": np.maximum,
+        "ifelse": np.where,
+    },
+    "log": lambda x, base=math.e: (
+        np.log(x) / math.log(base)
+    ),  # NumPy's would take a base for its output array
 }
 del FUNCTIONS["Q"]  # it hides the column's name in a string; backticks do the same job
 
@@ -128,7 +138,9 @@ class Expression:
         with _explained(self.scope, self.name):
             values = np.asarray(getattr(value, "__wrapped__", value), float)
         if values.shape != (len(frame),):
-            raise FormulaError(f"{self.name!r} must give one number for each row. Name a column of the data.")
+            raise FormulaError(
+                f"{self.name!r} must give one number for each row. Name a column of the data."
+            )
         _check_finite(self.name, values)
         return values
 
@@ -160,10 +172,18 @@ class Matrix:
             elif factor.eval_method.value == "python":
                 self._uses[factor.expr] = scope.resolve(factor.expr)
                 if not self._uses[factor.expr]:
-                    raise FormulaError(f"{scope.shown(factor.expr)!r} uses no column of the data. Remove it.")
+                    raise FormulaError(
+                        f"{scope.shown(factor.expr)!r} uses no column of the data. Remove it."
+                    )
         self.variables = list(dict.fromkeys(name for used in self._uses.values() for name in used))
-        self.is_stateless = all(used == [expr] for expr, used in self._uses.items())  # or since found to be
-        scaled = any(len(term.factors) > 1 and f.expr not in self._uses for term in self._formula for f in term.factors)
+        self.is_stateless = all(
+            used == [expr] for expr, used in self._uses.items()
+        )  # or since found to be
+        scaled = any(
+            len(term.factors) > 1 and f.expr not in self._uses
+            for term in self._formula
+            for f in term.factors
+        )
         self._plain = self.is_stateless and not scaled
 
     def _levels(self, frame: pd.DataFrame) -> dict[str, int]:
@@ -173,13 +193,22 @@ class Matrix:
             direct = re.match(r"(?:C|factor|relevel|_truth)\((\w+)[,)]", expr)
             if direct and direct.group(1) in frame:
                 return frame[direct.group(1)].nunique()
-            return len(frame[expr].cat.categories) if expr in frame and frame[expr].dtype == "category" else 0
+            return (
+                len(frame[expr].cat.categories)
+                if expr in frame and frame[expr].dtype == "category"
+                else 0
+            )
 
         return {expr: levels(expr) for expr in self._uses}
 
     def _width(self, levels: Mapping[str, int]) -> tuple[int, Any]:
-        widths = {term: math.prod(levels.get(f.expr) or 1 for f in term.factors) for term in self._formula}
-        total = sum(math.prod(max(levels.get(f.expr, 1) - 1, 1) for f in term.factors) for term in self._formula)
+        widths = {
+            term: math.prod(levels.get(f.expr) or 1 for f in term.factors) for term in self._formula
+        }
+        total = sum(
+            math.prod(max(levels.get(f.expr, 1) - 1, 1) for f in term.factors)
+            for term in self._formula
+        )
         return max([total, *widths.values()]), max(widths, key=widths.__getitem__, default=None)
 
     def least_width(self, frame: pd.DataFrame) -> int:
@@ -189,7 +218,9 @@ class Matrix:
     def _check_width(self, frame: pd.DataFrame) -> None:
         levels = self._levels(frame)
         for expr in (expr for expr, count in levels.items() if count == 1):
-            warn(f"{self._shown(expr)!r} has only one level in these rows, so it adds nothing. Remove it.")
+            warn(
+                f"{self._shown(expr)!r} has only one level in these rows, so it adds nothing. Remove it."
+            )
         total, widest = self._width(levels)
         if total > min(MOST_COLUMNS, MOST_CELLS / len(frame)):
             raise ModelError(_too_wide(f"The term {self._shown(str(widest))!r}", total))
@@ -213,7 +244,9 @@ class Matrix:
         if expr in frame:
             return frame[expr]
         with _explained(self.scope, self.text):
-            names = FUNCTIONS | self.scope.objects | {name: frame[name] for name in self._uses[expr]}
+            names = (
+                FUNCTIONS | self.scope.objects | {name: frame[name] for name in self._uses[expr]}
+            )
             value = stateful_eval(expr, names, None, state, self.spec)
         return getattr(value, "__wrapped__", value)
 
@@ -222,12 +255,20 @@ class Matrix:
         marked = {}
         for expr in list(self._uses):
             coded = re.match(r"(C|factor|relevel|poly|ns|bs|cr|cs|cc)\(", expr)
-            if not coded and getattr(self._evaluate(expr, frame, {}), "dtype", None) == np.dtype(bool):
+            if not coded and getattr(self._evaluate(expr, frame, {}), "dtype", None) == np.dtype(
+                bool
+            ):
                 marked[expr] = Factor(f"_truth({expr})", eval_method="python")
-                self._uses[marked[expr].expr], self._truths[marked[expr].expr] = self._uses.pop(expr), expr
+                self._uses[marked[expr].expr], self._truths[marked[expr].expr] = (
+                    self._uses.pop(expr),
+                    expr,
+                )
         if marked:
             self._formula = formulaic.Formula(
-                [Term([marked.get(factor.expr, factor) for factor in term.factors]) for term in self._formula]
+                [
+                    Term([marked.get(factor.expr, factor) for factor in term.factors])
+                    for term in self._formula
+                ]
             )
 
     def _shown(self, name: str) -> str:
@@ -240,13 +281,21 @@ class Matrix:
         if self.spec is None:
             self._mark_truths(frame)
             self._check_width(frame)
-        spec = self.spec or formulaic.ModelSpec(formula=self._formula, na_action="ignore", output="pandas")
+        spec = self.spec or formulaic.ModelSpec(
+            formula=self._formula, na_action="ignore", output="pandas"
+        )
         with _explained(self.scope, self.text):
             built = spec.get_model_matrix(frame, context=FUNCTIONS | self.scope.objects)
             columns = [column.to_numpy() for _, column in built.items()]
         names = list(map(self._shown, built.columns))
-        if text := [name for name, column in zip(names, columns, strict=True) if column.dtype.kind not in "fiub"]:
-            raise FormulaError(f"{text[0]!r} does not give numbers. To use it as a factor, write C({text[0]}).")
+        if text := [
+            name
+            for name, column in zip(names, columns, strict=True)
+            if column.dtype.kind not in "fiub"
+        ]:
+            raise FormulaError(
+                f"{text[0]!r} does not give numbers. To use it as a factor, write C({text[0]})."
+            )
         values = np.array(columns, float).reshape(len(columns), len(frame))
         for name, column in zip(names, values, strict=True):
             _check_finite(name, column)
@@ -264,7 +313,11 @@ class Matrix:
         return [
             name
             for name in self.variables
-            if all(self._is_factor(e) and e not in self._truths for e, used in self._uses.items() if name in used)
+            if all(
+                self._is_factor(e) and e not in self._truths
+                for e, used in self._uses.items()
+                if name in used
+            )
         ]
 
     def terms(self, frame: pd.DataFrame) -> list[TermColumns]:
@@ -272,12 +325,20 @@ class Matrix:
         plain, terms = {}, []
         for expr in self._uses:
             if self._is_factor(expr):
-                codes = pd.factorize(pd.Series(self._evaluate(expr, frame, self.spec.transform_state)))[0]
+                codes = pd.factorize(
+                    pd.Series(self._evaluate(expr, frame, self.spec.transform_state))
+                )[0]
                 plain[expr] = np.eye(codes.max() + 1)[:, codes]
             else:
                 factor = next(f for term in self._formula for f in term.factors if f.expr == expr)
-                alone = self.spec.update(formula=formulaic.Formula([Term([factor])]), structure=None)
-                plain[expr] = alone.get_model_matrix(frame, context=FUNCTIONS | self.scope.objects).to_numpy(float).T
+                alone = self.spec.update(
+                    formula=formulaic.Formula([Term([factor])]), structure=None
+                )
+                plain[expr] = (
+                    alone.get_model_matrix(frame, context=FUNCTIONS | self.scope.objects)
+                    .to_numpy(float)
+                    .T
+                )
 
         def interact(left: Array, part: Any) -> Array:
             right = plain[part.factor.expr]
@@ -286,10 +347,20 @@ class Matrix:
 
         for term, pieces, _ in self.spec.structure:
             factors = frozenset(factor.expr for factor in term.factors).intersection(self._uses)
-            columns = [reduce(interact, piece.factors, np.ones((1, len(frame)))) for piece in pieces]
-            name = self._shown(":".join(factor.expr for factor in term.factors)) if factors else "Intercept"
+            columns = [
+                reduce(interact, piece.factors, np.ones((1, len(frame)))) for piece in pieces
+            ]
+            name = (
+                self._shown(":".join(factor.expr for factor in term.factors))
+                if factors
+                else "Intercept"
+            )
             numeric = frozenset(expr for expr in factors if not self._is_factor(expr))
-            terms.append(TermColumns(name, factors, numeric, np.vstack([np.empty((0, len(frame))), *columns])))
+            terms.append(
+                TermColumns(
+                    name, factors, numeric, np.vstack([np.empty((0, len(frame))), *columns])
+                )
+            )
         return terms
 
 
@@ -299,12 +370,15 @@ def read_hypotheses(texts: Sequence[str], names: Sequence[str]) -> tuple[Array, 
     pattern = re.compile(rf"`({known})`|(?<![\w.:])({known})(?![\w.:\[(])")
     aliases, lines, values, labels = [f"_b{k}_" for k in range(len(names))], [], [], []
     for text in texts:
-        for part in pattern.sub(lambda match: aliases[names.index(match[1] or match[2])], text).split(","):
+        for part in pattern.sub(
+            lambda match: aliases[names.index(match[1] or match[2])], text
+        ).split(","):
             label = re.sub(r"_b(\d+)_", lambda match: names[int(match[1])], part).strip()
             sides = [side.strip() for side in re.split("==?", part)]
             try:
                 found = LinearConstraints.from_spec(
-                    [f"({a}) - ({b})" for a, b in zip(sides, sides[1:] or ["0"], strict=False)], aliases
+                    [f"({a}) - ({b})" for a, b in zip(sides, sides[1:] or ["0"], strict=False)],
+                    aliases,
                 )
             except Exception as error:
                 raise ModelError(

@@ -31,7 +31,9 @@ class Needs:
 
     def columns(self, design: Design) -> list[Hashable]:
         blueprint, options, hierarchy = design.blueprint, design.options, design.hierarchy
-        variables = blueprint.variables if self.subjects or self.errors else blueprint.population_variables
+        variables = (
+            blueprint.variables if self.subjects or self.errors else blueprint.population_variables
+        )
         names = [blueprint.scope.columns[name] for name in variables]
         if self.subjects:
             names += [name for part in blueprint.random for name in part.columns]
@@ -47,8 +49,14 @@ def read_rows(design: Design, data: Any, needs: Needs) -> tuple[Rows, Array]:
     """The rows that have every needed value, and which of the data's rows they are."""
     source, names = Source(data), needs.columns(design)
     if absent := [name for name in names if name not in source.names]:
-        hint = " For a prediction that needs no subject, pass level='population'." if needs.subjects else ""
-        raise DataError(f"The new data lack {listing(absent)}. Add the column{'s' * (len(absent) > 1)}.{hint}")
+        hint = (
+            " For a prediction that needs no subject, pass level='population'."
+            if needs.subjects
+            else ""
+        )
+        raise DataError(
+            f"The new data lack {listing(absent)}. Add the column{'s' * (len(absent) > 1)}.{hint}"
+        )
     rows = Rows(source.read(names), source.index)
     if not (complete := rows.complete(names)).any():
         raise DataError(f"No row of the new data has all of {listing(names)}. Fill the gaps.")
@@ -83,10 +91,18 @@ def _check_stateless(design: Design, builders: Iterable[Any]) -> None:
             continue
         whole = np.atleast_2d(builder.build(design.frame))
         orders = [design.frame[name].argsort().to_numpy() for name in builder.variables]
-        for rows in (np.arange(len(whole.T))[::-2], *(end for order in orders for end in (order[:2], order[-2:]))):
+        for rows in (
+            np.arange(len(whole.T))[::-2],
+            *(end for order in orders for end in (order[:2], order[-2:])),
+        ):
             part = builder.build(design.frame.iloc[rows].reset_index(drop=True))
-            if (wrong := np.abs(part - whole[:, rows]).max(axis=1) > 1e-8 * np.abs(whole).max(axis=1)).any():
-                name = builder.names[wrong.argmax()] if isinstance(builder, Matrix) else builder.name
+            if (
+                wrong := np.abs(part - whole[:, rows]).max(axis=1)
+                > 1e-8 * np.abs(whole).max(axis=1)
+            ).any():
+                name = (
+                    builder.names[wrong.argmax()] if isinstance(builder, Matrix) else builder.name
+                )
                 raise ModelError(
                     f"{name!r} depends on which other rows are present, so it cannot be computed for new data. "
                     "Use center() or scale(), or compute it as a column and fit again."
@@ -95,7 +111,10 @@ def _check_stateless(design: Design, builders: Iterable[Any]) -> None:
 
 
 def _as_text(labels: pd.Index) -> pd.Index:
-    texts = [labels.get_level_values(k).astype(str).str.strip().str.lower() for k in range(labels.nlevels)]
+    texts = [
+        labels.get_level_values(k).astype(str).str.strip().str.lower()
+        for k in range(labels.nlevels)
+    ]
     return pd.MultiIndex.from_arrays(texts)
 
 
@@ -126,7 +145,9 @@ def _levels(factor: Factor | None, rows: Rows) -> Array:
 
 
 def _check_nesting(factors: Sequence[tuple[Factor, Array]]) -> None:
-    for (inner, codes), (outer, around) in pairwise(sorted(factors, key=lambda pair: -len(pair[0]))):
+    for (inner, codes), (outer, around) in pairwise(
+        sorted(factors, key=lambda pair: -len(pair[0]))
+    ):
         parent = np.empty(len(inner), int)
         parent[inner.codes] = outer.codes
         if (moved := (codes >= 0) & (parent[codes] != around)).any():
@@ -136,7 +157,9 @@ def _check_nesting(factors: Sequence[tuple[Factor, Array]]) -> None:
             )
 
 
-def _fixed_columns(design: Design, frame: pd.DataFrame, row: Array, response: Array) -> tuple[Array, Array]:
+def _fixed_columns(
+    design: Design, frame: pd.DataFrame, row: Array, response: Array
+) -> tuple[Array, Array]:
     """The kept columns, and how far each value strays from the relations that made the others aliased."""
     stack = design.blueprint.fixed
     _check_stateless(design, chain(stack.builders, *design.blueprint.offsets))
@@ -154,7 +177,9 @@ def _occasions(design: Design, rows: Rows, needs: Needs, row: Array, response: A
     block, time = fitted.block[-1] + 1 + np.arange(len(rows)), np.zeros(len(rows))
     if clock is not None and (needs.serial or needs.errors):
         if clock.kind == "rows":
-            raise ModelError("Known gives no scale for new rows. Use simulate(), or ask for interval='confidence'.")
+            raise ModelError(
+                "Known gives no scale for new rows. Use simulate(), or ask for interval='confidence'."
+            )
         seen, own = np.full(len(rows), -1), Factor(("row",), np.arange(len(rows)), rows.index)
         if needs.serial:
             seen, own = _codes(clock.blocks, rows, needs.new_subjects)
@@ -175,19 +200,26 @@ def encode(design: Design, rows: Rows, needs: Needs) -> Targets:
     row, response = np.divmod(np.arange(len(rows) * r), r)
     present = [name for name in design.frame if scope.columns[name] in rows.columns]
     frame = pd.DataFrame(
-        {name: _like_fitted(rows.columns[scope.columns[name]], design.frame[name]) for name in present},
+        {
+            name: _like_fitted(rows.columns[scope.columns[name]], design.frame[name])
+            for name in present
+        },
         index=pd.RangeIndex(len(rows)),
     )
     unit = problem.units.responses[response]
     X, inestimable = _fixed_columns(design, frame, row, response)
     strangers: list[Term | None] = []
     terms, located = [], []
-    for label, term, transform in zip(design.terms, problem.terms, problem.units.random, strict=True):
+    for label, term, transform in zip(
+        design.terms, problem.terms, problem.units.random, strict=True
+    ):
         codes, own = np.full(len(rows), -1), np.arange(len(rows))
         Z = np.zeros((term.width, len(row)))
         if label.factor is None or needs.subjects or needs.errors:
             _check_stateless(design, label.stack.builders)
-            Z = label.stack.build(frame, row, response)[slice(None) if label.stack.kept is None else label.stack.kept]
+            Z = label.stack.build(frame, row, response)[
+                slice(None) if label.stack.kept is None else label.stack.kept
+            ]
         if label.factor is not None and needs.subjects:
             codes, found = _codes(label.factor, rows, needs.new_subjects)
             own = found.codes
@@ -197,9 +229,15 @@ def encode(design: Design, rows: Rows, needs: Needs) -> Targets:
             terms.append(new)
             strangers.append(None)
             continue
-        seen = Term(new.Z * (codes >= 0)[row], Grouping(np.maximum(codes, 0)[row], term.n_levels), term.blocks)
+        seen = Term(
+            new.Z * (codes >= 0)[row],
+            Grouping(np.maximum(codes, 0)[row], term.n_levels),
+            term.blocks,
+        )
         terms.append(seen.spelled_out() if term.grouping is None else seen)
-        strangers.append(Term(new.Z * (codes < 0)[row], Grouping(own[row], own.max() + 1), term.blocks))
+        strangers.append(
+            Term(new.Z * (codes < 0)[row], Grouping(own[row], own.max() + 1), term.blocks)
+        )
 
     subject, owner, known = np.full(len(rows), -1), np.arange(len(rows)), design.hierarchy.subject
     if known is not None and needs.subjects and all(name in rows.columns for name in known.columns):
@@ -225,7 +263,9 @@ def encode(design: Design, rows: Rows, needs: Needs) -> Targets:
 def estimable(targets: Targets, quiet: bool = False) -> Array:
     """1 where a value is estimable and NaN where it is not, with a warning."""
     if (lost := np.abs(targets.inestimable).max(axis=0, initial=0) > 1e-10).any() and not quiet:
-        warn(f"{lost.sum()} of the results rest on a column that was dropped as aliased, and are given as NaN.")
+        warn(
+            f"{lost.sum()} of the results rest on a column that was dropped as aliased, and are given as NaN."
+        )
     return np.where(lost, np.nan, 1.0)
 
 
@@ -236,18 +276,26 @@ def gaps(design: Design) -> tuple[Targets, Rows, Array]:
     needs = Needs(subjects=True, serial=timed, new_subjects=True)
     if len(extra):
         columns = {
-            name: replace(column, values=pd.concat([column.values, extra.columns[name].values], ignore_index=True))
+            name: replace(
+                column,
+                values=pd.concat([column.values, extra.columns[name].values], ignore_index=True),
+            )
             for name, column in rows.columns.items()
         }
         assert rows.places is not None and extra.places is not None
-        rows = Rows(columns, rows.index.append(extra.index), np.concatenate([rows.places, extra.places]))
+        rows = Rows(
+            columns, rows.index.append(extra.index), np.concatenate([rows.places, extra.places])
+        )
     y = np.hstack([design.y, np.full((r, len(extra)), np.nan)]).T
     targets, fitted = encode(design, rows, needs), design.problem.occasions
     # A fitted row keeps its place, so that its observed responses inform its missing ones.
     first = np.empty(len(design.rows), int)
     first[design.value_rows] = np.arange(len(fitted.row))
     own, first = slice(0, len(first) * r), np.repeat(first, r)
-    targets.occasions.block[own], targets.occasions.time[own] = fitted.block[first], fitted.time[first]
+    targets.occasions.block[own], targets.occasions.time[own] = (
+        fitted.block[first],
+        fitted.time[first],
+    )
     if design.problem.nested:
         targets.subject[own] = design.problem.subjects.codes[first]
     return targets.take(np.flatnonzero(np.isnan(y))), rows, y

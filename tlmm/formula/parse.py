@@ -47,7 +47,10 @@ class Span:
     def outline(self) -> str:
         """The text with everything inside brackets replaced by NULs."""
         level = min(self.depth[self.start : self.stop], default=0)
-        return "".join(self.blanked[k] if self.depth[k] == level else "\0" for k in range(self.start, self.stop))
+        return "".join(
+            self.blanked[k] if self.depth[k] == level else "\0"
+            for k in range(self.start, self.stop)
+        )
 
     def part(self, start: int, stop: int) -> "Span":
         text = self.text[start:stop]
@@ -95,17 +98,27 @@ def _scan(formula: str) -> Span:
             opened.append(at)
         elif char in ")]}":
             if not opened or _CLOSERS[formula[opened.pop()]] != char:
-                raise _pointing(formula, at, f"This {char!r} closes nothing. Remove it, or open it.")
+                raise _pointing(
+                    formula, at, f"This {char!r} closes nothing. Remove it, or open it."
+                )
         elif not char.isprintable() or char in "#;":
-            raise _pointing(formula, at, f"A formula cannot hold {char!r}. Put a column's name in backticks.")
+            raise _pointing(
+                formula, at, f"A formula cannot hold {char!r}. Put a column's name in backticks."
+            )
         blanked.append(char)
         depth.append(len(opened) - bool(quote))
         if char in _CLOSERS:
             opened.append(at)
             if len(opened) > _DEEPEST:
-                raise _pointing(formula, at, "The brackets are nested too deeply. Simplify the formula.")
+                raise _pointing(
+                    formula, at, "The brackets are nested too deeply. Simplify the formula."
+                )
     if opened:
-        raise _pointing(formula, opened[-1], f"This {formula[opened[-1]]!r} is never closed. Close it, or remove it.")
+        raise _pointing(
+            formula,
+            opened[-1],
+            f"This {formula[opened[-1]]!r} is never closed. Close it, or remove it.",
+        )
     return Span(formula, "".join(blanked), tuple(depth), 0, len(formula))
 
 
@@ -119,7 +132,9 @@ def _responses(left: Span) -> list[str]:
     for part in parts:
         if not part.text:
             raise part.error("A response is missing here. Write it before the ~, as in y ~ x.")
-        if not bound and (match := re.search(r"[-|:,]" if len(parts) == 1 else r"[-|:,*/^]", part.outline[1:])):
+        if not bound and (
+            match := re.search(r"[-|:,]" if len(parts) == 1 else r"[-|:,*/^]", part.outline[1:])
+        ):
             raise part.error(
                 f"Left of the ~, + separates responses and {match.group()!r} is unclear. "
                 "Put arithmetic inside I(), as in I(y1 - y2) ~ x.",
@@ -151,7 +166,9 @@ def _bars(inside: Span) -> list[Bar]:
     (_, effects), (bar, groups), *more = inside.split(r"\|\|?")
     if more:
         at = inside.outline.index("|", inside.outline.index("|") + len(bar))
-        raise inside.error("A random term takes one bar. Write (x | g), or (x || g) for independent effects.", at)
+        raise inside.error(
+            "A random term takes one bar. Write (x | g), or (x || g) for independent effects.", at
+        )
     if not effects.text:
         raise inside.error("Nothing stands before the bar. Write (1 | g) for a random intercept.")
     _check_plain(effects)
@@ -161,14 +178,21 @@ def _bars(inside: Span) -> list[Bar]:
 def _check_plain(span: Span) -> float:
     """Refuse what formulaic would misread in silence. Returns a bound on the number of terms."""
     if (at := span.outline.find("|")) >= 0:
-        raise span.error("A random term needs its own parentheses and is added with +, as in y ~ x + (1 | g).", at)
+        raise span.error(
+            "A random term needs its own parentheses and is added with +, as in y ~ x + (1 | g).",
+            at,
+        )
     if match := re.search(r"~|(?<![\w.`)\]}])\[|(?<![\w.`])\.(?![\w.])", span.outline):
-        raise span.error(f"{match.group()!r} has no meaning here. List the terms, joined by +.", match.start())
+        raise span.error(
+            f"{match.group()!r} has no meaning here. List the terms, joined by +.", match.start()
+        )
     count = 1.0
     if (inner := span.bracketed()) is not None:
         count = _check_plain(inner)
     elif span.call("s", "offset") is not None:
-        raise span.error("s() and offset() must be added with + on their own. For a smooth by group use s(x, by=g).")
+        raise span.error(
+            "s() and offset() must be added with + on their own. For a smooth by group use s(x, by=g)."
+        )
     elif len(parts := span.pieces(r"[-+]")) > 1:
         count = sum(map(_check_plain, parts))
     elif len(parts := span.pieces(r"(?<!\*)\*(?!\*)|[:/]|%in%")) > 1:
@@ -177,7 +201,9 @@ def _check_plain(span: Span) -> float:
         if column_name(parts[0]) or parts[0].call() is not None:
             raise span.error(f"In a formula ^ crosses terms. For a power write I({span.text}).")
         if len(parts) > 2 or not re.fullmatch("[1-9]", parts[1].text):
-            raise parts[1].error("Terms can be crossed to a power from 1 to 9, as in (a + b + c)^2.")
+            raise parts[1].error(
+                "Terms can be crossed to a power from 1 to 9, as in (a + b + c)^2."
+            )
         count = _check_plain(parts[0]) ** int(parts[1].text) / 20
     if count > _MOST_TERMS:
         raise span.error(f"This expands to more than {_MOST_TERMS} terms. Use fewer interactions.")
@@ -196,7 +222,9 @@ def _add_terms(parsed: Parsed, right: Span) -> None:
             _check_plain(term)
             parsed.fixed += f" {sign} {term.text}"
         elif sign == "-":
-            raise term.error("Random terms, smooths and offsets cannot be subtracted. Add it with +.")
+            raise term.error(
+                "Random terms, smooths and offsets cannot be subtracted. Add it with +."
+            )
         elif inside is not None:
             parsed.bars += _bars(inside)
         elif offset is not None:
@@ -209,7 +237,9 @@ def _add_terms(parsed: Parsed, right: Span) -> None:
 
 def parse(formula: str) -> Parsed:
     if not isinstance(formula, str):
-        raise FormulaError(f"The formula must be text, such as 'y ~ x + (1 | g)', not {type(formula).__name__}.")
+        raise FormulaError(
+            f"The formula must be text, such as 'y ~ x + (1 | g)', not {type(formula).__name__}."
+        )
     whole = _scan(re.sub(r"[\t\r\n]", " ", formula))
     sides = whole.pieces("~")
     if len(sides) != 2:

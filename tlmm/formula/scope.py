@@ -13,15 +13,24 @@ import numpy as np
 from tlmm.errors import FormulaError, TlmmError, suggestion
 from tlmm.formula.columns import unknown_column
 
-_TOKEN = re.compile(r"""'[^']*'|"[^"]*"|`[^`]*`|\d[\w.]*|(?:[^\W\d]|(?<![)\]])\.[^\W\d])[\w.]*(?:\s*\()?|.""")
-_R_NAMES = {"TRUE": "True", "FALSE": "False", "as.factor": "factor", "Boundary.knots": "boundary_knots"}
+_TOKEN = re.compile(
+    r"""'[^']*'|"[^"]*"|`[^`]*`|\d[\w.]*|(?:[^\W\d]|(?<![)\]])\.[^\W\d])[\w.]*(?:\s*\()?|."""
+)
+_R_NAMES = {
+    "TRUE": "True",
+    "FALSE": "False",
+    "as.factor": "factor",
+    "Boundary.knots": "boundary_knots",
+}
 FACTOR_CALLS = ("C", "factor", "relevel")
 
 
 class Scope:
     """Formulaic sees only plain identifiers. Other column names travel under aliases."""
 
-    def __init__(self, names: list[Hashable], rows: int, caller: Mapping[str, Any], provided: Collection[str]) -> None:
+    def __init__(
+        self, names: list[Hashable], rows: int, caller: Mapping[str, Any], provided: Collection[str]
+    ) -> None:
         self.names, self.rows, self._caller, self._provided = names, rows, caller, provided
         self.columns: dict[str, Hashable] = {}  # by identifier
         self.as_factor: set[str] = set()
@@ -58,14 +67,18 @@ class Scope:
                 brackets.append(True)
                 token = _R_NAMES.get(name := token[:-1].strip(), name) + "("
             elif (
-                token in self.names and token[0] not in "0123456789" and not re.match(r"\s*=[^=]", text[match.end() :])
+                token in self.names
+                and token[0] not in "0123456789"
+                and not re.match(r"\s*=[^=]", text[match.end() :])
             ):
                 token = self._alias(token, token)
             result.append(_R_NAMES.get(token, token))
         return "".join(result)
 
     def shown(self, text: str) -> str:
-        return re.sub(r"_column\d+_", lambda match: self._shown.get(match.group(), match.group()), text)
+        return re.sub(
+            r"_column\d+_", lambda match: self._shown.get(match.group(), match.group()), text
+        )
 
     def claim(self, identifier: str) -> str:
         """Note that the formula uses this column."""
@@ -80,21 +93,35 @@ class Scope:
         try:
             tree = ast.parse(code.strip(), mode="eval")
         except (SyntaxError, ValueError, RecursionError) as error:
-            raise FormulaError(f"{self.shown(code)!r} is not a valid expression. Check its spelling.") from error
+            raise FormulaError(
+                f"{self.shown(code)!r} is not a valid expression. Check its spelling."
+            ) from error
         nodes = list(ast.walk(tree))
         bound = {node.arg for node in nodes if isinstance(node, ast.arg)}
-        bound |= {node.id for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)}
+        bound |= {
+            node.id
+            for node in nodes
+            if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)
+        }
         called, used = {id(node.func) for node in nodes if isinstance(node, ast.Call)}, []
         for node in nodes:
             if isinstance(node, ast.Name) and node.id not in bound:
-                if node.id in self.columns or (node.id in self.names and node.id not in self._provided):
+                if node.id in self.columns or (
+                    node.id in self.names and node.id not in self._provided
+                ):
                     used.append(self.claim(node.id))
                 else:
                     self._capture(node.id, id(node) in called)
-            elif isinstance(node, ast.Call) and getattr(node.func, "id", "") in FACTOR_CALLS and node.args:
+            elif (
+                isinstance(node, ast.Call)
+                and getattr(node.func, "id", "") in FACTOR_CALLS
+                and node.args
+            ):
                 self.as_factor.add(getattr(node.args[0], "id", ""))
             elif _is_huge_power(node):
-                raise FormulaError(f"{self.shown(code)!r} holds a huge power of a constant. Write the number out.")
+                raise FormulaError(
+                    f"{self.shown(code)!r} holds a huge power of a constant. Write the number out."
+                )
         return list(dict.fromkeys(used))
 
     def _capture(self, name: str, called: bool) -> None:
@@ -107,9 +134,15 @@ class Scope:
             if hasattr(builtins, name):
                 return
             if called:
-                raise FormulaError(f"There is no function {name!r}. {suggestion(name, self._provided)}")
+                raise FormulaError(
+                    f"There is no function {name!r}. {suggestion(name, self._provided)}"
+                )
             raise unknown_column(name, self.names)
-        per_row = isinstance(value, list | np.ndarray) or hasattr(value, "columns") or hasattr(value, "to_numpy")
+        per_row = (
+            isinstance(value, list | np.ndarray)
+            or hasattr(value, "columns")
+            or hasattr(value, "to_numpy")
+        )
         if per_row and np.shape(value)[:1] == (self.rows,):
             raise FormulaError(
                 f"{name!r} has a value for each row but is not a column of the data, so it cannot follow rows "
@@ -124,9 +157,15 @@ class Scope:
             yield
         except TlmmError as error:
             bare = re.sub("`[^`]*`", "", str(formula))
-            odd = [name for name in self.names if isinstance(name, str) and re.search(r"[^\w.]", name.strip())]
+            odd = [
+                name
+                for name in self.names
+                if isinstance(name, str) and re.search(r"[^\w.]", name.strip())
+            ]
             if found := [name for name in odd if name in bare]:
-                raise FormulaError(f"Put the column's name in backticks: `{max(found, key=len)}`.") from error
+                raise FormulaError(
+                    f"Put the column's name in backticks: `{max(found, key=len)}`."
+                ) from error
             raise
 
     def close(self) -> None:
@@ -148,7 +187,9 @@ class Scope:
 
         objects = self._objects
         return vars(self) | {
-            "_objects": cloudpickle.dumps(objects) if objects and isinstance(objects, dict) else objects
+            "_objects": cloudpickle.dumps(objects)
+            if objects and isinstance(objects, dict)
+            else objects
         }
 
 

@@ -15,9 +15,15 @@ def _cubic(x: Array, interior: Array, derivative: int = 0) -> Array:
     """Cubic B-splines on [0, 1], continued as straight lines beyond it: (rows, functions)."""
     from scipy.interpolate import BSpline
 
-    splines = BSpline(np.concatenate([np.zeros(4), interior, np.ones(4)]), np.eye(len(interior) + 4), 3)
+    splines = BSpline(
+        np.concatenate([np.zeros(4), interior, np.ones(4)]), np.eye(len(interior) + 4), 3
+    )
     inside = np.clip(x, 0, 1)
-    return splines(inside, derivative) if derivative else splines(inside) + (x - inside)[:, None] * splines(inside, 1)
+    return (
+        splines(inside, derivative)
+        if derivative
+        else splines(inside) + (x - inside)[:, None] * splines(inside, 1)
+    )
 
 
 def _interior(knots: Any, low: float, high: float) -> Array:
@@ -25,7 +31,9 @@ def _interior(knots: Any, low: float, high: float) -> Array:
     if len(knots) > MOST_KNOTS:
         raise FormulaError(f"A spline is limited to {MOST_KNOTS} knots. Use fewer.")
     if not ((knots > low) & (knots < high)).all() or (np.diff(knots) == 0).any():
-        raise FormulaError(f"The knots must be distinct and lie between {low:g} and {high:g}. Move them, or use fewer.")
+        raise FormulaError(
+            f"The knots must be distinct and lie between {low:g} and {high:g}. Move them, or use fewer."
+        )
     return knots
 
 
@@ -50,11 +58,15 @@ def ns(
             knots = list(_quantiles(x[(x >= low) & (x <= high)], df - 1 - intercept))
         elif df is not None:
             raise FormulaError("Give ns() either df or knots, not both.")
-        _state.update(low=low, span=high - low, knots=(_interior(knots, low, high) - low) / (high - low))
+        _state.update(
+            low=low, span=high - low, knots=(_interior(knots, low, high) - low) / (high - low)
+        )
     first = 0 if intercept else 1
     ends = _cubic(np.array([0.0, 1.0]), _state["knots"], 2)[:, first:]
     straight_at_ends = np.linalg.qr(ends.T, mode="complete")[0][:, 2:]
-    basis = _cubic((x - _state["low"]) / _state["span"], _state["knots"])[:, first:] @ straight_at_ends
+    basis = (
+        _cubic((x - _state["low"]) / _state["span"], _state["knots"])[:, first:] @ straight_at_ends
+    )
     return dict(enumerate(basis.T, 1))
 
 
@@ -64,11 +76,15 @@ class PenalisedBasis:
     For "osullivan" their sum of squares is the integral of the squared second derivative.
     """
 
-    def __init__(self, x: Array, k: int | None = None, basis: str = "osullivan", knots: Any = None) -> None:
+    def __init__(
+        self, x: Array, k: int | None = None, basis: str = "osullivan", knots: Any = None
+    ) -> None:
         check_choice("basis", basis, ("osullivan", "truncated"))
         distinct = np.unique(x)
         if len(distinct) < 4:
-            raise FormulaError(f"A smooth needs at least 4 distinct values, not {len(distinct)}. Use a factor.")
+            raise FormulaError(
+                f"A smooth needs at least 4 distinct values, not {len(distinct)}. Use a factor."
+            )
         if knots is None:
             check_count("k", k := min(35, max(len(distinct) // 4, 2)) if k is None else k)
             knots = _quantiles(distinct, k)
@@ -90,4 +106,7 @@ class PenalisedBasis:
         """(functions, rows)."""
         if self.transform is None:
             return np.maximum(x - self.knots[:, None], 0)
-        return self.transform @ _cubic((x - self.low) / self.span, (self.knots - self.low) / self.span).T
+        return (
+            self.transform
+            @ _cubic((x - self.low) / self.span, (self.knots - self.low) / self.span).T
+        )

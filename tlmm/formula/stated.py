@@ -18,14 +18,22 @@ NAMES = ("params", "random_scale", "error_scale", "correlation_params", "nu", "n
 
 def serial_names(design: Design) -> list[str]:
     errors = design.problem.errors
-    return list(errors.correlation.named(errors.serial_start, errors.axis)) if errors.correlation else []
+    return (
+        list(errors.correlation.named(errors.serial_start, errors.axis))
+        if errors.correlation
+        else []
+    )
 
 
 def shape_names(design: Design) -> list[str]:
     tails = design.problem.tails
     if tails.by_row:
         return ["nu", "nu_random"]
-    return [tails.bounds.name] if design.nu_levels is None else [f"nu[{level}]" for level in design.nu_levels.labels]
+    return (
+        [tails.bounds.name]
+        if design.nu_levels is None
+        else [f"nu[{level}]" for level in design.nu_levels.labels]
+    )
 
 
 def component_names(design: Design) -> list[str]:
@@ -36,12 +44,15 @@ def component_names(design: Design) -> list[str]:
             names.append(design.terms[term].name)
         elif kind in ("psi", "sigma"):
             owner, labels = (
-                (design.terms[term].name, design.terms[term].columns) if kind == "psi" else ("error", design.responses)
+                (design.terms[term].name, design.terms[term].columns)
+                if kind == "psi"
+                else ("error", design.responses)
             )
             names.append(f"{owner}[{', '.join(dict.fromkeys([labels[column], labels[row]]))}]")
         elif kind in ("level", "ratio"):
             names.append(
-                ("error" if kind == "level" else "error_ratio") + ("" if levels is None else f"[{levels[row]}]")
+                ("error" if kind == "level" else "error_ratio")
+                + ("" if levels is None else f"[{levels[row]}]")
             )
         else:
             names.append((serial if kind == "serial" else shapes)[row])
@@ -58,77 +69,116 @@ def _numbers(name: str, value: Any) -> Array:
     return values
 
 
-def _vector(name: str, value: Any, labels: Sequence[Hashable], default: Array | None = None) -> Array:
+def _vector(
+    name: str, value: Any, labels: Sequence[Hashable], default: Array | None = None
+) -> Array:
     """Labelled values go by their labels. With a `default`, some may be left out."""
-    if isinstance(value, Mapping | pd.Series) and not isinstance(getattr(value, "index", None), pd.RangeIndex):
+    if isinstance(value, Mapping | pd.Series) and not isinstance(
+        getattr(value, "index", None), pd.RangeIndex
+    ):
         given = dict(value.items())
         if unknown := [label for label in given if label not in labels]:
-            raise ModelError(f"{name} has no entry {unknown[0]!r}. {suggestion(unknown[0], labels)}")
+            raise ModelError(
+                f"{name} has no entry {unknown[0]!r}. {suggestion(unknown[0], labels)}"
+            )
         if default is None and (absent := [label for label in labels if label not in given]):
             raise ModelError(f"{name} lacks {listing(absent)}. Give every entry.")
-        value = [given[label] if label in given or default is None else default[k] for k, label in enumerate(labels)]
+        value = [
+            given[label] if label in given or default is None else default[k]
+            for k, label in enumerate(labels)
+        ]
     values = np.atleast_1d(_numbers(name, value))
     if values.shape != (len(labels),):
-        raise ModelError(f"{name} needs {len(labels)} values, for {listing(labels, 12)}, but has {values.size}.")
+        raise ModelError(
+            f"{name} needs {len(labels)} values, for {listing(labels, 12)}, but has {values.size}."
+        )
     return values
 
 
-def _matrix(name: str, value: Any, labels: Sequence[str], blocks: Sequence[Array], definite: bool) -> Array:
+def _matrix(
+    name: str, value: Any, labels: Sequence[str], blocks: Sequence[Array], definite: bool
+) -> Array:
     if isinstance(value, pd.DataFrame) and not isinstance(value.columns, pd.RangeIndex):
         if not set(value.index) == set(value.columns) == set(labels):
             raise ModelError(f"{name} must have the rows and columns {listing(labels, 12)}.")
         value = value.loc[labels, labels]
     matrix, free = np.atleast_2d(_numbers(name, value)), np.zeros((len(labels),) * 2, bool)
     if matrix.shape != free.shape:
-        raise ModelError(f"{name} must be a {len(labels)} x {len(labels)} matrix, for {listing(labels, 12)}.")
+        raise ModelError(
+            f"{name} must be a {len(labels)} x {len(labels)} matrix, for {listing(labels, 12)}."
+        )
     for block in blocks:
         free[np.ix_(block, block)] = True
     if matrix[~free].any():
-        raise ModelError(f"{name} correlates what the model keeps independent. Set those entries to 0.")
+        raise ModelError(
+            f"{name} correlates what the model keeps independent. Set those entries to 0."
+        )
     unit = np.sqrt(np.where(np.diag(matrix) > 0, np.diag(matrix), 1e-100))
     scaled = matrix / unit / unit[:, None]
-    if not np.allclose(scaled, scaled.T) or np.linalg.eigvalsh(scaled)[0] < (1e-14 if definite else -1e-9):
-        raise ModelError(f"{name} must be symmetric and positive {'' if definite else 'semi'}definite.")
+    if not np.allclose(scaled, scaled.T) or np.linalg.eigvalsh(scaled)[0] < (
+        1e-14 if definite else -1e-9
+    ):
+        raise ModelError(
+            f"{name} must be symmetric and positive {'' if definite else 'semi'}definite."
+        )
     return matrix
 
 
 def _random(design: Design, value: Any, default: Sequence[Array] | None) -> tuple[Array, ...]:
     names = [term.name for term in design.terms]
-    given = dict(value) if isinstance(value, Mapping) else {names[0]: value} if len(names) == 1 else {}
+    given = (
+        dict(value) if isinstance(value, Mapping) else {names[0]: value} if len(names) == 1 else {}
+    )
     if not set(given) <= set(names) or (len(given) < len(names) and not (default and given)):
         raise ModelError(f"random_scale must be a dict with a matrix for each of {listing(names)}.")
     return tuple(
         default[k]
         if default and label.name not in given
-        else _matrix(f"random_scale[{label.name!r}]", given[label.name], label.columns, term.blocks, False)
+        else _matrix(
+            f"random_scale[{label.name!r}]", given[label.name], label.columns, term.blocks, False
+        )
         for k, (label, term) in enumerate(zip(design.terms, design.problem.terms, strict=True))
     )
 
 
 def _errors(design: Design, value: Any) -> tuple[Array, Array]:
-    levels, r = design.levels.labels.tolist() if design.levels is not None else [None], len(design.responses)
+    levels, r = (
+        design.levels.labels.tolist() if design.levels is not None else [None],
+        len(design.responses),
+    )
     if r == 1:
-        scales = _vector("error_scale", np.full(len(levels), value) if np.isscalar(value) else value, levels)
+        scales = _vector(
+            "error_scale", np.full(len(levels), value) if np.isscalar(value) else value, levels
+        )
         if scales.min() <= 0:
             raise ModelError(f"error_scale must be positive, but it is {value!r}.")
         return scales[:1, None], scales / scales[0]
-    blocks = [np.arange(r)] if design.problem.errors.across_responses else list(np.arange(r)[:, None])
+    blocks = (
+        [np.arange(r)] if design.problem.errors.across_responses else list(np.arange(r)[:, None])
+    )
     if isinstance(value, pd.DataFrame) and value.index.nlevels == 2:
         value = {level: value.loc[level] for level in value.index.unique(0)}
     if not isinstance(value, Mapping):
         value = dict.fromkeys(levels, value)
     if set(value) != set(levels):
         raise ModelError(f"error_scale needs one matrix, or one for each of {listing(levels)}.")
-    matrices = np.array([_matrix("error_scale", value[level], design.responses, blocks, True) for level in levels])
+    matrices = np.array(
+        [_matrix("error_scale", value[level], design.responses, blocks, True) for level in levels]
+    )
     multipliers = matrices[:, 0, 0] / matrices[0, 0, 0]
     if not np.allclose(matrices, multipliers[:, None, None] * matrices[0], atol=0):
-        raise ModelError("With several responses, the levels' error scales must be multiples of one matrix.")
+        raise ModelError(
+            "With several responses, the levels' error scales must be multiples of one matrix."
+        )
     return matrices[0], multipliers
 
 
 def _shapes(design: Design, stated: Mapping[str, Any], shape: Array) -> Array:
     tails, shape = design.problem.tails, shape.copy()
-    for name, part in (("nu", slice(0, 1) if tails.by_row else slice(None)), ("nu_random", slice(1, 2))):
+    for name, part in (
+        ("nu", slice(0, 1) if tails.by_row else slice(None)),
+        ("nu_random", slice(1, 2)),
+    ):
         if name in stated:
             value, count = stated[name], len(shape[part])
             labels = design.nu_levels.labels.tolist() if design.nu_levels is not None else [name]
@@ -137,8 +187,12 @@ def _shapes(design: Design, stated: Mapping[str, Any], shape: Array) -> Array:
                 raise ModelError(f"{name} must be positive, but it is {value!r}.")
             shape[part] = tails.reported(values)
     if not np.allclose(shape[~tails.free], tails.values[~tails.free], rtol=1e-9, atol=0):
-        raise ModelError("The family fixes nu at another value. Leave nu out, or change the family.")
-    if (shape[tails.free] < tails.bounds.lower).any() or (shape[tails.free] > tails.bounds.upper).any():
+        raise ModelError(
+            "The family fixes nu at another value. Leave nu out, or change the family."
+        )
+    if (shape[tails.free] < tails.bounds.lower).any() or (
+        shape[tails.free] > tails.bounds.upper
+    ).any():
         low, high = sorted(tails.reported(np.array([tails.bounds.lower, tails.bounds.upper])))
         raise ModelError(
             f"An estimated {tails.bounds.name} lies from {low:g} to {high:g}. For others, fix it in the family."
@@ -159,18 +213,24 @@ def read_point(design: Design, stated: Mapping[str, Any], base: Point, partial: 
     problem, values = design.problem, to_values(design.problem, base)
     allowed = {*needed(design), "nu", *(["nu_random"] if problem.tails.by_row else [])}
     for name, value in stated.items():
-        if name not in allowed and (name not in NAMES or not isinstance(value, Sized) or len(value)):
+        if name not in allowed and (
+            name not in NAMES or not isinstance(value, Sized) or len(value)
+        ):
             raise ModelError(f"This model has no {name!r}. It has {listing(needed(design))}.")
     changes: dict[str, Any] = {"shape": _shapes(design, stated, values.shape)}
     if "params" in stated:
-        changes["beta"] = _vector("params", stated["params"], design.fixed_names, values.beta if partial else None)
+        changes["beta"] = _vector(
+            "params", stated["params"], design.fixed_names, values.beta if partial else None
+        )
     if "random_scale" in stated and design.terms:
         changes["psi"] = _random(design, stated["random_scale"], values.psi if partial else None)
     if "error_scale" in stated:
         changes["sigma"], changes["multipliers"] = _errors(design, stated["error_scale"])
     if "correlation_params" in stated:
         default = values.serial if partial else None
-        changes["serial"] = _vector("correlation_params", stated["correlation_params"], serial_names(design), default)
+        changes["serial"] = _vector(
+            "correlation_params", stated["correlation_params"], serial_names(design), default
+        )
     return _checked_point(design, replace(values, **changes))
 
 

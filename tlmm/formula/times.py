@@ -44,7 +44,11 @@ class Clock:
         """What one lag is, for the summary."""
         time, plural = self.structure.time, "s" * (self.step != 1)
         unit = "level" if self.levels is not None else "day" if self.origin is not None else "unit"
-        return f"one lag is {self.step:g} {unit}{plural} of {time}" if self.kind in ("grid", "continuous") else ""
+        return (
+            f"one lag is {self.step:g} {unit}{plural} of {time}"
+            if self.kind in ("grid", "continuous")
+            else ""
+        )
 
     def _numbers(self, column: Column, blocks: Factor) -> Array:
         if self.levels is not None:
@@ -163,7 +167,9 @@ def _check_order(name: Hashable, levels: pd.Index) -> None:
 def _check_lags(clock: Clock, gaps: Array, times: Array) -> None:
     time, order = clock.structure.time, memory_of(clock.structure) or 1
     if times.max() < order:
-        raise ModelError(f"No subject spans {order} lags of {time!r}, so order {order} cannot be estimated. Lower it.")
+        raise ModelError(
+            f"No subject spans {order} lags of {time!r}, so order {order} cannot be estimated. Lower it."
+        )
     if (common := np.gcd.reduce(gaps)) > 1:
         warn(
             f"The rows of a subject are always a multiple of {common * clock.step:g} apart in {time!r}, but one lag "

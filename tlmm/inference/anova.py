@@ -28,7 +28,9 @@ def type_three(terms: Sequence[Array]) -> list[Array]:
 
 def _basis(columns: Array) -> Array:
     length = np.linalg.norm(columns, axis=1)
-    _, values, vectors = np.linalg.svd(columns[length > 0] / length[length > 0, None], full_matrices=False)
+    _, values, vectors = np.linalg.svd(
+        columns[length > 0] / length[length > 0, None], full_matrices=False
+    )
     return vectors[values > 1e-10]
 
 

@@ -12,4 +12,6 @@ def score_statistic(objective: Objective, point: Point) -> float:
     phi = objective.problem.layout.errors.stop - 1
     inverse = covariance.expected(objective, point)
     variance = inverse.of(np.eye(len(inverse.matrix))[:, [phi]]).item()
-    return float(objective.derivatives(point, False)[0][phi] ** 2 * variance) if variance else np.nan
+    return (
+        float(objective.derivatives(point, False)[0][phi] ** 2 * variance) if variance else np.nan
+    )

@@ -12,7 +12,9 @@ from tlmm.inference.resampling import in_parallel, need_subjects, refit_paramete
 from tlmm.inference.simulate import simulate
 
 
-def _replicate(estimate: Estimate, whitening: Whitening | None, seed: np.random.SeedSequence) -> Array:
+def _replicate(
+    estimate: Estimate, whitening: Whitening | None, seed: np.random.SeedSequence
+) -> Array:
     rng, problem = np.random.default_rng(seed), estimate.problem
     if whitening is None:
         problem = problem.take(rng.integers(problem.n_subjects, size=problem.n_subjects))
@@ -22,7 +24,12 @@ def _replicate(estimate: Estimate, whitening: Whitening | None, seed: np.random.
 
 
 def bootstrap(
-    estimate: Estimate, count: int, kind: str, seed: int | None, n_jobs: int | None, progress: bool | str
+    estimate: Estimate,
+    count: int,
+    kind: str,
+    seed: int | None,
+    n_jobs: int | None,
+    progress: bool | str,
 ) -> Array:
     """A line of `values.parameters` for each replicate, NaN where the refit failed."""
     check_count("n", count, least=2)
@@ -31,15 +38,23 @@ def bootstrap(
         need_subjects(estimate.problem, "The bootstrap by subject", "kind='parametric'")
     whitening = estimate.problem.whitening(estimate.point.errors) if kind == "parametric" else None
     seeds = np.random.SeedSequence(seed).spawn(count)
-    return in_parallel(partial(_replicate, estimate, whitening), seeds, n_jobs, progress, "bootstrap")
+    return in_parallel(
+        partial(_replicate, estimate, whitening), seeds, n_jobs, progress, "bootstrap"
+    )
 
 
-def _null_statistic(smaller: Estimate, larger: Estimate, places: Array, seed: np.random.SeedSequence) -> float:
+def _null_statistic(
+    smaller: Estimate, larger: Estimate, places: Array, seed: np.random.SeedSequence
+) -> float:
     rng, null, full = np.random.default_rng(seed), smaller.problem, larger.problem
     y = simulate(null, smaller.point, null.whitening(smaller.point.errors), rng)
     same = full.y + ((y - null.y) / null.multiplier)[places] * full.multiplier
     fits = smaller.refit(null.but(y=y)), larger.refit(full.but(y=same), fresh=True)
-    return max(2 * (fits[1].llf - fits[0].llf), 0.0) if fits[0].run.converged and fits[1].run.converged else np.nan
+    return (
+        max(2 * (fits[1].llf - fits[0].llf), 0.0)
+        if fits[0].run.converged and fits[1].run.converged
+        else np.nan
+    )
 
 
 def null_statistics(
@@ -53,4 +68,6 @@ def null_statistics(
 ) -> Array:
     """Likelihood-ratio statistics of data simulated from the smaller fit. `places` finds the larger's values in it."""
     seeds = np.random.SeedSequence(seed).spawn(count)
-    return in_parallel(partial(_null_statistic, smaller, larger, places), seeds, n_jobs, progress, "bootstrap")
+    return in_parallel(
+        partial(_null_statistic, smaller, larger, places), seeds, n_jobs, progress, "bootstrap"
+    )

@@ -18,4 +18,6 @@ def mixture(df: int, boundaries: int, joint: bool) -> dict[int, float]:
 def tail(statistic: float, weights: dict[int, float]) -> float:
     if statistic <= 0:
         return 1.0
-    return float(sum(weight * special.chdtrc(df, statistic) for df, weight in weights.items() if df))
+    return float(
+        sum(weight * special.chdtrc(df, statistic) for df, weight in weights.items() if df)
+    )

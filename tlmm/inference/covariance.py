@@ -23,7 +23,9 @@ class Inverse(NamedTuple):
     def of(self, slopes: Array) -> Array:
         """The covariance of functions with these slopes. It is zero for one that moves along a flat direction."""
         covariance = slopes.T @ self.matrix @ slopes
-        known = (np.abs(self.flat.T @ slopes) <= 1e-4 * np.sqrt(np.abs(np.diag(covariance)))).all(axis=0)
+        known = (np.abs(self.flat.T @ slopes) <= 1e-4 * np.sqrt(np.abs(np.diag(covariance)))).all(
+            axis=0
+        )
         return covariance * known * known[:, None]
 
 
@@ -46,7 +48,10 @@ def expected(objective: Objective, point: Point) -> Inverse:
     # Information that is only rounding, beside what a parameter's own units would give, is none.
     for entries, scale in zip(chart.layout.terms, point.scales, strict=True):
         unit = np.hypot(scale.roots, objective.problem.errors.smallest_root(point.errors))
-        nil = np.diag(information)[entries.part] * (unit[entries.rows] * unit[entries.columns]) ** 2 < 1e-12
+        nil = (
+            np.diag(information)[entries.part] * (unit[entries.rows] * unit[entries.columns]) ** 2
+            < 1e-12
+        )
         information[entries.part][nil] = information[:, entries.part][:, nil] = 0
     return invert(information, _scale_parameters(chart))
 
@@ -61,7 +66,9 @@ class Observed(NamedTuple):
 def observed(objective: Objective, point: Point) -> Observed:
     chart, fixed = objective.chart(point), objective.problem.layout.fixed
     information = -objective.hessian(chart, *objective.newton(chart))
-    information = information - information[:, fixed] @ np.linalg.solve(information[fixed, fixed], information[fixed])
+    information = information - information[:, fixed] @ np.linalg.solve(
+        information[fixed, fixed], information[fixed]
+    )
     return Observed(chart, invert(information, _scale_parameters(chart)))
 
 
@@ -76,7 +83,10 @@ def observed_fixed(objective: Objective, point: Point, rest: Observed) -> Array:
 def subject_scores(objective: Objective, state: Conditional) -> Array:
     """Each subject's score for the fixed effects."""
     problem = objective.problem
-    return state.fixed_scores() * problem.tails.slopes(state.distance, problem.sizes, state.point.shape).weight
+    return (
+        state.fixed_scores()
+        * problem.tails.slopes(state.distance, problem.sizes, state.point.shape).weight
+    )
 
 
 def sandwich(objective: Objective, state: Conditional) -> Array:

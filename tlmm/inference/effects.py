@@ -14,7 +14,9 @@ def _inverse_weights(estimate: Estimate) -> list[Array]:
     problem = estimate.problem
     if not isinstance(estimate, ExactEstimate):
         return [np.ones(term.n_levels) for term in problem.terms]
-    tau = problem.tails.slopes(estimate.given_data.distance, problem.sizes, estimate.point.shape).weight
+    tau = problem.tails.slopes(
+        estimate.given_data.distance, problem.sizes, estimate.point.shape
+    ).weight
     return [owner.spread(1 / tau) for owner in problem.owners]
 
 
@@ -26,7 +28,11 @@ def _selectors(estimate: Estimate, k: int, column: Array) -> list[Term]:
     if grouping is not None:
         sample[grouping.codes] = np.arange(len(grouping.codes))
     rows = [term.take(sample).map(np.zeros_like) for term in terms]
-    own = Term(np.repeat(column[:, None], count, axis=1), Grouping(np.arange(count), count), terms[k].blocks)
+    own = Term(
+        np.repeat(column[:, None], count, axis=1),
+        Grouping(np.arange(count), count),
+        terms[k].blocks,
+    )
     rows[k] = own if grouping else own.spelled_out()
     return rows
 
@@ -34,7 +40,12 @@ def _selectors(estimate: Estimate, k: int, column: Array) -> list[Term]:
 def roots(estimate: Estimate) -> list[Array]:
     """The root of each effect's scale given the data."""
     return [
-        np.sqrt(np.maximum([estimate.effect_spread(_selectors(estimate, k, line)) for line in transform], 0) * inverse)
+        np.sqrt(
+            np.maximum(
+                [estimate.effect_spread(_selectors(estimate, k, line)) for line in transform], 0
+            )
+            * inverse
+        )
         for k, (transform, inverse) in enumerate(
             zip(estimate.problem.units.random, _inverse_weights(estimate), strict=True)
         )
@@ -58,7 +69,10 @@ def joint_covariance(estimate: Estimate) -> Array:
         own = invert_positive(gram + np.eye(len(gram))) * root * root[:, None]
     units, terms = problem.units.random, list(problem.terms)
     back = linalg.block_diag(
-        *(np.kron(t @ f, np.eye(term.n_levels)) for t, f, term in zip(units, factors, terms, strict=True))
+        *(
+            np.kron(t @ f, np.eye(term.n_levels))
+            for t, f, term in zip(units, factors, terms, strict=True)
+        )
     )
     falls = [
         (t @ fall).reshape(p, fall.shape[1] * fall.shape[2])

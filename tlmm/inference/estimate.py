@@ -64,7 +64,9 @@ class Estimate(ABC):
         """The same criterion's fit to other data in the same units, started from this one unless `fresh`."""
 
     def _start(self, problem: Problem) -> Point:
-        return self.point.but(shape=np.where(problem.tails.free, self.point.shape, problem.tails.values))
+        return self.point.but(
+            shape=np.where(problem.tails.free, self.point.shape, problem.tails.values)
+        )
 
     @cached_property
     def residuals(self) -> Array:
@@ -77,12 +79,19 @@ class Estimate(ABC):
 
 class ExactEstimate(Estimate):
     def __init__(self, objective: Objective, run: Run, cov_type: str = "expected") -> None:
-        self.objective, self.problem, self.run, self.cov_type = objective, objective.problem, run, cov_type
+        self.objective, self.problem, self.run, self.cov_type = (
+            objective,
+            objective.problem,
+            run,
+            cov_type,
+        )
 
     @cached_property
     def llf(self) -> float:
         objective = self.objective
-        return objective.log_likelihood(self.point) if objective.prior else objective.value(self.point)
+        return (
+            objective.log_likelihood(self.point) if objective.prior else objective.value(self.point)
+        )
 
     @cached_property
     def given_data(self) -> Conditional:
@@ -108,34 +117,57 @@ class ExactEstimate(Estimate):
     def cov_components(self) -> Array:
         if self.cov_type == "observed":
             chart, inverse = self.observed
-            slopes = chart.differences(lambda step: components(self.problem, chart.move(step)), np.zeros(chart.size))
+            slopes = chart.differences(
+                lambda step: components(self.problem, chart.move(step)), np.zeros(chart.size)
+            )
             return inverse.of(slopes)
         return self.expected.of(component_slopes(self.problem, self.point))
 
     @cached_property
     def effects(self) -> list[Array]:
         state = self.given_data
-        return [factor @ u[0] for factor, u in zip(state.factors, state.response.effects, strict=True)]
+        return [
+            factor @ u[0] for factor, u in zip(state.factors, state.response.effects, strict=True)
+        ]
 
     @cached_property
     def sensitivity(self) -> list[Array]:
-        return [factor @ u for factor, u in zip(self.given_data.factors, self.given_data.fixed.effects, strict=True)]
+        return [
+            factor @ u
+            for factor, u in zip(
+                self.given_data.factors, self.given_data.fixed.effects, strict=True
+            )
+        ]
 
     def effect_spread(self, terms: Sequence[Term]) -> Array:
         """For the t, this is yet to be divided by the subject's weight."""
-        scaled = [term.times(factor) for term, factor in zip(terms, self.given_data.factors, strict=True)]
+        scaled = [
+            term.times(factor) for term, factor in zip(terms, self.given_data.factors, strict=True)
+        ]
         pairs = zip(scaled, self.given_data.solver.spread(scaled), strict=True)
-        return np.sum([term.with_values(term.Z * spread).flat().sum(axis=0) for term, spread in pairs], axis=0)
+        return np.sum(
+            [term.with_values(term.Z * spread).flat().sum(axis=0) for term, spread in pairs], axis=0
+        )
 
     def refit(self, problem: Problem, seed: int = 0, fresh: bool = False) -> "ExactEstimate":
         objective = self.objective.on(problem)
-        run = driver.search(objective)[0] if fresh else driver.run(Newton(), objective, self._start(problem))
+        run = (
+            driver.search(objective)[0]
+            if fresh
+            else driver.run(Newton(), objective, self._start(problem))
+        )
         return ExactEstimate(objective, run, self.cov_type)
 
 
 class MonteCarloEstimate(Estimate):
     def __init__(self, model: LatentModel, found: MonteCarloRun, seed: int | None) -> None:
-        self.model, self.problem, self.found, self.run, self.seed = (model, model.problem, found, found.run, seed)
+        self.model, self.problem, self.found, self.run, self.seed = (
+            model,
+            model.problem,
+            found,
+            found.run,
+            seed,
+        )
         self.posterior = found.posterior
 
     @cached_property
@@ -144,7 +176,9 @@ class MonteCarloEstimate(Estimate):
 
     @cached_property
     def log_likelihood(self) -> importance.LogLikelihood:
-        return importance.log_likelihood(self.latent, self.posterior, np.random.default_rng(self.seed))
+        return importance.log_likelihood(
+            self.latent, self.posterior, np.random.default_rng(self.seed)
+        )
 
     @property
     def llf(self) -> float:
@@ -163,7 +197,9 @@ class MonteCarloEstimate(Estimate):
     def factors(self) -> list[Array]:
         return [
             basis @ lower
-            for basis, lower in zip(self.model.bases, self.model.lowers(self.posterior.vector), strict=True)
+            for basis, lower in zip(
+                self.model.bases, self.model.lowers(self.posterior.vector), strict=True
+            )
         ]
 
     @cached_property
@@ -172,7 +208,9 @@ class MonteCarloEstimate(Estimate):
 
     @cached_property
     def sensitivity(self) -> list[Array]:
-        return [factor @ u for factor, u in zip(self.factors, self.posterior.sensitivity, strict=True)]
+        return [
+            factor @ u for factor, u in zip(self.factors, self.posterior.sensitivity, strict=True)
+        ]
 
     def effect_spread(self, terms: Sequence[Term]) -> Array:
         scaled = [term.times(factor) for term, factor in zip(terms, self.factors, strict=True)]
@@ -181,7 +219,10 @@ class MonteCarloEstimate(Estimate):
         for first in range(0, len(draws[0]), step):
             parts = zip(scaled, draws, self.posterior.means, strict=True)
             total += (
-                np.sum([term.expand(u[first : first + step] - mean) for term, u, mean in parts], axis=0) ** 2
+                np.sum(
+                    [term.expand(u[first : first + step] - mean) for term, u, mean in parts], axis=0
+                )
+                ** 2
             ).sum(axis=0)
         return total / len(draws[0])
 

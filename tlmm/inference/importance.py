@@ -17,7 +17,9 @@ from tlmm.likelihood.terms import Term
 
 _WANTED_ERROR = 0.015
 _BUDGET = 30_000_000  # rows times draws
-_LEAST_EFFECTIVE = 20  # draws for any subject, below which the error estimate itself cannot be trusted
+_LEAST_EFFECTIVE = (
+    20  # draws for any subject, below which the error estimate itself cannot be trusted
+)
 
 
 class LogLikelihood(NamedTuple):
@@ -29,14 +31,22 @@ class _Proposal:
     def __init__(self, latent: Latent, posterior: Posterior) -> None:
         self.latent, self.problem, self.means = latent, latent.model.problem, posterior.means
         root = np.sqrt(np.maximum(posterior.curvature, 0.02 * posterior.weights))
-        self.widths = [1 / np.sqrt(np.maximum(mean_curvature(u, latent.kappa[1]), 0.02)) for u in posterior.draws]
+        self.widths = [
+            1 / np.sqrt(np.maximum(mean_curvature(u, latent.kappa[1]), 0.02))
+            for u in posterior.draws
+        ]
         self.terms = [
-            term.with_values(term.Z * (term.grouping.spread(width) if term.grouping else width[:, :, None]))
+            term.with_values(
+                term.Z * (term.grouping.spread(width) if term.grouping else width[:, :, None])
+            )
             for term, width in zip(latent.weighted_terms(root), self.widths, strict=True)
         ]
         self.solver = make_solver(self.problem, self.terms)
         owners = self.problem.owners
-        self.size = sum(owner.sum(np.full(u.shape[1], len(u))) for owner, u in zip(owners, self.means, strict=True))
+        self.size = sum(
+            owner.sum(np.full(u.shape[1], len(u)))
+            for owner, u in zip(owners, self.means, strict=True)
+        )
         self.kappa = 1 / (3 + np.median(self.size) / 2)
         self.log_volume = sum(
             owner.sum(np.log(width).sum(axis=0) - logdet / 2)
@@ -47,24 +57,35 @@ class _Proposal:
         problem = self.problem
         # Solving a perturbed least-squares problem draws from the normal with its inverse as covariance.
         noise = [rng.standard_normal((count, *mean.shape)) for mean in self.means]
-        target = rng.standard_normal((count, problem.n_values)) - sum(map(Term.expand, self.terms, noise))
+        target = rng.standard_normal((count, problem.n_values)) - sum(
+            map(Term.expand, self.terms, noise)
+        )
         moves = [z + u for z, u in zip(noise, self.solver.solve(target), strict=True)]
-        distance = problem.subjects.sum(np.sum(list(map(Term.expand, self.terms, moves)), axis=0) ** 2)
+        distance = problem.subjects.sum(
+            np.sum(list(map(Term.expand, self.terms, moves)), axis=0) ** 2
+        )
         for owner, move in zip(problem.owners, moves, strict=True):
             distance += owner.sum((move**2).sum(axis=1))
         tau = rng.gamma(0.5 / self.kappa, 2 * self.kappa, distance.shape)
         effects = [
             mean + width * move / np.sqrt(owner.spread(tau))[:, None]
-            for mean, width, move, owner in zip(self.means, self.widths, moves, problem.owners, strict=True)
+            for mean, width, move, owner in zip(
+                self.means, self.widths, moves, problem.owners, strict=True
+            )
         ]
-        proposal = STUDENT.log_density(distance / tau, np.rint(self.size).astype(int), self.kappa) - self.log_volume
+        proposal = (
+            STUDENT.log_density(distance / tau, np.rint(self.size).astype(int), self.kappa)
+            - self.log_volume
+        )
         return self.latent.log_joint(effects, self.latent.residuals(effects, count)) - proposal
 
 
 def log_likelihood(latent: Latent, posterior: Posterior, rng: np.random.Generator) -> LogLikelihood:
     """The estimate and its Monte Carlo standard error. Both are NaN if a few draws carry all the weight."""
     if not latent.terms:
-        return LogLikelihood(latent.log_joint([], latent.marginal[None]).sum() + latent.log_constant, 0.0)
+        return LogLikelihood(
+            latent.log_joint([], latent.marginal[None]).sum() + latent.log_constant, 0.0
+        )
     proposal, n = _Proposal(latent, posterior), latent.model.problem.n_values
     batch = int(np.clip(100_000 // n, 4, 1000))
     peak, first, second, count = np.array(-np.inf), np.zeros(1), np.zeros(1), 0
@@ -72,11 +93,18 @@ def log_likelihood(latent: Latent, posterior: Posterior, rng: np.random.Generato
         logs = proposal.log_weights(batch, rng)
         shrink = np.exp(peak - (peak := np.maximum(peak, logs.max(axis=0))))
         weights, count = np.exp(logs - peak), count + batch
-        first, second = first * shrink + weights.sum(axis=0), second * shrink**2 + (weights**2).sum(axis=0)
+        first, second = (
+            first * shrink + weights.sum(axis=0),
+            second * shrink**2 + (weights**2).sum(axis=0),
+        )
         variance = float(np.maximum(second / first**2 - 1 / count, 0).sum())
-        if (count >= 2000 and variance < _WANTED_ERROR**2) or (count >= 200 and count * n >= _BUDGET):
+        if (count >= 2000 and variance < _WANTED_ERROR**2) or (
+            count >= 200 and count * n >= _BUDGET
+        ):
             break
     if (first**2 / second).min() < _LEAST_EFFECTIVE or variance > 1:
         return LogLikelihood(np.nan, np.nan)
-    value = (peak + np.log(first / count)).sum() + variance / 2  # the last term undoes the bias of the log
+    value = (
+        peak + np.log(first / count)
+    ).sum() + variance / 2  # the last term undoes the bias of the log
     return LogLikelihood(float(value + latent.log_constant), variance**0.5)

@@ -12,10 +12,15 @@ from tlmm.likelihood.objective import Objective
 from tlmm.likelihood.rowwise import RowKernel
 
 
-def _joint_errors(estimate: ExactEstimate, targets: Targets, rng: np.random.Generator) -> tuple[Array, Array]:
+def _joint_errors(
+    estimate: ExactEstimate, targets: Targets, rng: np.random.Generator
+) -> tuple[Array, Array]:
     problem = estimate.problem
     old, new = problem.occasions, targets.occasions
-    cell, block, time = (np.concatenate([getattr(old, name), getattr(new, name)]) for name in ("cell", "block", "time"))
+    cell, block, time = (
+        np.concatenate([getattr(old, name), getattr(new, name)])
+        for name in ("cell", "block", "time")
+    )
     order = np.lexsort([cell % problem.errors.n_responses, time, block])
     both = Occasions(cell[order], run_codes((block + 1j * time)[order]), block[order], time[order])
     errors = np.empty(len(order))
@@ -29,11 +34,15 @@ def draw(estimate: ExactEstimate, targets: Targets, rng: np.random.Generator) ->
     problem, point = estimate.problem, estimate.point
     observed, missing = _joint_errors(estimate, targets, rng)
     observed, missing = observed + point.beta @ problem.X, missing + point.beta @ targets.X
-    for old, new, stranger, scale in zip(problem.terms, targets.terms, targets.strangers, point.scales, strict=True):
+    for old, new, stranger, scale in zip(
+        problem.terms, targets.terms, targets.strangers, point.scales, strict=True
+    ):
         effects = scale.factor @ rng.standard_normal((old.width, old.n_levels))
         observed, missing = observed + old.expand(effects), missing + new.expand(effects)
         if stranger is not None:
-            missing = missing + stranger.expand(scale.factor @ rng.standard_normal((old.width, stranger.n_levels)))
+            missing = missing + stranger.expand(
+                scale.factor @ rng.standard_normal((old.width, stranger.n_levels))
+            )
     simulated = problem.but(y=observed)
     twin = ExactEstimate(Objective(simulated, kernels=[RowKernel(simulated)]), estimate.run)
     open_part = missing - predict(twin, targets, spread=False, replicates=False).mean
@@ -41,4 +50,6 @@ def draw(estimate: ExactEstimate, targets: Targets, rng: np.random.Generator) ->
     _, first, owner = np.unique(targets.owner, return_index=True, return_inverse=True)
     df = np.minimum(df[first], 1e12)
     tau = (rng.chisquare(df) / df)[owner] / multiplier
-    return predict(estimate, targets, spread=False, replicates=False).mean + open_part / np.sqrt(tau)
+    return predict(estimate, targets, spread=False, replicates=False).mean + open_part / np.sqrt(
+        tau
+    )

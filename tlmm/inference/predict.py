@@ -45,21 +45,32 @@ class Targets:
         def part(value: Any) -> Any:
             if isinstance(value, tuple):
                 return tuple(map(part, value))
-            return value[..., index] if isinstance(value, np.ndarray) else value and value.take(index)
+            return (
+                value[..., index] if isinstance(value, np.ndarray) else value and value.take(index)
+            )
 
         return Targets(*(part(getattr(self, field.name)) for field in fields(self)))
 
     def _combined(self, sample: Array, combine: Callable[[Array], Array]) -> "Targets":
         """Linear combinations of population means. `sample` has one target of each."""
         kept = self.take(sample)
-        terms = tuple(one.with_values(combine(term.Z)) for one, term in zip(kept.terms, self.terms, strict=True))
+        terms = tuple(
+            one.with_values(combine(term.Z))
+            for one, term in zip(kept.terms, self.terms, strict=True)
+        )
         return replace(
-            kept, X=combine(self.X), terms=terms, base=combine(self.base), inestimable=combine(self.inestimable)
+            kept,
+            X=combine(self.X),
+            terms=terms,
+            base=combine(self.base),
+            inestimable=combine(self.inestimable),
         )
 
     def averaged(self, groups: Array) -> "Targets":
         grouping, counts = Grouping(groups, groups.max() + 1), np.bincount(groups)
-        return self._combined(np.unique(groups, return_index=True)[1], lambda values: grouping.sum(values) / counts)
+        return self._combined(
+            np.unique(groups, return_index=True)[1], lambda values: grouping.sum(values) / counts
+        )
 
     def differences(self, first: Array, second: Array) -> "Targets":
         return self._combined(first, lambda values: values[..., first] - values[..., second])
@@ -68,19 +79,27 @@ class Targets:
 def _windows(problem: Problem, new: Occasions) -> tuple[Array, Array]:
     """The range of the observed values that each new error depends on."""
     old = problem.occasions
-    low, high = np.searchsorted(old.block, new.block), np.searchsorted(old.block, new.block, "right")
+    low, high = (
+        np.searchsorted(old.block, new.block),
+        np.searchsorted(old.block, new.block, "right"),
+    )
     starts, screens = screening_rows(problem.errors, old)
     if screens.any():
         ends = np.flatnonzero(screens)
         begins = ends - (memory_of(problem.errors.correlation) or 1) + 1
-        place, here = ((old.block + 1j * old.time)[starts], new.block + 1j * new.time)  # sorts by block, then time
+        place, here = (
+            (old.block + 1j * old.time)[starts],
+            new.block + 1j * new.time,
+        )  # sorts by block, then time
         low = np.maximum(low, np.append(0, starts[begins])[np.searchsorted(place[ends], here)])
         stops = np.append(np.append(starts, len(old.row))[ends + 1], len(old.row))
         high = np.minimum(high, stops[np.searchsorted(place[begins], here, "right")])
     return low, high
 
 
-def kriging(problem: Problem, theta: Array, targets: Targets, replicates: bool) -> tuple[sparse.csr_array, Array]:
+def kriging(
+    problem: Problem, theta: Array, targets: Targets, replicates: bool
+) -> tuple[sparse.csr_array, Array]:
     """K, and the innovations' scale. With `replicates`, a row at an observed time has a fresh error."""
     old, new, errors = problem.occasions, targets.occasions, problem.errors
     low, high = _windows(problem, new)
@@ -89,10 +108,13 @@ def kriging(problem: Problem, theta: Array, targets: Targets, replicates: bool) 
     scale, rows, columns, values = np.empty(len(low)), [], [], []
     for length in np.unique(high - low):
         alike = np.flatnonzero(high - low == length)
-        for chosen in np.array_split(alike, min(len(alike), 1 + len(alike) * length**2 // 4_000_000)):
+        for chosen in np.array_split(
+            alike, min(len(alike), 1 + len(alike) * length**2 // 4_000_000)
+        ):
             index = low[chosen, None] + np.arange(length)
             cells, times = (
-                np.column_stack([a[index], b[chosen]]) for a, b in ((old.cell, new.cell), (old.time, new.time))
+                np.column_stack([a[index], b[chosen]])
+                for a, b in ((old.cell, new.cell), (old.time, new.time))
             )
             joint = errors.matrices(theta, cells, times)
             weights = np.linalg.solve(joint[:, :-1, :-1], joint[:, :-1, -1:])[:, :, 0]
@@ -114,11 +136,16 @@ class Prediction(NamedTuple):
     errors: Array
 
 
-def _unexplained(problem: Problem, targets: Targets, K: sparse.csr_array) -> tuple[Array, list[Term]]:
+def _unexplained(
+    problem: Problem, targets: Targets, K: sparse.csr_array
+) -> tuple[Array, list[Term]]:
     def less(new: Array, old: Array) -> Array:
         return new - (K @ old.reshape(-1, old.shape[-1]).T).T.reshape(new.shape) if K.nnz else new
 
-    terms = [new.with_values(less(new.Z, old.Z)) for new, old in zip(targets.terms, problem.terms, strict=True)]
+    terms = [
+        new.with_values(less(new.Z, old.Z))
+        for new, old in zip(targets.terms, problem.terms, strict=True)
+    ]
     return less(targets.X, problem.X), terms
 
 
@@ -126,16 +153,23 @@ def _expand(terms: Sequence[Term], effects: Sequence[Array]) -> Any:
     return sum(term.expand(b) for term, b in zip(terms, effects, strict=True))
 
 
-def predict(estimate: Estimate, targets: Targets, spread: bool, replicates: bool = True) -> Prediction:
+def predict(
+    estimate: Estimate, targets: Targets, spread: bool, replicates: bool = True
+) -> Prediction:
     """Without `spread`, only the mean is worked out."""
     problem, point = estimate.problem, estimate.point
     K, errors = kriging(problem, point.errors, targets, replicates)
     X, terms = _unexplained(problem, targets, K)
-    mean, effects = point.beta @ X + _expand(terms, estimate.effects) + K @ problem.y, np.zeros(len(errors))
+    mean, effects = (
+        point.beta @ X + _expand(terms, estimate.effects) + K @ problem.y,
+        np.zeros(len(errors)),
+    )
     if spread and terms:
         X, effects = X - _expand(terms, estimate.sensitivity), estimate.effect_spread(terms)
         for term, scale in zip(targets.strangers, point.scales, strict=True):
-            effects = effects + (0 if term is None else (term.times(scale.factor).Z ** 2).sum(axis=0))
+            effects = effects + (
+                0 if term is None else (term.times(scale.factor).Z ** 2).sum(axis=0)
+            )
     return Prediction(mean, X, effects, errors)
 
 
@@ -143,22 +177,36 @@ def conditional_t(estimate: ExactEstimate, targets: Targets) -> tuple[Array, Arr
     """Each target's degrees of freedom, nu + n, and the multiplier of its scale, (nu + d) / (nu + n)."""
     problem, seen = estimate.problem, targets.subject >= 0
     if not problem.tails.is_student:
-        raise ModelError("Intervals and imputation need the t or the normal family. For your own, use simulate().")
-    group = np.where(seen, problem.tails.codes(problem.n_subjects)[targets.subject], targets.shape_group)
-    size, distance = (seen * problem.sizes[targets.subject], seen * estimate.given_data.distance[targets.subject])
+        raise ModelError(
+            "Intervals and imputation need the t or the normal family. For your own, use simulate()."
+        )
+    group = np.where(
+        seen, problem.tails.codes(problem.n_subjects)[targets.subject], targets.shape_group
+    )
+    size, distance = (
+        seen * problem.sizes[targets.subject],
+        seen * estimate.given_data.distance[targets.subject],
+    )
     kappa = estimate.point.shape[group]
     return reciprocal(kappa) + size, (1 + kappa * distance) / (1 + kappa * size)
 
 
 def t_quantile(df: Array | float, probability: float) -> Array:
-    return np.where(np.isinf(df), special.ndtri(probability), special.stdtrit(np.minimum(df, 1e12), probability))
+    return np.where(
+        np.isinf(df), special.ndtri(probability), special.stdtrit(np.minimum(df, 1e12), probability)
+    )
 
 
 def _mixture_quantile(normal: Array, errors: Array, kappa: float, probability: float) -> Array:
     """Of a normal plus a t with these scales, by quadrature over the t's weight and bisection."""
     nodes, weights = np.polynomial.legendre.leggauss(60)
-    tau = special.gammaincinv(0.5 / kappa, ((nodes + 1) / 2) ** 3) * 2 * kappa  # the cube crowds the heavy tail
-    mass, root = weights * 1.5 * ((nodes + 1) / 2) ** 2, np.sqrt(normal[:, None] + errors[:, None] / tau)
+    tau = (
+        special.gammaincinv(0.5 / kappa, ((nodes + 1) / 2) ** 3) * 2 * kappa
+    )  # the cube crowds the heavy tail
+    mass, root = (
+        weights * 1.5 * ((nodes + 1) / 2) ** 2,
+        np.sqrt(normal[:, None] + errors[:, None] / tau),
+    )
     low, high = (
         np.zeros(len(normal)),
         (np.sqrt(normal) + np.sqrt(errors)) * t_quantile(1 / kappa, (1 + probability) / 2),
@@ -171,7 +219,11 @@ def _mixture_quantile(normal: Array, errors: Array, kappa: float, probability: f
 
 
 def interval(
-    estimate: Estimate, targets: Targets, with_errors: bool, alpha: float, fixed_df: Callable[[Array], Array]
+    estimate: Estimate,
+    targets: Targets,
+    with_errors: bool,
+    alpha: float,
+    fixed_df: Callable[[Array], Array],
 ) -> tuple[Array, Array, Array]:
     """The mean, the root of its scale, and the interval's half-width, in standardised units.
 
@@ -182,7 +234,11 @@ def interval(
     errors = found.errors * with_errors
     if isinstance(estimate, ExactEstimate):
         if not (own := found.effects + errors).any():
-            return (found.mean, np.sqrt(doubt), t_quantile(fixed_df(found.contrast.T), probability) * np.sqrt(doubt))
+            return (
+                found.mean,
+                np.sqrt(doubt),
+                t_quantile(fixed_df(found.contrast.T), probability) * np.sqrt(doubt),
+            )
         df, multiplier = conditional_t(estimate, targets)
         root = np.sqrt(own * multiplier + doubt)
         return found.mean, root, t_quantile(df, probability) * root
@@ -198,5 +254,7 @@ def interval(
     return (
         found.mean,
         root,
-        _mixture_quantile(normal, errors, kappa[0], probability) if heavy else special.ndtri(probability) * root,
+        _mixture_quantile(normal, errors, kappa[0], probability)
+        if heavy
+        else special.ndtri(probability) * root,
     )

@@ -38,7 +38,9 @@ def with_shape(problem: Problem, which: Array | int, value: float) -> Problem:
 class _Side:
     """A profile, followed in one direction. It is reached by aiming a distance away from the estimate."""
 
-    def __init__(self, objective: Objective, point: Point, measure: Measure, shape: int | None, sign: int) -> None:
+    def __init__(
+        self, objective: Objective, point: Point, measure: Measure, shape: int | None, sign: int
+    ) -> None:
         self.objective, self.measure, self.shape, self.sign = objective, measure, shape, sign
         self.top, self.centre = objective.value(point), measure(point)
         self.visited, self.stiffness = {0.0: point}, 30.0
@@ -49,7 +51,9 @@ class _Side:
         aim = self.centre + self.sign * distance
         start = self.visited[min(self.visited, key=lambda at: abs(at - distance))]
         if self.shape is None:
-            pulled = objective.but(penalty=lambda at: self.stiffness * ((self.measure(at) - aim) / distance) ** 2)
+            pulled = objective.but(
+                penalty=lambda at: self.stiffness * ((self.measure(at) - aim) / distance) ** 2
+            )
         else:
             bounds = problem.tails.bounds
             held = with_shape(problem, self.shape, float(np.clip(aim, bounds.lower, bounds.upper)))
@@ -59,7 +63,9 @@ class _Side:
         if not found.converged:
             raise _Failed(found.trouble)
         if (drop := self.top - objective.value(found.point)) < -1e-3:
-            raise _Failed(f"it found a likelihood higher by {-drop:.3g}, so fit again with n_starts=10")
+            raise _Failed(
+                f"it found a likelihood higher by {-drop:.3g}, so fit again with n_starts=10"
+            )
         self.visited[distance] = found.point
         return float(np.sqrt(2 * max(drop, 0))), abs(self.measure(found.point) - self.centre)
 
@@ -75,7 +81,9 @@ class _Side:
                     break
                 growth = float(np.clip(1.1 * target / max(root, 1e-3), 1.3, 4))
                 inner, outer, before = outer, min(outer * growth, furthest), np.nan
-            elif abs(moved - before) <= 1e-3 * moved + 1e-9 * outer:  # a harder pull moved it no further
+            elif (
+                abs(moved - before) <= 1e-3 * moved + 1e-9 * outer
+            ):  # a harder pull moved it no further
                 return moved
             else:
                 self.stiffness, inner, before = 30 * self.stiffness, 0.0, moved
@@ -97,7 +105,13 @@ class _Side:
 
 
 def interval(
-    objective: Objective, point: Point, index: int, se: float, alpha: float, name: str, free_form: bool = False
+    objective: Objective,
+    point: Point,
+    index: int,
+    se: float,
+    alpha: float,
+    name: str,
+    free_form: bool = False,
 ) -> list[float]:
     """For entry `index` of `values.parameters`, or with `free_form` for the last of the errors' own parameters.
 
@@ -115,6 +129,9 @@ def interval(
             first, furthest = (min(se, 1), _FREE_RANGE) if free_form else (se, np.inf)
             limits.append(side.centre + sign * side.limit(first, furthest, target))
         except _Failed as failure:
-            warn(f"The profile of {name!r} failed on one side, whose limit is NaN: {failure}.", ConvergenceWarning)
+            warn(
+                f"The profile of {name!r} failed on one side, whose limit is NaN: {failure}.",
+                ConvergenceWarning,
+            )
             limits.append(np.nan)
     return limits

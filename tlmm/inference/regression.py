@@ -13,14 +13,23 @@ def coefficients(means: Array, sigma: Array, response: int) -> Array:
 
 
 def covariance(
-    beta: Array, places: Array, sigma: Array, entries: Array, doubts: tuple[Array, Array], response: int
+    beta: Array,
+    places: Array,
+    sigma: Array,
+    entries: Array,
+    doubts: tuple[Array, Array],
+    response: int,
 ) -> Array:
     """By the delta method. `places` puts beta in `means`, and `entries` lists Sigma's free (row, column)."""
     shape, (rows, columns) = places.max(axis=1) + 1, entries
 
     def at(fixed: Array, free: Array) -> Array:
         means, matrix = np.zeros((len(sigma), shape[1])), np.zeros_like(sigma)
-        means[places[0], places[1]], matrix[rows, columns], matrix[columns, rows] = fixed, free, free
+        means[places[0], places[1]], matrix[rows, columns], matrix[columns, rows] = (
+            fixed,
+            free,
+            free,
+        )
         return coefficients(means, matrix, response)
 
     free, root = sigma[rows, columns], np.sqrt(np.diag(sigma))

@@ -20,20 +20,36 @@ def _batch(work: Callable[[Any], Any], tasks: Sequence[Any]) -> list[Any]:
 
 
 def in_parallel(
-    work: Callable[[Any], Any], tasks: Sequence[Any], n_jobs: int | None, progress: bool | str, label: str
+    work: Callable[[Any], Any],
+    tasks: Sequence[Any],
+    n_jobs: int | None,
+    progress: bool | str,
+    label: str,
 ) -> Array:
     from joblib import Parallel, delayed
 
     size = -(-len(tasks) // _MOST_BATCHES)
-    batches = (delayed(_batch)(work, tasks[first : first + size]) for first in range(0, len(tasks), size))
-    results = (result for batch in Parallel(n_jobs=n_jobs, return_as="generator")(batches) for result in batch)
+    batches = (
+        delayed(_batch)(work, tasks[first : first + size]) for first in range(0, len(tasks), size)
+    )
+    results = (
+        result
+        for batch in Parallel(n_jobs=n_jobs, return_as="generator")(batches)
+        for result in batch
+    )
     return np.array(list(tracked(results, progress, label, len(tasks))))
 
 
 def refit_parameters(estimate: Estimate, problem: Problem, seed: int = 0) -> Array:
     """`values.parameters` of a refit, or NaN if it failed or the data cannot tell every effect and level."""
-    levels = np.bincount(problem.occasions.cell // problem.errors.n_responses, minlength=problem.errors.n_levels)
-    if levels.all() and np.linalg.eigvalsh(problem.X @ problem.X.T).min(initial=np.inf) > 1e-9 * problem.n_values:
+    levels = np.bincount(
+        problem.occasions.cell // problem.errors.n_responses, minlength=problem.errors.n_levels
+    )
+    if (
+        levels.all()
+        and np.linalg.eigvalsh(problem.X @ problem.X.T).min(initial=np.inf)
+        > 1e-9 * problem.n_values
+    ):
         found = estimate.refit(problem, seed)
         if found.run.converged:
             return parameters(problem, found.point)
@@ -42,4 +58,6 @@ def refit_parameters(estimate: Estimate, problem: Problem, seed: int = 0) -> Arr
 
 def need_subjects(problem: Problem, what: str, instead: str) -> None:
     if problem.n_subjects < 3:
-        raise ModelError(f"{what} needs independent subjects, and crossed or smooth terms leave none. Use {instead}.")
+        raise ModelError(
+            f"{what} needs independent subjects, and crossed or smooth terms leave none. Use {instead}."
+        )

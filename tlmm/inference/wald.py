@@ -13,7 +13,9 @@ def two_sided(statistic: Array, df: Array) -> Array:
     return 2 * np.where(np.isinf(df), special.ndtr(size), special.stdtr(np.minimum(df, 1e12), size))
 
 
-def t_tests(estimate: Array, se: Array, df: Array, alpha: float, null: Array | float = 0.0) -> dict[str, Array]:
+def t_tests(
+    estimate: Array, se: Array, df: Array, alpha: float, null: Array | float = 0.0
+) -> dict[str, Array]:
     with np.errstate(invalid="ignore", divide="ignore"):
         statistic, reach = (estimate - null) / se, t_quantile(df, 1 - alpha / 2) * se
     return {
@@ -30,19 +32,27 @@ def t_tests(estimate: Array, se: Array, df: Array, alpha: float, null: Array | f
 def f_test(gap: Array, covariance: Array, df: float) -> tuple[float, float]:
     """The F statistic for gap = 0, and its p-value."""
     count, unit = len(gap), np.sqrt(np.diag(covariance))
-    statistic = float(gap / unit @ np.linalg.solve(covariance / unit / unit[:, None], gap / unit)) / count
+    statistic = (
+        float(gap / unit @ np.linalg.solve(covariance / unit / unit[:, None], gap / unit)) / count
+    )
     return statistic, float(
-        special.chdtrc(count, statistic * count) if df > 1e9 else special.fdtrc(count, df, statistic)
+        special.chdtrc(count, statistic * count)
+        if df > 1e9
+        else special.fdtrc(count, df, statistic)
     )
 
 
 def holm(pvalues: Array) -> Array:
     order, adjusted = np.argsort(pvalues), np.empty(len(pvalues))
-    adjusted[order] = np.minimum(np.maximum.accumulate(pvalues[order] * np.arange(len(pvalues), 0, -1)), 1)
+    adjusted[order] = np.minimum(
+        np.maximum.accumulate(pvalues[order] * np.arange(len(pvalues), 0, -1)), 1
+    )
     return adjusted
 
 
-def adjust_pairs(tests: dict[str, Array], method: str | None, means: int, alpha: float) -> dict[str, Array]:
+def adjust_pairs(
+    tests: dict[str, Array], method: str | None, means: int, alpha: float
+) -> dict[str, Array]:
     """Adjust the tests of all pairs among some means. Holm's method has no intervals, and takes Bonferroni's."""
     check_choice("adjust", method, ("tukey", "bonferroni", "holm", "none", None))
     count, df = len(tests["pvalue"]), tests["df"]
@@ -57,19 +67,32 @@ def adjust_pairs(tests: dict[str, Array], method: str | None, means: int, alpha:
         nodes = nodes if len(nodes) <= 6 else np.linspace(nodes[0], nodes[-1], 6)
         with np.errstate(divide="ignore"):
             logs = np.log(
-                studentized_range.ppf(1 - alpha, means, 1 / nodes) / np.sqrt(2) / t_quantile(1 / nodes, 1 - alpha / 2)
+                studentized_range.ppf(1 - alpha, means, 1 / nodes)
+                / np.sqrt(2)
+                / t_quantile(1 / nodes, 1 - alpha / 2)
             )
         critical = np.exp(np.interp(1 / df, nodes, logs)) * t_quantile(df, 1 - alpha / 2)
     else:
-        pvalue = holm(tests["pvalue"]) if method == "holm" else np.minimum(tests["pvalue"] * count, 1)
+        pvalue = (
+            holm(tests["pvalue"]) if method == "holm" else np.minimum(tests["pvalue"] * count, 1)
+        )
         critical = t_quantile(df, 1 - alpha / 2 / count)
     reach = critical * tests["se"]
-    return tests | {"pvalue": pvalue, "lower": tests["estimate"] - reach, "upper": tests["estimate"] + reach}
+    return tests | {
+        "pvalue": pvalue,
+        "lower": tests["estimate"] - reach,
+        "upper": tests["estimate"] + reach,
+    }
 
 
 def scale_intervals(estimate: Array, se: Array, links: Array, alpha: float) -> Array:
     """Wald intervals on the scale named in `links`: "log", "atanh" or "identity". Returns (count, 2)."""
     reach, value = special.ndtri(1 - alpha / 2) * se[:, None] * [-1, 1], estimate[:, None]
     with np.errstate(all="ignore"):
-        logged, turned = value * np.exp(reach / value), np.tanh(np.arctanh(value) + reach / (1 - value**2))
-    return np.select([links[:, None] == "log", links[:, None] == "atanh"], [logged, turned], value + reach)
+        logged, turned = (
+            value * np.exp(reach / value),
+            np.tanh(np.arctanh(value) + reach / (1 - value**2)),
+        )
+    return np.select(
+        [links[:, None] == "log", links[:, None] == "atanh"], [logged, turned], value + reach
+    )

@@ -35,7 +35,10 @@ class Chart:
 
     def _triangle(self, term: int, step: Array) -> tuple[Array, Array]:
         """L, and the derivative of each free entry in its own coordinate."""
-        entries, roots = self.layout.terms[term], self.centre.scales[term].roots[self.layout.terms[term].rows]
+        entries, roots = (
+            self.layout.terms[term],
+            self.centre.scales[term].roots[self.layout.terms[term].rows],
+        )
         move, diagonal = step[entries.part], entries.copies == 1
         unit = np.hypot(roots, self._small)
         values = np.where(diagonal, roots * np.cosh(move) + unit * np.sinh(move), unit * move)
@@ -56,8 +59,15 @@ class Chart:
             shape, move = shape.copy(), step[layout.shapes]
             inside = self._shapes + move * self._shape_units
             inside = np.where(move >= self.upper[layout.shapes], tails.bounds.upper, inside)
-            shape[tails.free] = np.where(move <= self.lower[layout.shapes], tails.bounds.lower, inside)
-        return Point(centre.beta + step[layout.fixed], tuple(scales), centre.errors + step[layout.errors], shape)
+            shape[tails.free] = np.where(
+                move <= self.lower[layout.shapes], tails.bounds.lower, inside
+            )
+        return Point(
+            centre.beta + step[layout.fixed],
+            tuple(scales),
+            centre.errors + step[layout.errors],
+            shape,
+        )
 
     def gradient(self, step: Array, point: Point, gradient: Array) -> Array:
         """Carry to these coordinates a gradient taken at `point`, in the entries of Psi in its own basis."""
@@ -78,7 +88,11 @@ class Chart:
             rows, columns, part, count = entries
             unit, roots = np.hypot(scale.roots, self._small)[rows], scale.roots[columns]
             slopes[part] = unit * roots * (2 / count)
-            pull = 2 * entries.to_matrix(gradient).take(rows, 0).take(rows, 1) * (columns[:, None] == columns)
+            pull = (
+                2
+                * entries.to_matrix(gradient).take(rows, 0).take(rows, 1)
+                * (columns[:, None] == columns)
+            )
             bend[part, part] = pull * (unit * unit[:, None] + np.diag((count == 1) * roots**2))
         return gradient * slopes, hessian * slopes * slopes[:, None] + bend
 
@@ -87,12 +101,19 @@ class Chart:
         return (self.lower < 0) & (self.upper > 0)
 
     def differences(
-        self, function: Callable[[Array], Any], at: Array, which: Array | None = None, length: float = 1e-5
+        self,
+        function: Callable[[Array], Any],
+        at: Array,
+        which: Array | None = None,
+        length: float = 1e-5,
     ) -> Array:
         """The derivatives of a function of the coordinates, in all or some of them, within the bounds."""
         slopes, at = [], np.clip(at, self.lower, self.upper)
         for k in range(self.size) if which is None else which:
             above, below = at.copy(), at.copy()
-            above[k], below[k] = min(at[k] + length, self.upper[k]), max(at[k] - length, self.lower[k])
+            above[k], below[k] = (
+                min(at[k] + length, self.upper[k]),
+                max(at[k] - length, self.lower[k]),
+            )
             slopes.append((function(above) - function(below)) / (above[k] - below[k]))
         return np.array(slopes)

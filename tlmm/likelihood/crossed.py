@@ -28,14 +28,18 @@ def largest_factor(terms: Sequence[Term]) -> int | None:
 def _rows_matrix(values: Array, places: Array, width: int) -> sparse.csr_array:
     """The matrix whose row n holds values[:, n] at the columns places[:, n]."""
     starts = np.arange(0, values.size + 1, len(values))
-    return sparse.csr_array((values.T.ravel(), places.T.ravel(), starts), shape=(values.shape[1], width))
+    return sparse.csr_array(
+        (values.T.ravel(), places.T.ravel(), starts), shape=(values.shape[1], width)
+    )
 
 
 def weighted_products(one: Sequence[Term], other: Sequence[Term], weights: Array) -> Array:
     """C' diag(w) D for each line w of `weights`, where C and D are the designs of two lists of terms."""
     (left, left_places, rows), (right, right_places, columns) = _entries(one), _entries(other)
     values, places = left[:, None] * right, left_places[:, None] * columns + right_places
-    matrix = _rows_matrix(values.reshape(-1, left.shape[1]), places.reshape(-1, left.shape[1]), rows * columns)
+    matrix = _rows_matrix(
+        values.reshape(-1, left.shape[1]), places.reshape(-1, left.shape[1]), rows * columns
+    )
     return (matrix.T @ weights.T).T.reshape(len(weights), rows, columns)
 
 
@@ -59,15 +63,23 @@ class _Rest:
 
     def __init__(self, terms: Sequence[Term], largest: int | None) -> None:
         count = terms[0].Z.shape[-1]
-        self.order = sorted(set(range(len(terms))) - {largest}, key=lambda k: (bool(terms[k].grouping), k))
+        self.order = sorted(
+            set(range(len(terms))) - {largest}, key=lambda k: (bool(terms[k].grouping), k)
+        )
         self.edges = np.cumsum([0, *(terms[k].width * terms[k].n_levels for k in self.order)])
-        full, values, places = [np.empty((0, count))], [np.empty((0, count))], [np.empty((0, count), int)]
+        full, values, places = (
+            [np.empty((0, count))],
+            [np.empty((0, count))],
+            [np.empty((0, count), int)],
+        )
         for k, at in zip(self.order, self.edges, strict=False):
             if (term := terms[k]).grouping is None:
                 full.append(term.flat())
             else:
                 values.append(term.Z)
-                places.append(at + term.n_levels * np.arange(term.width)[:, None] + term.grouping.codes)
+                places.append(
+                    at + term.n_levels * np.arange(term.width)[:, None] + term.grouping.codes
+                )
         self.full, self.values, self.places = map(np.concatenate, (full, values, places))
 
     def matrix(self) -> Any:
@@ -83,7 +95,9 @@ class _Rest:
         return matrix[lines, : len(self.full)].T, matrix[lines, self.places[:, chosen]]
 
     def dot(self, picked: tuple[Array, Array], chosen: Array | slice) -> Array:
-        return (picked[0] * self.full[:, chosen]).sum(axis=0) + (picked[1] * self.values[:, chosen]).sum(axis=0)
+        return (picked[0] * self.full[:, chosen]).sum(axis=0) + (
+            picked[1] * self.values[:, chosen]
+        ).sum(axis=0)
 
 
 class CrossedSolver:
@@ -96,9 +110,14 @@ class CrossedSolver:
         if self._largest is not None:
             term = terms[self._largest]
             lower = cholesky(add_identity(cross_products(term.Z, grouping_of(term))))
-            self.logdets[self._largest], self._inverse = 2 * log_diagonal(lower), invert_lower(lower)
+            self.logdets[self._largest], self._inverse = (
+                2 * log_diagonal(lower),
+                invert_lower(lower),
+            )
             places = grouping_of(term).codes * term.width + np.arange(term.width)[:, None]
-            self._H = _rows_matrix(self._half_solved(term), places, term.width * term.n_levels).T.tocsr()
+            self._H = _rows_matrix(
+                self._half_solved(term), places, term.width * term.n_levels
+            ).T.tocsr()
             self._B = self._H @ self._K
             schur -= _dense(self._B.T @ self._B)
         schur[np.diag_indices_from(schur)] += 1
@@ -132,7 +151,10 @@ class CrossedSolver:
 
     def spread(self, terms: Sequence[Term]) -> list[Array]:
         rest, omega, everything = _Rest(terms, self._largest), self._omega, slice(None)
-        full, indexed = omega[: len(rest.full), : len(rest.full)] @ rest.full, np.empty_like(rest.values)
+        full, indexed = (
+            omega[: len(rest.full), : len(rest.full)] @ rest.full,
+            np.empty_like(rest.values),
+        )
         for slot, (places, values) in enumerate(zip(rest.places, rest.values, strict=True)):
             picked = rest.pick(omega, places, everything)
             full += picked[0] * values
@@ -160,5 +182,7 @@ class CrossedSolver:
                 indexed[:, chosen] -= picked[1] * half[j, chosen]
                 own[j, chosen] -= rest.dot(picked, chosen)
                 for k in range(q):
-                    own[j, chosen] += level.spread((link[k::q] * pulled[j::q]).sum(axis=1)) * half[k, chosen]
+                    own[j, chosen] += (
+                        level.spread((link[k::q] * pulled[j::q]).sum(axis=1)) * half[k, chosen]
+                    )
         return np.einsum("jkn,jn->kn", grouping_of(term).spread(self._inverse), own)

@@ -15,7 +15,9 @@ def expected_information(objective: Objective, point: Point) -> Array:
     information[layout.fixed, layout.fixed] = objective.fixed_information(point)
     for kernel, part in objective.parts(point):
         weights = tails.information(kernel.sizes, point.shape, kernel.subjects)
-        member = 1.0 * (tails.codes(len(kernel.sizes), kernel.subjects) == np.flatnonzero(tails.free)[:, None])
+        member = 1.0 * (
+            tails.codes(len(kernel.sizes), kernel.subjects) == np.flatnonzero(tails.free)[:, None]
+        )
         traces, products = part.traces(weights.scale)
         information[scales, scales] += products / 2 + traces @ (traces * (weights.scale - 1)).T / 4
         information[scales, shapes] += traces @ (member * weights.cross).T

@@ -41,16 +41,25 @@ class LatentModel:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.layout = problem, problem.layout
         self.heavy_effects = bool(problem.tails.free[1] or problem.tails.values[1])
-        bases = [np.linalg.inv(units) if self.heavy_effects else np.eye(len(units)) for units in problem.units.random]
+        bases = [
+            np.linalg.inv(units) if self.heavy_effects else np.eye(len(units))
+            for units in problem.units.random
+        ]
         self.bases = [basis / np.linalg.norm(basis, axis=0) for basis in bases]
-        self.terms = [term.times(basis) for term, basis in zip(problem.terms, self.bases, strict=True)]
+        self.terms = [
+            term.times(basis) for term, basis in zip(problem.terms, self.bases, strict=True)
+        ]
 
     def pack(self, point: Point) -> Array:
         lowers = [
             lower_root(np.linalg.solve(basis, scale.factor))[entries.rows, entries.columns]
-            for basis, scale, entries in zip(self.bases, point.scales, self.layout.terms, strict=True)
+            for basis, scale, entries in zip(
+                self.bases, point.scales, self.layout.terms, strict=True
+            )
         ]
-        return np.concatenate([point.beta, *lowers, point.errors, point.shape[self.problem.tails.free]])
+        return np.concatenate(
+            [point.beta, *lowers, point.errors, point.shape[self.problem.tails.free]]
+        )
 
     def lowers(self, vector: Array) -> list[Array]:
         return [np.tril(entries.matrix(vector[entries.part])) for entries in self.layout.terms]
@@ -65,7 +74,9 @@ class LatentModel:
             Scale.of(basis @ lower, term.blocks)
             for basis, lower, term in zip(self.bases, self.lowers(vector), self.terms, strict=True)
         )
-        return Point(vector[self.layout.fixed], scales, vector[self.layout.errors], self.shape(vector))
+        return Point(
+            vector[self.layout.fixed], scales, vector[self.layout.errors], self.shape(vector)
+        )
 
 
 class Centring(NamedTuple):
@@ -86,7 +97,10 @@ class Latent:
         self.model, self.vector, self.kappa = model, vector, model.shape(vector)
         self.whitening = problem.whitening(vector[model.layout.errors])
         self.unscaled = [term.map(self.whitening.apply) for term in model.terms]
-        self.terms = [term.times(lower) for term, lower in zip(self.unscaled, model.lowers(vector), strict=True)]
+        self.terms = [
+            term.times(lower)
+            for term, lower in zip(self.unscaled, model.lowers(vector), strict=True)
+        ]
         self.marginal = self.whitening.apply(problem.y - vector[model.layout.fixed] @ problem.X)
 
     @cached_property
@@ -109,7 +123,9 @@ class Latent:
         random = []
         for term, spread in zip(self.unscaled, solver.spread(terms), strict=True):
             products = spread[:, None] * term.Z * root
-            random.append(products.sum(axis=-1) if term.grouping is None else term.grouping.sum(products))
+            random.append(
+                products.sum(axis=-1) if term.grouping is None else term.grouping.sum(products)
+            )
         return Centring(split(solver, terms, self.X * root).effects, random)
 
     def log_joint(self, effects: Sequence[Array], residuals: Array) -> Array:
@@ -130,27 +146,39 @@ class Latent:
         pull = residuals * weights_of(residuals, self.kappa[0])
         scores = np.zeros((len(pull), layout.size))
         scores[:, layout.fixed] = pull @ self.X.T
-        for k, (entries, lower) in enumerate(zip(layout.terms, self.model.lowers(self.vector), strict=True)):
+        for k, (entries, lower) in enumerate(
+            zip(layout.terms, self.model.lowers(self.vector), strict=True)
+        ):
             u, collected, follow = effects[k], self.unscaled[k].collect(pull), centring.random[k]
             in_effects = lower.T @ collected - u * weights_of(u, self.kappa[1])
             scores[:, layout.fixed] -= np.einsum("ajl,cjl->ca", centring.fixed[k], in_effects)
-            in_lower = (collected - np.einsum("ijl,cil->cjl", follow, in_effects)) @ u.transpose(0, 2, 1)
-            scores[:, entries.part] = (in_lower - follow.sum(axis=-1).T)[:, entries.rows, entries.columns]
+            in_lower = (collected - np.einsum("ijl,cil->cjl", follow, in_effects)) @ u.transpose(
+                0, 2, 1
+            )
+            scores[:, entries.part] = (in_lower - follow.sum(axis=-1).T)[
+                :, entries.rows, entries.columns
+            ]
         raw = self.whitening.undo(residuals)
         for a, diagonal in enumerate(self.whitening.diagonal_slopes):
             scores[:, layout.errors.start + a] = diagonal.sum() - np.einsum(
                 "cn,cn->c", pull, self.whitening.slope(a, raw)
             )
         if free[0]:
-            scores[:, layout.shapes.start] = shape_slopes(residuals, self.kappa[0]).shape.sum(axis=1)
+            scores[:, layout.shapes.start] = shape_slopes(residuals, self.kappa[0]).shape.sum(
+                axis=1
+            )
         if free[1]:
-            scores[:, -1] = sum(shape_slopes(u, self.kappa[1]).shape.sum(axis=(1, 2)) for u in effects)
+            scores[:, -1] = sum(
+                shape_slopes(u, self.kappa[1]).shape.sum(axis=(1, 2)) for u in effects
+            )
         return scores
 
     def following(self, effects: Sequence[Array], change: Array, centring: Centring) -> list[Array]:
         """The draws, after the parameters have moved by a small `change`."""
         moved = []
-        for u, fixed, follow, lower in zip(effects, *centring, self.model.lowers(change), strict=True):
+        for u, fixed, follow, lower in zip(
+            effects, *centring, self.model.lowers(change), strict=True
+        ):
             shift = np.tensordot(change[self.model.layout.fixed], fixed, 1)
             moved.append(u - shift - np.einsum("ijl,cjl->cil", follow, lower @ u))
         return moved

@@ -67,12 +67,16 @@ class NestedSolver:
         for level, term in enumerate(self.terms):
             forward.append(product(self._inverses[level], sums[: term.width]))
             if level < len(self._parents):
-                sums = self._parents[level].sum(sums[term.width :] - cross(self._links[level], forward[-1]))
+                sums = self._parents[level].sum(
+                    sums[term.width :] - cross(self._links[level], forward[-1])
+                )
         path = cross(self._inverses[-1], forward[-1])
         effects = [path]
         for level in reversed(range(len(self._parents))):
             outer = self._parents[level].spread(path)
-            effects.append(cross(self._inverses[level], forward[level] - product(self._links[level], outer)))
+            effects.append(
+                cross(self._inverses[level], forward[level] - product(self._links[level], outer))
+            )
             path = np.concatenate([effects[-1], outer])
         return [effect.transpose(1, 0, 2) for effect in reversed(effects)]
 

@@ -67,7 +67,9 @@ class Objective:
     def parts(self, point: Point) -> list[tuple[Kernel, Factored]]:
         last = self._last
         if last is None or not (
-            last.point.beta is point.beta and last.point.scales is point.scales and last.point.errors is point.errors
+            last.point.beta is point.beta
+            and last.point.scales is point.scales
+            and last.point.errors is point.errors
         ):
             self._last = None  # frees its arrays for the next
             last = self._last = _Evaluated(point, [kernel.at(point) for kernel in self.kernels])
@@ -79,7 +81,9 @@ class Objective:
     def log_likelihood(self, point: Point) -> float:
         tails, total = self.problem.tails, self.problem.log_jacobian
         for kernel, part in self.parts(point):
-            total += tails.log_density(part.distance, kernel.sizes, point.shape, kernel.subjects).sum()
+            total += tails.log_density(
+                part.distance, kernel.sizes, point.shape, kernel.subjects
+            ).sum()
             total -= part.logdet / 2
         return float(total)
 
@@ -90,7 +94,10 @@ class Objective:
 
     def fixed_information(self, point: Point) -> Array:
         """J, with a prior's precision included."""
-        shares = [part.fixed_information(self._efficiency(kernel, point.shape)) for kernel, part in self.parts(point)]
+        shares = [
+            part.fixed_information(self._efficiency(kernel, point.shape))
+            for kernel, part in self.parts(point)
+        ]
         return np.sum(shares, axis=0) + (self.prior.fixed_precision(point) if self.prior else 0)
 
     def value(self, point: Point) -> float:
@@ -100,15 +107,22 @@ class Objective:
                 with np.errstate(all="ignore"):
                     value = self.log_likelihood(point) + self._extra(point)
                     if self.reml:
-                        value += self.problem.units.log_determinant + len(point.beta) * np.log(2 * np.pi) / 2
-                        value -= np.log(np.diag(np.linalg.cholesky(self.fixed_information(point)))).sum()
+                        value += (
+                            self.problem.units.log_determinant
+                            + len(point.beta) * np.log(2 * np.pi) / 2
+                        )
+                        value -= np.log(
+                            np.diag(np.linalg.cholesky(self.fixed_information(point)))
+                        ).sum()
             except np.linalg.LinAlgError:
                 value = -np.inf
             self._value = point, float(value) if math.isfinite(value) else -np.inf
         return self._value[1]
 
     def _extra(self, point: Point) -> float:
-        return (self.prior.log_density(point) if self.prior else 0.0) - (self.penalty(point) if self.penalty else 0.0)
+        return (self.prior.log_density(point) if self.prior else 0.0) - (
+            self.penalty(point) if self.penalty else 0.0
+        )
 
     def derivatives(self, point: Point, second: bool, fixed: bool = True) -> tuple[Array, Array]:
         """The gradient, and a Hessian if asked, in the order of the layout. Priors are left out.
@@ -118,23 +132,33 @@ class Objective:
         layout, tails = self.problem.layout, self.problem.tails
         gradient, hessian = np.zeros(layout.size), np.zeros((layout.size, layout.size))
         own, shapes, free = slice(0, layout.shapes.start), layout.shapes, tails.free.nonzero()[0]
-        root = np.linalg.inv(np.linalg.cholesky(self.fixed_information(point))).T if self.reml else None
+        root = (
+            np.linalg.inv(np.linalg.cholesky(self.fixed_information(point))).T
+            if self.reml
+            else None
+        )
         for kernel, part in self.parts(point):
             slopes = tails.slopes(part.distance, kernel.sizes, point.shape, kernel.subjects)
-            adjustment = None if root is None else Adjustment(self._efficiency(kernel, point.shape), root)
+            adjustment = (
+                None if root is None else Adjustment(self._efficiency(kernel, point.shape), root)
+            )
             found = part.derivatives(slopes.weight, adjustment, second, fixed)
             gradient[own] += found.gradient
             if found.hessian is not None and found.distance_slopes is not None:
                 hessian[own, own] += found.hessian
                 if not tails.is_normal:
-                    hessian[own, own] += found.distance_slopes @ (found.distance_slopes * slopes.bend).T
+                    hessian[own, own] += (
+                        found.distance_slopes @ (found.distance_slopes * slopes.bend).T
+                    )
             if not len(free):
                 continue
             member = 1.0 * (tails.codes(len(kernel.sizes), kernel.subjects) == free[:, None])
             gradient[shapes] += member @ slopes.shape
             if adjustment is not None:
                 gradient[shapes] -= (
-                    member @ (self._efficiency_slope(kernel, point) * part.leverage(adjustment.root)) / 2
+                    member
+                    @ (self._efficiency_slope(kernel, point) * part.leverage(adjustment.root))
+                    / 2
                 )
             if found.distance_slopes is not None:
                 hessian[own, shapes] += found.distance_slopes @ (member * slopes.cross).T
@@ -147,8 +171,12 @@ class Objective:
         if tails.is_student:
             kappa = point.shape[tails.codes(len(kernel.sizes), kernel.subjects)]
             return -2 / (1 + (kernel.sizes + 2) * kappa) ** 2
-        below, above = (np.clip(point.shape + h, tails.bounds.lower, tails.bounds.upper) for h in (-1e-3, 1e-3))
-        return (self._efficiency(kernel, above) - self._efficiency(kernel, below)) / (above - below)[0]
+        below, above = (
+            np.clip(point.shape + h, tails.bounds.lower, tails.bounds.upper) for h in (-1e-3, 1e-3)
+        )
+        return (self._efficiency(kernel, above) - self._efficiency(kernel, below)) / (
+            above - below
+        )[0]
 
     def _extra_function(self, chart: Chart, point: Point) -> Callable[[Array], float] | None:
         """The terms that cost nothing to compute, whose derivatives are taken by differences."""
@@ -181,7 +209,9 @@ class Objective:
             hessian += (bend + bend.T) / 2
         return gradient, hessian
 
-    def hessian(self, chart: Chart, gradient: Array, cheap: Array, columns: Array | None = None) -> Array:
+    def hessian(
+        self, chart: Chart, gradient: Array, cheap: Array, columns: Array | None = None
+    ) -> Array:
         """The true Hessian, from what `newton` gave, by differences of the gradient.
 
         The cheap one is already right in the fixed effects. `columns` limits which others are mended.
@@ -193,7 +223,9 @@ class Objective:
         for k in columns:
             step = np.zeros(chart.size)
             step[k] = 2e-5 if chart.upper[k] > 2e-5 else -2e-5
-            hessian[first:, k] = (self.gradient(chart, step, fixed=False) - gradient)[first:] / step[k]
+            hessian[first:, k] = (self.gradient(chart, step, fixed=False) - gradient)[
+                first:
+            ] / step[k]
         mended = hessian[:, columns]
         hessian[columns] = mended.T
         hessian[columns[:, None], columns] = (mended[columns] + mended[columns].T) / 2

@@ -94,13 +94,19 @@ class Entries(NamedTuple):
 class Layout:
     """The order of the parameters: fixed effects, each Psi, the errors, and the free shapes."""
 
-    def __init__(self, n_fixed: int, blocks: Sequence[Sequence[Array]], n_errors: int, n_shapes: int) -> None:
+    def __init__(
+        self, n_fixed: int, blocks: Sequence[Sequence[Array]], n_errors: int, n_shapes: int
+    ) -> None:
         self.fixed = slice(0, n_fixed)
         self.terms: list[Entries] = []
         at = n_fixed
         for term in blocks:
-            rows, columns = np.array([(j, k) for block in term for k in block for j in block if j >= k]).T
-            self.terms.append(Entries(rows, columns, slice(at, at + len(rows)), 2.0 - (rows == columns)))
+            rows, columns = np.array(
+                [(j, k) for block in term for k in block for j in block if j >= k]
+            ).T
+            self.terms.append(
+                Entries(rows, columns, slice(at, at + len(rows)), 2.0 - (rows == columns))
+            )
             at += len(rows)
         self.random = slice(n_fixed, at)
         self.errors = slice(at, at + n_errors)

@@ -70,14 +70,20 @@ def _numbers(name: str, value: Any, shape: tuple[int, ...]) -> Array:
     if not np.isfinite(array).all() or array.shape not in ((), shape):
         wanted = f"a number or an array of shape {shape}" if shape else "a number"
         raise ModelError(f"The prior's {name} is {value!r}. Give {wanted}.")
-    return array * np.eye(shape[0]) if len(shape) == 2 and not array.ndim else np.broadcast_to(array, shape)
+    return (
+        array * np.eye(shape[0])
+        if len(shape) == 2 and not array.ndim
+        else np.broadcast_to(array, shape)
+    )
 
 
 def _matrix(name: str, value: Any, size: int, definite: bool = True) -> Array:
     matrix = _numbers(name, value, (size, size))
     least = np.linalg.eigvalsh(matrix).min(initial=np.inf)
     if not np.allclose(matrix, matrix.T) or least < 0 or (definite and least == 0):
-        raise ModelError(f"The prior's {name} must be positive, or a symmetric positive definite matrix.")
+        raise ModelError(
+            f"The prior's {name} must be positive, or a symmetric positive definite matrix."
+        )
     return matrix
 
 
@@ -88,25 +94,39 @@ class BoundPrior:
         if not isinstance(prior, Prior):
             raise ModelError(f"prior={prior!r} is not valid. Give a tlmm.Prior(...).")
         if not problem.tails.is_normal or problem.tails.by_row:
-            raise ModelError("A prior applies to the normal model only. Add family=tlmm.Normal(), or drop prior=.")
+            raise ModelError(
+                "A prior applies to the normal model only. Add family=tlmm.Normal(), or drop prior=."
+            )
         if problem.errors.n_responses > 1 or problem.errors.n_levels > 1:
-            raise ModelError("A prior needs one error variance: use one response and no variance_by, or drop prior=.")
+            raise ModelError(
+                "A prior needs one error variance: use one response and no variance_by, or drop prior=."
+            )
         if prior.fixed_mean is not None and prior.fixed_scale is None:
             raise ModelError("fixed_mean has no effect in a flat prior. Give fixed_scale too.")
         if prior.error_scale is not None and prior.error_df is None:
             raise ModelError("error_scale has no effect in a flat prior. Give error_df too.")
         self.problem, self.random, p = problem, prior.random, len(problem.X)
 
-        self._mean = _numbers("fixed_mean", 0 if prior.fixed_mean is None else prior.fixed_mean, (p,))
+        self._mean = _numbers(
+            "fixed_mean", 0 if prior.fixed_mean is None else prior.fixed_mean, (p,)
+        )
         self._precision = np.zeros((p, p))
         if prior.fixed_scale is not None:
             self._precision = invert_positive(_matrix("fixed_scale", prior.fixed_scale, p))
-        self._error_df = -2.0 if prior.error_df is None else float(_numbers("error_df", prior.error_df, ()))
+        self._error_df = (
+            -2.0 if prior.error_df is None else float(_numbers("error_df", prior.error_df, ()))
+        )
         if self._error_df > 0 and prior.error_scale is None:
-            raise ModelError("A positive error_df needs error_scale, the prior guess at the error variance.")
-        self._error_squares = self._error_df * _matrix("error_scale", prior.error_scale or 0, 1, False).item()
+            raise ModelError(
+                "A positive error_df needs error_scale, the prior guess at the error variance."
+            )
+        self._error_squares = (
+            self._error_df * _matrix("error_scale", prior.error_scale or 0, 1, False).item()
+        )
         if self._error_squares < 0:
-            raise ModelError("error_scale needs a positive error_df. Leave it out for an improper prior.")
+            raise ModelError(
+                "error_scale needs a positive error_df. Leave it out for an improper prior."
+            )
         # The density is proportional to sigma^-power, when D is held fixed, times exp(-quadratic / 2).
         self.power = self._error_df + 2 + (0 if prior.fixed_scale is None else p)
         self.df, self.scale, self.mean = 0.0, np.zeros((0, 0)), np.zeros(0)
@@ -118,7 +138,9 @@ class BoundPrior:
         if random is None:
             return
         if not isinstance(random, InverseWishart | CholeskyNormal):
-            raise ModelError(f"random={random!r} is not valid. Use tlmm.InverseWishart or tlmm.CholeskyNormal.")
+            raise ModelError(
+                f"random={random!r} is not valid. Use tlmm.InverseWishart or tlmm.CholeskyNormal."
+            )
         if len(terms) != 1 or len(terms[0].blocks) != 1:
             raise ModelError(
                 "A prior on the random effects needs exactly one random term with correlated effects, such as "
@@ -126,13 +148,19 @@ class BoundPrior:
             )
         q, entries = terms[0].width, self.problem.layout.terms[0]
         if isinstance(random, InverseWishart):
-            self.df, self.scale = (float(_numbers("df", random.df, ())), _matrix("scale", random.scale, q, False))
+            self.df, self.scale = (
+                float(_numbers("df", random.df, ())),
+                _matrix("scale", random.scale, q, False),
+            )
             self.power += q * (self.df + q + 1)
         else:
             mean, count = random.mean, len(entries.rows)
             if np.ndim(mean) == 2:
                 mean = _numbers("mean", mean, (q, q))[entries.rows, entries.columns]
-            self.mean, self.scale = _numbers("mean", mean, (count,)), _matrix("scale", random.scale, count)
+            self.mean, self.scale = (
+                _numbers("mean", mean, (count,)),
+                _matrix("scale", random.scale, count),
+            )
             self.power += count
 
     def _check_propriety(self, proper_fixed: bool) -> None:
@@ -152,7 +180,9 @@ class BoundPrior:
             if not m > q - 1 - df:
                 failed.append(f"the number of subjects ({m}) must exceed {q - 1 - df:g}")
         if spare <= 0:
-            failed.append(f"the number of rows ({problem.n_values}) must exceed {problem.n_values - spare:g}")
+            failed.append(
+                f"the number of rows ({problem.n_values}) must exceed {problem.n_values - spare:g}"
+            )
         if failed:
             warn(
                 "The prior is improper, and the posterior may be too: by van Dyk's Theorem 1, "
@@ -169,7 +199,12 @@ class BoundPrior:
     def fixed_pull(self, point: Point) -> Array:
         """The gradient of the log density in the standardised fixed effects."""
         units = self.problem.units
-        return units.fixed.T @ self._precision @ (self._mean - units.beta(point.beta)) / self.sigma2(point)
+        return (
+            units.fixed.T
+            @ self._precision
+            @ (self._mean - units.beta(point.beta))
+            / self.sigma2(point)
+        )
 
     def quadratic(self, point: Point) -> float:
         sigma2, gap = self.sigma2(point), self.problem.units.beta(point.beta) - self._mean

@@ -33,7 +33,9 @@ class Problem:
     errors: ErrorModel
     tails: Tails
     units: Units
-    multiplier: Array  # what each value was multiplied by: the root of its weight over its response's unit
+    multiplier: (
+        Array  # what each value was multiplied by: the root of its weight over its response's unit
+    )
 
     @property
     def n_values(self) -> int:
@@ -83,7 +85,9 @@ class Problem:
         """Whether correlation is so strong that some error all but follows from those before it."""
         if len(self.windows.entries) == 1:
             return False
-        scale = self.errors.matrices(theta, self.occasions.cell[:, None], self.occasions.time[:, None])[:, 0, 0]
+        scale = self.errors.matrices(
+            theta, self.occasions.cell[:, None], self.occasions.time[:, None]
+        )[:, 0, 0]
         return bool((self.whitening(theta).band[0] ** 2 * scale).max() > 1e7)
 
     def but(self, **changes: Any) -> "Problem":
@@ -114,7 +118,9 @@ class Problem:
             X=self.X[:, index],
             terms=tuple(terms),
             subjects=Grouping(owner, len(subjects)),
-            occasions=replace(occasions, row=renumber(occasions.row), block=renumber(occasions.block)),
+            occasions=replace(
+                occasions, row=renumber(occasions.row), block=renumber(occasions.block)
+            ),
             tails=self.tails.take(subjects),
             multiplier=self.multiplier[index],
         )

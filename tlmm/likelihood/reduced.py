@@ -10,7 +10,15 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from tlmm._arrays import Array, cholesky_of_sum, cross, invert_lower, log_diagonal, product, sum_runs
+from tlmm._arrays import (
+    Array,
+    cholesky_of_sum,
+    cross,
+    invert_lower,
+    log_diagonal,
+    product,
+    sum_runs,
+)
 from tlmm.likelihood.kernel import Adjustment, Derivatives
 from tlmm.likelihood.point import Point
 from tlmm.likelihood.problem import Problem
@@ -29,7 +37,10 @@ def applies(problem: Problem) -> bool:
         and problem.terms[0].n_levels == problem.n_subjects
         and errors.correlation is None
         and errors.n_responses == 1
-        and (errors.n_levels == 1 or np.array_equal(cell, np.repeat(cell[problem.starts], problem.sizes)))
+        and (
+            errors.n_levels == 1
+            or np.array_equal(cell, np.repeat(cell[problem.starts], problem.sizes))
+        )
     )
 
 
@@ -52,7 +63,11 @@ def triangularise(columns: Array, count: int, starts: Array, owner: Array) -> Ar
     for j, pivot in enumerate(columns[:count]):
         if many:
             across.data = pivot
-        sums = np.array([across @ column for column in columns[j:]]) if many else sum_runs(columns[j:] * pivot, starts)
+        sums = (
+            np.array([across @ column for column in columns[j:]])
+            if many
+            else sum_runs(columns[j:] * pivot, starts)
+        )
         swept = _NEGLIGIBLE * np.einsum("km,km->m", upper[:j, j], upper[:j, j])
         inverse = 1 / np.where(sums[0] > swept, sums[0], np.inf)
         upper[j, j:] = sums * np.sqrt(inverse)
@@ -74,7 +89,9 @@ class ReducedKernel:
         rows = slice(starts[0], starts[-1] + self.sizes[-1])
         self.level = problem.occasions.cell[starts]
         # Which error parameters move each subject's log scale.
-        self.incidence = np.vstack([np.ones(len(starts)), self.level == np.arange(1, self.errors.size)[:, None]])
+        self.incidence = np.vstack(
+            [np.ones(len(starts)), self.level == np.arange(1, self.errors.size)[:, None]]
+        )
 
         q, starts, X = problem.terms[0].width, starts - starts[0], problem.X[:, rows]
         self.spare = self.sizes - float(q)  # the dimensions across Q
@@ -87,14 +104,22 @@ class ReducedKernel:
         self.varying = np.flatnonzero(left > _NEGLIGIBLE * np.einsum("jn,jn->j", X, X))
         self.within = columns[np.append(q + self.varying, -1)]
         self.starts: Array | None = starts
-        if 2 * (width := len(self.within)) <= len(X.T) / len(starts) and width <= 8 and len(X.T) >= _FEW_ROWS:
+        if (
+            2 * (width := len(self.within)) <= len(X.T) / len(starts)
+            and width <= 8
+            and len(X.T) >= _FEW_ROWS
+        ):
             # A few rows for each subject then stand for all of its own.
             upper = triangularise(self.within, width, starts, owner)
             self.within, self.starts = upper.transpose(1, 0, 2).copy(), None
 
     def dot(self, left: Array, right: Array) -> Array:
         """Each subject's sum of products across Q."""
-        return np.einsum("...km,km->...m", left, right) if self.starts is None else sum_runs(left * right, self.starts)
+        return (
+            np.einsum("...km,km->...m", left, right)
+            if self.starts is None
+            else sum_runs(left * right, self.starts)
+        )
 
     def across(self, coefficients: Array) -> Array:
         """Combinations of the first columns across Q."""
@@ -106,7 +131,9 @@ class ReducedKernel:
         gram, X = np.zeros((self.layout.fixed.stop,) * 2), self.within[:-1]
         if len(X):
             weighted = X * (weights if self.starts is None else np.repeat(weights, self.sizes))
-            gram[self.varying[:, None], self.varying] = X.reshape(len(X), -1) @ weighted.reshape(len(X), -1).T
+            gram[self.varying[:, None], self.varying] = (
+                X.reshape(len(X), -1) @ weighted.reshape(len(X), -1).T
+            )
         return gram
 
     def at(self, point: Point) -> "Reduced":
@@ -122,7 +149,9 @@ class Reduced:
         lower = cholesky_of_sum(np.sqrt(self.sigma2), self.U * scale.roots[:, None])
         self.logdet = float((2 * log_diagonal(lower) + self.spare * log_sigma2).sum())
         self.inverse = invert_lower(lower)
-        self.between = np.einsum("ijm,jm->im", self.inverse, np.concatenate([-point.beta, _ONE]) @ kernel.between)
+        self.between = np.einsum(
+            "ijm,jm->im", self.inverse, np.concatenate([-point.beta, _ONE]) @ kernel.between
+        )
         self.within = kernel.across(np.concatenate([-point.beta[kernel.varying], _ONE]))
         self.within_distance = kernel.dot(self.within, self.within) / self.sigma2
         self.distance = np.einsum("im,im->m", self.between, self.between) + self.within_distance
@@ -140,7 +169,9 @@ class Reduced:
         return self.kernel.dot(squares, np.ones_like(squares)) / self.sigma2
 
     def leverage(self, root: Array) -> Array:
-        return (np.tensordot(root, self._X, (0, 0)) ** 2).sum(axis=(0, 1)) + self._within_leverage(root)
+        return (np.tensordot(root, self._X, (0, 0)) ** 2).sum(axis=(0, 1)) + self._within_leverage(
+            root
+        )
 
     def _pieces(self) -> tuple[Array, Array, Array, Array]:
         """The whitened U, the whitened share of the errors in S, Z' V^-1 Z, and each subject's tr(A_a)."""
@@ -148,7 +179,12 @@ class Reduced:
         D = np.einsum("ikm,jkm->ijm", self.inverse, self.inverse) * self.sigma2
         K, entries = cross(H, H), self.kernel.layout.terms[0]
         in_errors = (np.einsum("jjm->m", D) + self.spare) * self.kernel.incidence
-        return H, D, K, np.concatenate([K[entries.rows, entries.columns] * entries.copies[:, None], in_errors])
+        return (
+            H,
+            D,
+            K,
+            np.concatenate([K[entries.rows, entries.columns] * entries.copies[:, None], in_errors]),
+        )
 
     def _products(self, H: Array, D: Array, K: Array, weights: Array) -> Array:
         (j, k, _, count), incidence = self.kernel.layout.terms[0], self.kernel.incidence
@@ -193,7 +229,9 @@ class Reduced:
             columns = np.tensordot(adjustment.root, self._X, (0, 0))
             pulls = np.einsum("ijm,pim->jpm", H, columns)
             gradient[entries.part] += entries.from_matrix(_gram(pulls, adjustment.weights)) / 2
-            shares = np.einsum("pim,ijm,pjm->m", columns, D, columns) + self._within_leverage(adjustment.root)
+            shares = np.einsum("pim,ijm,pjm->m", columns, D, columns) + self._within_leverage(
+                adjustment.root
+            )
             gradient[errors] += incidence @ (shares * adjustment.weights) / 2
         if not second:
             return Derivatives(gradient)
@@ -204,7 +242,9 @@ class Reduced:
         hessian[errors, fixed] = hessian[fixed, errors].T
         hessian[layout.scales, layout.scales] += self._products(H, D, K, _ONE) / 2
         in_log_scale = -(slopes[errors.start] * tau + traces[len(entries.rows)]) / 2
-        hessian[errors, errors] += (incidence * in_log_scale - weighted * self.within_distance) @ incidence.T
+        hessian[errors, errors] += (
+            incidence * in_log_scale - weighted * self.within_distance
+        ) @ incidence.T
         return Derivatives(gradient, hessian, slopes)
 
 

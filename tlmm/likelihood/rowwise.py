@@ -30,7 +30,9 @@ class Solved(NamedTuple):
     effects: list[Array]
 
     def combined(self, matrix: Array) -> "Solved":
-        return Solved(matrix.T @ self.residuals, [np.tensordot(matrix, u, (0, 0)) for u in self.effects])
+        return Solved(
+            matrix.T @ self.residuals, [np.tensordot(matrix, u, (0, 0)) for u in self.effects]
+        )
 
     def joined(self, other: "Solved") -> "Solved":
         effects = [np.concatenate(pair) for pair in zip(self.effects, other.effects, strict=True)]
@@ -65,8 +67,12 @@ class Conditional:
         self.problem, self.point = problem, point
         self.whitening = problem.whitening(point.errors)
         self.roots = [np.maximum(scale.roots, _NEARLY_ZERO) for scale in point.scales]
-        self.factors = [scale.basis * roots for scale, roots in zip(point.scales, self.roots, strict=True)]
-        self.raw_terms = [term.times(factor) for term, factor in zip(problem.terms, self.factors, strict=True)]
+        self.factors = [
+            scale.basis * roots for scale, roots in zip(point.scales, self.roots, strict=True)
+        ]
+        self.raw_terms = [
+            term.times(factor) for term, factor in zip(problem.terms, self.factors, strict=True)
+        ]
         self.terms = [term.map(self.whitening.apply) for term in self.raw_terms]
         self.solver = make_solver(problem, self.terms)
         self.response = self.split(self.whitening.apply(problem.y - point.beta @ problem.X)[None])
@@ -108,7 +114,9 @@ class Conditional:
 
     @cached_property
     def logdet(self) -> float:
-        return float(sum(part.sum() for part in self.solver.logdets) - 2 * self.whitening.log_diagonal.sum())
+        return float(
+            sum(part.sum() for part in self.solver.logdets) - 2 * self.whitening.log_diagonal.sum()
+        )
 
     def fixed_information(self, weights: Array) -> Array:
         return self._gram(self.fixed, self.fixed, weights)
@@ -124,14 +132,19 @@ class Conditional:
     def fixed_informations(self) -> Array:
         """Each subject's X' V^-1 X: (subjects, fixed effects, fixed effects)."""
         p = len(self.problem.X)
-        lines = [np.sum(self._pair(self.fixed, self.fixed.combined(axis[:, None])), axis=0) for axis in np.eye(p)]
+        lines = [
+            np.sum(self._pair(self.fixed, self.fixed.combined(axis[:, None])), axis=0)
+            for axis in np.eye(p)
+        ]
         return np.array(lines).reshape(p, p, self.problem.n_subjects).T
 
     def leverage(self, root: Array) -> Array:
         columns = self.fixed.combined(root)
         return np.sum(self._pair(columns, columns), axis=(0, 1))
 
-    def _gradient(self, weights: Array | float, quadratics: Sequence[tuple[Solved, Array]] = ()) -> Array:
+    def _gradient(
+        self, weights: Array | float, quadratics: Sequence[tuple[Solved, Array]] = ()
+    ) -> Array:
         """The gradient of -(sum(weights * log|V|) + the quadratics) / 2, with zeros for the fixed effects.
 
         Each quadratic is the sum over some columns c of (a weight for each subject) * c' V^-1 c.
@@ -139,8 +152,14 @@ class Conditional:
         problem, layout = self.problem, self.problem.layout
         gradient = np.zeros(layout.errors.stop)
         each = problem.subjects.spread(weights) if isinstance(weights, np.ndarray) else weights
-        spreads = [part * each for part in self.spread] if isinstance(weights, np.ndarray) else self.spread
-        for k, (entries, term, roots) in enumerate(zip(layout.terms, self.terms, self.roots, strict=True)):
+        spreads = (
+            [part * each for part in self.spread]
+            if isinstance(weights, np.ndarray)
+            else self.spread
+        )
+        for k, (entries, term, roots) in enumerate(
+            zip(layout.terms, self.terms, self.roots, strict=True)
+        ):
             products = -term.Z.reshape(term.width, -1) @ spreads[k].reshape(term.width, -1).T
             for columns, own in quadratics:
                 u = columns.effects[k]
@@ -151,7 +170,12 @@ class Conditional:
             for part, term in zip(spreads, self.raw_terms, strict=True)
         ]
         for columns, own in quadratics:
-            pairs.append((columns.residuals * problem.subjects.spread(own), self.whitening.undo(columns.residuals)))
+            pairs.append(
+                (
+                    columns.residuals * problem.subjects.spread(own),
+                    self.whitening.undo(columns.residuals),
+                )
+            )
         gradient[layout.errors] = self.whitening.gradient(each, *pairs)
         return gradient
 
@@ -174,7 +198,11 @@ class Conditional:
         self, tau: Array, adjustment: Adjustment | None, second: bool, with_fixed: bool = True
     ) -> Derivatives:
         layout = self.problem.layout
-        adjusted = [] if adjustment is None else [(self.fixed.combined(adjustment.root), adjustment.weights)]
+        adjusted = (
+            []
+            if adjustment is None
+            else [(self.fixed.combined(adjustment.root), adjustment.weights)]
+        )
         gradient = self._gradient(1.0, [(self.response, tau), *adjusted])
         if with_fixed:
             gradient[layout.fixed] = self.fixed_score(tau)
@@ -199,7 +227,9 @@ class Conditional:
         for a, diagonal in enumerate(self.whitening.diagonal_slopes):
             shares = -diagonal
             for term, spread in zip(self.raw_terms, self.spread, strict=True):
-                shares = shares + (self.whitening.slope(a, term.Z) * spread).reshape(-1, len(shares)).sum(axis=0)
+                shares = shares + (self.whitening.slope(a, term.Z) * spread).reshape(
+                    -1, len(shares)
+                ).sum(axis=0)
             lines.append(2 * self.problem.subjects.sum(shares))
         return np.array(lines)
 
@@ -208,14 +238,20 @@ class Conditional:
         products = np.zeros((layout.errors.stop,) * 2)
         for k, entries in enumerate(layout.terms):
             products[entries.part] = self._products_with_psi(k, weights)
-        products[layout.random, layout.random] = (products + products.T)[layout.random, layout.random] / 2
+        products[layout.random, layout.random] = (products + products.T)[
+            layout.random, layout.random
+        ] / 2
         products[layout.errors, layout.random] = products[layout.random, layout.errors].T
         products[layout.errors, layout.errors] = self._products_among_errors(weights)
         return traces, products[layout.scales, layout.scales]
 
     def _products_with_psi(self, k: int, weights: Array) -> Array:
         """V is linear in Psi, so tr(A_a A_b) is minus the derivative of tr(A_a) in an entry b of Psi."""
-        entries, scale, term = self.problem.layout.terms[k], self.point.scales[k], self.problem.terms[k]
+        entries, scale, term = (
+            self.problem.layout.terms[k],
+            self.point.scales[k],
+            self.problem.terms[k],
+        )
         here = self._logdet_gradient(weights)
         unit = np.sqrt(term.n_levels / np.diag(entries.to_matrix(self._logdet_gradient())))
 
@@ -223,9 +259,17 @@ class Conditional:
             """By one-sided differences, which keep Psi positive semidefinite."""
             values = []
             for step in (_STEP, 2 * _STEP):
-                turn, roots = Scale.of(np.column_stack([np.diag(scale.roots), direction * step**0.5]), term.blocks)
-                scales = (*self.point.scales[:k], Scale(scale.basis @ turn, roots), *self.point.scales[k + 1 :])
-                value = Conditional(self.problem, self.point.but(scales=scales))._logdet_gradient(weights)
+                turn, roots = Scale.of(
+                    np.column_stack([np.diag(scale.roots), direction * step**0.5]), term.blocks
+                )
+                scales = (
+                    *self.point.scales[:k],
+                    Scale(scale.basis @ turn, roots),
+                    *self.point.scales[k + 1 :],
+                )
+                value = Conditional(self.problem, self.point.but(scales=scales))._logdet_gradient(
+                    weights
+                )
                 value[entries.part] = entries.from_matrix(turn @ entries.to_matrix(value) @ turn.T)
                 values.append(value)
             return (3 * here - 4 * values[0] + values[1]) / (2 * _STEP)
@@ -234,7 +278,8 @@ class Conditional:
         own = [along(axis) for axis in axes]
         return np.array(
             [
-                (own[i] if i == j else along(axes[i] + axes[j]) - own[i] - own[j]) / (unit[i] * unit[j])
+                (own[i] if i == j else along(axes[i] + axes[j]) - own[i] - own[j])
+                / (unit[i] * unit[j])
                 for i, j in zip(entries.rows, entries.columns, strict=True)
             ]
         )
@@ -247,13 +292,24 @@ class Conditional:
             return products
         stretched = [self.whitening.stretch(term.Z) for term in self.terms]
         for b in range(len(products)):
-            moves = [term.with_values(part[b]) for term, part in zip(self.terms, stretched, strict=True)]
+            moves = [
+                term.with_values(part[b]) for term, part in zip(self.terms, stretched, strict=True)
+            ]
             above, below = (
                 make_solver(
-                    self.problem, [t.with_values(t.Z + step * m.Z) for t, m in zip(self.terms, moves, strict=True)]
+                    self.problem,
+                    [
+                        t.with_values(t.Z + step * m.Z)
+                        for t, m in zip(self.terms, moves, strict=True)
+                    ],
                 ).spread(self.terms)
                 for step in (_STEP, -_STEP)
             )
-            for part, direct, up, down in zip(stretched, self.solver.spread(moves), above, below, strict=True):
-                products[b] -= part.reshape(len(part), -1) @ ((2 * direct + (up - down) / (4 * _STEP)) * each).ravel()
+            for part, direct, up, down in zip(
+                stretched, self.solver.spread(moves), above, below, strict=True
+            ):
+                products[b] -= (
+                    part.reshape(len(part), -1)
+                    @ ((2 * direct + (up - down) / (4 * _STEP)) * each).ravel()
+                )
         return (products + products.T) / 2

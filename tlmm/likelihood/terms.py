@@ -19,7 +19,9 @@ class Grouping:
     @cached_property
     def _indicator(self) -> sparse.csr_array:
         size = len(self.codes)
-        return sparse.csr_array((np.ones(size), (self.codes, np.arange(size))), shape=(self.count, size))
+        return sparse.csr_array(
+            (np.ones(size), (self.codes, np.arange(size))), shape=(self.count, size)
+        )
 
     @cached_property
     def starts(self) -> Array | None:
@@ -78,7 +80,11 @@ class Term:
 
     def column(self, j: int, effects: Array) -> Array:
         """What column j adds to each observation, for effects of shape (..., levels)."""
-        return effects @ self.Z[j] if self.grouping is None else self.Z[j] * self.grouping.spread(effects)
+        return (
+            effects @ self.Z[j]
+            if self.grouping is None
+            else self.Z[j] * self.grouping.spread(effects)
+        )
 
     def expand(self, effects: Array) -> Array:
         """Z b, for effects of shape (..., columns, levels)."""

@@ -103,12 +103,20 @@ def standardise(
     for _ in range(2):
         fit = X @ y / len(y)
         y, origin = y - fit @ X, origin + fixed @ fit
-        if y @ y > 1e-4 * len(y) * (fit @ fit):  # otherwise a second pass mends the rounding of the first
+        if y @ y > 1e-4 * len(y) * (
+            fit @ fit
+        ):  # otherwise a second pass mends the rounding of the first
             break
-    squares = [y @ y / len(y)] if n_responses == 1 else np.bincount(response, y**2) / np.bincount(response)
+    squares = (
+        [y @ y / len(y)]
+        if n_responses == 1
+        else np.bincount(response, y**2) / np.bincount(response)
+    )
     spread = np.sqrt(squares)
     spread = np.where(spread > 0, spread, 1.0)
-    multiplier = np.broadcast_to(1 / spread[0], y.shape) if n_responses == 1 else 1 / spread[response]
+    multiplier = (
+        np.broadcast_to(1 / spread[0], y.shape) if n_responses == 1 else 1 / spread[response]
+    )
 
     def unit_of(columns: Array) -> Array:
         """The spread of the response that each column belongs to."""
@@ -118,11 +126,19 @@ def standardise(
     for term in terms:
         columns, transform = term.Z.reshape(term.width, -1), np.zeros((term.width, term.width))
         for block in term.blocks:
-            transform[np.ix_(block, block)] = _orthonormaliser(columns[block] if len(term.blocks) > 1 else columns)
+            transform[np.ix_(block, block)] = _orthonormaliser(
+                columns[block] if len(term.blocks) > 1 else columns
+            )
         if term.grouping is None:
             transform /= np.sqrt(term.n_levels)
         maps.append(transform * unit_of(columns))
         _transform(transform, columns)
         standardised.append(term.with_values(columns.reshape(term.Z.shape)))
     units = Units(origin, fixed * unit_of(X), tuple(maps), spread)
-    return y * multiplier, X, tuple(standardised), multiplier if weights is None else multiplier * root, units
+    return (
+        y * multiplier,
+        X,
+        tuple(standardised),
+        multiplier if weights is None else multiplier * root,
+        units,
+    )

@@ -24,7 +24,10 @@ class Values:
 
 def user_factors(problem: Problem, point: Point) -> list[Array]:
     """For each term an F with F F' = Psi, in the user's units."""
-    return [transform @ scale.factor for transform, scale in zip(problem.units.random, point.scales, strict=True)]
+    return [
+        transform @ scale.factor
+        for transform, scale in zip(problem.units.random, point.scales, strict=True)
+    ]
 
 
 def to_values(problem: Problem, point: Point) -> Values:
@@ -45,8 +48,14 @@ def to_point(problem: Problem, values: Values) -> Point:
         Scale.of(np.linalg.solve(transform, symmetric_root(psi)), term.blocks)
         for psi, transform, term in zip(values.psi, units.random, problem.terms, strict=True)
     ]
-    serial = errors.correlation.unconstrain(values.serial, errors.axis) if errors.correlation else values.serial
-    theta = errors.pack(values.sigma / units.responses / units.responses[:, None], values.multipliers, serial)
+    serial = (
+        errors.correlation.unconstrain(values.serial, errors.axis)
+        if errors.correlation
+        else values.serial
+    )
+    theta = errors.pack(
+        values.sigma / units.responses / units.responses[:, None], values.multipliers, serial
+    )
     return Point(units.standardise_beta(values.beta), tuple(scales), theta, values.shape)
 
 
@@ -91,11 +100,17 @@ def _sigma_entries(problem: Problem) -> list[tuple[int, int]]:
 def components(problem: Problem, point: Point) -> Array:
     """The value of each of `component_kinds`. The t's shapes are still 1/nu."""
     values = to_values(problem, point)
-    parts = [psi[entries.rows, entries.columns] for psi, entries in zip(values.psi, problem.layout.terms, strict=True)]
+    parts = [
+        psi[entries.rows, entries.columns]
+        for psi, entries in zip(values.psi, problem.layout.terms, strict=True)
+    ]
     if len(values.sigma) == 1:
         parts.append(values.sigma[0] * values.multipliers)
     else:
-        parts += [np.array([values.sigma[entry] for entry in _sigma_entries(problem)]), values.multipliers[1:]]
+        parts += [
+            np.array([values.sigma[entry] for entry in _sigma_entries(problem)]),
+            values.multipliers[1:],
+        ]
     return np.concatenate([*parts, values.serial, values.shape])
 
 
@@ -114,7 +129,10 @@ def component_slopes(problem: Problem, point: Point) -> Array:
         layout.terms, problem.units.random, point.scales, strict=True
     ):
         axes = (transform @ scale.basis).T
-        both = axes[rows][:, rows] * axes[columns][:, columns] + axes[columns][:, rows] * axes[rows][:, columns]
+        both = (
+            axes[rows][:, rows] * axes[columns][:, columns]
+            + axes[columns][:, rows] * axes[rows][:, columns]
+        )
         slopes[part, part.start - first : part.stop - first] = both * count[:, None] / 2
     slopes[layout.shapes, -len(point.shape) :] = np.eye(len(point.shape))[problem.tails.free]
     return slopes

@@ -43,11 +43,17 @@ class Report:
     def as_text(self) -> str:
         """Plain text in aligned columns."""
         indent = max((len(name) + 2 for name, _ in self.facts), default=0)
-        head = [*(textwrap.fill(warning, 88) for warning in self.warnings), *filter(None, [self.title])]
+        head = [
+            *(textwrap.fill(warning, 88) for warning in self.warnings),
+            *filter(None, [self.title]),
+        ]
         parts = ["\n".join(head + [f"{name + ':':{indent}}{value}" for name, value in self.facts])]
         for table in self.tables:
             lines = list(table.lines())
-            widths = [max(map(len, column)) for column in zip(table.header, *(row for _, row in lines), strict=True)]
+            widths = [
+                max(map(len, column))
+                for column in zip(table.header, *(row for _, row in lines), strict=True)
+            ]
             rule, text = "-" * (sum(widths) + 2 * len(widths) - 2), []
             for place, (kind, row) in enumerate([("row", table.header), *lines]):
                 if place == 1 or kind != "row":
@@ -55,7 +61,9 @@ class Report:
                 cells = [cell.rjust(width) for cell, width in zip(row[1:], widths[1:], strict=True)]
                 text.append("  ".join([row[0].ljust(widths[0]), *cells]).rstrip())
             parts.append("\n".join(text))
-        parts.append("\n".join(textwrap.fill(note, 88, subsequent_indent="  ") for note in self.notes))
+        parts.append(
+            "\n".join(textwrap.fill(note, 88, subsequent_indent="  ") for note in self.notes)
+        )
         return "\n\n".join(filter(None, parts))
 
     def as_html(self) -> str:
@@ -69,22 +77,44 @@ class Report:
             )
             return f"<tr>{''.join(cells)}</tr>"
 
-        parts = [f'<p style="color:#c62828"><strong>{escape(warning)}</strong></p>' for warning in self.warnings]
+        parts = [
+            f'<p style="color:#c62828"><strong>{escape(warning)}</strong></p>'
+            for warning in self.warnings
+        ]
         parts += [f"<p><strong>{escape(self.title)}</strong></p>"] if self.title else []
         if self.facts:
-            parts.append("<p>" + "<br>".join(f"{escape(name)}: {escape(value)}" for name, value in self.facts) + "</p>")
-        styles = {"row": "", "first": "border-top:1px solid", "title": "border-top:1px solid;font-style:italic"}
+            parts.append(
+                "<p>"
+                + "<br>".join(f"{escape(name)}: {escape(value)}" for name, value in self.facts)
+                + "</p>"
+            )
+        styles = {
+            "row": "",
+            "first": "border-top:1px solid",
+            "title": "border-top:1px solid;font-style:italic",
+        }
         for table in self.tables:
-            parts.append('<table style="border-collapse:collapse;margin-bottom:1em;border-block:2px solid">')
-            parts.append(f"<thead>{line(table.header, 'th', 'border-bottom:1px solid')}</thead><tbody>")
-            parts += [*(line(row, "td", styles[kind]) for kind, row in table.lines()), "</tbody></table>"]
+            parts.append(
+                '<table style="border-collapse:collapse;margin-bottom:1em;border-block:2px solid">'
+            )
+            parts.append(
+                f"<thead>{line(table.header, 'th', 'border-bottom:1px solid')}</thead><tbody>"
+            )
+            parts += [
+                *(line(row, "td", styles[kind]) for kind, row in table.lines()),
+                "</tbody></table>",
+            ]
         parts += [f'<p style="margin:0"><small>{escape(note)}</small></p>' for note in self.notes]
         # The classes stop a notebook from reading text between dollar signs as mathematics.
         return '<div class="tlmm tex2jax_ignore mathjax_ignore">\n' + "\n".join(parts) + "\n</div>"
 
     def as_latex(self) -> str:
         """LaTeX for the body of a document or of a table environment. It needs the booktabs package."""
-        parts = [rf"\noindent\textbf{{{latex(text)}}}\par" for text in [*self.warnings, self.title] if text]
+        parts = [
+            rf"\noindent\textbf{{{latex(text)}}}\par"
+            for text in [*self.warnings, self.title]
+            if text
+        ]
         parts += [rf"\noindent {latex(name)}: {latex(value)}\par" for name, value in self.facts]
         for table in self.tables:
             parts += [r"\medskip\noindent"] if parts else []
@@ -96,16 +126,27 @@ class Report:
                 parts.append((title if kind == "title" else " & ".join(map(latex, row))) + r" \\")
             parts += [r"\bottomrule", r"\end{tabular}\par"]
         parts += [r"\smallskip"] if self.notes else []
-        return "\n".join(parts + [rf"\noindent{{\footnotesize {latex(note)}\par}}" for note in self.notes]) + "\n"
+        return (
+            "\n".join(
+                parts + [rf"\noindent{{\footnotesize {latex(note)}\par}}" for note in self.notes]
+            )
+            + "\n"
+        )
 
     def as_markdown(self) -> str:
         """Markdown, with pipe tables."""
         parts = [f"**{markdown(text)}**" for text in [*self.warnings, self.title] if text]
-        parts.append("\n".join(f"- {markdown(name)}: {markdown(value)}" for name, value in self.facts))
+        parts.append(
+            "\n".join(f"- {markdown(name)}: {markdown(value)}" for name, value in self.facts)
+        )
         for table in self.tables:
             rows = [list(map(markdown, table.header)), [":--"] + ["--:"] * (len(table.header) - 1)]
             for kind, row in table.lines():
-                rows.append([f"*{markdown(row[0])}*", *row[1:]] if kind == "title" else list(map(markdown, row)))
+                rows.append(
+                    [f"*{markdown(row[0])}*", *row[1:]]
+                    if kind == "title"
+                    else list(map(markdown, row))
+                )
             parts.append("\n".join(f"| {' | '.join(row)} |" for row in rows))
         return "\n\n".join(filter(None, [*parts, *map(markdown, self.notes)])) + "\n"
 

@@ -50,7 +50,15 @@ def _faintness(count: int) -> float:
 def points(ax: Axes, x: Any, y: Any, flagged: Any, color: str = BASE) -> None:
     x, y, flagged = np.asarray(x), np.asarray(y), np.asarray(flagged, bool)
     size, many = float(np.clip(400 / np.sqrt(len(x)), 4, 18)), len(x) > 5000
-    ax.scatter(x[~flagged], y[~flagged], size, color, alpha=max(_faintness(len(x)), 0.2), linewidths=0, rasterized=many)
+    ax.scatter(
+        x[~flagged],
+        y[~flagged],
+        size,
+        color,
+        alpha=max(_faintness(len(x)), 0.2),
+        linewidths=0,
+        rasterized=many,
+    )
     ax.scatter(x[flagged], y[flagged], 1.3 * size, ACCENT, alpha=0.9, linewidths=0, zorder=3)
 
 
@@ -58,10 +66,17 @@ def lines(ax: Axes, groups: Any, x: Any, y: Any, flagged: Any) -> None:
     """A line for each run of `groups`."""
     starts = run_starts(np.asarray(groups))
     x = ax.convert_xunits(np.asarray(x)) if ax.xaxis.update_units(np.asarray(x)) else x
-    paths, marked = (np.split(np.column_stack([x, y]), starts[1:]), np.logical_or.reduceat(np.asarray(flagged), starts))
-    ax.add_collection(LineCollection(paths, colors=BASE, linewidths=0.7, alpha=_faintness(30 * len(paths)) + 0.02))
+    paths, marked = (
+        np.split(np.column_stack([x, y]), starts[1:]),
+        np.logical_or.reduceat(np.asarray(flagged), starts),
+    )
     ax.add_collection(
-        LineCollection([paths[k] for k in np.flatnonzero(marked)], colors=ACCENT, linewidths=1.1, zorder=3)
+        LineCollection(paths, colors=BASE, linewidths=0.7, alpha=_faintness(30 * len(paths)) + 0.02)
+    )
+    ax.add_collection(
+        LineCollection(
+            [paths[k] for k in np.flatnonzero(marked)], colors=ACCENT, linewidths=1.1, zorder=3
+        )
     )
 
 
@@ -87,25 +102,36 @@ def label(ax: Axes, x: Any, y: Any, labels: Any) -> None:
             va="center",
             fontsize=8,
             path_effects=[withStroke(linewidth=2.5, foreground="white")],
-            arrowprops={"arrowstyle": "-", "color": INK, "linewidth": 0.5, "shrinkA": 0} if rise else None,
+            arrowprops={"arrowstyle": "-", "color": INK, "linewidth": 0.5, "shrinkA": 0}
+            if rise
+            else None,
             zorder=4,
         )
 
 
 def tame(ax: Axes, x: Any, y: Any) -> None:
     """A log-like axis where one huge value would flatten all the others."""
-    for values, set_scale, set_limits in ((x, ax.set_xscale, ax.set_xlim), (y, ax.set_yscale, ax.set_ylim)):
+    for values, set_scale, set_limits in (
+        (x, ax.set_xscale, ax.set_xlim),
+        (y, ax.set_yscale, ax.set_ylim),
+    ):
         if (middle := np.median(values)) > 0 and np.max(values) > 40 * middle:
             set_scale("symlog", linthresh=10 ** np.floor(np.log10(middle)), linscale=0.5)
             set_limits(0, 2 * np.max(values))
 
 
 def quartile_line(ax: Axes, x: Any, y: Any) -> None:
-    (x1, x2), (y1, y2), ends = (np.quantile(x, [0.25, 0.75]), np.quantile(y, [0.25, 0.75]), np.array([min(x), max(x)]))
+    (x1, x2), (y1, y2), ends = (
+        np.quantile(x, [0.25, 0.75]),
+        np.quantile(y, [0.25, 0.75]),
+        np.array([min(x), max(x)]),
+    )
     ax.plot(ends, y1 + (ends - x1) * (y2 - y1) / (x2 - x1), color=INK, linewidth=0.8)
 
 
-def intervals(ax: Axes, middle: Any, low: Any, high: Any, flagged: Any, labels: Any, reference: float) -> None:
+def intervals(
+    ax: Axes, middle: Any, low: Any, high: Any, flagged: Any, labels: Any, reference: float
+) -> None:
     rank = np.arange(1, len(middle) + 1)
     ax.axhline(reference, color=INK, linewidth=0.8)
     if len(rank) > 200:

@@ -7,10 +7,26 @@ from tlmm.report.numbers import Number
 
 _LATEX = {
     **{char: f"\\{char}" for char in "&%$#_{}"},
-    **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"},
-    **{"<": r"\textless{}", ">": r"\textgreater{}", "`": r"\textasciigrave{}", '"': r"\texttt{\char34}"},
+    **{
+        "\\": r"\textbackslash{}",
+        "~": r"\textasciitilde{}",
+        "^": r"\textasciicircum{}",
+        "|": r"\textbar{}",
+    },
+    **{
+        "<": r"\textless{}",
+        ">": r"\textgreater{}",
+        "`": r"\textasciigrave{}",
+        '"': r"\texttt{\char34}",
+    },
     **{"'": r"\textquotesingle{}", "[": "{[}", "]": "{]}", "*": "{*}", "\n": " ", "\r": " "},
-    **{"\u2264": r"$\leq$", "\u2265": r"$\geq$", "\u2212": "$-$", "\u221e": r"$\infty$", "\u2260": r"$\neq$"},
+    **{
+        "\u2264": r"$\leq$",
+        "\u2265": r"$\geq$",
+        "\u2212": "$-$",
+        "\u221e": r"$\infty$",
+        "\u2260": r"$\neq$",
+    },
 }
 _GREEK_CAPITALS = ("Gamma", "Delta", "Theta", "Lambda", "Xi", "Pi", "Sigma", "Phi", "Psi", "Omega")
 
@@ -32,5 +48,10 @@ def latex(text: str) -> str:
 
 
 def markdown(text: str) -> str:
-    text = re.sub(r"[\r\n]+", " ", text).replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
+    text = (
+        re.sub(r"[\r\n]+", " ", text)
+        .replace("&", "&amp;")
+        .replace("<", "&lt;")
+        .replace(">", "&gt;")
+    )
     return re.sub(r"([\\`*_|\[\]#$~])", r"\\\1", text)

@@ -39,7 +39,9 @@ def unit_name(fit: Any) -> str:
 
 
 def _texts(names: pd.Index) -> Array:
-    return names.map(lambda name: ":".join(map(str, name)) if isinstance(name, tuple) else str(name)).to_numpy(object)
+    return names.map(
+        lambda name: ":".join(map(str, name)) if isinstance(name, tuple) else str(name)
+    ).to_numpy(object)
 
 
 def _marked(names: pd.Index, pvalue: Array, also: Array | bool = False) -> tuple[Array, Array]:
@@ -56,7 +58,9 @@ def units(fit: Any) -> pd.DataFrame:
     table = fit.diagnostics()
     pvalue = table[["pvalue", "pvalue_random", "pvalue_error"]].min(axis=1).to_numpy()
     table["name"] = _texts(table.index)
-    table["flagged"], table["label"] = _marked(table.index, pvalue, table["tau"].to_numpy() < _IGNORED)
+    table["flagged"], table["label"] = _marked(
+        table.index, pvalue, table["tau"].to_numpy() < _IGNORED
+    )
     return table.set_axis(pd.RangeIndex(1, len(table) + 1))
 
 
@@ -65,7 +69,11 @@ def rows(fit: Any, response: str | None, kind: str = "normalised") -> pd.DataFra
     design, problem, name = fit._design, fit._problem, response_name(fit, response)
     own = design.response == design.responses.index(name)
     row = design.value_rows[own]
-    unit = problem.subjects.codes if _by_subject(fit) else np.argsort(np.argsort(design.value_rows, kind="stable"))
+    unit = (
+        problem.subjects.codes
+        if _by_subject(fit)
+        else np.argsort(np.argsort(design.value_rows, kind="stable"))
+    )
     factors = [term.factor for term in design.terms if term.factor] or [
         design.hierarchy.blocks or design.hierarchy.subject
     ]
@@ -92,12 +100,16 @@ def split_lines(fit: Any, table: pd.DataFrame) -> pd.Series:
     frame = fit._design.frame.select_dtypes("category").iloc[table["row"]]
     if not table.duplicated(["line", "x"]).any():
         return table["line"]
-    return table.groupby(["line", *(column.cat.codes.to_numpy() for _, column in frame.items())]).ngroup()
+    return table.groupby(
+        ["line", *(column.cat.codes.to_numpy() for _, column in frame.items())]
+    ).ngroup()
 
 
 def worst_rows(table: pd.DataFrame) -> pd.Series:
     """Each label once, at its largest residual."""
-    return table["label"].where(table.index.isin(table["residual"].abs().groupby(table["unit"]).idxmax()), "")
+    return table["label"].where(
+        table.index.isin(table["residual"].abs().groupby(table["unit"]).idxmax()), ""
+    )
 
 
 def time_column(fit: Any, name: Hashable | None) -> Hashable:
@@ -106,7 +118,9 @@ def time_column(fit: Any, name: Hashable | None) -> Hashable:
     first = [name for part in blueprint.random for name in part.stack.variables]
     first += [name for smooth in blueprint.smooths for name in smooth.x.variables]
     numeric = [
-        blueprint.scope.columns[own] for own in first + blueprint.variables if design.frame[own].dtype.kind == "f"
+        blueprint.scope.columns[own]
+        for own in first + blueprint.variables
+        if design.frame[own].dtype.kind == "f"
     ]
     for choice in (name, design.options.time, *numeric):
         if choice is not None:
@@ -119,7 +133,9 @@ def positions(fit: Any, name: Hashable, row: Any) -> tuple[Array, list[Any]]:
     column = fit._design.other_column(name)
     if column.kind in ("text", "category"):
         return column.used_levels.codes[row], column.used_levels.categories.tolist()
-    return (column.values.to_numpy() if column.kind == "date" else column.numbers("a time"))[row], []
+    return (column.values.to_numpy() if column.kind == "date" else column.numbers("a time"))[
+        row
+    ], []
 
 
 def common_kappa(fit: Any, effects: bool) -> float:
@@ -127,7 +143,9 @@ def common_kappa(fit: Any, effects: bool) -> float:
     tails, shape = fit._problem.tails, fit._estimate.point.shape
     if not tails.is_student:
         return 0.0
-    return float(shape[int(effects)] if tails.by_row else shape[tails.codes(fit._problem.n_subjects)].mean())
+    return float(
+        shape[int(effects)] if tails.by_row else shape[tails.codes(fit._problem.n_subjects)].mean()
+    )
 
 
 def effects(fit: Any, term: str | None, column: str | None) -> tuple[pd.DataFrame, str]:
@@ -139,17 +157,27 @@ def effects(fit: Any, term: str | None, column: str | None) -> tuple[pd.DataFram
     df, tau = np.full(len(table), np.inf), np.ones(len(table))
     if _by_subject(fit):
         owner = problem.owners[k].codes[design.terms[k].order]
-        kappa = fit._estimate.point.shape[problem.tails.codes(problem.n_subjects)] * problem.tails.is_student
-        df, tau = (1 / np.maximum(kappa, 1e-12) + problem.sizes)[owner], fit.diagnostics()["tau"].to_numpy()[owner]
+        kappa = (
+            fit._estimate.point.shape[problem.tails.codes(problem.n_subjects)]
+            * problem.tails.is_student
+        )
+        df, tau = (
+            (1 / np.maximum(kappa, 1e-12) + problem.sizes)[owner],
+            fit.diagnostics()["tau"].to_numpy()[owner],
+        )
     # An effect stands out here if it is far out under the normal law, given how much it has been shrunk.
     spread = fit.random_scale[term].loc[column, column] - se**2 * tau
     pvalue = 2 * special.ndtr(-np.abs(values) / np.sqrt(np.where(spread > 0, spread, np.inf)))
     flagged, labels = _marked(table.index, pvalue)
     reach = t_quantile(df, 0.975) * se
-    return pd.DataFrame({"effect": values, "reach": reach, "flagged": flagged, "label": labels}), f"{term}, {column}"
+    return pd.DataFrame(
+        {"effect": values, "reach": reach, "flagged": flagged, "label": labels}
+    ), f"{term}, {column}"
 
 
-def autocorrelations(fit: Any, time: Hashable | None, lags: int, response: str | None) -> pd.DataFrame:
+def autocorrelations(
+    fit: Any, time: Hashable | None, lags: int, response: str | None
+) -> pd.DataFrame:
     """Lags count the distinct times if subjects share them, and otherwise each subject's own rows."""
     design, time = fit._design, time_column(fit, time)
     table = rows(fit, response)
@@ -157,10 +185,13 @@ def autocorrelations(fit: Any, time: Hashable | None, lags: int, response: str |
         table["line"] = design.hierarchy.blocks.codes[table["row"]]
     column = design.other_column(time)
     if column.missing().any():
-        raise ModelError(f"{time!r} is missing in some fitted rows. Name another column with time=.")
+        raise ModelError(
+            f"{time!r} is missing in some fitted rows. Name another column with time=."
+        )
     table["time"] = factor_of({time: column}, [time]).codes[table["row"]]
     shared = (
-        table["time"].max() < 3 * table["line"].value_counts().max() and not table.duplicated(["line", "time"]).any()
+        table["time"].max() < 3 * table["line"].value_counts().max()
+        and not table.duplicated(["line", "time"]).any()
     )
     if not shared:
         table["time"] = table.groupby("line")["time"].rank(method="first").astype(int)
@@ -170,8 +201,12 @@ def autocorrelations(fit: Any, time: Hashable | None, lags: int, response: str |
         if len(earlier := np.flatnonzero(later >= 0)) > 2:
             pairs[lag] = np.array([earlier, later[earlier]])
     if not pairs:
-        raise ModelError("No subject has several rows to correlate. Name the subject with groups=, and fit again.")
-    found = correlogram(fit._estimate, table["tau"].to_numpy(), table["value"].to_numpy(), list(pairs.values()))
+        raise ModelError(
+            "No subject has several rows to correlate. Name the subject with groups=, and fit again."
+        )
+    found = correlogram(
+        fit._estimate, table["tau"].to_numpy(), table["value"].to_numpy(), list(pairs.values())
+    )
     name = f"Lag, in distinct values of {time}" if shared else f"Lag, in rows ordered by {time}"
     return pd.DataFrame(found, list(pairs), ["correlation", "expected", "spread"]).rename_axis(name)
 
@@ -179,7 +214,9 @@ def autocorrelations(fit: Any, time: Hashable | None, lags: int, response: str |
 def smooth_columns(fit: Any, variable: str | None) -> tuple[str, Hashable | None]:
     """A smooth's column, and the one that it is by."""
     blueprint = fit._design.blueprint
-    smooths = {blueprint.scope.columns[smooth.x.variables[0]]: smooth for smooth in blueprint.smooths}
+    smooths = {
+        blueprint.scope.columns[smooth.x.variables[0]]: smooth for smooth in blueprint.smooths
+    }
     variable = _pick("smooth", variable, list(smooths))
     by = smooths[variable].by
     return variable, None if by is None else blueprint.scope.columns[by.variables[0]]

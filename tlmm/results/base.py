@@ -43,12 +43,16 @@ class Base:
 
     def _exact(self, what: str, instead: str) -> ExactEstimate:
         if not isinstance(self._estimate, ExactEstimate):
-            raise ModelError(f"{what} needs an exact likelihood, which IndependentT lacks. Use {instead}.")
+            raise ModelError(
+                f"{what} needs an exact likelihood, which IndependentT lacks. Use {instead}."
+            )
         return self._estimate
 
     def _need_fit(self, what: str) -> None:
         if not self.algorithm:
-            raise ModelError(f"{what} needs a fit, but these results are at stated values. Use Model.fit().")
+            raise ModelError(
+                f"{what} needs a fit, but these results are at stated values. Use Model.fit()."
+            )
 
     @property
     def llf(self) -> float:
@@ -67,7 +71,11 @@ class Base:
     @property
     def llf_error(self) -> float:
         """The Monte Carlo standard error of `llf`: zero for all but `IndependentT`."""
-        return self._estimate.log_likelihood.error if isinstance(self._estimate, MonteCarloEstimate) else 0.0
+        return (
+            self._estimate.log_likelihood.error
+            if isinstance(self._estimate, MonteCarloEstimate)
+            else 0.0
+        )
 
     @property
     def monte_carlo_error(self) -> pd.Series:
@@ -93,7 +101,10 @@ class Base:
         """The number of subjects. With crossed or smooth terms, the levels of the largest factor, or the rows."""
         if self._problem.nested:
             return self._problem.n_subjects
-        return max((len(term.factor) for term in self._design.terms if term.factor), default=len(self._design.rows))
+        return max(
+            (len(term.factor) for term in self._design.terms if term.factor),
+            default=len(self._design.rows),
+        )
 
     @property
     def n_dropped(self) -> int:
@@ -118,7 +129,11 @@ class Base:
     @property
     def reml(self) -> bool:
         """Whether `llf` is the restricted likelihood."""
-        return isinstance(self._estimate, ExactEstimate) and self._estimate.objective.reml and self.model.prior is None
+        return (
+            isinstance(self._estimate, ExactEstimate)
+            and self._estimate.objective.reml
+            and self.model.prior is None
+        )
 
     @property
     def converged(self) -> bool:
@@ -128,7 +143,9 @@ class Base:
     @property
     def singular(self) -> bool:
         """Whether a random effect's scale is zero, or some effects or some errors are perfectly correlated."""
-        return any(self._singular_terms) or self._problem.errors_are_singular(self._estimate.point.errors)
+        return any(self._singular_terms) or self._problem.errors_are_singular(
+            self._estimate.point.errors
+        )
 
     @property
     def _singular_terms(self) -> list[bool]:
@@ -157,10 +174,13 @@ class Base:
     def modes(self) -> pd.DataFrame:
         """The distinct maxima that the starts led to, best first, with how many led to each."""
         modes = self._estimate.run.modes
-        values = np.array([parameters(self._problem, point) for _, _, point in modes]).reshape(-1, len(self._names))
+        values = np.array([parameters(self._problem, point) for _, _, point in modes]).reshape(
+            -1, len(self._names)
+        )
         heights = pd.DataFrame([mode[:2] for mode in modes], columns=["objective", "n_starts"])
         return pd.concat(
-            [heights, pd.DataFrame(self._reported(values), columns=self._names).loc[:, self._free]], axis=1
+            [heights, pd.DataFrame(self._reported(values), columns=self._names).loc[:, self._free]],
+            axis=1,
         )
 
     def _by_row(self, values: Array) -> pd.Series | pd.DataFrame:
@@ -172,4 +192,8 @@ class Base:
 
     def _by_response(self, table: Array, index: pd.Index) -> pd.Series | pd.DataFrame:
         names = self._design.responses
-        return pd.Series(table[:, 0], index, name=names[0]) if len(names) == 1 else pd.DataFrame(table, index, names)
+        return (
+            pd.Series(table[:, 0], index, name=names[0])
+            if len(names) == 1
+            else pd.DataFrame(table, index, names)
+        )

@@ -34,17 +34,25 @@ class Checks(Responses):
         index = design.rows.index[design.value_rows]
         table = pd.DataFrame(outliers.by_row(estimate, alpha), index)
         if len(design.responses) > 1:
-            table = table.set_index(pd.Index(design.responses, name="response")[design.response], append=True)
+            table = table.set_index(
+                pd.Index(design.responses, name="response")[design.response], append=True
+            )
         return table.iloc[np.argsort(design.value_rows, kind="stable")]
 
     @property
     def random_weights(self) -> dict[str, pd.DataFrame]:
         """For `IndependentT`, the expected weight of each standardised random effect: 1 if they are normal."""
         if not isinstance(estimate := self._estimate, MonteCarloEstimate):
-            raise ModelError("Only IndependentT weights each random effect. For a subject's weight see diagnostics().")
-        return self._by_level([weights_of(u, estimate.point.shape[1]).mean(axis=0) for u in estimate.posterior.draws])
+            raise ModelError(
+                "Only IndependentT weights each random effect. For a subject's weight see diagnostics()."
+            )
+        return self._by_level(
+            [weights_of(u, estimate.point.shape[1]).mean(axis=0) for u in estimate.posterior.draws]
+        )
 
-    def influence(self, method: str = "auto", n_jobs: int | None = None, progress: bool | str = "auto") -> pd.DataFrame:
+    def influence(
+        self, method: str = "auto", n_jobs: int | None = None, progress: bool | str = "auto"
+    ) -> pd.DataFrame:
         """For each subject, `cooks_distance` and the change in each estimate when it is left out.
 
         Parameters
@@ -59,20 +67,25 @@ class Checks(Responses):
         self._need_fit("influence()")
         problem, estimate = self._problem, self._estimate
         need_subjects(problem, "influence()", "diagnostics() or contamination()")
-        if method == "exact" or (method == "auto" and (problem.n_subjects <= 100 or problem.tails.by_row)):
+        if method == "exact" or (
+            method == "auto" and (problem.n_subjects <= 100 or problem.tails.by_row)
+        ):
             changes = influence.exact(estimate, n_jobs, progress)
         else:
             changes = influence.one_step(self._exact("The one-step method", "method='exact'"))
         if failed := np.isnan(changes).any(axis=1).sum():
             warn(
-                f"Without {failed} of the subjects the model cannot be fitted. Their rows hold NaN.", ConvergenceWarning
+                f"Without {failed} of the subjects the model cannot be fitted. Their rows hold NaN.",
+                ConvergenceWarning,
             )
         full, shapes = parameters(problem, estimate.point), slice(-len(problem.tails.free), None)
         moved = np.clip(full[shapes] + changes[:, shapes], problem.tails.bounds.lower, None)
         before, after = problem.tails.reported(full[shapes]), problem.tails.reported(moved)
         changes[:, shapes] = np.subtract(after, before, np.zeros_like(after), where=after != before)
         table = pd.DataFrame(changes, self._design.subject_labels, self._names).loc[:, self._free]
-        table.insert(0, "cooks_distance", influence.cooks_distance(estimate, changes), allow_duplicates=True)
+        table.insert(
+            0, "cooks_distance", influence.cooks_distance(estimate, changes), allow_duplicates=True
+        )
         return table
 
     def contamination(
@@ -94,9 +107,13 @@ class Checks(Responses):
         """
         design, problem = self._design, self._problem
         if self.model.prior is not None:
-            raise ModelError("The t takes no prior, so there is nothing to set beside this fit. Leave out prior=.")
+            raise ModelError(
+                "The t takes no prior, so there is nothing to set beside this fit. Leave out prior=."
+            )
         if response is not None and response not in design.responses:
-            raise ModelError(f"There is no response {response!r}. {suggestion(response, design.responses)}")
+            raise ModelError(
+                f"There is no response {response!r}. {suggestion(response, design.responses)}"
+            )
         if len(places := np.flatnonzero(design.rows.index.isin([row]))) != 1:
             raise ModelError(
                 f"{len(places)} fitted rows have the label {row!r}. Give the label of exactly one, after "
@@ -106,7 +123,11 @@ class Checks(Responses):
         if not len(values := np.flatnonzero((design.value_rows == places[0]) & wanted)):
             raise ModelError(f"{response!r} is missing in row {row!r}. Choose another row.")
         reach = 10 * problem.units.responses[design.response[values]].min()
-        grid = np.linspace(-reach, reach, 21) if shifts is None else np.atleast_1d(np.asarray(shifts, float))
+        grid = (
+            np.linspace(-reach, reach, 21)
+            if shifts is None
+            else np.atleast_1d(np.asarray(shifts, float))
+        )
         names, rows = design.fixed_names, {}
         for family, tails in contamination.both_families(problem).items():
             fits = contamination.curve(problem.but(tails=tails), self.reml, values, grid)
@@ -119,7 +140,11 @@ class Checks(Responses):
                 ]
                 rows[family, shift] = np.where(found.run.converged, line, np.nan)
         columns = [*names, *(f"se({name})" for name in names), *self.correlation_params.index]
-        table = pd.DataFrame(list(rows.values()), pd.MultiIndex.from_tuples(rows, names=["family", "shift"]), columns)
+        table = pd.DataFrame(
+            list(rows.values()), pd.MultiIndex.from_tuples(rows, names=["family", "shift"]), columns
+        )
         if failed := table.isna().any(axis=1).sum():
-            warn(f"{failed} of the refits did not converge. Their rows hold NaN.", ConvergenceWarning)
+            warn(
+                f"{failed} of the refits did not converge. Their rows hold NaN.", ConvergenceWarning
+            )
         return table

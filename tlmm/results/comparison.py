@@ -28,7 +28,11 @@ class LikelihoodRatioTest:
 def named_fits(fits: Mapping[Any, Results] | Sequence[Results]) -> dict[Any, Results]:
     if isinstance(fits, Results):
         fits = [fits]
-    named = dict(fits) if isinstance(fits, Mapping) else {f"Model {k}": fit for k, fit in enumerate(fits, 1)}
+    named = (
+        dict(fits)
+        if isinstance(fits, Mapping)
+        else {f"Model {k}": fit for k, fit in enumerate(fits, 1)}
+    )
     if not named or not all(isinstance(fit, Results) for fit in named.values()):
         raise ModelError("Give a list of fits, or a dict of fits by name.")
     return named
@@ -37,7 +41,10 @@ def named_fits(fits: Mapping[Any, Results] | Sequence[Results]) -> dict[Any, Res
 def _warn_unconverged(fits: Mapping[Any, Results]) -> None:
     for name, fit in fits.items():
         if not fit.converged:
-            warn(f"{name} did not converge, so its likelihood is too low to compare.", ConvergenceWarning)
+            warn(
+                f"{name} did not converge, so its likelihood is too low to compare.",
+                ConvergenceWarning,
+            )
 
 
 def lrt(
@@ -75,30 +82,45 @@ def lrt(
     _warn_unconverged({"The smaller fit": smaller, "The larger fit": larger})
     statistic, found = 2 * (larger.llf - smaller.llf), nesting(smaller, larger, places)
     if np.isnan(statistic):
-        raise ModelError("A log-likelihood cannot be estimated well here. Use wald_test() or conf_int() instead.")
+        raise ModelError(
+            "A log-likelihood cannot be estimated well here. Use wald_test() or conf_int() instead."
+        )
     if df == 0:
-        warn("The fits have the same number of parameters, so there is no p-value. Use tlmm.compare() for their AIC.")
+        warn(
+            "The fits have the same number of parameters, so there is no p-value. Use tlmm.compare() for their AIC."
+        )
         return LikelihoodRatioTest(statistic, 0, np.nan, np.nan, "none: zero degrees of freedom")
     if found.doubts:
         warn(
             f"The fits may not be nested: check their {' and '.join(found.doubts)}. The p-value holds only if they are."
         )
     elif statistic < -1e-3 - 8 * np.hypot(smaller.llf_error, larger.llf_error):
-        warn("The larger fit is lower, so it missed its maximum. Fit it with start= the smaller.", ConvergenceWarning)
+        warn(
+            "The larger fit is lower, so it missed its maximum. Fit it with start= the smaller.",
+            ConvergenceWarning,
+        )
     statistic = statistic if statistic > 1e-7 else 0.0
     weights = boundary.mixture(df, len(found.boundaries), found.joint)
     pvalue, method = boundary.tail(statistic, weights), f"chi-square({df})"
     if bootstrap:
         for fit in (smaller, larger):
             fit._exact("The bootstrap test", "the default p-value")
-        null = null_statistics(smaller._estimate, larger._estimate, places, bootstrap, seed, n_jobs, progress)
+        null = null_statistics(
+            smaller._estimate, larger._estimate, places, bootstrap, seed, n_jobs, progress
+        )
         count = int(np.isfinite(null).sum())
         pvalue = float((1 + (null >= statistic - 1e-7).sum()) / (1 + count))
         method = f"parametric bootstrap: {count} replicates, {bootstrap - count} failed"
     elif found.boundaries:
         method = " + ".join(f"{weight:g} chi-square({k})" for k, weight in weights.items())
         method += f", a mixture for the boundary of {', '.join(found.boundaries)}"
-        method += " (conservative)" if found.joint else " (approximate)" if len(found.boundaries) > 1 else ""
+        method += (
+            " (conservative)"
+            if found.joint
+            else " (approximate)"
+            if len(found.boundaries) > 1
+            else ""
+        )
     return LikelihoodRatioTest(statistic, df, pvalue, boundary.tail(statistic, {df: 1.0}), method)
 
 
@@ -114,7 +136,9 @@ def compare(fits: Mapping[Any, Results] | Sequence[Results]) -> pd.DataFrame:
     _warn_unconverged(named)
     columns = ["llf", "n_params", "aic", "bic", "bic_subjects", "llf_error"]
     table = pd.DataFrame(
-        [[getattr(fit, name) for name in columns] for fit in named.values()], pd.Index(list(named)), columns
+        [[getattr(fit, name) for name in columns] for fit in named.values()],
+        pd.Index(list(named)),
+        columns,
     )
     table.insert(5, "delta_aic", table["aic"] - table["aic"].min())
     return table if table["llf_error"].any() else table.drop(columns="llf_error")

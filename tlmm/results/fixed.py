@@ -19,7 +19,11 @@ class FixedEffects(Base):
 
     def _df(self, contrasts: Array) -> Array:
         """For combinations of the standardised fixed effects."""
-        return np.full(len(contrasts), np.inf) if self._df_method == "normal" else self._satterthwaite.df(contrasts)
+        return (
+            np.full(len(contrasts), np.inf)
+            if self._df_method == "normal"
+            else self._satterthwaite.df(contrasts)
+        )
 
     def _fixed_series(self, values: Array) -> pd.Series:
         return pd.Series(values, self._design.fixed_names, float, copy=True)
@@ -37,7 +41,9 @@ class FixedEffects(Base):
     @property
     def bse(self) -> pd.Series:
         """The standard errors of the fixed effects."""
-        return self._fixed_series(np.sqrt(np.diag(self._problem.units.cov_beta(self._estimate.cov_fixed))))
+        return self._fixed_series(
+            np.sqrt(np.diag(self._problem.units.cov_beta(self._estimate.cov_fixed)))
+        )
 
     @property
     def tvalues(self) -> pd.Series:
@@ -52,5 +58,7 @@ class FixedEffects(Base):
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """The fixed effects: ``estimate, se, df, statistic, pvalue, lower, upper``."""
         check_alpha(alpha)
-        tests = wald.t_tests(self.params.to_numpy(), self.bse.to_numpy(), self._df(self._problem.units.fixed), alpha)
+        tests = wald.t_tests(
+            self.params.to_numpy(), self.bse.to_numpy(), self._df(self._problem.units.fixed), alpha
+        )
         return pd.DataFrame(tests, self._design.fixed_names)

@@ -31,31 +31,52 @@ class Hypotheses(RowResults):
     def _hypotheses(self, hypotheses: Any, value: Any) -> tuple[Array, Array, list[Any]]:
         names = self._design.fixed_names
         texts = [hypotheses] if isinstance(hypotheses, str) else hypotheses
-        if isinstance(texts, list | tuple) and texts and all(isinstance(text, str) for text in texts):
+        if (
+            isinstance(texts, list | tuple)
+            and texts
+            and all(isinstance(text, str) for text in texts)
+        ):
             if value is not None:
-                raise ModelError("Write the value into the text, as in 'age = 0.5', and leave out value=.")
+                raise ModelError(
+                    "Write the value into the text, as in 'age = 0.5', and leave out value=."
+                )
             lines, values, labels = read_hypotheses(texts, names)
         else:
-            if isinstance(hypotheses, tuple) and len(hypotheses) == 2 and np.ndim(hypotheses[0]) and value is None:
+            if (
+                isinstance(hypotheses, tuple)
+                and len(hypotheses) == 2
+                and np.ndim(hypotheses[0])
+                and value is None
+            ):
                 hypotheses, value = hypotheses
             if isinstance(hypotheses, pd.Series | Mapping):
                 hypotheses = pd.DataFrame([dict(hypotheses)])
             if isinstance(hypotheses, pd.DataFrame):
                 if unknown := [name for name in hypotheses if name not in names]:
-                    raise ModelError(f"There is no coefficient {unknown[0]!r}. {suggestion(unknown[0], names)}")
+                    raise ModelError(
+                        f"There is no coefficient {unknown[0]!r}. {suggestion(unknown[0], names)}"
+                    )
                 hypotheses = hypotheses.reindex(columns=names, fill_value=0)
             try:
                 lines = np.atleast_2d(np.asarray(hypotheses, float))
-                values = np.broadcast_to(np.asarray(0 if value is None else value, float), len(lines))
+                values = np.broadcast_to(
+                    np.asarray(0 if value is None else value, float), len(lines)
+                )
             except (TypeError, ValueError):
                 lines = values = np.empty(0)
             if lines.shape[1:] != (len(names),) or not np.isfinite(lines).all():
                 raise ModelError(
                     f"A hypothesis is text, or a matrix of {len(names)} columns with a value for each row."
                 )
-            labels = list(hypotheses.index if isinstance(hypotheses, pd.DataFrame) else pd.RangeIndex(len(lines)))
+            labels = list(
+                hypotheses.index
+                if isinstance(hypotheses, pd.DataFrame)
+                else pd.RangeIndex(len(lines))
+            )
         if not lines.any(axis=1).all():
-            raise ModelError(f"The hypothesis {labels[lines.any(axis=1).argmin()]!r} holds no coefficient. Name one.")
+            raise ModelError(
+                f"The hypothesis {labels[lines.any(axis=1).argmin()]!r} holds no coefficient. Name one."
+            )
         return lines, values, labels
 
     def t_test(self, hypotheses: Any, value: Any = None, alpha: float = 0.05) -> pd.DataFrame:
@@ -71,7 +92,8 @@ class Hypotheses(RowResults):
         contrasts = lines @ self._problem.units.fixed
         se = np.sqrt((contrasts @ self._estimate.cov_fixed * contrasts).sum(axis=1))
         return pd.DataFrame(
-            wald.t_tests(lines @ self.params.to_numpy(), se, self._df(contrasts), alpha, values), labels
+            wald.t_tests(lines @ self.params.to_numpy(), se, self._df(contrasts), alpha, values),
+            labels,
         )
 
     def _joint_test(self, contrasts: Array, gap: Array) -> WaldTest:
@@ -106,11 +128,18 @@ class Hypotheses(RowResults):
                 columns = term.balanced[:, design.value_rows] * root * (design.response == k)
                 terms.append(term._replace(balanced=columns @ problem.X.T / problem.n_values))
                 owners.append(k)
-        contains = np.array([[a.factors > b.factors and a.numeric == b.numeric for b in terms] for a in terms])
+        contains = np.array(
+            [[a.factors > b.factors and a.numeric == b.numeric for b in terms] for a in terms]
+        )
         columns = [term.balanced for term in terms]
-        tests, beta = {}, self._estimate.point.beta - problem.units.standardise_beta(0 * problem.units.origin)
+        tests, beta = (
+            {},
+            self._estimate.point.beta - problem.units.standardise_beta(0 * problem.units.origin),
+        )
         for constant in (term.balanced[0] for term in terms if not term.factors):
-            beta[np.abs(constant).argmax()] = 0  # no test involves the intercept, whose size would cost digits
+            beta[np.abs(constant).argmax()] = (
+                0  # no test involves the intercept, whose size would cost digits
+            )
         lines = (
             (
                 anova.type_three(columns)
@@ -122,7 +151,9 @@ class Hypotheses(RowResults):
         )
         for term, k, contrasts in zip(terms, owners, lines, strict=True):
             if term.factors:
-                name = f"{design.responses[k]}:{term.name}" if len(design.responses) > 1 else term.name
+                name = (
+                    f"{design.responses[k]}:{term.name}" if len(design.responses) > 1 else term.name
+                )
                 tests[name] = list(vars(self._joint_test(contrasts, contrasts @ beta)).values())
         return pd.DataFrame.from_dict(tests, "index", columns=["F", "df_num", "df_den", "pvalue"])
 
@@ -139,20 +170,32 @@ class Hypotheses(RowResults):
                 )
         if not inner or len(set(outer + inner)) < len(outer + inner):
             raise ModelError("Name at least one factor, and name each only once.")
-        r, groups = len(design.responses), grid.groupby(outer + inner, sort=False).ngroup().to_numpy()
+        r, groups = (
+            len(design.responses),
+            grid.groupby(outer + inner, sort=False).ngroup().to_numpy(),
+        )
         labels = grid[outer + inner].drop_duplicates()
         order = np.lexsort([pd.factorize(labels[name])[0] for name in (outer + inner)[::-1]])
         labels, groups = labels.iloc[order], np.argsort(order)[groups]
         rows, _ = new.read_rows(design, grid, new.Needs())
-        targets = new.encode(design, rows, new.Needs()).averaged((groups[:, None] + len(labels) * np.arange(r)).ravel())
+        targets = new.encode(design, rows, new.Needs()).averaged(
+            (groups[:, None] + len(labels) * np.arange(r)).ravel()
+        )
         if r > 1:
-            labels = pd.concat([labels] * r, keys=design.responses, names=["response"]).reset_index(level=0)
+            labels = pd.concat([labels] * r, keys=design.responses, names=["response"]).reset_index(
+                level=0
+            )
         return targets, labels, len(grid[inner].drop_duplicates())
 
     def _tests_of(self, targets: predict.Targets, alpha: float) -> dict[str, Array]:
         check_alpha(alpha)
-        found, unit = (predict.predict(self._estimate, targets, spread=True), targets.unit * new.estimable(targets))
-        variance = (found.contrast * (self._estimate.cov_fixed @ found.contrast)).sum(axis=0) + found.effects
+        found, unit = (
+            predict.predict(self._estimate, targets, spread=True),
+            targets.unit * new.estimable(targets),
+        )
+        variance = (found.contrast * (self._estimate.cov_fixed @ found.contrast)).sum(
+            axis=0
+        ) + found.effects
         df = self._df(found.contrast.T)
         return wald.t_tests(targets.base + unit * found.mean, unit * np.sqrt(variance), df, alpha)
 
@@ -196,7 +239,10 @@ class Hypotheses(RowResults):
             raise ModelError(
                 f"{factor!r} has one value here. For a covariate, give some with at={{{factor!r}: [...]}}."
             )
-        names, tables = labels[_names(factor)].astype(str).agg(", ".join, axis=1).to_numpy(object), []
+        names, tables = (
+            labels[_names(factor)].astype(str).agg(", ".join, axis=1).to_numpy(object),
+            [],
+        )
         outer, keys = labels.drop(columns=_names(factor)), []
         for start in range(0, len(labels), count):
             first, second = start + np.array(np.triu_indices(count, 1))

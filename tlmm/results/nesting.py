@@ -26,12 +26,18 @@ def align(one: Design, other: Design) -> Array:
     for by_content in (False, True):  # the rows may have come in another order
         orders, values = [], []
         for design in (one, other):
-            response = np.argsort(np.argsort(design.responses))[design.response] if same_names else design.response
+            response = (
+                np.argsort(np.argsort(design.responses))[design.response]
+                if same_names
+                else design.response
+            )
             y, keys = design.y[design.response, design.value_rows], [design.value_rows]
             if by_content:
                 keys = [
                     *(
-                        design.by_value(design.rows.columns[name].values.astype(str).rank().to_numpy())
+                        design.by_value(
+                            design.rows.columns[name].values.astype(str).rank().to_numpy()
+                        )
                         for name in shared
                     ),
                     y,
@@ -52,12 +58,17 @@ def _columns(fit: Results) -> Array:
 
 
 def _within_span(lines: Array, basis: Array) -> bool:
-    return bool(np.abs(lines - lines @ basis.T @ basis).max(initial=0) <= 1e-7 * np.abs(lines).max(initial=0))
+    return bool(
+        np.abs(lines - lines @ basis.T @ basis).max(initial=0)
+        <= 1e-7 * np.abs(lines).max(initial=0)
+    )
 
 
 def _offset(fit: Results) -> Array:
     design = fit._design
-    return np.broadcast_to(design.blueprint.offset(design.frame, design.row, design.response), len(design.response))
+    return np.broadcast_to(
+        design.blueprint.offset(design.frame, design.row, design.response), len(design.response)
+    )
 
 
 def _log_volume(fit: Results) -> float:
@@ -71,15 +82,21 @@ def check_comparable(one: Results, other: Results) -> Array:
     """Returns `align`'s places."""
     for fit in (one, other):
         if not isinstance(fit, Results):
-            raise ModelError(f"Give fitted models, not a {type(fit).__name__}. Call tlmm.fit() first.")
+            raise ModelError(
+                f"Give fitted models, not a {type(fit).__name__}. Call tlmm.fit() first."
+            )
         fit._need_fit("Comparing likelihoods")
         if fit.model.prior is not None:
-            raise ModelError("A posterior mode does not maximise the likelihood. Compare fits without prior=.")
+            raise ModelError(
+                "A posterior mode does not maximise the likelihood. Compare fits without prior=."
+            )
     places = align(one._design, other._design)
     if one.reml != other.reml:
         raise ModelError("One fit is by REML and the other by ML. Fit both with the same reml=.")
     if one.reml:
-        same_span = len(one.params) == len(other.params) and _within_span(_columns(one)[:, places], _columns(other))
+        same_span = len(one.params) == len(other.params) and _within_span(
+            _columns(one)[:, places], _columns(other)
+        )
         if (
             not same_span
             or abs(_log_volume(one) - _log_volume(other)) > 1e-6
@@ -115,14 +132,19 @@ def _absorbed(small: Design, large: Design, places: Array) -> list[str]:
 
 def _knots(design: Design) -> dict[str, tuple[float, ...]]:
     """Each smooth's kind of basis, and its knots."""
-    curves = [curve for term in design.terms for curve in term.stack.builders if isinstance(curve, Curve)]
+    curves = [
+        curve for term in design.terms for curve in term.stack.builders if isinstance(curve, Curve)
+    ]
     return {curve.names[0]: (curve.basis.transform is None, *curve.basis.knots) for curve in curves}
 
 
 def _effects(fit: Results, skipped: Collection[str] = ()) -> list[list[tuple[frozenset[str], str]]]:
     """The random effects, in their correlated sets."""
     return [
-        [(frozenset(label.factor.columns if label.factor else [label.name]), label.columns[j]) for j in block]  # type: ignore[arg-type]
+        [
+            (frozenset(label.factor.columns if label.factor else [label.name]), label.columns[j])
+            for j in block
+        ]  # type: ignore[arg-type]
         for label, term in zip(fit._design.terms, fit._problem.terms, strict=True)
         for block in term.blocks
         if label.name not in skipped
@@ -162,20 +184,27 @@ def _shapes(smaller: Results, larger: Results, places: Array) -> tuple[bool, lis
             small.subjects.codes[places], large.subjects.codes
         ):
             return False, []
-        own = [problem.subjects.spread(problem.tails.codes(problem.n_subjects)) for problem in (small, large)]
+        own = [
+            problem.subjects.spread(problem.tails.codes(problem.n_subjects))
+            for problem in (small, large)
+        ]
         pairs = [(int(j), int(k)) for j, k in np.unique([own[0][places], own[1]], axis=1).T]
     within = b.is_student or a.law == b.law
     for j, k in pairs:
         within &= bool(b.free[k] or (not a.free[j] and a.values[j] == b.values[k]))
     for (i, k), (j, m) in combinations(pairs, 2):
         within &= k != m or bool(not a.free[i] and not a.free[j] and a.values[i] == a.values[j])
-    bound = {k for j, k in pairs if b.is_student and b.free[k] and not a.free[j] and not a.values[j]}
+    bound = {
+        k for j, k in pairs if b.is_student and b.free[k] and not a.free[j] and not a.values[j]
+    }
     return within, [larger._names[k - len(b.free)] for k in sorted(bound)]
 
 
 def nesting(smaller: Results, larger: Results, places: Array) -> Nesting:
     small, large = smaller._design, larger._design
-    shifted = np.vstack([_columns(smaller)[:, places], (_offset(smaller)[places] - _offset(larger))[None]])
+    shifted = np.vstack(
+        [_columns(smaller)[:, places], (_offset(smaller)[places] - _offset(larger))[None]]
+    )
     old, new = _effects(smaller, _absorbed(small, large, places)), _effects(larger)
     a, b = small.problem, large.problem
     levels = [p.occasions.cell // p.errors.n_responses for p in (a, b)]
@@ -183,7 +212,9 @@ def nesting(smaller: Results, larger: Results, places: Array) -> Nesting:
         levels[1] = levels[1] + b.errors.n_levels * b.occasions.time.astype(int)
     tails_within, boundaries = _shapes(smaller, larger, places)
     checks = {
-        "fixed effects": all(_within_span(line[None], basis) for basis in [_columns(larger)] for line in shifted),
+        "fixed effects": all(
+            _within_span(line[None], basis) for basis in [_columns(larger)] for line in shifted
+        ),
         "random effects": all(any(set(block) <= set(other) for other in new) for block in old),
         "smooths": _knots(small).items() <= _knots(large).items(),
         "error scales": is_constant_within(levels[0][places], levels[1])
@@ -194,9 +225,15 @@ def nesting(smaller: Results, larger: Results, places: Array) -> Nesting:
     }
     known = {effect for block in old for effect in block}
     added = [[effect for effect in block if effect not in known] for block in new]
-    boundaries += [f"the scale of {':'.join(sorted(term))}[{column}]" for block in added for term, column in block]
+    boundaries += [
+        f"the scale of {':'.join(sorted(term))}[{column}]"
+        for block in added
+        for term, column in block
+    ]
     if isinstance(large.options.correlation, CAR1) and small.options.correlation is None:
         boundaries.append("phi1")
     return Nesting(
-        [part for part, holds in checks.items() if not holds], boundaries, any(len(block) > 1 for block in added)
+        [part for part, holds in checks.items() if not holds],
+        boundaries,
+        any(len(block) > 1 for block in added),
     )

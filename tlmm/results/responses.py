@@ -35,10 +35,14 @@ class Responses(Intervals):
 
         It needs no second fit.
         """
-        estimate = self._exact("The score test", "tlmm.lrt() against a fit with correlation=tlmm.AR(1, ...)")
+        estimate = self._exact(
+            "The score test", "tlmm.lrt() against a fit with correlation=tlmm.AR(1, ...)"
+        )
         self._need_fit("The score test")
         if self.model.correlation is not None or self.model.prior is not None:
-            raise ModelError("The score test starts from a fit with no correlation and no prior. Use tlmm.lrt().")
+            raise ModelError(
+                "The score test starts from a fit with no correlation and no prior. Use tlmm.lrt()."
+            )
         problem = self._design.with_correlation(AR(1, time=time, step=step)).problem  # type: ignore[arg-type]
         null = to_point(problem, replace(self._values, serial=np.zeros(1)))
         statistic = score_statistic(Objective(problem, estimate.objective.reml), null)
@@ -49,7 +53,9 @@ class Responses(Intervals):
             )
         return ScoreTest(statistic, 1, float(special.chdtrc(1, statistic)))
 
-    def conditional(self, response: str, se: bool = False, alpha: float = 0.05) -> pd.Series | pd.DataFrame:
+    def conditional(
+        self, response: str, se: bool = False, alpha: float = 0.05
+    ) -> pd.Series | pd.DataFrame:
         """The regression of one response on the covariates and the other responses of the same row.
 
         It gives a Series of coefficients. With `se`, it gives the columns of `tidy`, by the delta method
@@ -57,7 +63,12 @@ class Responses(Intervals):
         """
         design, stack, names = self._design, self._design.blueprint.fixed, self._design.responses
         check_alpha(alpha)
-        if len(names) < 2 or design.terms or any(design.blueprint.offsets) or self._problem.tails.by_row:
+        if (
+            len(names) < 2
+            or design.terms
+            or any(design.blueprint.offsets)
+            or self._problem.tails.by_row
+        ):
             raise ModelError(
                 "conditional() needs several responses, jointly t or normal, with no random term or offset. "
                 "Otherwise use impute() or marginal_correlation()."
@@ -66,7 +77,9 @@ class Responses(Intervals):
             raise ModelError(f"There is no response {response!r}. {suggestion(response, names)}")
         owner, k = stack.labelled([k for k, _ in stack.pieces]), names.index(response)
         codes, covariates = pd.factorize(
-            pd.Index([name[len(names[j]) + 1 :] for name, j in zip(stack.names, owner, strict=True)])
+            pd.Index(
+                [name[len(names[j]) + 1 :] for name, j in zip(stack.names, owner, strict=True)]
+            )
         )
         means = np.zeros((len(names), len(covariates)))
         means[owner, codes] = self._values.beta
@@ -81,11 +94,16 @@ class Responses(Intervals):
             self._values.beta, np.array([owner, codes]), self._values.sigma, entries, doubts, k
         )
         return pd.DataFrame(
-            wald.t_tests(estimate, np.sqrt(np.diag(covariance)), np.full(len(labels), np.inf), alpha), labels
+            wald.t_tests(
+                estimate, np.sqrt(np.diag(covariance)), np.full(len(labels), np.inf), alpha
+            ),
+            labels,
         )
 
     def marginal_correlation(
-        self, time: Hashable | None = None, at: Sequence[float] | Mapping[Hashable, Any] | None = None
+        self,
+        time: Hashable | None = None,
+        at: Sequence[float] | Mapping[Hashable, Any] | None = None,
     ) -> pd.DataFrame:
         """The correlation of each pair of responses on one occasion, from the random effects and the errors.
 
@@ -99,9 +117,13 @@ class Responses(Intervals):
         """
         design, r = self._design, len(self._design.responses)
         if r < 2:
-            raise ModelError("marginal_correlation() needs several responses, as in y1 + y2 ~ time + (time | subject).")
+            raise ModelError(
+                "marginal_correlation() needs several responses, as in y1 + y2 ~ time + (time | subject)."
+            )
         if self._problem.tails.by_row:
-            raise ModelError("marginal_correlation() needs one nu for effects and errors. Use StudentT or Normal.")
+            raise ModelError(
+                "marginal_correlation() needs one nu for effects and errors. Use StudentT or Normal."
+            )
         grid, index = time_grid(design, time, at)
         needs = new.Needs(errors=True)
         targets = new.encode(design, new.read_rows(design, grid, needs)[0], needs)
@@ -115,7 +137,8 @@ class Responses(Intervals):
             loadings = term.times(own.factor).Z.reshape(term.width, -1, r)
             scale = scale + np.einsum("qnj,qnk->njk", loadings, loadings)
         pairs = {
-            f"{design.responses[j]}, {design.responses[k]}": scale[:, j, k] / np.sqrt(scale[:, j, j] * scale[:, k, k])
+            f"{design.responses[j]}, {design.responses[k]}": scale[:, j, k]
+            / np.sqrt(scale[:, j, j] * scale[:, k, k])
             for j, k in combinations(range(r), 2)
         }
         return pd.DataFrame(pairs, index)

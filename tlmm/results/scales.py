@@ -36,7 +36,9 @@ class Scales(FixedEffects):
     def random_scale(self) -> dict[str, pd.DataFrame]:
         """The scale matrix of each random term. For the t, the covariance is nu / (nu - 2) times this."""
         pairs = zip(self._design.terms, self._values.psi, strict=True)
-        return {term.name: pd.DataFrame(psi.copy(), term.columns, term.columns) for term, psi in pairs}
+        return {
+            term.name: pd.DataFrame(psi.copy(), term.columns, term.columns) for term, psi in pairs
+        }
 
     @property
     def error_scale(self) -> float | pd.Series | pd.DataFrame:
@@ -47,7 +49,11 @@ class Scales(FixedEffects):
         values, levels, names = self._values, self._design.levels, self._design.responses
         if len(names) == 1:
             scales = values.sigma[0] * values.multipliers
-            return float(scales[0]) if levels is None else pd.Series(scales, levels.labels, name="error_scale")
+            return (
+                float(scales[0])
+                if levels is None
+                else pd.Series(scales, levels.labels, name="error_scale")
+            )
         index = names if levels is None else pd.MultiIndex.from_product([levels.labels, names])
         return pd.DataFrame(np.kron(values.multipliers[:, None], values.sigma), index, names)
 
@@ -67,7 +73,11 @@ class Scales(FixedEffects):
         for k, kind in enumerate(self._kinds):
             if kind.kind == "psi" and self._singular_terms[kind.term]:
                 reach = np.abs(self._problem.units.random[kind.term]).sum(axis=1)
-                size = reach[kind.row] * reach[kind.column] * self._estimate.point.scales[kind.term].roots.max() ** 2
+                size = (
+                    reach[kind.row]
+                    * reach[kind.column]
+                    * self._estimate.point.scales[kind.term].roots.max() ** 2
+                )
                 values[k] *= abs(values[k]) > 1e-28 * size
         return values
 
@@ -79,10 +89,20 @@ class Scales(FixedEffects):
         return np.append(np.ones(len(self._kinds) - len(shown), bool), shown)
 
     def _statuses(self) -> Array:
-        tails, shape, first = (self._problem.tails, self._values.shape, len(self._kinds) - len(self._values.shape))
-        status = np.where(np.diag(self._estimate.cov_components) > 0, "", "not determined").astype(object)
+        tails, shape, first = (
+            self._problem.tails,
+            self._values.shape,
+            len(self._kinds) - len(self._values.shape),
+        )
+        status = np.where(np.diag(self._estimate.cov_components) > 0, "", "not determined").astype(
+            object
+        )
         for k, kind in enumerate(self._kinds):
-            if kind.kind == "psi" and self._singular_terms[kind.term] and (not self._components[k] or status[k]):
+            if (
+                kind.kind == "psi"
+                and self._singular_terms[kind.term]
+                and (not self._components[k] or status[k])
+            ):
                 status[k] = "boundary"
         status[first:][(shape <= tails.bounds.lower) | (shape >= tails.bounds.upper)] = "boundary"
         status[first:][~tails.free] = "fixed"
@@ -108,11 +128,20 @@ class Scales(FixedEffects):
             if kind.is_variance:
                 root[k] = np.sqrt(values[k])
             elif kind.kind in ("psi", "sigma"):
-                both = values[place[kind._replace(row=kind.column)]] * values[place[kind._replace(column=kind.row)]]
+                both = (
+                    values[place[kind._replace(row=kind.column)]]
+                    * values[place[kind._replace(column=kind.row)]]
+                )
                 correlation[k] = np.clip(values[k] / np.sqrt(both), -1, 1) if both else np.nan
             elif kind.kind == "shape" and self._problem.tails.is_student:
                 se[k] *= estimate[k] ** 2
-        table = {"estimate": estimate, "se": se, "root": root, "correlation": correlation, "status": status}
+        table = {
+            "estimate": estimate,
+            "se": se,
+            "root": root,
+            "correlation": correlation,
+            "status": status,
+        }
         return pd.DataFrame(table, self._names[-len(kinds) :])[self._shown]
 
     def variances(self) -> pd.DataFrame:
@@ -132,19 +161,33 @@ class Scales(FixedEffects):
             kind, value = self._kinds[k], self._components[k]
             own = factor[[int(kind.kind == "psi")]] if problem.tails.by_row else factor
             row = value * own if value else np.zeros(len(own))
-            rows.append(np.where(occurs[kind.row, : len(own)], row, np.nan) if kind.kind == "level" else row)
+            rows.append(
+                np.where(occurs[kind.row, : len(own)], row, np.nan) if kind.kind == "level" else row
+            )
         return pd.DataFrame(
-            rows, self._names[-len(self._kinds) :][chosen], ["variance"] if levels is None else levels.labels
+            rows,
+            self._names[-len(self._kinds) :][chosen],
+            ["variance"] if levels is None else levels.labels,
         )
 
     def _shares(self, scales: bool) -> pd.DataFrame:
         """For each response, the variance of the population curve, of each grouping factor and of the errors."""
         design, problem, estimate = self._design, self._problem, self._estimate
         variances, curve = row_variances(problem, estimate.point, scales), self._population_mean()
-        parts = {term.name: line for term, line in zip(design.terms, variances, strict=False) if term.factor}
-        means = pd.DataFrame(np.array([*parts.values(), variances[-1]]).T).groupby(design.response).mean()
+        parts = {
+            term.name: line
+            for term, line in zip(design.terms, variances, strict=False)
+            if term.factor
+        }
+        means = (
+            pd.DataFrame(np.array([*parts.values(), variances[-1]]).T)
+            .groupby(design.response)
+            .mean()
+        )
         spread = pd.Series(curve).groupby(design.response).var()
-        return pd.DataFrame(np.column_stack([spread, means]), design.responses, ["fixed", *parts, "errors"])
+        return pd.DataFrame(
+            np.column_stack([spread, means]), design.responses, ["fixed", *parts, "errors"]
+        )
 
     def _population_mean(self) -> Array:
         """The fixed effects, offsets and smooths at each observed value."""
@@ -163,20 +206,29 @@ class Scales(FixedEffects):
         """
         shares = self._shares(scales)
         total = shares.sum(axis=1)
-        table = pd.DataFrame({"marginal": shares.iloc[:, 0] / total, "conditional": 1 - shares.iloc[:, -1] / total})
+        table = pd.DataFrame(
+            {"marginal": shares.iloc[:, 0] / total, "conditional": 1 - shares.iloc[:, -1] / total}
+        )
         return table.iloc[0] if len(table) == 1 else table
 
     def icc(self, scales: bool = False) -> pd.Series | pd.DataFrame:
         """The adjusted intraclass correlation of each grouping factor: its share of r + e, as in `r_squared`."""
-        shares = self._shares(scales or (self._problem.tails.group is None and not self._problem.tails.by_row))
+        shares = self._shares(
+            scales or (self._problem.tails.group is None and not self._problem.tails.by_row)
+        )
         table = shares.iloc[:, 1:-1].div(shares.iloc[:, 1:].sum(axis=1), axis=0)
         if table.empty:
-            raise ModelError("The ICC needs a random term on a grouping factor. Add one, such as (1 | subject).")
+            raise ModelError(
+                "The ICC needs a random term on a grouping factor. Add one, such as (1 | subject)."
+            )
         return table.iloc[0] if len(table) == 1 else table
 
     def _nu_bound_note(self) -> str | None:
         tails = self._problem.tails
-        if not tails.is_student or not (tails.free & (self._estimate.point.shape >= tails.bounds.upper)).any():
+        if (
+            not tails.is_student
+            or not (tails.free & (self._estimate.point.shape >= tails.bounds.upper)).any()
+        ):
             return None
         return (
             f"nu is at its lower bound of {SMALLEST_NU}, where the likelihood has spikes. Look for gross errors, or "

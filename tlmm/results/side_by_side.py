@@ -22,7 +22,9 @@ def _cells(fit: Results, show: str, alpha: float, digits: int) -> tuple[Cells, C
             return number(estimate, digits), f"({status})"
         if limits is None:
             return number(estimate, digits), Number(f"({number(se, digits)})")
-        return number(estimate, digits), Number(f"[{', '.join(number(limit, digits) for limit in limits.loc[name])}]")
+        return number(estimate, digits), Number(
+            f"[{', '.join(number(limit, digits) for limit in limits.loc[name])}]"
+        )
 
     scales: Cells = {}
     others: Cells = {}
@@ -85,15 +87,27 @@ def table(
         sections.append(Section(title, rows))
     criteria = [_criteria(fit) for fit in named.values()]
     sections.append(
-        Section("", [[str(rename.get(name, name)), *(own[name] for own in criteria)] for name in criteria[0]])
+        Section(
+            "",
+            [
+                [str(rename.get(name, name)), *(own[name] for own in criteria)]
+                for name in criteria[0]
+            ],
+        )
     )
     for name in rename:
         if name not in (choices := [*known, *criteria[0]]):
-            raise ModelError(f"The table has no row {name!r} to rename. {suggestion(name, choices)}")
+            raise ModelError(
+                f"The table has no row {name!r} to rename. {suggestion(name, choices)}"
+            )
     notes = [
-        "Standard errors in parentheses." if show == "se" else f"{100 * (1 - alpha):g}% Wald intervals in brackets."
+        "Standard errors in parentheses."
+        if show == "se"
+        else f"{100 * (1 - alpha):g}% Wald intervals in brackets."
     ]
     if heavy:
-        notes.append(scale_note(heavy) + " For a normal fit they are the same." * (len(heavy) < len(named)))
+        notes.append(
+            scale_note(heavy) + " For a normal fit they are the same." * (len(heavy) < len(named))
+        )
     warnings = [f"{name}: {warning}" for name, fit in named.items() for warning in warnings_of(fit)]
     return Report(warnings=warnings, tables=[Table(["", *map(str, named)], sections)], notes=notes)

@@ -43,7 +43,12 @@ def _grouping(fit: Checks) -> str:
     named = [f"{name} ({count:,})" for name, count in sizes.items()]
     if not fit._problem.nested:
         return (" crossed with " if design.hierarchy.crossed else " within ").join(named) or "none"
-    if len(named) > 1 and not fit._problem.tails.is_normal and not fit._problem.tails.by_row and subject is not None:
+    if (
+        len(named) > 1
+        and not fit._problem.tails.is_normal
+        and not fit._problem.tails.by_row
+        and subject is not None
+    ):
         return f"{' within '.join(named)}; one weight for each {subject.name}"
     return " within ".join(named) or "each row is a subject"
 
@@ -68,7 +73,9 @@ def _facts(fit: Checks) -> list[tuple[str, str]]:
     likelihood = "cannot be estimated well"
     if not np.isnan(llf):
         error = f" (Monte Carlo error {fit.llf_error:.2g})" if fit.llf_error else ""
-        likelihood = f"{llf:.3f}{error}, AIC {fit.aic:.1f}, BIC {fit.bic:.1f}, {fit.n_params} parameters"
+        likelihood = (
+            f"{llf:.3f}{error}, AIC {fit.aic:.1f}, BIC {fit.bic:.1f}, {fit.n_params} parameters"
+        )
     facts = [
         ("Formula", formula if isinstance(formula, str) else "; ".join(formula)),
         ("Observations", f"{fit.nobs:,}{rows}" + (f" ({dropped})" if fit.n_dropped else "")),
@@ -81,10 +88,23 @@ def _facts(fit: Checks) -> list[tuple[str, str]]:
 
 def _fixed_table(fit: Checks, alpha: float, digits: int) -> Table:
     with_df, level = fit._df_method != "normal", f"{100 * (1 - alpha):g}%"
-    header = ["Fixed effects", "Estimate", "SE", *(["df", "t"] if with_df else ["z"]), "p", f"{level} lower", "upper"]
+    header = [
+        "Fixed effects",
+        "Estimate",
+        "SE",
+        *(["df", "t"] if with_df else ["z"]),
+        "p",
+        f"{level} lower",
+        "upper",
+    ]
     rows: list[list[str]] = [
         [
-            *(name, number(row["estimate"], digits), number(row["se"], digits), *[fixed(row["df"], 1)] * with_df),
+            *(
+                name,
+                number(row["estimate"], digits),
+                number(row["se"], digits),
+                *[fixed(row["df"], 1)] * with_df,
+            ),
             *(
                 fixed(row["statistic"], 2),
                 pvalue(row["pvalue"]),
@@ -98,7 +118,11 @@ def _fixed_table(fit: Checks, alpha: float, digits: int) -> Table:
 
 
 def is_scale(fit: Checks) -> list[bool]:
-    return [kind.kind not in ("serial", "shape") for kind, shown in zip(fit._kinds, fit._shown, strict=True) if shown]
+    return [
+        kind.kind not in ("serial", "shape")
+        for kind, shown in zip(fit._kinds, fit._shown, strict=True)
+        if shown
+    ]
 
 
 def _component_tables(fit: Checks, digits: int) -> list[Table]:
@@ -107,20 +131,33 @@ def _component_tables(fit: Checks, digits: int) -> list[Table]:
     for (name, row), scale in zip(table.iterrows(), is_scale(fit), strict=True):
         cells = [name, number(row["estimate"], digits), row["status"] or number(row["se"], digits)]
         if scale:
-            scales.append([*cells, number(row["root"], digits), *[fixed(row["correlation"], 3)] * paired])
+            scales.append(
+                [*cells, number(row["root"], digits), *[fixed(row["correlation"], 3)] * paired]
+            )
         else:
             others.append(cells)
     title, root = ("Variances", "SD") if has_variances(fit) else ("Scales", "Root")
-    tables = [Table([title, "Estimate", "SE", root, *["Correlation"] * paired], [Section("", scales)])]
-    return tables + [Table(["Other parameters", "Estimate", "SE"], [Section("", others)])] * bool(others)
+    tables = [
+        Table([title, "Estimate", "SE", root, *["Correlation"] * paired], [Section("", scales)])
+    ]
+    return tables + [Table(["Other parameters", "Estimate", "SE"], [Section("", others)])] * bool(
+        others
+    )
 
 
 def scale_note(fits: Sequence[Checks]) -> str:
-    note, tails = "Scales are in squared units, but are not variances", [fit._problem.tails for fit in fits]
+    note, tails = (
+        "Scales are in squared units, but are not variances",
+        [fit._problem.tails for fit in fits],
+    )
     if not all(own.is_student for own in tails):
         return f"{note}."
     note += ": the variance is nu / (nu - 2) times the scale"
-    note += ", or infinite for a nu of 2 or less." if any((fit._values.shape >= 0.5).any() for fit in fits) else "."
+    note += (
+        ", or infinite for a nu of 2 or less."
+        if any((fit._values.shape >= 0.5).any() for fit in fits)
+        else "."
+    )
     if any(fit._problem.tails.by_row and fit._design.terms for fit in fits):
         note += " With a t on every row, random effects go by nu_random, which is infinite unless it is shown."
     return note
@@ -130,14 +167,22 @@ def _notes(fit: Checks) -> list[str]:
     estimate, tails, stack = fit._estimate, fit._problem.tails, fit._design.blueprint.fixed
     if isinstance(estimate, ExactEstimate):
         source = (
-            "the sandwich, by subject" if estimate.cov_type == "sandwich" else f"the {estimate.cov_type} information"
+            "the sandwich, by subject"
+            if estimate.cov_type == "sandwich"
+            else f"the {estimate.cov_type} information"
         )
     else:
         source = "the observed information, by Louis's method"
-    tests = "z tests" if fit._df_method == "normal" else "t tests with Satterthwaite's degrees of freedom"
+    tests = (
+        "z tests"
+        if fit._df_method == "normal"
+        else "t tests with Satterthwaite's degrees of freedom"
+    )
     notes = [f"Standard errors from {source}; {tests}."]
     if fit._design.has_idle_groups:
-        notes.append(f"The model has no random effects: rows of one {fit._design.options.groups} are uncorrelated.")
+        notes.append(
+            f"The model has no random effects: rows of one {fit._design.options.groups} are uncorrelated."
+        )
     if not has_variances(fit):
         notes.append(scale_note([fit]))
     if isinstance(estimate, MonteCarloEstimate) and fit.algorithm:
@@ -147,34 +192,55 @@ def _notes(fit: Checks) -> list[str]:
     if tails.is_student and (tails.free & (estimate.point.shape == 0)).any() and fit.algorithm:
         notes.append("An infinite nu means that the normal distribution fits best there.")
     if any(fit._singular_terms):
-        names = ", ".join(term.name for term, flat in zip(fit._design.terms, fit._singular_terms, strict=True) if flat)
-        notes.append(f"Singular fit: for {names}, a scale is zero or a correlation is 1 or -1. This is a valid answer.")
+        names = ", ".join(
+            term.name
+            for term, flat in zip(fit._design.terms, fit._singular_terms, strict=True)
+            if flat
+        )
+        notes.append(
+            f"Singular fit: for {names}, a scale is zero or a correlation is 1 or -1. This is a valid answer."
+        )
     if fit._problem.errors_are_singular(estimate.point.errors):
-        notes.append("Singular fit: some errors are perfectly correlated. A simpler structure would do as well.")
+        notes.append(
+            "Singular fit: some errors are perfectly correlated. A simpler structure would do as well."
+        )
     if fit.algorithm and fit._errors_vanish():
         notes.append("An error scale is zero but for rounding: its maximum is on the boundary.")
     if (fit._statuses() == "not determined").any():
         notes.append("The data do not determine some parameters, whose values are then arbitrary.")
     if stack.kept is not None:
-        notes.append(f"Dropped as aliased: {', '.join(name for name in stack.all_names if name not in stack.names)}.")
+        notes.append(
+            f"Dropped as aliased: {', '.join(name for name in stack.all_names if name not in stack.names)}."
+        )
     if len(estimate.run.modes) > 1:
-        notes.append(f"The likelihood has at least {len(estimate.run.modes)} maxima, and this is the highest found.")
+        notes.append(
+            f"The likelihood has at least {len(estimate.run.modes)} maxima, and this is the highest found."
+        )
     return notes
 
 
 def warnings_of(fit: Checks) -> list[str]:
     trouble = fit._estimate.run.trouble
-    failed = [f"WARNING: the fit did not converge: {trouble}. Do not trust these estimates."] if trouble else []
+    failed = (
+        [f"WARNING: the fit did not converge: {trouble}. Do not trust these estimates."]
+        if trouble
+        else []
+    )
     return failed + ([f"WARNING: {note}"] if (note := fit._nu_bound_note()) else [])
 
 
 def summary(fit: Checks, alpha: float, digits: int) -> Report:
     check_count("digits", digits, least=0)
     try:
-        tables = [_fixed_table(fit, alpha, digits)] * bool(fit._design.fixed_names) + _component_tables(fit, digits)
+        tables = [_fixed_table(fit, alpha, digits)] * bool(
+            fit._design.fixed_names
+        ) + _component_tables(fit, digits)
         notes = _notes(fit)
     except np.linalg.LinAlgError:
         if fit.converged:
             raise
-        tables, notes = ([], ["The information matrix is singular here, so there are no standard errors to show."])
+        tables, notes = (
+            [],
+            ["The information matrix is singular here, so there are no standard errors to show."],
+        )
     return Report(_title(fit), warnings_of(fit), _facts(fit), tables, notes)
