@@ -8,8 +8,12 @@ import numpy as np
 
 from tlmm.algorithms import driver, names, starts
 from tlmm.algorithms.algorithm import Algorithm, Run
-from tlmm.algorithms.mcecm import MonteCarloECM
+from tlmm.algorithms.papers.staudenmayer.latent import LatentModel
+from tlmm.algorithms.papers.staudenmayer.mcecm import MonteCarloECM
 from tlmm.covariance.structure import Correlation
+from tlmm.design import degenerate, stated
+from tlmm.design.arrays import as_formula
+from tlmm.design.design import Design, Options
 from tlmm.errors import (
     ConvergenceWarning,
     ModelError,
@@ -23,11 +27,7 @@ from tlmm.errors import (
     warn,
 )
 from tlmm.families.options import AnyFamily, StudentT
-from tlmm.formula import degenerate, stated
-from tlmm.formula.arrays import as_formula
-from tlmm.formula.design import Design, Options
 from tlmm.inference.estimate import Estimate, ExactEstimate, MonteCarloEstimate
-from tlmm.likelihood.latent import LatentModel
 from tlmm.likelihood.objective import Objective
 from tlmm.likelihood.point import Point
 from tlmm.likelihood.priors import BoundPrior, Prior

@@ -11,9 +11,9 @@ from scipy import optimize, special, stats
 
 import tlmm
 from tests.models import DATA, NORMAL
-from tlmm._arrays import jacobian
 from tlmm.algorithms import MonteCarloECM
-from tlmm.inference import importance
+from tlmm.algorithms.papers.staudenmayer import importance
+from tlmm.linalg.arrays import jacobian
 
 GROWTH = tlmm.datasets.load("orthodont").assign(
     t=lambda d: d["age"] - 11, w=lambda d: d["age"] / 10

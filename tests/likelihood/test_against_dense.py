@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose
 import tlmm
 from tests.dense import Dense
 from tests.models import DATA, SPECS
-from tlmm._arrays import jacobian
 from tlmm.algorithms.algorithm import Run
 from tlmm.algorithms.starts import moment_start
 from tlmm.inference.estimate import ExactEstimate
@@ -17,6 +16,7 @@ from tlmm.likelihood import reduced
 from tlmm.likelihood.information import expected_information
 from tlmm.likelihood.objective import Objective
 from tlmm.likelihood.rowwise import RowKernel
+from tlmm.linalg.arrays import jacobian
 
 every_model = pytest.mark.parametrize("name", SPECS)
 

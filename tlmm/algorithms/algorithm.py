@@ -4,10 +4,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import ClassVar, Protocol, runtime_checkable
 
-from tlmm._arrays import Array
 from tlmm.errors import check_choice
 from tlmm.likelihood.objective import Objective
 from tlmm.likelihood.point import Point
+from tlmm.linalg.arrays import Array
 
 STOPPING_RULES = ("likelihood", "parameters", "relative")
 

@@ -6,7 +6,6 @@ from itertools import islice
 
 import numpy as np
 
-from tlmm._arrays import Array
 from tlmm.algorithms.algorithm import STOPPING_RULES, Algorithm, Run, Stalled
 from tlmm.algorithms.newton import Newton, approach, climb, shortfall
 from tlmm.algorithms.progress import tracked
@@ -16,6 +15,7 @@ from tlmm.likelihood.objective import Objective
 from tlmm.likelihood.point import Point, Scale
 from tlmm.likelihood.problem import Problem
 from tlmm.likelihood.values import parameters
+from tlmm.linalg.arrays import Array
 
 _SAME_MODE = (
     1e-3  # objectives this close are one height, and a point this close to the top has converged

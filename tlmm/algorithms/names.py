@@ -3,10 +3,10 @@
 from typing import Any
 
 from tlmm.algorithms.algorithm import Algorithm
-from tlmm.algorithms.em import ECM, ECME, EM, PXEM, ECMEMarginal, ECMEScoring
-from tlmm.algorithms.mcecm import MonteCarloECM
 from tlmm.algorithms.newton import Newton
-from tlmm.algorithms.van_dyk import VanDyk
+from tlmm.algorithms.papers.em import ECM, ECME, EM, PXEM, ECMEMarginal, ECMEScoring
+from tlmm.algorithms.papers.staudenmayer.mcecm import MonteCarloECM
+from tlmm.algorithms.papers.van_dyk import VanDyk
 from tlmm.errors import ModelError, listing, suggestion
 from tlmm.likelihood.objective import Objective
 from tlmm.likelihood.problem import Problem

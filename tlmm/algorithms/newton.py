@@ -8,11 +8,11 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from tlmm._arrays import Array, scaled_eigen
 from tlmm.algorithms.algorithm import Stalled
 from tlmm.likelihood.chart import Chart
 from tlmm.likelihood.objective import Objective
 from tlmm.likelihood.point import Point
+from tlmm.linalg.arrays import Array, scaled_eigen
 
 _LONGEST_STEP = 2.5  # in a chart's coordinates, for all but the fixed effects
 _UNRESOLVED = 1e-5  # a predicted gain this small may be lost in rounding

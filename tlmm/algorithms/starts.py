@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from tlmm._arrays import Array, symmetric_root
 from tlmm.errors import ModelError
 from tlmm.likelihood import reduced
 from tlmm.likelihood.chart import Chart
 from tlmm.likelihood.point import Point, Scale
 from tlmm.likelihood.problem import Problem
+from tlmm.linalg.arrays import Array, symmetric_root
 
 
 def robust_spread(values: Array) -> float:

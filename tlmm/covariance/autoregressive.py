@@ -5,9 +5,9 @@ from typing import ClassVar
 
 import numpy as np
 
-from tlmm._arrays import Array
 from tlmm.covariance.structure import TimeAxis
 from tlmm.errors import ModelError, check_count, check_positive
+from tlmm.linalg.arrays import Array
 
 LARGEST_ORDER = 24
 _FIRST_GUESS = 0.3  # the correlation between neighbouring rows that a search starts from

@@ -5,8 +5,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from tlmm._arrays import Array
 from tlmm.covariance.structure import TimeAxis
+from tlmm.linalg.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -10,9 +10,9 @@ from functools import cached_property
 
 import numpy as np
 
-from tlmm._arrays import Array, jacobian
 from tlmm.covariance.structure import Correlation, TimeAxis
 from tlmm.covariance.unstructured import correlation_matrix, correlation_theta
+from tlmm.linalg.arrays import Array, jacobian
 
 
 @dataclass(frozen=True, eq=False)

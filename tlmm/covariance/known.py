@@ -5,9 +5,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from tlmm._arrays import Array, ranges
 from tlmm.covariance.structure import TimeAxis
 from tlmm.errors import ModelError
+from tlmm.linalg.arrays import Array, ranges
 
 
 class Known:

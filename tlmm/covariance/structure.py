@@ -4,7 +4,7 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Protocol, runtime_checkable
 
-from tlmm._arrays import Array
+from tlmm.linalg.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)

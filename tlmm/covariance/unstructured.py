@@ -6,9 +6,9 @@ from typing import ClassVar
 
 import numpy as np
 
-from tlmm._arrays import Array
 from tlmm.covariance.structure import TimeAxis
 from tlmm.errors import ModelError
+from tlmm.linalg.arrays import Array
 
 MOST_TIMES = 30
 

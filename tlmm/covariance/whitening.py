@@ -10,9 +10,9 @@ from itertools import product
 import numpy as np
 from scipy.linalg import lapack
 
-from tlmm._arrays import Array
 from tlmm.covariance.errors import ErrorModel
 from tlmm.covariance.windows import Patterns, Windows
+from tlmm.linalg.arrays import Array
 
 
 def _multiply(band: Array, values: Array, transpose: bool = False) -> Array:

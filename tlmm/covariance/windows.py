@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tlmm._arrays import Array, ranges, run_lengths, run_starts
 from tlmm.covariance.errors import ErrorModel, Occasions
 from tlmm.covariance.structure import memory_of
 from tlmm.errors import ModelError
+from tlmm.linalg.arrays import Array, ranges, run_lengths, run_starts
 
 LONGEST_WINDOW = 1000
 MOST_ENTRIES = 100_000_000

@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from tlmm._arrays import Array
 from tlmm.algorithms import driver
-from tlmm.algorithms.mcecm import MonteCarloECM
+from tlmm.algorithms.papers.staudenmayer.latent import LatentModel
+from tlmm.algorithms.papers.staudenmayer.mcecm import MonteCarloECM
 from tlmm.families.options import IndependentT, StudentT, tails_of
 from tlmm.families.tails import NORMAL, Tails
 from tlmm.inference.estimate import Estimate, ExactEstimate, MonteCarloEstimate
-from tlmm.likelihood.latent import LatentModel
 from tlmm.likelihood.objective import Objective
 from tlmm.likelihood.problem import Problem
+from tlmm.linalg.arrays import Array
 
 
 def _fit(problem: Problem, reml: bool) -> Estimate:

@@ -8,9 +8,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tlmm._arrays import Array
 from tlmm.inference.estimate import Estimate
 from tlmm.likelihood.rowwise import Conditional
+from tlmm.linalg.arrays import Array
 
 _SIMULATED_VALUES = 2_000_000
 

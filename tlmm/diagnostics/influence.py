@@ -4,10 +4,10 @@ from functools import partial
 
 import numpy as np
 
-from tlmm._arrays import Array
 from tlmm.inference.estimate import Estimate, ExactEstimate
 from tlmm.inference.resampling import in_parallel, refit_parameters
 from tlmm.likelihood.values import component_slopes, parameters
+from tlmm.linalg.arrays import Array
 
 
 def _without(estimate: Estimate, subject: int) -> Array:

@@ -3,12 +3,12 @@
 import numpy as np
 from scipy import special
 
-from tlmm._arrays import Array
+from tlmm.algorithms.papers.staudenmayer.latent import weights_of
 from tlmm.families.student import STUDENT
 from tlmm.inference.estimate import Estimate, ExactEstimate, MonteCarloEstimate
 from tlmm.inference.wald import holm
-from tlmm.likelihood.latent import weights_of
 from tlmm.likelihood.rowwise import Conditional, make_solver
+from tlmm.linalg.arrays import Array
 
 
 def _leverages(state: Conditional, stretch: float = 1.0) -> Array:

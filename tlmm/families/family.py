@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
-from tlmm._arrays import Array
+from tlmm.linalg.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from tlmm._arrays import Array
 from tlmm.errors import ModelError
 from tlmm.families.family import Family, Information, Slopes
+from tlmm.linalg.arrays import Array
 
 _STEP = 1e-4
 _LOG_GRID = np.sinh(np.linspace(-5.0, 5.0, 4001))  # log(distance / size), finest where the mass is

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from tlmm._arrays import Array
 from tlmm.errors import ModelError, check_positive, listing
 from tlmm.families.family import Family, Shape
 from tlmm.families.numerical import NumericalLaw
 from tlmm.families.student import KAPPA, STUDENT
 from tlmm.families.tails import NORMAL, Tails
+from tlmm.linalg.arrays import Array
 
 
 @dataclass(frozen=True)

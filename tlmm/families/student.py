@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from tlmm._arrays import Array
 from tlmm.families.family import Information, Shape, Slopes
+from tlmm.linalg.arrays import Array
 
 SMALLEST_NU = 0.2
 """The lower bound of an estimated nu. Below it the likelihood has spikes on single subjects."""

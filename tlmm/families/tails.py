@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from tlmm._arrays import Array
 from tlmm.families.family import Information, Law, Shape, Slopes
 from tlmm.families.student import STUDENT, StudentLaw, reciprocal
+from tlmm.linalg.arrays import Array
 
 EVERYONE = slice(None)
 

@@ -1,1 +1,1 @@
-"""From a formula and a data frame to arrays and their labels."""
+"""From text to terms, transforms and splines."""

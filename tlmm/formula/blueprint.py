@@ -8,12 +8,12 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
-from tlmm._arrays import Array
 from tlmm.errors import FormulaError, ModelError, check_choice
 from tlmm.formula.matrices import Expression, Matrix
 from tlmm.formula.parse import Bar, Span, column_name, parse
 from tlmm.formula.scope import Scope
 from tlmm.formula.splines import PenalisedBasis
+from tlmm.linalg.arrays import Array
 
 MOST_RESPONSES = 30
 

@@ -18,10 +18,10 @@ from formulaic.utils.constraints import LinearConstraints
 from formulaic.utils.stateful_transforms import stateful_eval
 from scipy.linalg import helmert
 
-from tlmm._arrays import Array
 from tlmm.errors import DataError, FormulaError, ModelError, TlmmError, listing, warn
 from tlmm.formula.scope import Scope
 from tlmm.formula.splines import MOST_KNOTS, ns
+from tlmm.linalg.arrays import Array
 
 MOST_COLUMNS = 1000
 MOST_CELLS = 250_000_000

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from tlmm.data.columns import unknown_column
 from tlmm.errors import FormulaError, TlmmError, suggestion
-from tlmm.formula.columns import unknown_column
 
 _TOKEN = re.compile(
     r"""'[^']*'|"[^"]*"|`[^`]*`|\d[\w.]*|(?:[^\W\d]|(?<![)\]])\.[^\W\d])[\w.]*(?:\s*\()?|."""

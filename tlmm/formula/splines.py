@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from tlmm._arrays import Array
 from tlmm.errors import FormulaError, check_choice, check_count
+from tlmm.linalg.arrays import Array
 
 MOST_KNOTS = 200
 

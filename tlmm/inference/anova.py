@@ -8,8 +8,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tlmm._arrays import Array
 from tlmm.errors import ModelError
+from tlmm.linalg.arrays import Array
 
 
 def _normalised(term: Array) -> Array:

@@ -4,12 +4,12 @@ from functools import partial
 
 import numpy as np
 
-from tlmm._arrays import Array
 from tlmm.covariance.whitening import Whitening
 from tlmm.errors import check_choice, check_count
 from tlmm.inference.estimate import Estimate
 from tlmm.inference.resampling import in_parallel, need_subjects, refit_parameters
 from tlmm.inference.simulate import simulate
+from tlmm.linalg.arrays import Array
 
 
 def _replicate(

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tlmm._arrays import Array, invert_positive, scaled_eigen
 from tlmm.likelihood.chart import Chart
 from tlmm.likelihood.information import expected_information
 from tlmm.likelihood.objective import Objective
 from tlmm.likelihood.point import Point
 from tlmm.likelihood.rowwise import Conditional
+from tlmm.linalg.arrays import Array, invert_positive, scaled_eigen
 
 _FLAT = 1e-7  # an eigenvalue of the scaled information that is zero but for rounding
 

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy import linalg
 
-from tlmm._arrays import Array, invert_positive
 from tlmm.inference.estimate import Estimate, ExactEstimate, MonteCarloEstimate
-from tlmm.likelihood.crossed import weighted_products
-from tlmm.likelihood.terms import Grouping, Term
+from tlmm.linalg.arrays import Array, invert_positive
+from tlmm.linalg.crossed import weighted_products
+from tlmm.linalg.terms import Grouping, Term
 
 
 def _inverse_weights(estimate: Estimate) -> list[Array]:

@@ -6,20 +6,21 @@ from functools import cached_property
 
 import numpy as np
 
-from tlmm._arrays import Array, invert_positive
 from tlmm.algorithms import driver
 from tlmm.algorithms.algorithm import Run
-from tlmm.algorithms.mcecm import MonteCarloECM, MonteCarloRun
 from tlmm.algorithms.newton import Newton
-from tlmm.algorithms.steps import conditional
-from tlmm.inference import covariance, importance
-from tlmm.likelihood.latent import Latent, LatentModel
+from tlmm.algorithms.papers.staudenmayer import importance
+from tlmm.algorithms.papers.staudenmayer.latent import Latent, LatentModel
+from tlmm.algorithms.papers.staudenmayer.mcecm import MonteCarloECM, MonteCarloRun
+from tlmm.algorithms.papers.steps import conditional
+from tlmm.inference import covariance
 from tlmm.likelihood.objective import Objective
 from tlmm.likelihood.point import Point
 from tlmm.likelihood.problem import Problem
 from tlmm.likelihood.rowwise import Conditional
-from tlmm.likelihood.terms import Term
 from tlmm.likelihood.values import component_slopes, components
+from tlmm.linalg.arrays import Array, invert_positive
+from tlmm.linalg.terms import Term
 
 
 class Estimate(ABC):

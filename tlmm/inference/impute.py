@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from tlmm._arrays import Array, run_codes
 from tlmm.covariance.errors import Occasions
 from tlmm.covariance.whitening import Whitening
 from tlmm.covariance.windows import Windows
@@ -10,6 +9,7 @@ from tlmm.inference.estimate import ExactEstimate
 from tlmm.inference.predict import Targets, conditional_t, predict
 from tlmm.likelihood.objective import Objective
 from tlmm.likelihood.rowwise import RowKernel
+from tlmm.linalg.arrays import Array, run_codes
 
 
 def _joint_errors(

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse, special
 
-from tlmm._arrays import Array
 from tlmm.covariance.errors import Occasions
 from tlmm.covariance.structure import memory_of
 from tlmm.covariance.windows import screening_rows
@@ -19,7 +18,8 @@ from tlmm.errors import ModelError
 from tlmm.families.student import reciprocal
 from tlmm.inference.estimate import Estimate, ExactEstimate
 from tlmm.likelihood.problem import Problem
-from tlmm.likelihood.terms import Grouping, Term
+from tlmm.linalg.arrays import Array
+from tlmm.linalg.terms import Grouping, Term
 
 
 @dataclass(frozen=True, eq=False)

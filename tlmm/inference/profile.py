@@ -10,7 +10,6 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from tlmm._arrays import Array
 from tlmm.algorithms import driver
 from tlmm.algorithms.newton import Newton
 from tlmm.errors import ConvergenceWarning, warn
@@ -18,6 +17,7 @@ from tlmm.likelihood.objective import Objective
 from tlmm.likelihood.point import Point
 from tlmm.likelihood.problem import Problem
 from tlmm.likelihood.values import parameters
+from tlmm.linalg.arrays import Array
 
 _SEARCH = driver.Settings(tol=1e-7, maxiter=100)
 _FREE_RANGE = 6.0  # how far an unconstrained parameter is followed before it counts as unlimited

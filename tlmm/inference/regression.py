@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tlmm._arrays import Array, jacobian
+from tlmm.linalg.arrays import Array, jacobian
 
 
 def coefficients(means: Array, sigma: Array, response: int) -> Array:

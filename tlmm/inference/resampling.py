@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from tlmm._arrays import Array
 from tlmm.algorithms.progress import tracked
 from tlmm.errors import ModelError
 from tlmm.inference.estimate import Estimate
 from tlmm.likelihood.problem import Problem
 from tlmm.likelihood.values import parameters
+from tlmm.linalg.arrays import Array
 
 _MOST_BATCHES = 50
 

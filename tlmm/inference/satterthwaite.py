@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from tlmm._arrays import Array, invert_positive
 from tlmm.inference.estimate import ExactEstimate
+from tlmm.linalg.arrays import Array, invert_positive
 
 
 class Satterthwaite:

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from tlmm._arrays import Array, lower_root
 from tlmm.covariance.whitening import Whitening
 from tlmm.likelihood.point import Point
 from tlmm.likelihood.problem import Problem
+from tlmm.linalg.arrays import Array, lower_root
 
 
 def simulate(

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from tlmm._arrays import Array
 from tlmm.covariance.structure import clock_of
 from tlmm.errors import ModelError
 from tlmm.likelihood.point import Point
 from tlmm.likelihood.problem import Problem
+from tlmm.linalg.arrays import Array
 
 
 def inflation(problem: Problem, shape: Array) -> Array:

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import special
 
-from tlmm._arrays import Array
 from tlmm.errors import check_choice
 from tlmm.inference.predict import t_quantile
+from tlmm.linalg.arrays import Array
 
 
 def two_sided(statistic: Array, df: Array) -> Array:

@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from tlmm._arrays import Array
 from tlmm.likelihood.point import Point, Scale
 from tlmm.likelihood.problem import Problem
+from tlmm.linalg.arrays import Array
 
 _UNBOUNDED = np.array([[-np.inf], [np.inf]])
 

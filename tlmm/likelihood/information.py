@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from tlmm._arrays import Array
 from tlmm.likelihood.objective import Objective
 from tlmm.likelihood.point import Point
+from tlmm.linalg.arrays import Array
 
 
 def expected_information(objective: Objective, point: Point) -> Array:

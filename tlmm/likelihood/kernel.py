@@ -6,8 +6,8 @@ With V_a the derivative of V, A_a = V^-1 V_a, and d the distance r' V^-1 r.
 
 from typing import NamedTuple, Protocol
 
-from tlmm._arrays import Array
 from tlmm.likelihood.point import Point
+from tlmm.linalg.arrays import Array
 
 
 class Adjustment(NamedTuple):

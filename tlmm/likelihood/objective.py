@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tlmm._arrays import Array, invert_positive, jacobian
 from tlmm.likelihood import reduced
 from tlmm.likelihood.chart import Chart
 from tlmm.likelihood.kernel import Adjustment, Factored, Kernel
@@ -15,6 +14,7 @@ from tlmm.likelihood.point import Point
 from tlmm.likelihood.priors import BoundPrior
 from tlmm.likelihood.problem import Problem
 from tlmm.likelihood.rowwise import RowKernel
+from tlmm.linalg.arrays import Array, invert_positive, jacobian
 
 
 class _Evaluated(NamedTuple):

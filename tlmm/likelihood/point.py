@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from tlmm._arrays import Array
+from tlmm.linalg.arrays import Array
 
 
 def _singular(matrix: Array) -> tuple[Array, Array]:

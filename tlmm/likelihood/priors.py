@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from tlmm._arrays import Array, invert_positive, lower_root
 from tlmm.errors import ModelError, warn
 from tlmm.likelihood.point import Point
 from tlmm.likelihood.problem import Problem
 from tlmm.likelihood.values import user_factors
+from tlmm.linalg.arrays import Array, invert_positive, lower_root
 
 
 @dataclass(frozen=True, eq=False)

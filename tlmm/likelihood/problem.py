@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from tlmm._arrays import Array, ranges, run_codes, run_lengths, run_starts
 from tlmm.covariance.errors import ErrorModel, Occasions
 from tlmm.covariance.whitening import Whitening
 from tlmm.covariance.windows import Windows
 from tlmm.families.tails import Tails
 from tlmm.likelihood.point import Layout
-from tlmm.likelihood.terms import Grouping, Term
 from tlmm.likelihood.units import Units
+from tlmm.linalg.arrays import Array, ranges, run_codes, run_lengths, run_starts
+from tlmm.linalg.terms import Grouping, Term
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,10 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from tlmm._arrays import (
+from tlmm.likelihood.kernel import Adjustment, Derivatives
+from tlmm.likelihood.point import Point
+from tlmm.likelihood.problem import Problem
+from tlmm.linalg.arrays import (
     Array,
     cholesky_of_sum,
     cross,
@@ -19,9 +22,6 @@ from tlmm._arrays import (
     product,
     sum_runs,
 )
-from tlmm.likelihood.kernel import Adjustment, Derivatives
-from tlmm.likelihood.point import Point
-from tlmm.likelihood.problem import Problem
 
 _BATCH = 6000  # subjects at a time, so that a batch's arrays stay in the processor's cache
 _ONE = np.ones(1)

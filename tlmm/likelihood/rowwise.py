@@ -10,13 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tlmm._arrays import Array
-from tlmm.likelihood.crossed import CrossedSolver
 from tlmm.likelihood.kernel import Adjustment, Derivatives
-from tlmm.likelihood.nested import NestedSolver, Solver
 from tlmm.likelihood.point import Point, Scale
 from tlmm.likelihood.problem import Problem
-from tlmm.likelihood.terms import Term
+from tlmm.linalg.arrays import Array
+from tlmm.linalg.crossed import CrossedSolver
+from tlmm.linalg.nested import NestedSolver, Solver
+from tlmm.linalg.terms import Term
 
 # Derivatives in Psi come from dividing by s. A zero is replaced by this, which changes no digit of V.
 _NEARLY_ZERO = 1e-30

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from tlmm._arrays import Array, upper_factor
-from tlmm.likelihood.terms import Term
+from tlmm.linalg.arrays import Array, upper_factor
+from tlmm.linalg.terms import Term
 
 _STRETCH = 8192
 _ALIASED = 1e-10  # a column is aliased if this share of its length is all that earlier ones leave

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tlmm._arrays import Array, jacobian, symmetric_root
 from tlmm.likelihood.point import Point, Scale
 from tlmm.likelihood.problem import Problem
+from tlmm.linalg.arrays import Array, jacobian, symmetric_root
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,7 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
 
-from tlmm._arrays import run_starts
+from tlmm.linalg.arrays import run_starts
 
 BASE, ACCENT, INK = "#0072b2", "#d55e00", "#555555"
 _PANEL = (4.8, 3.6)  # inches

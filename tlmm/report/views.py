@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from tlmm._arrays import Array
+from tlmm.data.factors import factor_of
 from tlmm.diagnostics.correlogram import correlogram
 from tlmm.errors import ModelError, suggestion
-from tlmm.formula.factors import factor_of
 from tlmm.inference.predict import t_quantile
+from tlmm.linalg.arrays import Array
 
 _MOST_LABELS = 6
 _IGNORED = 0.03  # a weight so small that it stands out, even if very heavy tails explain it

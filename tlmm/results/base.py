@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tlmm._arrays import Array
+from tlmm.design.design import Design
+from tlmm.design.stated import component_names
 from tlmm.errors import ModelError, warn
-from tlmm.formula.design import Design
-from tlmm.formula.stated import component_names
 from tlmm.inference.estimate import Estimate, ExactEstimate, MonteCarloEstimate
 from tlmm.likelihood.values import Values, parameters, to_values
+from tlmm.linalg.arrays import Array
 
 
 class Base:

@@ -5,11 +5,11 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 import pandas as pd
 
+from tlmm.algorithms.papers.staudenmayer.latent import weights_of
 from tlmm.diagnostics import contamination, influence, outliers
 from tlmm.errors import ConvergenceWarning, ModelError, check_alpha, check_choice, suggestion, warn
 from tlmm.inference.estimate import ExactEstimate, MonteCarloEstimate
 from tlmm.inference.resampling import need_subjects
-from tlmm.likelihood.latent import weights_of
 from tlmm.likelihood.values import parameters
 from tlmm.results.responses import Responses
 

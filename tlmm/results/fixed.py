@@ -5,10 +5,10 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from tlmm._arrays import Array
 from tlmm.errors import check_alpha
 from tlmm.inference import wald
 from tlmm.inference.satterthwaite import Satterthwaite
+from tlmm.linalg.arrays import Array
 from tlmm.results.base import Base
 
 

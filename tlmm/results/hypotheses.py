@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tlmm._arrays import Array
+from tlmm.design import newdata as new
+from tlmm.design.grids import reference_grid
 from tlmm.errors import ModelError, check_alpha, check_choice, suggestion
-from tlmm.formula import newdata as new
-from tlmm.formula.grids import reference_grid
 from tlmm.formula.matrices import Matrix, read_hypotheses
 from tlmm.inference import anova, predict, wald
 from tlmm.likelihood.units import independent_columns, triangle
+from tlmm.linalg.arrays import Array
 from tlmm.results.rows import RowResults
 
 

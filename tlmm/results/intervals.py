@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from tlmm._arrays import Array
 from tlmm.algorithms import driver
 from tlmm.algorithms.newton import Newton
 from tlmm.errors import (
@@ -25,6 +24,7 @@ from tlmm.errors import (
 from tlmm.inference import profile, wald
 from tlmm.inference.bootstrap import bootstrap
 from tlmm.inference.estimate import MonteCarloEstimate
+from tlmm.linalg.arrays import Array
 from tlmm.results.hypotheses import Hypotheses
 
 

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tlmm._arrays import Array, is_constant_within, upper_factor
 from tlmm.covariance import AR, CAR1, CompoundSymmetry, Unstructured
+from tlmm.design.design import Design
 from tlmm.errors import ModelError
 from tlmm.formula.blueprint import Curve
-from tlmm.formula.design import Design
+from tlmm.linalg.arrays import Array, is_constant_within, upper_factor
 from tlmm.results import Results
 
 

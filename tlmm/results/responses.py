@@ -10,9 +10,9 @@ import pandas as pd
 from scipy import special
 
 from tlmm.covariance import AR
+from tlmm.design import newdata as new
+from tlmm.design.grids import time_grid
 from tlmm.errors import ModelError, check_alpha, suggestion
-from tlmm.formula import newdata as new
-from tlmm.formula.grids import time_grid
 from tlmm.inference import regression, wald
 from tlmm.inference.autocorrelation import score_statistic
 from tlmm.likelihood.objective import Objective

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tlmm._arrays import Array
+from tlmm.design import newdata as new
+from tlmm.design.grids import reference_grid
+from tlmm.design.rows import Rows
 from tlmm.errors import ModelError, check_alpha, check_choice, check_count, suggestion
-from tlmm.formula import newdata as new
-from tlmm.formula.grids import reference_grid
-from tlmm.formula.rows import Rows
 from tlmm.inference import effects, impute, predict
 from tlmm.inference.simulate import simulate
+from tlmm.linalg.arrays import Array
 from tlmm.results.scales import Scales
 
 _LARGEST_JOINT = 3000

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tlmm._arrays import Array
+from tlmm.design.stated import serial_names
 from tlmm.errors import ModelError
 from tlmm.families.student import SMALLEST_NU
-from tlmm.formula.stated import serial_names
 from tlmm.inference.variance_shares import inflation, row_variances
 from tlmm.likelihood.values import Component, component_kinds, components
+from tlmm.linalg.arrays import Array
 from tlmm.results.fixed import FixedEffects
 
 

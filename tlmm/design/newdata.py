@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tlmm._arrays import Array
 from tlmm.covariance.errors import Occasions
+from tlmm.data.columns import Column, Source
+from tlmm.data.factors import Factor
+from tlmm.design.design import Design
+from tlmm.design.rows import Rows
 from tlmm.errors import DataError, ModelError, listing, warn
-from tlmm.formula.columns import Column, Source
-from tlmm.formula.design import Design
-from tlmm.formula.factors import Factor
 from tlmm.formula.matrices import Expression, Matrix
-from tlmm.formula.rows import Rows
 from tlmm.inference.predict import Targets
-from tlmm.likelihood.terms import Grouping, Term
+from tlmm.linalg.arrays import Array
+from tlmm.linalg.terms import Grouping, Term
 
 
 @dataclass(frozen=True)

@@ -11,13 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tlmm._arrays import Array, lower_root
 from tlmm.families.family import Slopes
 from tlmm.families.student import STUDENT
 from tlmm.likelihood.point import Point, Scale
 from tlmm.likelihood.problem import Problem
 from tlmm.likelihood.rowwise import make_solver, split
-from tlmm.likelihood.terms import Term
+from tlmm.linalg.arrays import Array, lower_root
+from tlmm.linalg.terms import Term
 
 ONE = np.ones(1, int)
 

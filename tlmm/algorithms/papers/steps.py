@@ -9,14 +9,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from tlmm._arrays import Array, cholesky, is_constant_within, jacobian
 from tlmm.families.student import KAPPA, STUDENT
-from tlmm.likelihood.nested import NestedSolver, cross_products
 from tlmm.likelihood.objective import Objective
 from tlmm.likelihood.point import Point
 from tlmm.likelihood.problem import Problem
 from tlmm.likelihood.rowwise import Conditional
-from tlmm.likelihood.terms import Term
+from tlmm.linalg.arrays import Array, cholesky, is_constant_within, jacobian
+from tlmm.linalg.nested import NestedSolver, cross_products
+from tlmm.linalg.terms import Term
 
 
 class Expectation(NamedTuple):

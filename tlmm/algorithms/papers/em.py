@@ -7,10 +7,9 @@ from typing import ClassVar
 
 import numpy as np
 
-from tlmm._arrays import Array, scaled_eigen
-from tlmm.algorithms import steps
 from tlmm.algorithms.algorithm import Stepper
 from tlmm.algorithms.newton import climb
+from tlmm.algorithms.papers import steps
 from tlmm.errors import check_count
 from tlmm.families.family import Slopes
 from tlmm.families.tails import EVERYONE, NORMAL, Tails
@@ -18,6 +17,7 @@ from tlmm.likelihood.information import expected_information
 from tlmm.likelihood.objective import Objective
 from tlmm.likelihood.point import Point, Scale
 from tlmm.likelihood.problem import Problem
+from tlmm.linalg.arrays import Array, scaled_eigen
 
 
 def _closed_form_steps(found: steps.Expectation, expand: bool) -> tuple[Point, Array]:

@@ -7,16 +7,23 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tlmm._arrays import Array
 from tlmm.algorithms.driver import Settings, run
 from tlmm.algorithms.newton import Newton
+from tlmm.algorithms.papers.staudenmayer.latent import (
+    ONE,
+    Centring,
+    Latent,
+    LatentModel,
+    shape_slopes,
+    weights_of,
+)
 from tlmm.algorithms.starts import moment_start, robust_spread
 from tlmm.families.student import KAPPA, STUDENT
 from tlmm.families.tails import NORMAL
-from tlmm.likelihood.latent import ONE, Centring, Latent, LatentModel, shape_slopes, weights_of
 from tlmm.likelihood.objective import Objective
 from tlmm.likelihood.point import Point, Scale
 from tlmm.likelihood.rowwise import make_solver
+from tlmm.linalg.arrays import Array
 
 
 def robust_effects(latent: Latent) -> tuple[list[Array], Array]:

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse
 
-from tlmm._arrays import Array, add_identity, cholesky, invert_lower, log_diagonal
-from tlmm.likelihood.nested import cross_products, grouping_of
-from tlmm.likelihood.terms import Grouping, Term
+from tlmm.linalg.arrays import Array, add_identity, cholesky, invert_lower, log_diagonal
+from tlmm.linalg.nested import cross_products, grouping_of
+from tlmm.linalg.terms import Grouping, Term
 
 MOST_DENSE_EFFECTS = 8000
 _BATCH = 4_000_000  # entries of B S^-1 held at once

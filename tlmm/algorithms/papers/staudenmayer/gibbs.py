@@ -8,11 +8,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tlmm._arrays import Array, cholesky, cross, invert_lower, product
-from tlmm.likelihood.crossed import largest_factor, weighted_products
-from tlmm.likelihood.latent import Latent
-from tlmm.likelihood.nested import cross_products, grouping_of
-from tlmm.likelihood.terms import Term
+from tlmm.algorithms.papers.staudenmayer.latent import Latent
+from tlmm.linalg.arrays import Array, cholesky, cross, invert_lower, product
+from tlmm.linalg.crossed import largest_factor, weighted_products
+from tlmm.linalg.nested import cross_products, grouping_of
+from tlmm.linalg.terms import Term
 
 _SMALL = 32  # effects in a factor that is drawn jointly with the others
 

@@ -8,14 +8,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tlmm._arrays import Array, invert_positive, symmetric_root
-from tlmm.algorithms import steps
 from tlmm.algorithms.algorithm import Stepper
-from tlmm.algorithms.em import rescaled
+from tlmm.algorithms.papers import steps
+from tlmm.algorithms.papers.em import rescaled
 from tlmm.errors import ModelError, check_choice
 from tlmm.likelihood.objective import Objective
 from tlmm.likelihood.point import Point, Scale
 from tlmm.likelihood.priors import CholeskyNormal, InverseWishart
+from tlmm.linalg.arrays import Array, invert_positive, symmetric_root
 
 
 @dataclass(frozen=True)

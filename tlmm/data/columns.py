@@ -12,8 +12,8 @@ from unicodedata import normalize
 import numpy as np
 import pandas as pd
 
-from tlmm._arrays import Array
 from tlmm.errors import DataError, listing, suggestion, warn
+from tlmm.linalg.arrays import Array
 
 _NUMERIC = ("integer", "floating", "mixed-integer-float", "decimal")
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3

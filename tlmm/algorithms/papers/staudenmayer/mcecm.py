@@ -6,19 +6,19 @@ from itertools import count
 
 import numpy as np
 
-from tlmm._arrays import Array, invert_positive, jacobian
-from tlmm.algorithms import mcecm_steps
 from tlmm.algorithms.algorithm import Run
 from tlmm.algorithms.driver import Settings
-from tlmm.algorithms.gibbs import joint_terms, sweep
-from tlmm.algorithms.louis import Posterior, explore
+from tlmm.algorithms.papers.staudenmayer import cm_steps
+from tlmm.algorithms.papers.staudenmayer.gibbs import joint_terms, sweep
+from tlmm.algorithms.papers.staudenmayer.latent import Latent, LatentModel
+from tlmm.algorithms.papers.staudenmayer.louis import Posterior, explore
 from tlmm.algorithms.progress import tracked
 from tlmm.errors import ModelError, check_count
 from tlmm.families.student import KAPPA
-from tlmm.likelihood.latent import Latent, LatentModel
 from tlmm.likelihood.objective import Objective
 from tlmm.likelihood.point import Point
 from tlmm.likelihood.values import parameters
+from tlmm.linalg.arrays import Array, invert_positive, jacobian
 
 _WORK = 30_000  # rows times chains in one sweep, which keeps its arrays in the processor's cache
 _FIRST_CHECK = 100
@@ -160,7 +160,7 @@ class MonteCarloECM:
             ]
             residuals = np.concatenate([state[1] for state in states[1:]])
             value = latent.log_joint(effects, residuals).sum(axis=1).mean() + latent.log_constant
-            vector, effects = mcecm_steps.maximise(latent, effects, residuals, centring)
+            vector, effects = cm_steps.maximise(latent, effects, residuals, centring)
             latent, effects = Latent(latent.model, vector), [u[-chains:] for u in effects]
             yield vector, effects, value
 
@@ -174,9 +174,9 @@ class MonteCarloECM:
             settings.maxiter or (100 if self.plain else 4000),
         )
         rng, chains = np.random.default_rng(settings.seed), self._chains(model)
-        latent = Latent(model, model.pack(start or mcecm_steps.deterministic_start(model)))
+        latent = Latent(model, model.pack(start or cm_steps.deterministic_start(model)))
         running = 1 if self.plain else chains
-        effects = [np.repeat(u, running, axis=0) for u in mcecm_steps.robust_effects(latent)[0]]
+        effects = [np.repeat(u, running, axis=0) for u in cm_steps.robust_effects(latent)[0]]
         vectors, history, due, found = (
             [latent.vector],
             [],
@@ -215,7 +215,7 @@ class MonteCarloECM:
             self._chains(model),
             Latent(model, model.pack(point)),
         )
-        effects = [np.repeat(u, chains, axis=0) for u in mcecm_steps.robust_effects(latent)[0]]
+        effects = [np.repeat(u, chains, axis=0) for u in cm_steps.robust_effects(latent)[0]]
         posterior = explore(latent, effects, chains, max(60, 400 // chains), rng, warm_up=50)
         cov_fixed, covariance, left = _covariance(model, posterior)
         return MonteCarloRun(

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from tlmm.design.design import Design
 from tlmm.errors import DataError
-from tlmm.formula.design import Design
 from tlmm.likelihood.rowwise import make_solver, split
 
 _ROUNDING = 1e-13  # of the response's largest value

@@ -11,8 +11,16 @@ from typing import Protocol
 
 import numpy as np
 
-from tlmm._arrays import Array, add_identity, cholesky, cross, invert_lower, log_diagonal, product
-from tlmm.likelihood.terms import Grouping, Term
+from tlmm.linalg.arrays import (
+    Array,
+    add_identity,
+    cholesky,
+    cross,
+    invert_lower,
+    log_diagonal,
+    product,
+)
+from tlmm.linalg.terms import Grouping, Term
 
 
 class Solver(Protocol):

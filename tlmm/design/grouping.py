@@ -6,9 +6,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from tlmm._arrays import Array
+from tlmm.data.factors import Factor
 from tlmm.errors import DataError, ModelError
-from tlmm.formula.factors import Factor
+from tlmm.linalg.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from tlmm._arrays import Array, is_constant_within, run_codes, run_starts
-from tlmm.formula.columns import Column
+from tlmm.data.columns import Column
+from tlmm.linalg.arrays import Array, is_constant_within, run_codes, run_starts
 
 
 @dataclass(frozen=True, eq=False)

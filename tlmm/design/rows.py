@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from tlmm._arrays import Array
+from tlmm.data.columns import Column, Source
 from tlmm.errors import DataError
 from tlmm.formula.blueprint import Blueprint
-from tlmm.formula.columns import Column, Source
+from tlmm.linalg.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tlmm._arrays import Array
-from tlmm.algorithms.louis import Posterior, mean_curvature
+from tlmm.algorithms.papers.staudenmayer.latent import Latent
+from tlmm.algorithms.papers.staudenmayer.louis import Posterior, mean_curvature
 from tlmm.families.student import STUDENT
-from tlmm.likelihood.latent import Latent
 from tlmm.likelihood.rowwise import make_solver
-from tlmm.likelihood.terms import Term
+from tlmm.linalg.arrays import Array
+from tlmm.linalg.terms import Term
 
 _WANTED_ERROR = 0.015
 _BUDGET = 30_000_000  # rows times draws

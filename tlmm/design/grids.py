@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tlmm.design.design import Design
 from tlmm.errors import ModelError, listing, suggestion
-from tlmm.formula.design import Design
 from tlmm.formula.matrices import Matrix
 
 _LARGEST_GRID = 200_000

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tlmm._arrays import Array
-from tlmm.algorithms.gibbs import sweep
-from tlmm.likelihood.latent import Centring, Latent, weights_of
+from tlmm.algorithms.papers.staudenmayer.gibbs import sweep
+from tlmm.algorithms.papers.staudenmayer.latent import Centring, Latent, weights_of
+from tlmm.linalg.arrays import Array
 
 _KEPT_NUMBERS = 8_000_000  # of the draws of the effects
 _HESSIAN_NUMBERS = 250_000  # rows times draws, on which the complete-data Hessian is averaged

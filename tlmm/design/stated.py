@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tlmm._arrays import Array
+from tlmm.design.design import Design
 from tlmm.errors import ModelError, listing, suggestion
-from tlmm.formula.design import Design
 from tlmm.likelihood.point import Point
 from tlmm.likelihood.values import Values, component_kinds, to_point, to_values
+from tlmm.linalg.arrays import Array
 
 NAMES = ("params", "random_scale", "error_scale", "correlation_params", "nu", "nu_random")
 

@@ -4,13 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tlmm._arrays import is_constant_within
 from tlmm.covariance import CompoundSymmetry, Unstructured
+from tlmm.data.factors import Factor
 from tlmm.errors import ModelError
-from tlmm.formula.factors import Factor
 from tlmm.likelihood import reduced
-from tlmm.likelihood.crossed import MOST_DENSE_EFFECTS
 from tlmm.likelihood.problem import Problem
+from tlmm.linalg.arrays import is_constant_within
+from tlmm.linalg.crossed import MOST_DENSE_EFFECTS
 
 MOST_EFFECTS = 24  # for each level of a grouping factor
 MOST_LEVELS = 100  # of variance_by, and of a family's by

@@ -7,11 +7,11 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from tlmm._arrays import Array, run_lengths, run_starts
 from tlmm.covariance.structure import Correlation, TimeAxis, clock_of, memory_of
+from tlmm.data.columns import Column
+from tlmm.data.factors import Factor, factor_of
 from tlmm.errors import DataError, ModelError, check_choice, listing, warn
-from tlmm.formula.columns import Column
-from tlmm.formula.factors import Factor, factor_of
+from tlmm.linalg.arrays import Array, run_lengths, run_starts
 
 LONGEST_SPAN = 100_000  # lags within one subject
 

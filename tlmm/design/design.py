@@ -8,24 +8,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tlmm._arrays import Array, is_constant_within, run_codes, upper_factor
 from tlmm.covariance.errors import ErrorModel, Occasions
 from tlmm.covariance.structure import Correlation, clock_of
+from tlmm.data.columns import Column, Source
+from tlmm.data.factors import Factor, factor_of
+from tlmm.design import limits
+from tlmm.design.grouping import arrange, check_factor
+from tlmm.design.rows import Rows, settle
+from tlmm.design.times import Clock, check_correlation, positions, start_clock
 from tlmm.errors import DataError, ModelError, TlmmWarning, check_choice, listing, warn
 from tlmm.families.options import AnyFamily, IndependentT, Normal, StudentT, check_family, tails_of
 from tlmm.families.tails import Tails
-from tlmm.formula import limits
 from tlmm.formula.blueprint import Blueprint, Stack
-from tlmm.formula.columns import Column, Source
-from tlmm.formula.factors import Factor, factor_of
-from tlmm.formula.grouping import arrange, check_factor
 from tlmm.formula.matrices import FUNCTIONS, Matrix
-from tlmm.formula.rows import Rows, settle
 from tlmm.formula.scope import Scope
-from tlmm.formula.times import Clock, check_correlation, positions, start_clock
 from tlmm.likelihood.problem import Problem
-from tlmm.likelihood.terms import Grouping, Term
 from tlmm.likelihood.units import independent_columns, standardise, triangle
+from tlmm.linalg.arrays import Array, is_constant_within, run_codes, upper_factor
+from tlmm.linalg.terms import Grouping, Term
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from tlmm._arrays import Array
+from tlmm.linalg.arrays import Array
 
 
 class Grouping:

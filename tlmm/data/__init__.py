@@ -1,0 +1,1 @@
+"""From any data frame to typed columns and levels."""

@@ -1,0 +1,1 @@
+"""Grouped arrays, and the solvers for the random effects."""
