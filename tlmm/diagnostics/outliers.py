@@ -14,7 +14,7 @@ from tlmm.linalg.arrays import Array
 def _leverages(state: Conditional, stretch: float = 1.0) -> Array:
     """The diagonal of H, the share of each whitened value that the effects take up."""
     terms = [term.with_values(term.Z * np.sqrt(stretch)) for term in state.terms]
-    spreads = make_solver(state.problem, terms).spread(terms)
+    spreads = make_solver(state.problem, terms).covariances(terms)
     parts = [
         term.with_values(term.Z * spread).flat().sum(axis=0)
         for term, spread in zip(terms, spreads, strict=True)

@@ -17,7 +17,7 @@ def _inverse_weights(estimate: Estimate) -> list[Array]:
     tau = problem.tails.slopes(
         estimate.given_data.distance, problem.sizes, estimate.point.shape
     ).weight
-    return [owner.spread(1 / tau) for owner in problem.owners]
+    return [owner.broadcast(1 / tau) for owner in problem.owners]
 
 
 def _selectors(estimate: Estimate, k: int, column: Array) -> list[Term]:

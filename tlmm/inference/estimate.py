@@ -145,7 +145,7 @@ class ExactEstimate(Estimate):
         scaled = [
             term.times(factor) for term, factor in zip(terms, self.given_data.factors, strict=True)
         ]
-        pairs = zip(scaled, self.given_data.solver.spread(scaled), strict=True)
+        pairs = zip(scaled, self.given_data.solver.covariances(scaled), strict=True)
         return np.sum(
             [term.with_values(term.Z * spread).flat().sum(axis=0) for term, spread in pairs], axis=0
         )

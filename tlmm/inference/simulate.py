@@ -30,7 +30,7 @@ def simulate(
         factor = np.linalg.solve(transform, lower_root(transform @ scale.factor))
         total += term.expand(factor @ noise((term.width, term.n_levels), 1))
     if not tails.by_row:
-        total /= problem.subjects.spread(
+        total /= problem.subjects.broadcast(
             np.sqrt(tails.draw_weights(rng, problem.n_subjects, point.shape))
         )
     return point.beta @ problem.X + total

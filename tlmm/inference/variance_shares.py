@@ -39,4 +39,4 @@ def row_variances(problem: Problem, point: Point, scales: bool) -> Array:
         )
     if problem.tails.by_row:
         return variances * np.append(np.full(len(parts), factor[1]), factor[0])[:, None]
-    return variances * problem.subjects.spread(factor[problem.tails.codes(problem.n_subjects)])
+    return variances * problem.subjects.broadcast(factor[problem.tails.codes(problem.n_subjects)])

@@ -86,7 +86,7 @@ class Conditional:
 
     @cached_property
     def spread(self) -> list[Array]:
-        return self.solver.spread(self.terms)
+        return self.solver.covariances(self.terms)
 
     def _pair(self, left: Solved, right: Solved) -> tuple[Array, Array]:
         """Each subject's left' V^-1 right, column by column: the errors' share and the effects' share."""
@@ -97,10 +97,10 @@ class Conditional:
         return errors, effects
 
     def _gram(self, left: Solved, right: Solved, weights: Array) -> Array:
-        gram = left.residuals @ (right.residuals * self.problem.subjects.spread(weights)).T
+        gram = left.residuals @ (right.residuals * self.problem.subjects.broadcast(weights)).T
         for owner, a, b in zip(self.problem.owners, left.effects, right.effects, strict=True):
             size = a.shape[1] * a.shape[2]
-            gram += a.reshape(-1, size) @ (b * owner.spread(weights)).reshape(-1, size).T
+            gram += a.reshape(-1, size) @ (b * owner.broadcast(weights)).reshape(-1, size).T
         return gram
 
     @cached_property
@@ -151,7 +151,7 @@ class Conditional:
         """
         problem, layout = self.problem, self.problem.layout
         gradient = np.zeros(layout.errors.stop)
-        each = problem.subjects.spread(weights) if isinstance(weights, np.ndarray) else weights
+        each = problem.subjects.broadcast(weights) if isinstance(weights, np.ndarray) else weights
         spreads = (
             [part * each for part in self.spread]
             if isinstance(weights, np.ndarray)
@@ -163,7 +163,7 @@ class Conditional:
             products = -term.Z.reshape(term.width, -1) @ spreads[k].reshape(term.width, -1).T
             for columns, own in quadratics:
                 u = columns.effects[k]
-                products += np.einsum("cjl,ckl->jk", u, u * problem.owners[k].spread(own))
+                products += np.einsum("cjl,ckl->jk", u, u * problem.owners[k].broadcast(own))
             gradient[entries.part] = entries.from_matrix(products / roots / roots[:, None]) / 2
         pairs = [
             (part.reshape(-1, problem.n_values), term.flat())
@@ -172,7 +172,7 @@ class Conditional:
         for columns, own in quadratics:
             pairs.append(
                 (
-                    columns.residuals * problem.subjects.spread(own),
+                    columns.residuals * problem.subjects.broadcast(own),
                     self.whitening.undo(columns.residuals),
                 )
             )
@@ -286,7 +286,7 @@ class Conditional:
 
     def _products_among_errors(self, weights: Array) -> Array:
         """tr(M_a M_b) - 2 tr(Omega C' M_a M_b C) + tr(Omega C' M_a C Omega C' M_b C)."""
-        each = self.problem.subjects.spread(weights)
+        each = self.problem.subjects.broadcast(weights)
         products = self.whitening.trace_products(each)
         if not self.terms:
             return products
@@ -302,11 +302,11 @@ class Conditional:
                         t.with_values(t.Z + step * m.Z)
                         for t, m in zip(self.terms, moves, strict=True)
                     ],
-                ).spread(self.terms)
+                ).covariances(self.terms)
                 for step in (_STEP, -_STEP)
             )
             for part, direct, up, down in zip(
-                stretched, self.solver.spread(moves), above, below, strict=True
+                stretched, self.solver.covariances(moves), above, below, strict=True
             ):
                 products[b] -= (
                     part.reshape(len(part), -1)

@@ -125,7 +125,7 @@ class CrossedSolver:
         self.logdets[self._rest.order[0]][0] = 2 * np.log(np.diag(self._lower)).sum()
 
     def _half_solved(self, term: Term) -> Array:
-        return np.einsum("jkn,kn->jn", grouping_of(term).spread(self._inverse), term.Z)
+        return np.einsum("jkn,kn->jn", grouping_of(term).broadcast(self._inverse), term.Z)
 
     def solve(self, columns: Array) -> list[Array]:
         effects, sums = {}, self._K.T @ columns.T
@@ -149,7 +149,7 @@ class CrossedSolver:
         whole[np.diag_indices_from(whole)] /= 2
         return whole
 
-    def spread(self, terms: Sequence[Term]) -> list[Array]:
+    def covariances(self, terms: Sequence[Term]) -> list[Array]:
         rest, omega, everything = _Rest(terms, self._largest), self._omega, slice(None)
         full, indexed = (
             omega[: len(rest.full), : len(rest.full)] @ rest.full,
@@ -183,6 +183,6 @@ class CrossedSolver:
                 own[j, chosen] -= rest.dot(picked, chosen)
                 for k in range(q):
                     own[j, chosen] += (
-                        level.spread((link[k::q] * pulled[j::q]).sum(axis=1)) * half[k, chosen]
+                        level.broadcast((link[k::q] * pulled[j::q]).sum(axis=1)) * half[k, chosen]
                     )
-        return np.einsum("jkn,jn->kn", grouping_of(term).spread(self._inverse), own)
+        return np.einsum("jkn,jn->kn", grouping_of(term).broadcast(self._inverse), own)

@@ -29,7 +29,7 @@ class Solver(Protocol):
     def solve(self, columns: Array) -> list[Array]:
         """Omega C' columns: for each term, an array of shape (columns, the term's width, levels)."""
 
-    def spread(self, terms: Sequence[Term]) -> list[Array]:
+    def covariances(self, terms: Sequence[Term]) -> list[Array]:
         """For each observation c of `terms`, the entries of Omega c at the effects that it touches."""
 
 
@@ -81,7 +81,7 @@ class NestedSolver:
         path = cross(self._inverses[-1], forward[-1])
         effects = [path]
         for level in reversed(range(len(self._parents))):
-            outer = self._parents[level].spread(path)
+            outer = self._parents[level].broadcast(path)
             effects.append(
                 cross(self._inverses[level], forward[level] - product(self._links[level], outer))
             )
@@ -93,7 +93,7 @@ class NestedSolver:
         """For each term, Omega among the effects of each level and of the levels around it."""
         omegas = [cross(self._inverses[-1], self._inverses[-1])]
         for level in reversed(range(len(self._parents))):
-            inverse, outer = self._inverses[level], self._parents[level].spread(omegas[-1])
+            inverse, outer = self._inverses[level], self._parents[level].broadcast(omegas[-1])
             pull = cross(inverse, self._links[level])
             between = -product(pull, outer)
             own = cross(inverse, inverse) - product(between, pull.transpose(1, 0, 2))
@@ -101,14 +101,14 @@ class NestedSolver:
             omegas.append(np.vstack([top, bottom]))
         return omegas[::-1]
 
-    def spread(self, terms: Sequence[Term]) -> list[Array]:
+    def covariances(self, terms: Sequence[Term]) -> list[Array]:
         if not terms:
             return []
         values = np.concatenate([term.Z for term in terms])
         result, edges = np.zeros_like(values), np.cumsum([0, *(term.width for term in terms)])
         for term, omega, at, outer in zip(terms, self.omegas, edges, edges[1:], strict=False):
             for j in range(term.width):
-                line = grouping_of(term).spread(omega[j])
+                line = grouping_of(term).broadcast(omega[j])
                 result[at + j] += np.einsum("kn,kn->n", line, values[at:])
                 result[outer:] += line[term.width :] * values[at + j]
         return np.split(result, edges[1:-1])

@@ -43,7 +43,7 @@ class Grouping:
         )
         return sums.reshape(*values.shape[:-1], self.count)
 
-    def spread(self, values: Array) -> Array:
+    def broadcast(self, values: Array) -> Array:
         return values.take(self.codes, axis=-1, mode="wrap")  # this mode skips a copy
 
 
@@ -83,7 +83,7 @@ class Term:
         return (
             effects @ self.Z[j]
             if self.grouping is None
-            else self.Z[j] * self.grouping.spread(effects)
+            else self.Z[j] * self.grouping.broadcast(effects)
         )
 
     def expand(self, effects: Array) -> Array:

@@ -185,7 +185,7 @@ def _shapes(smaller: Results, larger: Results, places: Array) -> tuple[bool, lis
         ):
             return False, []
         own = [
-            problem.subjects.spread(problem.tails.codes(problem.n_subjects))
+            problem.subjects.broadcast(problem.tails.codes(problem.n_subjects))
             for problem in (small, large)
         ]
         pairs = [(int(j), int(k)) for j, k in np.unique([own[0][places], own[1]], axis=1).T]

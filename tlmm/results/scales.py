@@ -154,7 +154,7 @@ class Scales(FixedEffects):
         factor = inflation(problem, self._values.shape)
         chosen = [k for k, kind in enumerate(self._kinds) if kind.kind in ("psi", "level", "sigma")]
         occurs = np.zeros((problem.errors.n_levels, len(factor)), bool)
-        groups = problem.subjects.spread(problem.tails.codes(problem.n_subjects))
+        groups = problem.subjects.broadcast(problem.tails.codes(problem.n_subjects))
         occurs[problem.occasions.cell // problem.errors.n_responses, groups] = True
         rows = []
         for k in chosen:

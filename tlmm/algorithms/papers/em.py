@@ -24,7 +24,7 @@ def _closed_form_steps(found: steps.Expectation, expand: bool) -> tuple[Point, A
     """The CM-steps for beta, the error scales and Psi. Also returns the errors' expected cross-products."""
     state, problem = found.state, found.state.problem
     X, residuals = state.whitening.apply(problem.X), state.response.residuals[0]
-    factor, tau, p = next(iter(state.factors), None), problem.subjects.spread(found.tau), len(X)
+    factor, tau, p = next(iter(state.factors), None), problem.subjects.broadcast(found.tau), len(X)
     if expand and factor is not None:
         # Regress on Z u too, so that the factor F moves with beta.
         term, directions = found.whitened_term(), steps.block_directions(problem.terms[0])

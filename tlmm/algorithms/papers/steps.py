@@ -94,9 +94,9 @@ def block_root(term: Term, moments: Array) -> Array:
 def error_columns(found: Expectation, residuals: Array, factor: Array | None) -> Array:
     """Columns whose cross-products are E[tau e e'], from the whitened residuals and the effects' factor."""
     problem = found.state.problem
-    columns = found.state.whitening.undo(residuals * problem.subjects.spread(np.sqrt(found.tau)))[
-        None
-    ]
+    columns = found.state.whitening.undo(
+        residuals * problem.subjects.broadcast(np.sqrt(found.tau))
+    )[None]
     if factor is None:
         return columns
     return np.vstack(

@@ -37,7 +37,7 @@ class _Proposal:
         ]
         self.terms = [
             term.with_values(
-                term.Z * (term.grouping.spread(width) if term.grouping else width[:, :, None])
+                term.Z * (term.grouping.broadcast(width) if term.grouping else width[:, :, None])
             )
             for term, width in zip(latent.weighted_terms(root), self.widths, strict=True)
         ]
@@ -68,7 +68,7 @@ class _Proposal:
             distance += owner.sum((move**2).sum(axis=1))
         tau = rng.gamma(0.5 / self.kappa, 2 * self.kappa, distance.shape)
         effects = [
-            mean + width * move / np.sqrt(owner.spread(tau))[:, None]
+            mean + width * move / np.sqrt(owner.broadcast(tau))[:, None]
             for mean, width, move, owner in zip(
                 self.means, self.widths, moves, problem.owners, strict=True
             )

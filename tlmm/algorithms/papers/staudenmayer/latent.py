@@ -121,7 +121,7 @@ class Latent:
         root = np.sqrt(efficiency[0] / efficiency[1])
         solver = make_solver(self.model.problem, terms := self.weighted_terms(root))
         random = []
-        for term, spread in zip(self.unscaled, solver.spread(terms), strict=True):
+        for term, spread in zip(self.unscaled, solver.covariances(terms), strict=True):
             products = spread[:, None] * term.Z * root
             random.append(
                 products.sum(axis=-1) if term.grouping is None else term.grouping.sum(products)
