@@ -39,8 +39,20 @@ class Solved(NamedTuple):
         return Solved(np.concatenate([self.residuals, other.residuals]), effects)
 
 
-def make_solver(problem: Problem, terms: Sequence[Term]) -> Solver:
-    return NestedSolver(terms) if problem.nested else CrossedSolver(terms)
+def make_solver(
+    problem: Problem,
+    terms: Sequence[Term],
+    weights: Array | None = None,
+    priors: Sequence[Array] | None = None,
+) -> Solver:
+    """Factor P + C'WC, where C is the design of `terms`. P and W are diagonal, of either sign.
+
+    `weights` is W, with an entry for each row. `priors` is P, as (width, levels) for each term.
+    Both are the identity by default. If the sum is not positive definite, a nested problem gets NaN
+    in that subject's `logdets`, and a crossed one raises LinAlgError.
+    """
+    solver = NestedSolver if problem.nested else CrossedSolver
+    return solver(terms, weights, priors)
 
 
 def split(solver: Solver, terms: Sequence[Term], columns: Array) -> Solved:

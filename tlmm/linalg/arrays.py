@@ -59,6 +59,16 @@ def add_identity(stack: Array) -> Array:
     return stack + np.eye(size).reshape(size, size, *[1] * (stack.ndim - 2))
 
 
+def add_diagonal(stack: Array, diagonal: Array | None) -> Array:
+    """Add a diagonal of shape (rows, count) to each matrix. None stands for the identity."""
+    if diagonal is None:
+        return add_identity(stack)
+    total = stack.copy()
+    index = np.arange(len(stack))
+    total[index, index] += diagonal
+    return total
+
+
 def cholesky(stack: Array) -> Array:
     """The lower Cholesky factor of each matrix. One that is not positive definite gives NaN."""
     lower = np.zeros_like(stack)

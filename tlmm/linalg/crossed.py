@@ -1,8 +1,8 @@
 """Solves for crossed and smooth terms.
 
-The largest factor's part of I + C'C is block diagonal and is eliminated first. With H that factor's
-design times the inverse of its blocks' Cholesky factors, and K the design of the rest, B = H'K links the
-two, and only S = I + K'K - B'B is dense.
+The largest factor's part of P + C'WC (see `nested`) is block diagonal and is eliminated first. With
+H that factor's design times the inverse of its blocks' Cholesky factors, and K the design of the
+rest, B = H'WK links the two, and only S = P + K'WK - B'B is dense.
 """
 
 from collections.abc import Sequence
@@ -12,7 +12,16 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse
 
-from tlmm.linalg.arrays import Array, add_identity, cholesky, invert_lower, log_diagonal
+from tlmm.linalg.arrays import (
+    Array,
+    add_diagonal,
+    add_identity,
+    cholesky,
+    cross,
+    invert_lower,
+    log_diagonal,
+    product,
+)
 from tlmm.linalg.nested import cross_products, grouping_of
 from tlmm.linalg.terms import Grouping, Term
 
@@ -58,6 +67,14 @@ def _dense(matrix: Any) -> Array:
     return matrix.toarray() if sparse.issparse(matrix) else matrix
 
 
+def _scale_rows(matrix: Any, weights: Array) -> Any:
+    if not sparse.issparse(matrix):
+        return matrix * weights[:, None]
+    scaled = matrix.copy()
+    scaled.data *= np.repeat(weights, np.diff(matrix.indptr))
+    return scaled
+
+
 class _Rest:
     """The terms but the largest factor. Effects that every observation may touch come first."""
 
@@ -73,7 +90,8 @@ class _Rest:
             [np.empty((0, count), int)],
         )
         for k, at in zip(self.order, self.edges, strict=False):
-            if (term := terms[k]).grouping is None:
+            term = terms[k]
+            if term.grouping is None:
                 full.append(term.flat())
             else:
                 values.append(term.Z)
@@ -101,45 +119,103 @@ class _Rest:
 
 
 class CrossedSolver:
-    def __init__(self, terms: Sequence[Term]) -> None:
-        self.terms, self._largest = terms, largest_factor(terms)
+    """Raises LinAlgError if the matrix is not positive definite."""
+
+    def __init__(
+        self,
+        terms: Sequence[Term],
+        weights: Array | None = None,
+        priors: Sequence[Array] | None = None,
+    ) -> None:
+        self.terms = terms
+        self._largest = largest_factor(terms)
         self._rest = _Rest(terms, self._largest)
         self._K = self._rest.matrix()
         self.logdets = [np.zeros(term.n_levels) for term in terms]
-        schur = _dense(self._K.T @ self._K)
+        weighted = self._K if weights is None else _scale_rows(self._K, weights)
+        schur = _dense(self._K.T @ weighted)
         if self._largest is not None:
-            term = terms[self._largest]
-            lower = cholesky(add_identity(cross_products(term.Z, grouping_of(term))))
-            self.logdets[self._largest], self._inverse = (
-                2 * log_diagonal(lower),
-                invert_lower(lower),
-            )
-            places = grouping_of(term).codes * term.width + np.arange(term.width)[:, None]
-            self._H = _rows_matrix(
-                self._half_solved(term), places, term.width * term.n_levels
-            ).T.tocsr()
-            self._B = self._H @ self._K
+            prior = None if priors is None else priors[self._largest]
+            self.logdets[self._largest] = self._factor_largest(terms[self._largest], weights, prior)
+            self._B = self._H @ weighted
             schur -= _dense(self._B.T @ self._B)
-        schur[np.diag_indices_from(schur)] += 1
+        diagonal = np.diag_indices_from(schur)
+        if priors is None:
+            schur[diagonal] += 1
+        else:
+            schur[diagonal] += np.concatenate([priors[k] for k in self._rest.order], axis=None)
         self._lower = linalg.cholesky(schur.T, lower=True, overwrite_a=True, check_finite=False)
         self.logdets[self._rest.order[0]][0] = 2 * np.log(np.diag(self._lower)).sum()
+
+    def _factor_largest(self, term: Term, weights: Array | None, prior: Array | None) -> Array:
+        """Forms H, and returns the log-determinant of each level's block."""
+        grouping = grouping_of(term)
+        blocks = add_diagonal(cross_products(term.Z, grouping, weights), prior)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            lower = cholesky(blocks)
+        if np.isnan(lower[-1, -1]).any():
+            raise np.linalg.LinAlgError("the precision of the effects is not positive definite")
+        self._inverse = invert_lower(lower)
+        places = grouping.codes * term.width + np.arange(term.width)[:, None]
+        n_effects = term.width * term.n_levels
+        self._H = _rows_matrix(self._half_solved(term), places, n_effects).T.tocsr()
+        return 2 * log_diagonal(lower)
 
     def _half_solved(self, term: Term) -> Array:
         return np.einsum("jkn,kn->jn", grouping_of(term).broadcast(self._inverse), term.Z)
 
     def solve(self, columns: Array) -> list[Array]:
-        effects, sums = {}, self._K.T @ columns.T
+        own = None if self._largest is None else self._H @ columns.T
+        return self._solve(own, self._K.T @ columns.T)
+
+    def solve_effects(self, right: Sequence[Array]) -> list[Array]:
+        own = None
         if self._largest is not None:
-            own = self._H @ columns.T
-            sums -= self._B.T @ own
+            own = np.concatenate(np.einsum("jkl,ckl->ljc", self._inverse, right[self._largest]))
+        sums = np.concatenate(
+            [np.concatenate(right[k].transpose(1, 2, 0)) for k in self._rest.order]
+        )
+        return self._solve(own, sums)
+
+    def _solve(self, own: Array | None, sums: Array) -> list[Array]:
+        """From the largest factor's half-solved right-hand sides, and the plain ones of the rest."""
+        n_columns = sums.shape[1]
+        if own is not None:
+            sums = sums - self._B.T @ own
         rest = linalg.cho_solve((self._lower, True), sums, check_finite=False)
+        effects = {}
         for k, part in zip(self._rest.order, np.split(rest, self._rest.edges[1:-1]), strict=True):
-            effects[k] = part.T.reshape(len(columns), self.terms[k].width, self.terms[k].n_levels)
+            effects[k] = part.T.reshape(n_columns, self.terms[k].width, self.terms[k].n_levels)
         if self._largest is not None:
             term = self.terms[self._largest]
-            own = (own - self._B @ rest).reshape(term.n_levels, term.width, len(columns))
-            effects[self._largest] = np.einsum("jkl,ljc->ckl", self._inverse, own)
+            remainder = (own - self._B @ rest).reshape(term.n_levels, term.width, n_columns)
+            effects[self._largest] = np.einsum("jkl,ljc->ckl", self._inverse, remainder)
         return [effects[k] for k in range(len(self.terms))]
+
+    def effect_variances(self) -> list[Array]:
+        variances = {}
+        for k, first in zip(self._rest.order, self._rest.edges, strict=False):
+            term = self.terms[k]
+            places = first + np.arange(term.width * term.n_levels).reshape(term.width, -1)
+            variances[k] = self._omega[places[:, None], places]
+        if self._largest is not None:
+            variances[self._largest] = self._variances_of_largest(self.terms[self._largest])
+        return [variances[k] for k in range(len(self.terms))]
+
+    def _variances_of_largest(self, term: Term) -> Array:
+        """L^-T (I + B S^-1 B') L^-1 for each level, with L its block's Cholesky factor."""
+        q = term.width
+        step = self._levels_in_a_batch(term)
+        middle = np.empty((q, q, term.n_levels))
+        for first in range(0, term.n_levels, step):
+            link = self._B[first * q : (first + step) * q]
+            solved = link @ self._omega
+            for j, k in np.ndindex(q, q):
+                middle[j, k, first : first + step] = (link[k::q] * solved[j::q]).sum(axis=1)
+        return cross(self._inverse, product(add_identity(middle), self._inverse))
+
+    def _levels_in_a_batch(self, term: Term) -> int:
+        return max(1, _BATCH // (term.width * len(self._omega)))
 
     @cached_property
     def _omega(self) -> Array:
@@ -161,28 +237,35 @@ class CrossedSolver:
             indexed[slot] = rest.dot(picked, everything)
         result = {}
         if self._largest is not None:
-            result[self._largest] = self._spread_largest(terms[self._largest], rest, full, indexed)
+            result[self._largest] = self._covariances_of_largest(
+                terms[self._largest], rest, full, indexed
+            )
         lines = np.vstack([full, indexed])
         for k in rest.order:
             count = len(terms[k].flat())
             result[k], lines = lines[:count].reshape(terms[k].Z.shape), lines[count:]
         return [result[k] for k in range(len(terms))]
 
-    def _spread_largest(self, term: Term, rest: _Rest, full: Array, indexed: Array) -> Array:
-        """The largest factor's part of `spread`. Its pull on the rest is taken off `full` and `indexed`."""
-        q, codes, half = term.width, grouping_of(term).codes, self._half_solved(term)
-        own, step = half.copy(), max(1, _BATCH // (q * len(self._omega)))
+    def _covariances_of_largest(
+        self, term: Term, rest: _Rest, full: Array, indexed: Array
+    ) -> Array:
+        """The largest factor's `covariances`. Its share is taken off `full` and `indexed`."""
+        q = term.width
+        codes = grouping_of(term).codes
+        half = self._half_solved(term)
+        own = half.copy()
+        step = self._levels_in_a_batch(term)
         for first in range(0, term.n_levels, step):
             chosen = np.flatnonzero((codes >= first) & (codes < first + step))
             link = self._B[first * q : (first + step) * q]
-            pulled, level = link @ self._omega, Grouping(codes[chosen] - first, step)
+            solved, level = link @ self._omega, Grouping(codes[chosen] - first, step)
             for j in range(q):
-                picked = rest.pick(pulled, level.codes * q + j, chosen)
+                picked = rest.pick(solved, level.codes * q + j, chosen)
                 full[:, chosen] -= picked[0] * half[j, chosen]
                 indexed[:, chosen] -= picked[1] * half[j, chosen]
                 own[j, chosen] -= rest.dot(picked, chosen)
                 for k in range(q):
                     own[j, chosen] += (
-                        level.broadcast((link[k::q] * pulled[j::q]).sum(axis=1)) * half[k, chosen]
+                        level.broadcast((link[k::q] * solved[j::q]).sum(axis=1)) * half[k, chosen]
                     )
         return np.einsum("jkn,jn->kn", grouping_of(term).broadcast(self._inverse), own)

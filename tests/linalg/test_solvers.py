@@ -1,0 +1,92 @@
+"""The solvers for P + C'WC, against dense algebra."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from tlmm.linalg import crossed
+from tlmm.linalg.crossed import CrossedSolver
+from tlmm.linalg.nested import NestedSolver
+from tlmm.linalg.terms import Grouping, Term
+
+ROWS = np.arange(240)
+# Each term is its width, and its codes or a smooth's number of levels.
+DESIGNS = {
+    "one term": (NestedSolver, [(2, ROWS // 10)]),
+    "three nested": (NestedSolver, [(2, ROWS // 10), (1, ROWS // 20), (2, ROWS // 60)]),
+    "crossed, dense": (CrossedSolver, [(2, ROWS % 3), (2, ROWS // 10)]),
+    "crossed, sparse": (CrossedSolver, [(1, ROWS % 29), (2, ROWS // 10), (2, 3)]),
+    "smooths": (CrossedSolver, [(1, 4), (2, 3)]),
+}
+
+
+def make_terms(layout, rng):
+    terms = []
+    for width, codes in layout:
+        blocks = (np.arange(width),)
+        if isinstance(codes, int):
+            terms.append(Term(rng.normal(size=(width, codes, len(ROWS))), None, blocks))
+        else:
+            grouping = Grouping(codes, codes.max() + 1)
+            terms.append(Term(rng.normal(size=(width, len(ROWS))), grouping, blocks))
+    return terms
+
+
+def flatten(effects):
+    return np.hstack([part.reshape(len(part), -1) for part in effects])
+
+
+@pytest.mark.parametrize("with_priors", [False, True])
+@pytest.mark.parametrize("with_weights", [False, True])
+@pytest.mark.parametrize("design", DESIGNS)
+def test_against_dense(design, with_weights, with_priors, monkeypatch):
+    monkeypatch.setattr(crossed, "_BATCH", 400)
+    rng = np.random.default_rng(0)
+    solver_class, layout = DESIGNS[design]
+    terms = make_terms(layout, rng)
+    C = np.vstack([term.spelled_out().flat() for term in terms]).T
+    weights = priors = None
+    W = np.ones(len(C))
+    P = np.ones(C.shape[1])
+    if with_weights:
+        W = weights = np.where(ROWS % 11, rng.uniform(1, 2, len(C)), -0.1)
+    if with_priors:
+        priors = [rng.uniform(1, 2, (term.width, term.n_levels)) for term in terms]
+        for prior in priors:
+            prior[0, 1] = -0.1
+        P = np.concatenate(priors, axis=None)
+    precision = np.diag(P) + C.T * W @ C
+    omega = np.linalg.inv(precision)
+    solver = solver_class(terms, weights, priors)
+
+    assert_allclose(sum(map(np.sum, solver.logdets)), np.linalg.slogdet(precision)[1])
+    columns = rng.normal(size=(3, len(C)))
+    assert_allclose(flatten(solver.solve(columns)), columns @ C @ omega, atol=1e-10)
+    right = [rng.normal(size=(3, term.width, term.n_levels)) for term in terms]
+    assert_allclose(flatten(solver.solve_effects(right)), flatten(right) @ omega, atol=1e-10)
+
+    first = 0
+    for term, variances in zip(terms, solver.effect_variances(), strict=True):
+        places = first + np.arange(term.width * term.n_levels).reshape(term.width, -1)
+        assert_allclose(variances, omega[places[:, None], places], atol=1e-10)
+        first += places.size
+    pairs = zip(terms, solver.covariances(terms), strict=True)
+    row_variances = sum((term.Z * part).reshape(-1, len(C)).sum(axis=0) for term, part in pairs)
+    assert_allclose(row_variances, np.diag(C @ omega @ C.T))
+
+
+@pytest.mark.filterwarnings("error")
+def test_an_indefinite_subject_spoils_only_itself():
+    terms = make_terms(DESIGNS["three nested"][1], np.random.default_rng(0))
+    solver = NestedSolver(terms, np.where(ROWS // 10 == 7, -5.0, 1.0))
+    assert np.isnan(solver.logdets[-1]).tolist() == [False, True, False, False]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("indefinite", range(3))
+def test_an_indefinite_crossed_design_raises(indefinite):
+    terms = make_terms(DESIGNS["crossed, sparse"][1], np.random.default_rng(0))
+    priors = [np.ones((term.width, term.n_levels)) for term in terms]
+    priors[indefinite][0, 0] = -1e4
+    with pytest.raises(np.linalg.LinAlgError):
+        CrossedSolver(terms, priors=priors)
