@@ -77,6 +77,10 @@ class AR:
     def memory(self) -> int:
         return self.p
 
+    @property
+    def description(self) -> str:
+        return f"AR({self.p})"
+
     def start(self, axis: TimeAxis) -> Array:
         return np.append(np.arctanh(_FIRST_GUESS ** (1 / axis.gap)), np.zeros(self.p - 1))
 

@@ -14,6 +14,7 @@ class CompoundSymmetry:
     """One correlation, `rho`, between any two rows of a subject. It may be negative."""
 
     time: ClassVar[None] = None
+    absorbs: ClassVar[str] = "intercept"
 
     # theta is the log of the ratio of the two eigenvalues in the longest subject.
     def start(self, axis: TimeAxis) -> Array:

@@ -1,7 +1,8 @@
-"""The errors' scale matrix R: Sigma across responses, a multiplier by level, and a correlation over time.
+"""The errors' scale matrix R: Sigma across responses, times a variance function and a correlation.
 
-One vector `theta` holds, in order: the log of Sigma's diagonal, Sigma's correlations, the log multiplier
-of each level after the first, and the correlation structure's own parameters.
+For the responses a and b at rows s and t of one block, R = Sigma[a, b] sqrt(g[s] g[t]) C[s, t],
+where g is the variance function and C the correlation structure. One vector `theta` holds, in
+order: the log of Sigma's diagonal, Sigma's correlations, the parameters of g, and those of C.
 """
 
 import math
@@ -10,18 +11,49 @@ from functools import cached_property
 
 import numpy as np
 
-from tlmm.covariance.structure import Correlation, TimeAxis
+from tlmm.covariance.structure import Correlation, TimeAxis, description_of, links_of
 from tlmm.covariance.unstructured import correlation_matrix, correlation_theta
+from tlmm.covariance.variance import VarianceFunction
 from tlmm.linalg.arrays import Array, jacobian
 
 
 @dataclass(frozen=True, eq=False)
 class ErrorModel:
+    """From unconstrained parameters to the errors' scale matrices.
+
+    Attributes
+    ----------
+    n_responses : int
+        The order of Sigma.
+    n_levels : int
+        The number of levels of the variance function.
+    across_responses : bool
+        Whether Sigma has correlations.
+    correlation : Correlation or None
+        The structure over time. With None, rows are uncorrelated.
+    axis : TimeAxis
+        What the structure is told about the times.
+    """
+
     n_responses: int = 1
     n_levels: int = 1
     across_responses: bool = True
     correlation: Correlation | None = None
     axis: TimeAxis = TimeAxis(1.0, 1)  # noqa: RUF009 - it is immutable
+
+    @cached_property
+    def variance(self) -> VarianceFunction:
+        return VarianceFunction(self.n_levels)
+
+    @property
+    def description(self) -> str:
+        """The correlation structure's name in the summary. It is empty if there is none."""
+        return description_of(self.correlation) if self.correlation else ""
+
+    @property
+    def serial_links(self) -> list[str]:
+        """The scale of the Wald interval of each of `serial_values`."""
+        return links_of(self.correlation, self.axis) if self.correlation else []
 
     @cached_property
     def serial_start(self) -> Array:
@@ -34,7 +66,7 @@ class ErrorModel:
 
     @cached_property
     def level_part(self) -> slice:
-        return slice(self.sigma_part.stop, self.sigma_part.stop + self.n_levels - 1)
+        return slice(self.sigma_part.stop, self.sigma_part.stop + self.variance.size)
 
     @cached_property
     def serial_part(self) -> slice:
@@ -47,24 +79,26 @@ class ErrorModel:
     def sigma(self, theta: Array) -> Array:
         r = self.n_responses
         root = np.exp(theta[:r] / 2)
-        free = self.across_responses and r > 1
-        return (
-            correlation_matrix(theta[r : self.sigma_part.stop], r) if free else np.eye(r)
-        ) * np.outer(root, root)
+        if self.across_responses and r > 1:
+            correlations = correlation_matrix(theta[r : self.sigma_part.stop], r)
+        else:
+            correlations = np.eye(r)
+        return correlations * np.outer(root, root)
 
     def multipliers(self, theta: Array) -> Array:
-        return np.exp(np.concatenate([[0.0], theta[self.level_part]]))
+        return self.variance.multipliers(theta[self.level_part])
 
     def serial_values(self, theta: Array) -> dict[str, float]:
-        return (
-            self.correlation.named(theta[self.serial_part], self.axis) if self.correlation else {}
-        )
+        if self.correlation is None:
+            return {}
+        return self.correlation.named(theta[self.serial_part], self.axis)
 
     def pack(self, sigma: Array, multipliers: Array, serial: Array) -> Array:
-        across = (
-            correlation_theta(sigma) if self.across_responses and len(sigma) > 1 else np.empty(0)
-        )
-        return np.concatenate([np.log(np.diag(sigma)), across, np.log(multipliers[1:]), serial])
+        """The theta of these values. `serial` is unconstrained already."""
+        correlated = self.across_responses and len(sigma) > 1
+        across = correlation_theta(sigma) if correlated else np.empty(0)
+        levels = self.variance.unconstrain(multipliers)
+        return np.concatenate([np.log(np.diag(sigma)), across, levels, serial])
 
     def rescaled(self, theta: Array, multiplier: float) -> Array:
         """The theta of `multiplier` times R."""
@@ -72,10 +106,9 @@ class ErrorModel:
 
     def smallest_root(self, theta: Array) -> float:
         """The square root of the smallest error scale: a yardstick for the random effects."""
-        return math.exp(
-            (min(theta[: self.n_responses].tolist()) + min([0, *theta[self.level_part].tolist()]))
-            / 2
-        )
+        log_sigma = min(theta[: self.n_responses].tolist())
+        log_multiplier = self.variance.smallest_log(theta[self.level_part])
+        return math.exp((log_sigma + log_multiplier) / 2)
 
     def _across(self, theta: Array, cells: Array) -> Array:
         level, response = np.divmod(cells, self.n_responses)
@@ -99,17 +132,21 @@ class ErrorModel:
         over_time = self._serial(serial, times)
         level, response = np.divmod(cells, self.n_responses)
 
-        def scaling(member: Array) -> Array:
-            return across * over_time * (0.5 * member[:, :, None] + 0.5 * member[:, None, :])
+        def scaling(log_slopes: Array) -> Array:
+            """The derivative of R, from that of each value's log scale."""
+            return (
+                across * over_time * (0.5 * log_slopes[:, :, None] + 0.5 * log_slopes[:, None, :])
+            )
 
         parts = [scaling(response == k) for k in range(self.n_responses)]
-        if (pairs := slice(self.n_responses, self.sigma_part.stop)).stop > pairs.start:
+        pairs = slice(self.n_responses, self.sigma_part.stop)  # Sigma's correlations
+        if pairs.stop > pairs.start:
             head, tail = theta[: pairs.start], theta[pairs.stop :]
             slopes = jacobian(
                 lambda at: self._across(np.concatenate([head, at, tail]), cells), theta[pairs]
             )
             parts.extend(slopes * over_time)
-        parts.extend(scaling(level == k) for k in range(1, self.n_levels))
+        parts.extend(scaling(slopes) for slopes in self.variance.log_slopes(level))
         if len(serial):
             parts.extend(across * jacobian(lambda at: self._serial(at, times), serial))
         return np.array(parts)

@@ -4,6 +4,7 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Protocol, runtime_checkable
 
+from tlmm.errors import ModelError, check_choice
 from tlmm.linalg.arrays import Array
 
 
@@ -33,10 +34,26 @@ class TimeAxis:
 class Correlation(Protocol):
     """A structure of your own for the errors within a subject, for ``correlation=``.
 
-    `theta` is a vector that may take any real values. Derivatives are taken numerically. Two attributes
-    are optional. ``clock`` says how the time column is read: "continuous" (the default), "grid" (whole
-    lags) or "levels" (0, 1, 2, ... for the distinct values). ``memory = p`` declares a stationary Markov
-    process of order p, which makes the cost linear in a subject's rows.
+    `theta` is a vector that may take any real values. Derivatives are taken numerically. Which
+    structures lie within this one, and on which of its boundaries, `lrt` finds from `matrix`.
+
+    Notes
+    -----
+    These members are optional.
+
+    ``clock``
+        How the time column is read: "continuous" (the default), "grid" (whole lags) or "levels"
+        (0, 1, 2, ... for the distinct values).
+    ``memory``
+        The order of a stationary Markov process. It makes the cost linear in a subject's rows.
+    ``links(axis)``
+        For each value of `named`, the scale of its Wald interval: "log", "atanh" or "identity".
+        By default, ``ratio[...]`` gets "log", ``rho[...]`` gets "atanh", and the rest "identity".
+    ``absorbs``
+        The random effects that cannot be told from the structure, and are refused beside it:
+        "intercept", or "visit" for any function of the visit.
+    ``description``
+        The name in the summary. By default it is that of the class.
     """
 
     @property
@@ -62,3 +79,37 @@ def clock_of(structure: Correlation) -> str:
 
 def memory_of(structure: Correlation | None) -> int | None:
     return getattr(structure, "memory", None)
+
+
+def absorbs_of(structure: Correlation | None) -> str | None:
+    absorbs = getattr(structure, "absorbs", None)
+    if absorbs is not None:
+        check_choice("absorbs", absorbs, ("intercept", "visit"))
+    return absorbs
+
+
+def description_of(structure: Correlation) -> str:
+    return getattr(structure, "description", type(structure).__name__)
+
+
+def _default_link(name: str) -> str:
+    if name.startswith("ratio["):
+        return "log"
+    if name.startswith("rho["):
+        return "atanh"
+    return "identity"
+
+
+def links_of(structure: Correlation, axis: TimeAxis) -> list[str]:
+    names = structure.named(structure.start(axis), axis)
+    if not hasattr(structure, "links"):
+        return [_default_link(name) for name in names]
+    links = list(structure.links(axis))
+    if len(links) != len(names):
+        raise ModelError(
+            f"{type(structure).__name__}.links gives {len(links)} links for {len(names)} "
+            "parameters. Give one for each value of named()."
+        )
+    for link in links:
+        check_choice("links", link, ("log", "atanh", "identity"))
+    return links

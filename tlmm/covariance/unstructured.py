@@ -47,6 +47,7 @@ class Unstructured:
 
     time: str | None = None
     clock: ClassVar[str] = "levels"
+    absorbs: ClassVar[str] = "visit"
 
     def __post_init__(self) -> None:
         if self.time is None:
@@ -75,6 +76,10 @@ class Unstructured:
         ratios = {f"ratio[{labels[k]}]": np.exp(theta[k - 1]) for k in range(1, size)}
         pairs = zip(*below_diagonal(size), strict=True)
         return ratios | {f"rho[{labels[k]}, {labels[j]}]": rho[j, k] for j, k in pairs}
+
+    def links(self, axis: TimeAxis) -> list[str]:
+        size = len(axis.labels)
+        return ["log"] * (size - 1) + ["atanh"] * (size * (size - 1) // 2)
 
     def unconstrain(self, values: Array, axis: TimeAxis) -> Array:
         size = len(axis.labels)

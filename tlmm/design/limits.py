@@ -2,9 +2,8 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-
-from tlmm.covariance import CompoundSymmetry, Unstructured
+from tlmm.covariance.absorption import absorbed_columns, absorbed_patterns
+from tlmm.covariance.structure import absorbs_of
 from tlmm.data.factors import Factor
 from tlmm.errors import ModelError
 from tlmm.likelihood import reduced
@@ -40,7 +39,8 @@ def check_levels(option: str, factor: Factor) -> None:
 def check_crossed(sizes: Sequence[tuple[str, int]], full: int, values: int) -> None:
     """`sizes` counts each term's effects, and `full` those that are stored for every value."""
     ranked = sorted(sizes, key=lambda pair: -pair[1])
-    if (rest := sum(size for _, size in ranked[1:]) + full) > MOST_DENSE_EFFECTS:
+    rest = sum(size for _, size in ranked[1:]) + full
+    if rest > MOST_DENSE_EFFECTS:
         raise ModelError(
             f"Besides its largest factor, this crossed design has {rest:,} random effects "
             f"({', '.join(f'{name}: {size:,}' for name, size in ranked)}). They need a dense matrix of "
@@ -55,34 +55,34 @@ def check_crossed(sizes: Sequence[tuple[str, int]], full: int, values: int) -> N
 
 
 def check_problem(problem: Problem, term_names: Sequence[str]) -> None:
-    errors, occasions = problem.errors, problem.occasions
-    if (work := problem.layout.size * problem.n_values) > MOST_WORK and not reduced.applies(
-        problem
-    ):
+    work = problem.layout.size * problem.n_values
+    if work > MOST_WORK and not reduced.applies(problem):
         raise ModelError(
             f"{problem.layout.size} parameters and {problem.n_values:,} values need {work:,} stored numbers, past the "
             f"limit of {MOST_WORK:,}. Simplify the model, or fit part of the data."
         )
-    if errors.correlation is None:
+    if problem.errors.correlation is not None:
+        problem.windows  # noqa: B018 - building them checks their size
+        _check_absorbed(problem, term_names)
+
+
+def _check_absorbed(problem: Problem, term_names: Sequence[str]) -> None:
+    """Refuse scales and random effects that the correlation structure has already."""
+    errors, occasions = problem.errors, problem.occasions
+    patterns = absorbed_patterns(errors, occasions)
+    if patterns is None:
         return
-    problem.windows  # noqa: B018 - building them checks their size
-    structure = type(errors.correlation).__name__
-    free = isinstance(errors.correlation, Unstructured)
-    if (
-        free
-        and errors.n_levels > 1
-        and is_constant_within(occasions.cell // errors.n_responses, occasions.time.astype(int))
-    ):
-        raise ModelError(
-            "Unstructured already gives each time its own scale. Leave out variance_by."
-        )
-    if errors.n_responses > 1 or not (free or isinstance(errors.correlation, CompoundSymmetry)):
+    structure = errors.description
+    if absorbs_of(errors.correlation) == "visit" and errors.n_levels > 1:
+        levels = occasions.cell // errors.n_responses
+        if is_constant_within(levels, patterns):
+            raise ModelError(
+                f"{structure} already gives each time its own scale. Leave out variance_by."
+            )
+    if errors.n_responses > 1:
         return
-    # A column that is the same for all subjects, time by time, adds to the scale what the structure can too.
-    pattern = occasions.time.astype(int) if free else np.zeros(problem.n_values, int)
     for term, name in zip(problem.terms, term_names, strict=True):
-        on_blocks = term.grouping is not None and term.n_levels == occasions.block[-1] + 1
-        if on_blocks and any(is_constant_within(column.round(9), pattern) for column in term.Z):
+        if any(absorbed_columns(term, occasions.block, patterns)):
             raise ModelError(
                 f"{structure} already covers the random term on {name!r}, so the two cannot be told apart. "
                 f"Remove the term and pass groups={name!r}, or leave out correlation=."

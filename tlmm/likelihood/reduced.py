@@ -90,7 +90,7 @@ class ReducedKernel:
         self.level = problem.occasions.cell[starts]
         # Which error parameters move each subject's log scale.
         self.incidence = np.vstack(
-            [np.ones(len(starts)), self.level == np.arange(1, self.errors.size)[:, None]]
+            [np.ones(len(starts)), self.errors.variance.log_slopes(self.level)]
         )
 
         q, starts, X = problem.terms[0].width, starts - starts[0], problem.X[:, rows]

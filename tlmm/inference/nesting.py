@@ -1,0 +1,59 @@
+"""The algebra of comparing two models of the same values.
+
+Throughout, `places` gives each value of the second model its place among those of the first.
+"""
+
+import numpy as np
+
+from tlmm.covariance.absorption import absorbed_columns, absorbed_patterns
+from tlmm.covariance.containment import Containment, containment
+from tlmm.likelihood.problem import Problem
+from tlmm.linalg.arrays import Array, is_constant_within, upper_factor
+
+
+def _fixed_basis(problem: Problem) -> Array:
+    """The fixed design without its weights, as orthonormal lines."""
+    return np.linalg.qr((problem.X / problem.multiplier).T)[0].T
+
+
+def _log_volume(problem: Problem) -> float:
+    """log |X'X| / 2 in the user's units, on which REML's constant depends."""
+    upper = upper_factor((problem.X / problem.multiplier).T)
+    return float(np.log(np.abs(np.diag(upper))).sum()) - problem.units.log_determinant
+
+
+def _within_span(lines: Array, basis: Array) -> bool:
+    remainders = lines - lines @ basis.T @ basis
+    return bool((np.abs(remainders).max(axis=1) <= 1e-7 * np.abs(lines).max(axis=1)).all())
+
+
+def same_restricted_likelihood(one: Problem, other: Problem, places: Array) -> bool:
+    """Whether the fixed designs have the same span and volume, as comparing REML fits needs."""
+    return (
+        len(one.X) == len(other.X)
+        and _within_span(_fixed_basis(one)[:, places], _fixed_basis(other))
+        and abs(_log_volume(one) - _log_volume(other)) <= 1e-6
+    )
+
+
+def fixed_effects_within(small: Problem, large: Problem, places: Array, shift: Array) -> bool:
+    """Whether the larger design spans the smaller, and `shift`, the difference of their offsets."""
+    return _within_span(np.vstack([_fixed_basis(small)[:, places], shift]), _fixed_basis(large))
+
+
+def errors_within(small: Problem, large: Problem, places: Array) -> Containment:
+    return containment(small.errors, small.occasions.take(places), large.errors, large.occasions)
+
+
+def absorbed_terms(small: Problem, large: Problem, places: Array) -> list[bool]:
+    """For each of the smaller model's random terms, whether the larger's errors cover it."""
+    patterns = absorbed_patterns(large.errors, large.occasions, infer=True)
+    # Added to errors whose scale differs in another way, an effect would change their correlation.
+    if (
+        patterns is None
+        or large.errors.n_responses > 1
+        or not is_constant_within(small.occasions.cell[places], patterns)
+    ):
+        return [False for _ in small.terms]
+    blocks = large.occasions.block
+    return [all(absorbed_columns(term.take(places), blocks, patterns)) for term in small.terms]
