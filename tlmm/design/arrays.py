@@ -1,4 +1,4 @@
-"""Turns design matrices into a frame and a formula, so that they take the same path as any other data."""
+"""Turns design matrices into a frame and a formula, to take the same path as any other data."""
 
 from collections.abc import Hashable
 from typing import Any
@@ -33,47 +33,48 @@ def _table(name: str, values: Any, rows: int | None) -> pd.DataFrame:
     return table.set_axis([label.replace("`", "'") for label in names], axis=1)
 
 
+def _place(frame: pd.DataFrame, table: pd.DataFrame) -> list[str]:
+    """Add the table's columns to the frame, renaming those that clash. Returns their names."""
+    names = []
+    for name, column in table.items():
+        while name in frame and not frame[name].equals(column):
+            name = f"{name}_"
+        frame[name] = column
+        names.append(name)
+    return names
+
+
+def _terms(frame: pd.DataFrame, table: pd.DataFrame) -> str:
+    """Add a design's columns to the frame. Returns the piece of a formula that gives them back."""
+    dummies = table.select_dtypes(["bool", "boolean"])  # which would be read as factors
+    table = table.astype(dict.fromkeys(dummies, float))
+    has_intercept = list(table.columns[:1]) == ["Intercept"] and (table["Intercept"] == 1).all()
+    if has_intercept:
+        table = table.iloc[:, 1:]
+    names = [f"`{name}`" for name in _place(frame, table)]
+    return " + ".join(["1" if has_intercept else "0", *names])
+
+
 def as_formula(
     y: Any, X: Any, Z: Any, extras: dict[str, Any], data: Any
 ) -> tuple[str, pd.DataFrame, dict[str, Hashable]]:
-    """Also returns, for each of `extras` (an array, or a name in `data`), its column in the frame."""
+    """The formula, the frame, and the column for each of `extras`: arrays, or names in `data`."""
     responses = _table("y", y, None)
-    frame = (
-        pd.DataFrame(index=responses.index)
-        if data is None
-        else _table("data", pd.DataFrame(data), len(responses))
-    )
+    n_rows = len(responses)
+    if data is None:
+        frame = pd.DataFrame(index=responses.index)
+    else:
+        frame = _table("data", pd.DataFrame(data), n_rows)
+    left = " + ".join(f"`{name}`" for name in _place(frame, responses))
+    fixed = _terms(frame, _table("X", X, n_rows))
+    formula = f"{left} ~ {fixed}"
 
-    def place(table: pd.DataFrame) -> list[str]:
-        names = []
-        for name, column in table.items():
-            while name in frame and not frame[name].equals(column):
-                name = f"{name}_"
-            frame[name] = column
-            names.append(name)
-        return names
-
-    def terms(table: pd.DataFrame) -> str:
-        table = table.astype(
-            dict.fromkeys(table.select_dtypes(["bool", "boolean"]), float)
-        )  # dummies, not factors
-        intercept = list(table.columns[:1]) == ["Intercept"] and bool(
-            (table["Intercept"] == 1).all()
-        )
-        return " + ".join(
-            [str(int(intercept)), *(f"`{name}`" for name in place(table.iloc[:, int(intercept) :]))]
-        )
-
-    formula = (
-        " + ".join(f"`{name}`" for name in place(responses))
-        + f" ~ {terms(_table('X', X, len(frame)))}"
-    )
     named: dict[str, Hashable] = {}
     for option, values in extras.items():
-        if values is not None:
-            named[option] = (
-                values if isinstance(values, str) else place(_table(option, values, len(frame)))[0]
-            )
+        if isinstance(values, str):
+            named[option] = values
+        elif values is not None:
+            named[option] = _place(frame, _table(option, values, n_rows))[0]
             if np.ndim(values) > 1 and np.shape(values)[1] > 1:
                 raise DataError(
                     f"{option} must be a single column. For several grouping factors use a formula."
@@ -81,9 +82,8 @@ def as_formula(
     if Z is not None:
         if "groups" not in named:
             raise DataError("Z needs groups, the subject of each row.")
-        formula += f" + ({terms(_table('Z', Z, len(frame)))} | `{named.pop('groups')}`)"
-    return (
-        formula,
-        frame.set_axis(y.index) if isinstance(y, pd.Series | pd.DataFrame) else frame,
-        named,
-    )
+        effects = _terms(frame, _table("Z", Z, n_rows))
+        formula += f" + ({effects} | `{named.pop('groups')}`)"
+    if isinstance(y, pd.Series | pd.DataFrame):
+        frame = frame.set_axis(y.index)
+    return formula, frame, named

@@ -15,36 +15,39 @@ def check_fixed_fit(design: Design) -> None:
         low, high = np.fmin.reduce(values), np.fmax.reduce(values)
         if low == high:
             raise DataError(
-                f"The response {name!r} is constant: every value is {low:g}. Use a response that varies."
+                f"The response {name!r} is constant: every value is {low:g}. Use a response that "
+                "varies."
             )
         own = slice(None) if len(design.y) == 1 else design.response == k
-        left = problem.y[own] / problem.multiplier[own]
-        if max(left.max(), -left.min()) <= _ROUNDING * max(-low, high):
+        residuals = problem.y[own] / problem.multiplier[own]
+        largest_residual = max(residuals.max(), -residuals.min())
+        if largest_residual <= _ROUNDING * max(-low, high):
             raise DataError(
-                f"The fixed effects fit {name!r} perfectly, so no error is left to model. Remove the term that "
-                "copies the response, or use fewer terms."
+                f"The fixed effects fit {name!r} perfectly, so no error is left to model. Remove "
+                "the term that copies the response, or use fewer terms."
             )
 
 
 def check_random_fit(design: Design) -> None:
     """Whether nothing is left when the random effects are as free as fixed ones."""
     problem = design.problem
-    if (
-        not problem.terms
-        or sum(term.width * term.n_levels for term in problem.terms) >= problem.n_values
-    ):
+    n_effects = sum(term.width * term.n_levels for term in problem.terms)
+    if not problem.terms or n_effects >= problem.n_values:
         return
     terms = [term.with_values(term.Z * 1e4) for term in problem.terms]
-    solver, columns = make_solver(problem, terms), np.vstack([problem.X, problem.y])
+    solver = make_solver(problem, terms)
+    columns = np.vstack([problem.X, problem.y])
     for _ in range(4):  # each pass takes off what the slight shrinkage left
         columns = split(solver, terms, columns).residuals
-    X, y = columns[:-1][np.abs(columns[:-1]).max(axis=1) > 1e-9], columns[-1]
-    left = (y - np.linalg.lstsq(X.T, y, rcond=1e-9)[0] @ X) / problem.multiplier
+    X, y = columns[:-1], columns[-1]
+    X = X[np.abs(X).max(axis=1) > 1e-9]  # the columns that the random effects do not absorb
+    beta = np.linalg.lstsq(X.T, y, rcond=1e-9)[0]
+    residuals = (y - beta @ X) / problem.multiplier
     for k, name in enumerate(design.responses):
-        if np.abs(left[design.response == k]).max() <= 10 * _ROUNDING * np.nanmax(
-            np.abs(design.y[k])
-        ):
+        largest_residual = np.abs(residuals[design.response == k]).max()
+        if largest_residual <= 10 * _ROUNDING * np.nanmax(np.abs(design.y[k])):
             raise DataError(
-                f"The fixed and random effects fit {name!r} perfectly, as when it is constant within each "
-                f"{design.terms[0].name}. Use one row for each subject and no random term, or another response."
+                f"The fixed and random effects fit {name!r} perfectly, as when it is constant "
+                f"within each {design.terms[0].name}. Use one row for each subject and no random "
+                "term, or another response."
             )

@@ -12,6 +12,8 @@ from tlmm.errors import ModelError, listing, suggestion
 from tlmm.formula.matrices import Matrix
 
 _LARGEST_GRID = 200_000
+_MOST_LEVELS = 50  # of a numeric column that the formula makes a factor
+_CURVE_POINTS = 51
 
 
 def reference_grid(
@@ -20,12 +22,13 @@ def reference_grid(
     at: Mapping[Hashable, Any] | None,
     varying: Sequence[Hashable] | None = None,
 ) -> pd.DataFrame:
-    """Every combination of the factors' levels, with covariates at their means, or at the values in `at`.
+    """Every combination of the factors' levels, with covariates at their means or as in `at`.
 
-    As in emmeans, a covariate with two values counts as a factor. With `varying`, other factors stay at their
-    first level.
+    As in emmeans, a covariate with two values counts as a factor. With `varying`, other factors
+    stay at their first level.
     """
-    named, at = design.blueprint.scope.columns, dict(at or {})
+    named = design.blueprint.scope.columns
+    at = dict(at or {})
     factors = {
         name
         for _, matrix in design.blueprint.fixed.pieces
@@ -35,9 +38,10 @@ def reference_grid(
     values: dict[Hashable, list[Any]] = {}
     for variable in variables:
         column = design.frame[variable]
+        most_levels = _MOST_LEVELS if variable in factors else 2
         if column.dtype == "category":
             values[named[variable]] = column.cat.categories.tolist()
-        elif column.dtype.kind != "f" or column.nunique() <= (50 if variable in factors else 2):
+        elif column.dtype.kind != "f" or column.nunique() <= most_levels:
             values[named[variable]] = column.drop_duplicates().sort_values().tolist()
         else:
             values[named[variable]] = [column.mean()]
@@ -59,21 +63,26 @@ def reference_grid(
     return pd.DataFrame(list(product(*values.values())), columns=list(values))
 
 
+def _default_time(design: Design) -> Hashable | None:
+    """The one column that the random terms depend on, or else the correlation's time."""
+    named = design.blueprint.scope.columns
+    variables = [name for part in design.blueprint.random for name in part.stack.variables]
+    slopes = list(dict.fromkeys(named[name] for name in variables))
+    if len(slopes) > 1:
+        raise ModelError(
+            f"The random terms depend on {listing(slopes)}. Say which to follow with time=."
+        )
+    return slopes[0] if slopes else design.options.time
+
+
 def time_grid(design: Design, time: Hashable | None, at: Any) -> tuple[pd.DataFrame, pd.Index]:
-    """Rows along one column, with all that the scale of a new subject depends on, and an index for them."""
-    options, named, columns = design.options, design.blueprint.scope.columns, design.rows.columns
+    """Rows along one column, with all that a new subject's scale depends on, and their index."""
+    options = design.options
+    named = design.blueprint.scope.columns
+    columns = design.rows.columns
     given = dict(at) if isinstance(at, Mapping) else {}
     if time is None and not given:
-        slopes = list(
-            dict.fromkeys(
-                named[name] for part in design.blueprint.random for name in part.stack.variables
-            )
-        )
-        if len(slopes) > 1:
-            raise ModelError(
-                f"The random terms depend on {listing(slopes)}. Say which to follow with time=."
-            )
-        time = slopes[0] if slopes else options.time
+        time = _default_time(design)
     if time is not None and time not in columns:
         raise ModelError(f"The model does not use {time!r}. {suggestion(time, columns)}")
     if at is not None and not isinstance(at, Mapping):
@@ -82,11 +91,12 @@ def time_grid(design: Design, time: Hashable | None, at: Any) -> tuple[pd.DataFr
         given[time] = at
     if time is not None and time not in given:
         values = columns[time].values.drop_duplicates().sort_values()
-        smooth = len(values) > 51 and columns[time].kind == "number" and time != options.time
-        given = {
-            time: np.linspace(values.min(), values.max(), 51) if smooth else values.tolist(),
-            **given,
-        }
+        is_continuous = len(values) > _CURVE_POINTS and columns[time].kind == "number"
+        if is_continuous and time != options.time:
+            given = {time: np.linspace(values.min(), values.max(), _CURVE_POINTS), **given}
+        else:
+            given = {time: values.tolist(), **given}
+
     others = {
         name: value
         for name, value in given.items()
@@ -95,11 +105,11 @@ def time_grid(design: Design, time: Hashable | None, at: Any) -> tuple[pd.DataFr
     own = {name: value for name, value in given.items() if name not in others}
     grid = reference_grid(design, design.blueprint.variables, own, list(own))
     for name in dict.fromkeys(options.columns):
-        if name not in grid:
-            value = others.get(
-                name, 1.0 if name == options.weights else columns[name].values.sort_values().iloc[0]
-            )
-            grid = grid.merge(
-                pd.DataFrame({name: value if np.ndim(value) else [value]}), how="cross"
-            )
-    return grid, grid.set_index(list(given)).index if given else grid.index
+        if name in grid:
+            continue
+        default = 1.0 if name == options.weights else columns[name].values.sort_values().iloc[0]
+        value = others.get(name, default)
+        levels = pd.DataFrame({name: value if np.ndim(value) else [value]})
+        grid = grid.merge(levels, how="cross")
+    index = grid.set_index(list(given)).index if given else grid.index
+    return grid, index

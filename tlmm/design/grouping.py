@@ -1,4 +1,4 @@
-"""How the grouping factors relate: nested or crossed, which is the subject, and the order of the rows."""
+"""How the grouping factors relate: nested or crossed, the subject, and the order of the rows."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,78 +13,93 @@ from tlmm.linalg.arrays import Array
 
 @dataclass(frozen=True, eq=False)
 class Hierarchy:
-    """`subject` is None where each row is a subject, and where there are no independent subjects."""
+    """How the grouping factors relate.
+
+    Attributes
+    ----------
+    nested
+        Whether the data fall into independent subjects: no crossed factors and no smooths.
+    subject
+        The outermost factor. None where each row is a subject, or `nested` is false.
+    blocks
+        The factor within which errors are correlated, or None.
+    chain
+        What the rows are sorted by, outermost first.
+    crossed
+        Whether the random terms' factors fail to nest.
+    """
 
     nested: bool
     subject: Factor | None
-    blocks: Factor | None  # within which errors are correlated
-    chain: list[Factor]  # what the rows are sorted by, outermost first
+    blocks: Factor | None
+    chain: list[Factor]
     crossed: bool = False
 
     def order(self, times: Array | None) -> Array | None:
         """The rows in the order that the likelihood needs, or None if they are in it already."""
-        keys = [factor.codes for factor in self.chain] + ([] if times is None else [times])
+        keys = [factor.codes for factor in self.chain]
+        if times is not None:
+            keys.append(times)
+        if not keys:
+            return None
         if len(keys) > 1:
             return np.lexsort(keys[::-1])
-        return (
-            None
-            if not keys or (keys[0][1:] >= keys[0][:-1]).all()
-            else np.argsort(keys[0], kind="stable")
-        )
+        is_sorted = (keys[0][1:] >= keys[0][:-1]).all()
+        return None if is_sorted else np.argsort(keys[0], kind="stable")
 
 
 def check_factor(factor: Factor) -> None:
     if len(factor) < 2:
         raise DataError(
-            f"The random term on {factor.name!r} has only one level, {factor.label(0)!r}, so its variance cannot be "
-            "estimated. Remove the term, or use data with more subjects."
+            f"The random term on {factor.name!r} has only one level, {factor.label(0)!r}, so its "
+            "variance cannot be estimated. Remove the term, or use data with more subjects."
         )
     if len(factor) == len(factor.codes):
         raise DataError(
-            f"Every level of {factor.name!r} has one row, so its random effects cannot be told from the errors. "
-            "Remove the term, or group by a column that repeats."
+            f"Every level of {factor.name!r} has one row, so its random effects cannot be told "
+            "from the errors. Remove the term, or group by a column that repeats."
         )
 
 
 def _chain(factors: Sequence[Factor]) -> list[Factor] | None:
+    """The factors from the outermost inwards, or None if they do not nest."""
     chain = sorted(factors, key=len)
     return chain if all(inner.is_within(outer) for outer, inner in pairwise(chain)) else None
+
+
+def _blocks(factors: Sequence[Factor], groups: Factor | None, chain: list[Factor] | None) -> Factor:
+    """The factor within which errors are correlated: `groups`, or else the innermost."""
+    if groups is not None:
+        return groups
+    if chain:
+        return chain[-1]
+    reason = "The grouping factors are crossed" if factors else "No random term names a subject"
+    raise ModelError(f"{reason}, so say with groups= which rows have correlated errors.")
 
 
 def arrange(
     factors: Sequence[Factor], groups: Factor | None, has_smooths: bool, correlated: bool
 ) -> Hierarchy:
     chain = _chain([*factors, groups] if groups is not None else factors)
-    blocks = None
-    if correlated:
-        blocks = groups if groups is not None else chain[-1] if chain else None
-        if blocks is None:
-            reason = (
-                "The grouping factors are crossed" if factors else "No random term names a subject"
-            )
-            raise ModelError(f"{reason}, so say with groups= which rows have correlated errors.")
+    blocks = _blocks(factors, groups, chain) if correlated else None
     nested = chain is not None and not has_smooths
-    if (
-        groups is not None
-        and not correlated
-        and not (chain and nested and len(groups) == len(chain[0]))
-    ):
+    groups_are_subjects = nested and chain and groups is not None and len(groups) == len(chain[0])
+    if groups is not None and not correlated and not groups_are_subjects:
         raise ModelError(
-            f"groups={groups.name!r} has no effect here, as the formula sets the grouping and there is no "
-            "correlation. Leave it out."
+            f"groups={groups.name!r} has no effect here, as the formula sets the grouping and "
+            "there is no correlation. Leave it out."
         )
     if chain is not None and nested:
-        # Blocks that hold several levels of a term keep their rows in time order, which nesting cannot.
+        # A block that holds several levels of a term needs its rows in time order, and nesting
+        # needs them by level.
         if blocks is None or len(blocks) == len(chain[-1]):
-            return Hierarchy(True, chain[0] if chain else None, blocks, chain)
+            subject = chain[0] if chain else None
+            return Hierarchy(nested=True, subject=subject, blocks=blocks, chain=chain)
         raise ModelError(
-            f"The errors are correlated within {blocks.name!r}, which holds several levels of {chain[-1].name!r}. "
-            "Correlation runs within the innermost grouping factor: leave out groups=, or name that factor."
+            f"The errors are correlated within {blocks.name!r}, which holds several levels of "
+            f"{chain[-1].name!r}. Correlation runs within the innermost grouping factor: leave out "
+            "groups=, or name that factor."
         )
-    return Hierarchy(
-        False,
-        None,
-        blocks,
-        [blocks] if blocks is not None else sorted(factors, key=len)[-1:],
-        _chain(factors) is None,
-    )
+    sorted_by = [blocks] if blocks is not None else sorted(factors, key=len)[-1:]
+    crossed = _chain(factors) is None
+    return Hierarchy(nested=False, subject=None, blocks=blocks, chain=sorted_by, crossed=crossed)

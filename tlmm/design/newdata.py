@@ -12,6 +12,8 @@ from tlmm.covariance.errors import Occasions
 from tlmm.data.columns import Column, Source
 from tlmm.data.factors import Factor
 from tlmm.design.design import Design
+from tlmm.design.error_model import read_weights
+from tlmm.design.random_terms import TermLabels
 from tlmm.design.rows import Rows
 from tlmm.errors import DataError, ModelError, listing, warn
 from tlmm.formula.matrices import Expression, Matrix
@@ -22,7 +24,19 @@ from tlmm.linalg.terms import Grouping, Term
 
 @dataclass(frozen=True)
 class Needs:
-    """What a prediction uses besides the fixed effects and the smooths."""
+    """What a prediction uses besides the fixed effects and the smooths.
+
+    Attributes
+    ----------
+    subjects
+        The random effects of the rows' own levels.
+    errors
+        The scale of a new row's error.
+    serial
+        The correlation of that error with the fitted ones.
+    new_subjects
+        Whether levels that the fit has not seen are allowed.
+    """
 
     subjects: bool = False
     errors: bool = False
@@ -30,82 +44,94 @@ class Needs:
     new_subjects: bool = False
 
     def columns(self, design: Design) -> list[Hashable]:
-        blueprint, options, hierarchy = design.blueprint, design.options, design.hierarchy
+        blueprint = design.blueprint
+        options = design.options
         variables = (
             blueprint.variables if self.subjects or self.errors else blueprint.population_variables
         )
         names = [blueprint.scope.columns[name] for name in variables]
         if self.subjects:
             names += [name for part in blueprint.random for name in part.columns]
-            names += options.group_columns if self.serial or self.errors else ()
+            if self.serial or self.errors:
+                names += options.group_columns
         if self.errors or self.serial:
             names += [options.variance_by, options.weights, options.time]
-        if self.errors and (self.new_subjects or not self.subjects or hierarchy.subject is None):
+        all_fitted = (
+            self.subjects and not self.new_subjects and design.hierarchy.subject is not None
+        )
+        if self.errors and not all_fitted:
             names.append(options.nu_by)
         return [name for name in dict.fromkeys(names) if name is not None]
 
 
 def read_rows(design: Design, data: Any, needs: Needs) -> tuple[Rows, Array]:
     """The rows that have every needed value, and which of the data's rows they are."""
-    source, names = Source(data), needs.columns(design)
-    if absent := [name for name in names if name not in source.names]:
-        hint = (
-            " For a prediction that needs no subject, pass level='population'."
-            if needs.subjects
-            else ""
-        )
-        raise DataError(
-            f"The new data lack {listing(absent)}. Add the column{'s' * (len(absent) > 1)}.{hint}"
-        )
+    source = Source(data)
+    names = needs.columns(design)
+    absent = [name for name in names if name not in source.names]
+    if absent:
+        advice = "Add the columns." if len(absent) > 1 else "Add the column."
+        if needs.subjects:
+            advice += " For a prediction that needs no subject, pass level='population'."
+        raise DataError(f"The new data lack {listing(absent)}. {advice}")
     rows = Rows(source.read(names), source.index)
-    if not (complete := rows.complete(names)).any():
+    complete = rows.complete(names)
+    if not complete.any():
         raise DataError(f"No row of the new data has all of {listing(names)}. Fill the gaps.")
     return rows, complete
 
 
 def _unseen(name: Hashable, labels: Any, known: pd.Index) -> DataError:
     return DataError(
-        f"{name!r} has the level {listing(labels)}, which the fit has not seen. Use one of {listing(known, 12)}."
+        f"{name!r} has the level {listing(labels)}, which the fit has not seen. Use one of "
+        f"{listing(known, 12)}."
     )
 
 
 def _like_fitted(column: Column, fitted: pd.Series) -> pd.Series:
     if fitted.dtype == bool:
-        if len(other := set(column.plain()) - {False, True}):
+        other = set(column.plain()) - {False, True}
+        if other:
             raise _unseen(column.name, other, pd.Index([False, True]))
         return column.plain().astype(bool)
     if fitted.dtype.kind == "f":
         return column.finite("a covariate")
     if fitted.dtype != "category":
         return column.plain().astype(int) if column.kind == "bool" else column.plain()
-    values, known = column.plain().astype(object), fitted.cat.categories
-    if (codes := known.get_indexer(values)).min() < 0:
+    values = column.plain().astype(object)
+    known = fitted.cat.categories
+    codes = known.get_indexer(values)
+    if codes.min() < 0:
         raise _unseen(column.name, values[codes < 0].unique(), known)
     return pd.Series(pd.Categorical.from_codes(codes, dtype=fitted.dtype))
 
 
 def _check_stateless(design: Design, builders: Iterable[Any]) -> None:
-    """A transform such as I(x - x.mean()) would learn again from new rows, and be wrong in silence."""
+    """Refuse a transform such as I(x - x.mean()), which would learn again from new rows.
+
+    It shows itself by giving other values on a subset of the fitted rows: every second one, or
+    the two at either end of a variable's range.
+    """
     for builder in builders:
         if not isinstance(builder, Matrix | Expression) or builder.is_stateless:
             continue
         whole = np.atleast_2d(builder.build(design.frame))
-        orders = [design.frame[name].argsort().to_numpy() for name in builder.variables]
-        for rows in (
-            np.arange(len(whole.T))[::-2],
-            *(end for order in orders for end in (order[:2], order[-2:])),
-        ):
+        tolerance = 1e-8 * np.abs(whole).max(axis=1)
+        subsets = [np.arange(whole.shape[1])[::-2]]
+        for variable in builder.variables:
+            order = design.frame[variable].argsort().to_numpy()
+            subsets += [order[:2], order[-2:]]
+        for rows in subsets:
             part = builder.build(design.frame.iloc[rows].reset_index(drop=True))
-            if (
-                wrong := np.abs(part - whole[:, rows]).max(axis=1)
-                > 1e-8 * np.abs(whole).max(axis=1)
-            ).any():
+            wrong = np.abs(part - whole[:, rows]).max(axis=1) > tolerance
+            if wrong.any():
                 name = (
                     builder.names[wrong.argmax()] if isinstance(builder, Matrix) else builder.name
                 )
                 raise ModelError(
-                    f"{name!r} depends on which other rows are present, so it cannot be computed for new data. "
-                    "Use center() or scale(), or compute it as a column and fit again."
+                    f"{name!r} depends on which other rows are present, so it cannot be computed "
+                    "for new data. Use center() or scale(), or compute it as a column and fit "
+                    "again."
                 )
         builder.is_stateless = True
 
@@ -119,13 +145,16 @@ def _as_text(labels: pd.Index) -> pd.Index:
 
 
 def _codes(factor: Factor, rows: Rows, allow_new: bool) -> tuple[Array, Factor]:
+    """The rows' codes in a fitted factor, with -1 for a new label, and the rows' own factor."""
     codes, own = factor.locate(rows.columns)
-    if not len(unseen := own.labels[np.unique(own.codes[codes < 0])]):
+    unseen = own.labels[np.unique(own.codes[codes < 0])]
+    if not len(unseen):
         return codes, own
-    if (alike := _as_text(unseen).isin(_as_text(factor.labels))).any():
+    alike = _as_text(unseen).isin(_as_text(factor.labels))
+    if alike.any():
         raise DataError(
-            f"{factor.name} {listing(unseen[alike])} differs from a fitted label only in its type, case or spaces. "
-            "Write it as in the fitted data."
+            f"{factor.name} {listing(unseen[alike])} differs from a fitted label only in its type, "
+            "case or spaces. Write it as in the fitted data."
         )
     if not allow_new:
         raise DataError(
@@ -145,42 +174,49 @@ def _levels(factor: Factor | None, rows: Rows) -> Array:
 
 
 def _check_nesting(factors: Sequence[tuple[Factor, Array]]) -> None:
-    for (inner, codes), (outer, around) in pairwise(
-        sorted(factors, key=lambda pair: -len(pair[0]))
-    ):
+    innermost_first = sorted(factors, key=lambda pair: -len(pair[0]))
+    for (inner, codes), (outer, outer_codes) in pairwise(innermost_first):
         parent = np.empty(len(inner), int)
         parent[inner.codes] = outer.codes
-        if (moved := (codes >= 0) & (parent[codes] != around)).any():
+        moved = (codes >= 0) & (parent[codes] != outer_codes)
+        if moved.any():
             raise DataError(
-                f"{inner.name} {inner.label(codes[moved.argmax()])!r} belonged to another {outer.name} in the fitted "
-                "data. Correct the new data, or give it a new label."
+                f"{inner.name} {inner.label(codes[moved.argmax()])!r} belonged to another "
+                f"{outer.name} in the fitted data. Correct the new data, or give it a new label."
             )
 
 
 def _fixed_columns(
     design: Design, frame: pd.DataFrame, row: Array, response: Array
 ) -> tuple[Array, Array]:
-    """The kept columns, and how far each value strays from the relations that made the others aliased."""
+    """The kept columns, and how far each value strays from the relations that alias the others."""
     stack = design.blueprint.fixed
     _check_stateless(design, chain(stack.builders, *design.blueprint.offsets))
     X = stack.build(frame, row, response)
     if stack.kept is None or design.aliases is None:
         return X, np.zeros((0, len(row)))
-    gap = X[~stack.kept] - design.aliases.T @ X[stack.kept]
-    size = np.abs(X[~stack.kept]) + np.abs(design.aliases.T) @ np.abs(X[stack.kept])
-    return X[stack.kept], np.where(np.abs(gap) > 1e-6 * size + 1e-12 * np.abs(X).max(), gap, 0)
+    kept = X[stack.kept]
+    dropped = X[~stack.kept]
+    gap = dropped - design.aliases.T @ kept
+    size = np.abs(dropped) + np.abs(design.aliases.T) @ np.abs(kept)
+    rounding = 1e-6 * size + 1e-12 * np.abs(X).max()
+    return kept, np.where(np.abs(gap) > rounding, gap, 0)
 
 
 def _occasions(design: Design, rows: Rows, needs: Needs, row: Array, response: Array) -> Occasions:
     """Blocks that the fit has seen keep their numbers, and others are numbered after them."""
-    fitted, clock = design.problem.occasions, design.clock
-    block, time = fitted.block[-1] + 1 + np.arange(len(rows)), np.zeros(len(rows))
+    fitted = design.problem.occasions
+    clock = design.clock
+    block = fitted.block[-1] + 1 + np.arange(len(rows))
+    time = np.zeros(len(rows))
     if clock is not None and (needs.serial or needs.errors):
         if clock.kind == "rows":
             raise ModelError(
-                "Known gives no scale for new rows. Use simulate(), or ask for interval='confidence'."
+                "Known gives no scale for new rows. Use simulate(), or ask for "
+                "interval='confidence'."
             )
-        seen, own = np.full(len(rows), -1), Factor(("row",), np.arange(len(rows)), rows.index)
+        seen = np.full(len(rows), -1)
+        own = Factor(("row",), np.arange(len(rows)), rows.index)
         if needs.serial:
             seen, own = _codes(clock.blocks, rows, needs.new_subjects)
             numbers = np.empty(len(clock.blocks), int)
@@ -194,57 +230,75 @@ def _occasions(design: Design, rows: Rows, needs: Needs, row: Array, response: A
     return Occasions(cell, row, block[row], time[row])
 
 
+def _effect_columns(
+    design: Design, label: TermLabels, frame: pd.DataFrame, row: Array, response: Array
+) -> Array:
+    _check_stateless(design, label.stack.builders)
+    Z = label.stack.build(frame, row, response)
+    return Z if label.stack.kept is None else Z[label.stack.kept]
+
+
+def _split_term(new: Term, fitted: Term, codes: Array, own_codes: Array) -> tuple[Term, Term]:
+    """A term's part at fitted levels, and its part at new ones, where `codes` are -1."""
+    seen_grouping = Grouping(np.maximum(codes, 0), fitted.n_levels)
+    seen = Term(new.Z * (codes >= 0), seen_grouping, fitted.blocks)
+    if fitted.grouping is None:
+        seen = seen.spelled_out()
+    unseen = Term(new.Z * (codes < 0), Grouping(own_codes, own_codes.max() + 1), fitted.blocks)
+    return seen, unseen
+
+
 def encode(design: Design, rows: Rows, needs: Needs) -> Targets:
     """Every response of every row, row by row."""
-    problem, scope, r = design.problem, design.blueprint.scope, len(design.responses)
-    row, response = np.divmod(np.arange(len(rows) * r), r)
-    present = [name for name in design.frame if scope.columns[name] in rows.columns]
-    frame = pd.DataFrame(
-        {
-            name: _like_fitted(rows.columns[scope.columns[name]], design.frame[name])
-            for name in present
-        },
-        index=pd.RangeIndex(len(rows)),
-    )
+    problem = design.problem
+    named = design.blueprint.scope.columns
+    n_responses = len(design.responses)
+    row, response = np.divmod(np.arange(len(rows) * n_responses), n_responses)
+    predictors = {
+        name: _like_fitted(rows.columns[named[name]], design.frame[name])
+        for name in design.frame
+        if named[name] in rows.columns
+    }
+    frame = pd.DataFrame(predictors, index=pd.RangeIndex(len(rows)))
     unit = problem.units.responses[response]
     X, inestimable = _fixed_columns(design, frame, row, response)
+
+    # Until it is looked up, each row has a new level of its own.
+    all_new = np.full(len(rows), -1)
+    each_alone = np.arange(len(rows))
+    terms = []
     strangers: list[Term | None] = []
-    terms, located = [], []
+    located = []
     for label, term, transform in zip(
         design.terms, problem.terms, problem.units.random, strict=True
     ):
-        codes, own = np.full(len(rows), -1), np.arange(len(rows))
-        Z = np.zeros((term.width, len(row)))
         if label.factor is None or needs.subjects or needs.errors:
-            _check_stateless(design, label.stack.builders)
-            Z = label.stack.build(frame, row, response)[
-                slice(None) if label.stack.kept is None else label.stack.kept
-            ]
-        if label.factor is not None and needs.subjects:
-            codes, found = _codes(label.factor, rows, needs.new_subjects)
-            own = found.codes
-            located.append((label.factor, codes))
+            Z = _effect_columns(design, label, frame, row, response)
+        else:
+            Z = np.zeros((term.width, len(row)))
         new = Term(Z / unit, None, term.blocks).times(transform)
         if label.factor is None:
             terms.append(new)
             strangers.append(None)
             continue
-        seen = Term(
-            new.Z * (codes >= 0)[row],
-            Grouping(np.maximum(codes, 0)[row], term.n_levels),
-            term.blocks,
-        )
-        terms.append(seen.spelled_out() if term.grouping is None else seen)
-        strangers.append(
-            Term(new.Z * (codes < 0)[row], Grouping(own[row], own.max() + 1), term.blocks)
-        )
+        codes, own_codes = all_new, each_alone
+        if needs.subjects:
+            codes, own = _codes(label.factor, rows, needs.new_subjects)
+            own_codes = own.codes
+            located.append((label.factor, codes))
+        seen, unseen = _split_term(new, term, codes[row], own_codes[row])
+        terms.append(seen)
+        strangers.append(unseen)
 
-    subject, owner, known = np.full(len(rows), -1), np.arange(len(rows)), design.hierarchy.subject
+    subject, owner = all_new, each_alone
+    known = design.hierarchy.subject
     if known is not None and needs.subjects and all(name in rows.columns for name in known.columns):
-        subject, found = _codes(known, rows, needs.new_subjects)
-        owner = found.codes
+        subject, own = _codes(known, rows, needs.new_subjects)
+        owner = own.codes
         _check_nesting([*located, (known, subject)])
-    weights = design.weights(rows) if design.options.weights in rows.columns else None
+    weights = None
+    if design.options.weights in rows.columns:
+        weights = read_weights(rows, design.options.weights)
     return Targets(
         X=problem.units.fixed.T @ X / unit,
         terms=tuple(terms),
@@ -262,40 +316,44 @@ def encode(design: Design, rows: Rows, needs: Needs) -> Targets:
 
 def estimable(targets: Targets, quiet: bool = False) -> Array:
     """1 where a value is estimable and NaN where it is not, with a warning."""
-    if (lost := np.abs(targets.inestimable).max(axis=0, initial=0) > 1e-10).any() and not quiet:
+    lost = np.abs(targets.inestimable).max(axis=0, initial=0) > 1e-10
+    if lost.any() and not quiet:
         warn(
-            f"{lost.sum()} of the results rest on a column that was dropped as aliased, and are given as NaN."
+            f"{lost.sum()} of the results rest on a column that was dropped as aliased, and are "
+            "given as NaN."
         )
     return np.where(lost, np.nan, 1.0)
 
 
+def _joined(rows: Rows, extra: Rows) -> Rows:
+    if not len(extra):
+        return rows
+    columns = {}
+    for name, column in rows.columns.items():
+        values = pd.concat([column.values, extra.columns[name].values], ignore_index=True)
+        columns[name] = replace(column, values=values)
+    assert rows.places is not None and extra.places is not None
+    places = np.concatenate([rows.places, extra.places])
+    return Rows(columns, rows.index.append(extra.index), places)
+
+
 def gaps(design: Design) -> tuple[Targets, Rows, Array]:
-    """The missing responses of rows whose other values are there: the targets, those rows, and their responses."""
-    rows, extra = design.rows, design.unanswered
-    r, timed = len(design.responses), design.clock is not None and bool(len(extra))
-    needs = Needs(subjects=True, serial=timed, new_subjects=True)
-    if len(extra):
-        columns = {
-            name: replace(
-                column,
-                values=pd.concat([column.values, extra.columns[name].values], ignore_index=True),
-            )
-            for name, column in rows.columns.items()
-        }
-        assert rows.places is not None and extra.places is not None
-        rows = Rows(
-            columns, rows.index.append(extra.index), np.concatenate([rows.places, extra.places])
-        )
-    y = np.hstack([design.y, np.full((r, len(extra)), np.nan)]).T
-    targets, fitted = encode(design, rows, needs), design.problem.occasions
+    """The missing responses as targets, the rows that have all else, and those rows' responses."""
+    n_responses = len(design.responses)
+    n_unanswered = len(design.unanswered)
+    rows = _joined(design.rows, design.unanswered)
+    y = np.hstack([design.y, np.full((n_responses, n_unanswered), np.nan)]).T
+    serial = design.clock is not None and n_unanswered > 0
+    targets = encode(design, rows, Needs(subjects=True, serial=serial, new_subjects=True))
+
     # A fitted row keeps its place, so that its observed responses inform its missing ones.
-    first = np.empty(len(design.rows), int)
-    first[design.value_rows] = np.arange(len(fitted.row))
-    own, first = slice(0, len(first) * r), np.repeat(first, r)
-    targets.occasions.block[own], targets.occasions.time[own] = (
-        fitted.block[first],
-        fitted.time[first],
-    )
+    fitted = design.problem.occasions
+    value_of_row = np.empty(len(design.rows), int)
+    value_of_row[design.value_rows] = np.arange(len(fitted.row))
+    value = np.repeat(value_of_row, n_responses)
+    own = slice(0, len(value))
+    targets.occasions.block[own] = fitted.block[value]
+    targets.occasions.time[own] = fitted.time[value]
     if design.problem.nested:
-        targets.subject[own] = design.problem.subjects.codes[first]
+        targets.subject[own] = design.problem.subjects.codes[value]
     return targets.take(np.flatnonzero(np.isnan(y))), rows, y

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 import pandas as pd
@@ -9,12 +10,23 @@ import pandas as pd
 from tlmm.data.columns import Column, Source
 from tlmm.errors import DataError
 from tlmm.formula.blueprint import Blueprint
+from tlmm.formula.matrices import Expression
 from tlmm.linalg.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """Some of the caller's rows. `places` are their positions in the data, or None for all of them."""
+    """Some of the caller's rows.
+
+    Attributes
+    ----------
+    columns
+        The columns that were read, at these rows.
+    index
+        The rows' labels in the caller's data.
+    places
+        Their positions there, or None for all of them.
+    """
 
     columns: dict[Hashable, Column]
     index: pd.Index
@@ -27,12 +39,11 @@ class Rows:
         if mask.all():
             return self
         chosen = np.flatnonzero(mask)
-        columns = {
-            name: column.take(chosen) for name, column in self.columns.items() if len(chosen)
-        }
-        return Rows(
-            columns, self.index[chosen], chosen if self.places is None else self.places[chosen]
-        )
+        columns = {}
+        if len(chosen):
+            columns = {name: column.take(chosen) for name, column in self.columns.items()}
+        places = chosen if self.places is None else self.places[chosen]
+        return Rows(columns, self.index[chosen], places)
 
     def complete(self, names: Iterable[Hashable]) -> Array:
         mask = np.ones(len(self), bool)
@@ -44,45 +55,57 @@ class Rows:
 def settle(
     source: Source, blueprint: Blueprint, extra: list[Hashable]
 ) -> tuple[Rows, Rows, Rows, Array]:
-    """All rows, those used, those that lack only their responses, and the responses: (responses, rows used)."""
+    """All rows, those used, those that lack only their responses, and y: (responses, rows used).
+
+    A row is used if it has every predictor, every column in `extra`, and at least one response.
+    """
     named = blueprint.scope.columns
     needed = [*(named[name] for name in blueprint.variables), *extra]
-    answers = [[named[name] for name in response.variables] for response in blueprint.responses]
-    everything = Rows(
-        source.read([*(name for names in answers for name in names), *needed]), source.index
-    )
-    complete, observed = (
-        everything.complete(needed),
-        np.array([everything.complete(names) for names in answers]),
-    )
+    by_response = [[named[name] for name in response.variables] for response in blueprint.responses]
+    everything = Rows(source.read(chain(*by_response, needed)), source.index)
+    complete = everything.complete(needed)
+    observed = np.array([everything.complete(names) for names in by_response])
     used = complete & observed.any(axis=0)
     if not used.any():
+        raise _no_rows_left(everything)
+
+    rows = everything.where(used)
+    observed = observed.compress(used, axis=1)
+    y = np.full(observed.shape, np.nan)
+    for values, response, seen in zip(y, blueprint.responses, observed, strict=True):
+        where = slice(None) if seen.all() else seen
+        values[where] = _response_values(response, rows, seen)
+    return everything, rows, everything.where(complete & ~used), y
+
+
+def _no_rows_left(everything: Rows) -> DataError:
+    reason = "the data are empty"
+    if len(everything):
         counts = {name: int(column.missing().sum()) for name, column in everything.columns.items()}
         missing = ", ".join(f"{name!r} in {count}" for name, count in counts.items() if count)
-        reason = (
-            f"of {len(used)}, values are missing for {missing}"
-            if len(used)
-            else "the data are empty"
-        )
+        reason = f"of {len(everything)}, values are missing for {missing}"
+    return DataError(
+        f"No rows are left to fit: {reason}. Fill the gaps, or leave those columns out."
+    )
+
+
+def _response_values(response: Expression, rows: Rows, seen: Array) -> Array:
+    if not seen.any():
         raise DataError(
-            f"No rows are left to fit: {reason}. Fill the gaps, or leave those columns out."
+            f"The response {response.name!r} has no values in the usable rows. Leave it out."
         )
-    rows = everything.where(used)
-    y = np.full((len(answers), len(rows)), np.nan)
-    for values, response, seen in zip(
-        y, blueprint.responses, observed.compress(used, axis=1), strict=True
-    ):
-        if not seen.any():
-            raise DataError(
-                f"The response {response.name!r} has no values in the usable rows. Leave it out."
-            )
-        own = Rows(
-            {named[name]: rows.columns[named[name]] for name in response.variables}, rows.index
-        ).where(seen)
-        frame = {
-            name: own.columns[named[name]].finite("the response") for name in response.variables
-        }
-        values[slice(None) if seen.all() else seen] = response.build(
-            pd.DataFrame(frame, copy=False)
-        )
-    return everything, rows, everything.where(complete & ~used), y
+    named = response.scope.columns
+    columns = {named[name]: rows.columns[named[name]] for name in response.variables}
+    columns = Rows(columns, rows.index).where(seen).columns
+    frame = {name: columns[named[name]].finite("the response") for name in response.variables}
+    return response.build(pd.DataFrame(frame, copy=False))
+
+
+def predictor_frame(rows: Rows, blueprint: Blueprint) -> pd.DataFrame:
+    """The predictors as the formula's builders take them, under their identifiers."""
+    scope = blueprint.scope
+    predictors = {
+        name: rows.columns[scope.columns[name]].predictor(name in scope.as_factor)
+        for name in blueprint.variables
+    }
+    return pd.DataFrame(predictors, index=pd.RangeIndex(len(rows)), copy=False)

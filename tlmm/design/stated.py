@@ -18,11 +18,9 @@ NAMES = ("params", "random_scale", "error_scale", "correlation_params", "nu", "n
 
 def serial_names(design: Design) -> list[str]:
     errors = design.problem.errors
-    return (
-        list(errors.correlation.named(errors.serial_start, errors.axis))
-        if errors.correlation
-        else []
-    )
+    if not errors.correlation:
+        return []
+    return list(errors.correlation.named(errors.serial_start, errors.axis))
 
 
 def shape_names(design: Design) -> list[str]:
@@ -36,26 +34,32 @@ def shape_names(design: Design) -> list[str]:
     )
 
 
+def _entry_name(matrix: str, labels: Sequence[str], row: int, column: int) -> str:
+    distinct = dict.fromkeys([labels[column], labels[row]])
+    return f"{matrix}[{', '.join(distinct)}]"
+
+
 def component_names(design: Design) -> list[str]:
-    names, levels = [], design.levels.labels if design.levels is not None else None
-    serial, shapes = serial_names(design), shape_names(design)
+    """A label for each parameter besides the fixed effects, such as "id[Intercept, age]"."""
+    serial = serial_names(design)
+    shapes = shape_names(design)
+    names = []
     for kind, row, column, term in component_kinds(design.problem):
-        if kind == "psi" and design.terms[term].factor is None:
-            names.append(design.terms[term].name)
-        elif kind in ("psi", "sigma"):
-            owner, labels = (
-                (design.terms[term].name, design.terms[term].columns)
-                if kind == "psi"
-                else ("error", design.responses)
-            )
-            names.append(f"{owner}[{', '.join(dict.fromkeys([labels[column], labels[row]]))}]")
+        if kind == "psi":
+            label = design.terms[term]
+            is_smooth = label.factor is None
+            name = label.name if is_smooth else _entry_name(label.name, label.columns, row, column)
+        elif kind == "sigma":
+            name = _entry_name("error", design.responses, row, column)
         elif kind in ("level", "ratio"):
-            names.append(
-                ("error" if kind == "level" else "error_ratio")
-                + ("" if levels is None else f"[{levels[row]}]")
-            )
+            name = "error" if kind == "level" else "error_ratio"
+            if design.levels is not None:
+                name += f"[{design.levels.labels[row]}]"
+        elif kind == "serial":
+            name = serial[row]
         else:
-            names.append((serial if kind == "serial" else shapes)[row])
+            name = shapes[row]
+        names.append(name)
     return names
 
 
@@ -73,15 +77,15 @@ def _vector(
     name: str, value: Any, labels: Sequence[Hashable], default: Array | None = None
 ) -> Array:
     """Labelled values go by their labels. With a `default`, some may be left out."""
-    if isinstance(value, Mapping | pd.Series) and not isinstance(
-        getattr(value, "index", None), pd.RangeIndex
-    ):
+    is_positional = isinstance(getattr(value, "index", None), pd.RangeIndex)
+    if isinstance(value, Mapping | pd.Series) and not is_positional:
         given = dict(value.items())
         if unknown := [label for label in given if label not in labels]:
             raise ModelError(
                 f"{name} has no entry {unknown[0]!r}. {suggestion(unknown[0], labels)}"
             )
-        if default is None and (absent := [label for label in labels if label not in given]):
+        absent = [label for label in labels if label not in given]
+        if absent and default is None:
             raise ModelError(f"{name} lacks {listing(absent)}. Give every entry.")
         value = [
             given[label] if label in given or default is None else default[k]
@@ -102,7 +106,8 @@ def _matrix(
         if not set(value.index) == set(value.columns) == set(labels):
             raise ModelError(f"{name} must have the rows and columns {listing(labels, 12)}.")
         value = value.loc[labels, labels]
-    matrix, free = np.atleast_2d(_numbers(name, value)), np.zeros((len(labels),) * 2, bool)
+    matrix = np.atleast_2d(_numbers(name, value))
+    free = np.zeros((len(labels), len(labels)), bool)
     if matrix.shape != free.shape:
         raise ModelError(
             f"{name} must be a {len(labels)} x {len(labels)} matrix, for {listing(labels, 12)}."
@@ -115,9 +120,8 @@ def _matrix(
         )
     unit = np.sqrt(np.where(np.diag(matrix) > 0, np.diag(matrix), 1e-100))
     scaled = matrix / unit / unit[:, None]
-    if not np.allclose(scaled, scaled.T) or np.linalg.eigvalsh(scaled)[0] < (
-        1e-14 if definite else -1e-9
-    ):
+    least_eigenvalue = 1e-14 if definite else -1e-9
+    if not np.allclose(scaled, scaled.T) or np.linalg.eigvalsh(scaled)[0] < least_eigenvalue:
         raise ModelError(
             f"{name} must be symmetric and positive {'' if definite else 'semi'}definite."
         )
@@ -126,35 +130,39 @@ def _matrix(
 
 def _random(design: Design, value: Any, default: Sequence[Array] | None) -> tuple[Array, ...]:
     names = [term.name for term in design.terms]
-    given = (
-        dict(value) if isinstance(value, Mapping) else {names[0]: value} if len(names) == 1 else {}
-    )
-    if not set(given) <= set(names) or (len(given) < len(names) and not (default and given)):
+    given = {}
+    if isinstance(value, Mapping):
+        given = dict(value)
+    elif len(names) == 1:
+        given = {names[0]: value}
+    is_enough = len(given) == len(names) or bool(default and given)
+    if not set(given) <= set(names) or not is_enough:
         raise ModelError(f"random_scale must be a dict with a matrix for each of {listing(names)}.")
-    return tuple(
-        default[k]
-        if default and label.name not in given
-        else _matrix(
-            f"random_scale[{label.name!r}]", given[label.name], label.columns, term.blocks, False
-        )
-        for k, (label, term) in enumerate(zip(design.terms, design.problem.terms, strict=True))
-    )
+    matrices = []
+    for k, (label, term) in enumerate(zip(design.terms, design.problem.terms, strict=True)):
+        if default and label.name not in given:
+            matrices.append(default[k])
+        else:
+            name = f"random_scale[{label.name!r}]"
+            matrix = _matrix(name, given[label.name], label.columns, term.blocks, definite=False)
+            matrices.append(matrix)
+    return tuple(matrices)
 
 
 def _errors(design: Design, value: Any) -> tuple[Array, Array]:
-    levels, r = (
-        design.levels.labels.tolist() if design.levels is not None else [None],
-        len(design.responses),
-    )
-    if r == 1:
-        scales = _vector(
-            "error_scale", np.full(len(levels), value) if np.isscalar(value) else value, levels
-        )
+    """The first level's scale matrix over the responses, and each level's multiple of it."""
+    levels = design.levels.labels.tolist() if design.levels is not None else [None]
+    n_responses = len(design.responses)
+    if n_responses == 1:
+        each = np.full(len(levels), value) if np.isscalar(value) else value
+        scales = _vector("error_scale", each, levels)
         if scales.min() <= 0:
             raise ModelError(f"error_scale must be positive, but it is {value!r}.")
         return scales[:1, None], scales / scales[0]
     blocks = (
-        [np.arange(r)] if design.problem.errors.across_responses else list(np.arange(r)[:, None])
+        [np.arange(n_responses)]
+        if design.problem.errors.across_responses
+        else list(np.arange(n_responses)[:, None])
     )
     if isinstance(value, pd.DataFrame) and value.index.nlevels == 2:
         value = {level: value.loc[level] for level in value.index.unique(0)}
@@ -195,7 +203,8 @@ def _shapes(design: Design, stated: Mapping[str, Any], shape: Array) -> Array:
     ).any():
         low, high = sorted(tails.reported(np.array([tails.bounds.lower, tails.bounds.upper])))
         raise ModelError(
-            f"An estimated {tails.bounds.name} lies from {low:g} to {high:g}. For others, fix it in the family."
+            f"An estimated {tails.bounds.name} lies from {low:g} to {high:g}. For others, fix it "
+            "in the family."
         )
     return shape
 
@@ -210,12 +219,12 @@ def needed(design: Design) -> list[str]:
 
 def read_point(design: Design, stated: Mapping[str, Any], base: Point, partial: bool) -> Point:
     """The point with these values, and those of `base` for the rest."""
-    problem, values = design.problem, to_values(design.problem, base)
+    problem = design.problem
+    values = to_values(problem, base)
     allowed = {*needed(design), "nu", *(["nu_random"] if problem.tails.by_row else [])}
     for name, value in stated.items():
-        if name not in allowed and (
-            name not in NAMES or not isinstance(value, Sized) or len(value)
-        ):
+        is_empty_part = name in NAMES and isinstance(value, Sized) and not len(value)
+        if name not in allowed and not is_empty_part:
             raise ModelError(f"This model has no {name!r}. It has {listing(needed(design))}.")
     changes: dict[str, Any] = {"shape": _shapes(design, stated, values.shape)}
     if "params" in stated:
@@ -242,6 +251,7 @@ def _checked_point(design: Design, values: Values) -> Point:
         point = None
     if point is None or not np.isfinite(point.errors).all():
         raise ModelError(
-            f"correlation_params={values.serial.tolist()} give no valid, stationary correlation. Use smaller values."
+            f"correlation_params={values.serial.tolist()} give no valid, stationary correlation. "
+            "Use smaller values."
         )
     return point

@@ -1,4 +1,4 @@
-"""Turns the time column into the numbers that a correlation structure works with, and checks them."""
+"""Turns the time column into the numbers that a correlation structure takes, and checks them."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -23,13 +23,27 @@ def positions(codes: Array) -> Array:
 
 @dataclass(eq=False)
 class Clock:
-    """Reads times, for the fitted rows and then for new ones."""
+    """Reads times, for the fitted rows and then for new ones.
+
+    Attributes
+    ----------
+    structure
+        The correlation structure that the times are for.
+    blocks
+        The factor within which errors are correlated.
+    levels
+        The levels of a categorical time, in order.
+    origin
+        The earliest of dates or durations, from which days are counted.
+    firsts
+        Each block's first time, from which lags on a grid are counted.
+    """
 
     structure: Correlation
     blocks: Factor
-    levels: pd.Index | None = None  # of a time that is categorical
-    origin: pd.Timestamp | pd.Timedelta | None = None  # of dates
-    firsts: Array | None = None  # each block's first time, where lags are counted from
+    levels: pd.Index | None = None
+    origin: pd.Timestamp | pd.Timedelta | None = None
+    firsts: Array | None = None
 
     @property
     def kind(self) -> str:
@@ -42,21 +56,25 @@ class Clock:
     @property
     def description(self) -> str:
         """What one lag is, for the summary."""
-        time, plural = self.structure.time, "s" * (self.step != 1)
-        unit = "level" if self.levels is not None else "day" if self.origin is not None else "unit"
-        return (
-            f"one lag is {self.step:g} {unit}{plural} of {time}"
-            if self.kind in ("grid", "continuous")
-            else ""
-        )
+        if self.kind not in ("grid", "continuous"):
+            return ""
+        if self.levels is not None:
+            unit = "level"
+        elif self.origin is not None:
+            unit = "day"
+        else:
+            unit = "unit"
+        plural = "" if self.step == 1 else "s"
+        return f"one lag is {self.step:g} {unit}{plural} of {self.structure.time}"
 
     def _numbers(self, column: Column, blocks: Factor) -> Array:
         if self.levels is not None:
             own = factor_of({column.name: column}, [column.name])
-            if (codes := self.levels.get_indexer(own.labels)).min() < 0:
+            codes = self.levels.get_indexer(own.labels)
+            if codes.min() < 0:
                 raise DataError(
-                    f"{column.name!r} has the times {listing(own.labels[codes < 0])}, which the fit has not seen. "
-                    f"Use {listing(self.levels)}."
+                    f"{column.name!r} has the times {listing(own.labels[codes < 0])}, which the "
+                    f"fit has not seen. Use {listing(self.levels)}."
                 )
             return codes[own.codes].astype(float)
         if self.origin is not None:
@@ -64,14 +82,16 @@ class Clock:
                 return ((column.values - self.origin) / pd.Timedelta(days=1)).to_numpy(float)
             except TypeError:
                 raise DataError(
-                    f"{column.name!r} held times such as {self.origin} in the fitted data. Convert it to the same "
-                    "kind, with pandas.to_datetime, and with a time zone only if those had one."
+                    f"{column.name!r} held times such as {self.origin} in the fitted data. Convert "
+                    "it to the same kind, with pandas.to_datetime, and with a time zone only if "
+                    "those had one."
                 ) from None
         if column.kind in ("text", "category"):
             raise DataError(
-                f"{column.name!r} holds text or unordered categories, such as {column.values.iloc[0]!r} for "
-                f"{blocks.name} {blocks.label(blocks.codes[0])!r}, so the lags are unknown. Convert it to numbers or, "
-                "with pandas.to_datetime, to dates (for AR or CAR1), or to an ordered categorical (for AR)."
+                f"{column.name!r} holds text or unordered categories, such as "
+                f"{column.values.iloc[0]!r} for {blocks.name} {blocks.label(blocks.codes[0])!r}, "
+                "so the lags are unknown. Convert it to numbers or, with pandas.to_datetime, to "
+                "dates (for AR or CAR1), or to an ordered categorical (for AR)."
             )
         return column.finite("a time").to_numpy()
 
@@ -81,51 +101,64 @@ class Clock:
         if self.kind != "grid":
             return times
         firsts = pd.Series(times).groupby(blocks.codes).min().to_numpy()
-        self.firsts = firsts if self.firsts is None else self.firsts
-        lags = (times - np.where(seen >= 0, self.firsts[seen], firsts[blocks.codes])) / self.step
+        if self.firsts is None:
+            self.firsts = firsts
+        first = np.where(seen >= 0, self.firsts[seen], firsts[blocks.codes])
+        lags = (times - first) / self.step
         where = partial(_where, column, blocks)
-        if (off := np.abs(lags - np.rint(lags)) > 1e-6).any():
+        off_grid = np.abs(lags - np.rint(lags)) > 1e-6
+        if off_grid.any():
             raise DataError(
-                f"{where(off.argmax())}, which is not a whole number of steps of {self.step:g} from its first. "
-                f"Give the spacing of the visits with step=, or use CAR1(time={column.name!r}) for irregular times."
+                f"{where(off_grid.argmax())}, which is not a whole number of steps of "
+                f"{self.step:g} from its first. Give the spacing of the visits with step=, or use "
+                f"CAR1(time={column.name!r}) for irregular times."
             )
         if np.abs(lags).max() > LONGEST_SPAN:
             raise ModelError(
-                f"{where(np.abs(lags).argmax())}, which is {np.abs(lags).max():,.0f} lags from its first, past the "
-                f"limit of {LONGEST_SPAN:,}. Give a longer step=, or use CAR1(time={column.name!r})."
+                f"{where(np.abs(lags).argmax())}, which is {np.abs(lags).max():,.0f} lags from its "
+                f"first, past the limit of {LONGEST_SPAN:,}. Give a longer step=, or use "
+                f"CAR1(time={column.name!r})."
             )
         return np.rint(lags)
 
 
 def _where(column: Column, blocks: Factor, row: int | np.integer) -> str:
-    return f"{blocks.name} {blocks.label(blocks.codes[row])!r} has a row at {column.name} = {column.values.iloc[row]}"
+    label = blocks.label(blocks.codes[row])
+    return f"{blocks.name} {label!r} has a row at {column.name} = {column.values.iloc[row]}"
 
 
 def check_correlation(structure: object) -> None:
     if isinstance(structure, type) or not isinstance(structure, Correlation):
         raise ModelError(
-            f"correlation={structure!r} is not valid. Use tlmm.AR(1, time=...), CAR1, CompoundSymmetry(), "
-            "Unstructured or Known, or an object with time, start, matrix, named and unconstrain."
+            f"correlation={structure!r} is not valid. Use tlmm.AR(1, time=...), CAR1, "
+            "CompoundSymmetry(), Unstructured or Known, or an object with time, start, matrix, "
+            "named and unconstrain."
         )
     check_choice("clock", clock_of(structure), ("grid", "continuous", "levels", "position", "rows"))
 
 
-def start_clock(
-    structure: Correlation, blocks: Factor, column: Column | None, rows: tuple[Array, Array]
+def clock_of_rows(
+    structure: Correlation, blocks: Factor, places: Array, sizes: Array
 ) -> tuple[Clock, Array, TimeAxis]:
-    """`rows` gives each row's place in its block, and each block's size, before any row was dropped."""
-    clock, sizes = Clock(structure, blocks), np.bincount(blocks.codes)
-    if clock.kind == "rows":
-        longest = int(rows[1].max())
-        return (
-            clock,
-            (blocks.codes * longest + rows[0]).astype(float),
-            TimeAxis(1.0, longest, blocks.labels.tolist(), rows[1]),
-        )
+    """As `start_clock`, for a structure whose "time" is a row's block and its place there.
+
+    `places` and the blocks' `sizes` are those from before any row was dropped.
+    """
+    longest = int(sizes.max())
+    times = (blocks.codes * longest + places).astype(float)
+    return Clock(structure, blocks), times, TimeAxis(1.0, longest, blocks.labels.tolist(), sizes)
+
+
+def start_clock(
+    structure: Correlation, blocks: Factor, column: Column | None
+) -> tuple[Clock, Array, TimeAxis]:
+    """The clock, the fitted rows' times, and what the structure is told about them."""
+    clock = Clock(structure, blocks)
+    sizes = np.bincount(blocks.codes)
     if sizes.max() < 2:
         raise ModelError(
-            f"Every {blocks.name} has one row, so there is nothing to correlate. Name the subject with groups=, "
-            "or leave out correlation=."
+            f"Every {blocks.name} has one row, so there is nothing to correlate. Name the subject "
+            "with groups=, or leave out correlation=."
         )
     if column is None:
         return clock, positions(blocks.codes).astype(float), TimeAxis(1.0, int(sizes.max()))
@@ -139,17 +172,20 @@ def start_clock(
     times = clock.read(column, blocks, blocks.codes)
 
     order = np.lexsort([times, blocks.codes])
-    inside, gaps = np.diff(blocks.codes[order]) == 0, np.diff(times[order])
-    if (repeated := inside & (gaps == 0)).any():
+    same_block = np.diff(blocks.codes[order]) == 0
+    gaps = np.diff(times[order])
+    repeated = same_block & (gaps == 0)
+    if repeated.any():
         raise DataError(
-            f"{_where(column, blocks, order[repeated.argmax()])} more than once. Times must differ within a subject: "
-            "remove the duplicate, name a finer grouping with groups=, or use CAR1 with exact times."
+            f"{_where(column, blocks, order[repeated.argmax()])} more than once. Times must differ "
+            "within a subject: remove the duplicate, name a finer grouping with groups=, or use "
+            "CAR1 with exact times."
         )
     if clock.kind == "grid":
-        _check_lags(clock, gaps[inside].astype(int), times)
+        _check_lags(clock, gaps[same_block].astype(int), times)
     longest = int(run_lengths(run_starts(blocks.codes[order]), len(order)).max())
     labels = [] if clock.levels is None else clock.levels.tolist()
-    return clock, times, TimeAxis(float(np.median(gaps[inside])), longest, labels)
+    return clock, times, TimeAxis(float(np.median(gaps[same_block])), longest, labels)
 
 
 def _check_order(name: Hashable, levels: pd.Index) -> None:
@@ -159,19 +195,24 @@ def _check_order(name: Hashable, levels: pd.Index) -> None:
     in_order = (parts[1].astype(float).groupby(parts[0]).diff().dropna() > 0).all()
     if not in_order and list(labels) == sorted(labels):
         warn(
-            f"The levels of {name!r} are in alphabetical order, {listing(labels)}, and lags follow that order. "
-            "Give the order in time with pandas.Categorical(..., categories=[...], ordered=True)."
+            f"The levels of {name!r} are in alphabetical order, {listing(labels)}, and lags follow "
+            "that order. Give the order in time with pandas.Categorical(..., categories=[...], "
+            "ordered=True)."
         )
 
 
 def _check_lags(clock: Clock, gaps: Array, times: Array) -> None:
-    time, order = clock.structure.time, memory_of(clock.structure) or 1
+    time = clock.structure.time
+    order = memory_of(clock.structure) or 1
     if times.max() < order:
         raise ModelError(
-            f"No subject spans {order} lags of {time!r}, so order {order} cannot be estimated. Lower it."
+            f"No subject spans {order} lags of {time!r}, so order {order} cannot be estimated. "
+            "Lower it."
         )
-    if (common := np.gcd.reduce(gaps)) > 1:
+    common = np.gcd.reduce(gaps)
+    if common > 1:
         warn(
-            f"The rows of a subject are always a multiple of {common * clock.step:g} apart in {time!r}, but one lag "
-            f"is {clock.step:g}. Pass step={common * clock.step:g} to count lags in visits."
+            f"The rows of a subject are always a multiple of {common * clock.step:g} apart in "
+            f"{time!r}, but one lag is {clock.step:g}. Pass step={common * clock.step:g} to count "
+            "lags in visits."
         )

@@ -1,0 +1,73 @@
+"""The options that shape a model, checked before any data are read."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+from tlmm.covariance.structure import Correlation
+from tlmm.design.times import check_correlation
+from tlmm.errors import ModelError, check_choice
+from tlmm.families.options import AnyFamily, StudentT, check_family
+
+
+@dataclass(frozen=True)
+class Options:
+    """What the user asks for besides the formula.
+
+    Attributes
+    ----------
+    family
+        The law of the effects and the errors.
+    correlation
+        The errors' correlation structure, or None.
+    groups
+        The column, or a tuple of columns, that names the subject or the correlated rows.
+    variance_by
+        The column whose levels each have an error scale.
+    weights
+        The column of known weights.
+    random_structure
+        Which random effects are correlated.
+    response_structure
+        Whether the errors of several responses are correlated.
+    """
+
+    family: AnyFamily
+    correlation: Correlation | None = None
+    groups: Hashable | None = None
+    variance_by: Hashable | None = None
+    weights: Hashable | None = None
+    random_structure: str = "unstructured"
+    response_structure: str = "unstructured"
+
+    def __post_init__(self) -> None:
+        check_family(self.family)
+        check_choice("response_structure", self.response_structure, ("unstructured", "diagonal"))
+        if self.correlation is not None:
+            check_correlation(self.correlation)
+        for option in ("groups", "variance_by", "weights", "nu_by", "time"):
+            value = getattr(self, option)
+            if not isinstance(value, Hashable):
+                raise ModelError(
+                    f"{option.removeprefix('nu_')} takes the name of a column, not a "
+                    f"{type(value).__name__}. Put the values in the data, and give the column's "
+                    "name."
+                )
+
+    @property
+    def nu_by(self) -> Hashable | None:
+        return self.family.by if isinstance(self.family, StudentT) else None
+
+    @property
+    def time(self) -> Hashable | None:
+        return self.correlation.time if self.correlation else None
+
+    @property
+    def group_columns(self) -> tuple[Hashable, ...]:
+        if self.groups is None:
+            return ()
+        return self.groups if isinstance(self.groups, tuple) else (self.groups,)
+
+    @property
+    def columns(self) -> list[Hashable]:
+        named = (*self.group_columns, self.variance_by, self.weights, self.nu_by, self.time)
+        return [name for name in named if name is not None]
