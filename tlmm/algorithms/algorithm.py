@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import ClassVar, Protocol, runtime_checkable
+from typing import ClassVar, NamedTuple, Protocol, runtime_checkable
 
 from tlmm.errors import check_choice
 from tlmm.likelihood.objective import Objective
@@ -16,8 +16,9 @@ STOPPING_RULES = ("likelihood", "parameters", "relative")
 class Algorithm(Protocol):
     """An algorithm of your own, for ``algorithm=``.
 
-    The driver records the history, stops by the rule in an optional attribute ``stop`` (see `ECME`), and
-    checks that the last point is a maximum. Optional ``tol`` and ``maxiter`` attributes set its defaults.
+    The driver records the history, stops by the rule in an optional attribute ``stop`` (see
+    `ECME`), and checks that the last point is a maximum. Optional ``tol`` and ``maxiter``
+    attributes set its defaults.
     """
 
     @property
@@ -49,24 +50,31 @@ class Stepper:
     def iterate(self, objective: Objective, start: Point, tol: float) -> Iterator[Point]:
         point = start
         while True:
-            yield (point := self.step(objective, point))
+            point = self.step(objective, point)
+            yield point
 
 
 class Stalled(Exception):
     """An algorithm can go no further. Its message says why."""
 
 
+class Mode(NamedTuple):
+    """A maximum: the objective there, how many starts led to it, and where it is."""
+
+    value: float
+    n_starts: int
+    point: Point
+
+
 @dataclass(frozen=True, eq=False)
 class Run:
-    """How a search went. `trouble` is empty if it converged. `history` begins with the start's value."""
+    """How a search went. `history` begins at the start. `trouble` is empty if it converged."""
 
     point: Point
     algorithm: str
     history: Array
     trouble: str = ""
-    modes: list[tuple[float, int, Point]] = field(
-        default_factory=list
-    )  # value, starts that led there, point
+    modes: list[Mode] = field(default_factory=list)
 
     @property
     def converged(self) -> bool:

@@ -4,17 +4,31 @@ from typing import Any
 
 from tlmm.algorithms.algorithm import Algorithm
 from tlmm.algorithms.newton import Newton
-from tlmm.algorithms.papers.em import ECM, ECME, EM, PXEM, ECMEMarginal, ECMEScoring
+from tlmm.algorithms.papers.liu_rubin import ECM, EM
+from tlmm.algorithms.papers.pinheiro_liu_wu import ECME, PXEM, ECMEMarginal
 from tlmm.algorithms.papers.staudenmayer.mcecm import MonteCarloECM
 from tlmm.algorithms.papers.van_dyk import VanDyk
+from tlmm.algorithms.papers.wang_fan import ECMEScoring
 from tlmm.errors import ModelError, listing, suggestion
 from tlmm.likelihood.objective import Objective
 from tlmm.likelihood.problem import Problem
 
 _ALL: list[Algorithm | MonteCarloECM] = [
-    *(Newton(), EM(), ECM(), ECM(multicycle=True), ECME(), PXEM(), ECMEMarginal(), ECMEScoring()),
-    *(VanDyk(0), VanDyk(1), VanDyk(2), VanDyk(1, expand=True), VanDyk(2, expand=True)),
-    *(MonteCarloECM(), MonteCarloECM(plain=True)),
+    Newton(),
+    EM(),
+    ECM(),
+    ECM(multicycle=True),
+    ECME(),
+    PXEM(),
+    ECMEMarginal(),
+    ECMEScoring(),
+    VanDyk(0),
+    VanDyk(1),
+    VanDyk(2),
+    VanDyk(1, expand=True),
+    VanDyk(2, expand=True),
+    MonteCarloECM(),
+    MonteCarloECM(plain=True),
 ]
 BY_NAME = {algorithm.name: algorithm for algorithm in _ALL}
 
@@ -23,7 +37,8 @@ def find(algorithm: Any, problem: Problem) -> Algorithm | MonteCarloECM:
     if not isinstance(algorithm, str):
         if isinstance(algorithm, type) or not isinstance(algorithm, Algorithm | MonteCarloECM):
             raise ModelError(
-                f"algorithm={algorithm!r} is not valid. Give a name, or an object with name, covers and iterate."
+                f"algorithm={algorithm!r} is not valid. "
+                "Give a name, or an object with name, covers and iterate."
             )
         return algorithm
     if algorithm == "auto":
@@ -38,7 +53,8 @@ def find(algorithm: Any, problem: Problem) -> Algorithm | MonteCarloECM:
 def check_covers(algorithm: Algorithm | MonteCarloECM, objective: Objective) -> None:
     by_row = objective.problem.tails.by_row
     if not algorithm.covers(objective) or by_row != isinstance(algorithm, MonteCarloECM):
-        apply = [name for name, other in BY_NAME.items() if other.covers(objective)]
+        covering = [name for name, other in BY_NAME.items() if other.covers(objective)]
         raise ModelError(
-            f"The algorithm {algorithm.name!r} does not cover this model. These do: {listing(['auto', *apply], 20)}."
+            f"The algorithm {algorithm.name!r} does not cover this model. "
+            f"These do: {listing(['auto', *covering], 20)}."
         )

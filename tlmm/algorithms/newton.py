@@ -1,8 +1,13 @@
-"""The default algorithm: safeguarded Newton steps, in fresh coordinates at each point."""
+"""The default algorithm: safeguarded Newton steps, in fresh coordinates at each point.
+
+The *curvature* C is minus the Hessian. With score g, the Newton step is C^-1 g, and its *gain* is
+the rise that the quadratic model predicts for it, g' C^-1 g / 2.
+"""
 
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import islice
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -15,78 +20,105 @@ from tlmm.likelihood.point import Point
 from tlmm.linalg.arrays import Array, scaled_eigen
 
 _LONGEST_STEP = 2.5  # in a chart's coordinates, for all but the fixed effects
-_UNRESOLVED = 1e-5  # a predicted gain this small may be lost in rounding
-_NEAR = 1e-4  # a predicted gain from which one true Newton step should finish
-_NOISE = 15  # a predicted gain from which one step comes as near as a sample can tell
+_UNRESOLVED = 1e-5  # a gain this small may be lost in rounding
+_NEAR = 1e-4  # a gain from which one true Newton step should finish
+_NOISE = 15  # a gain from which one step comes as near as a sample can tell
 _COSTLY = 300  # crossed effects, beyond which the curvature is checked only where it is weak
 
 
 class Ascent(NamedTuple):
+    """A proposed step, its gain, and a direction that curves upwards if there is one."""
+
     step: Array
-    gain: float  # what the quadratic model predicts at its top
-    way_up: Array | None  # a direction that curves upwards, if there is one
+    gain: float
+    way_up: Array | None
 
 
-def _positive_part(curvature: Array, n_fixed: int) -> tuple[Array, Array, Array]:
-    """Axes P, with P' curvature P diagonal, and that diagonal, and the axes' inverse."""
+def _principal_axes(curvature: Array, n_fixed: int) -> tuple[Array, Array, Array]:
+    """Axes P for which P' C P is diagonal, that diagonal in ascending order, and P^-1.
+
+    The fixed effects are whitened and the rest are scaled first, so that units do not matter.
+    """
     values, vectors, unit = scaled_eigen(curvature[:n_fixed, :n_fixed])
-    root, own = np.sqrt(np.maximum(np.abs(values), 1e-15)), np.sqrt(np.abs(np.diag(curvature)) + 1)
-    axes, inverse = np.diag(1 / own), np.diag(own)
-    axes[:n_fixed, :n_fixed] = vectors / unit[:, None] / root
-    inverse[:n_fixed, :n_fixed] = vectors.T * unit * root[:, None]
+    roots = np.sqrt(np.maximum(np.abs(values), 1e-15))
+    scaling = np.sqrt(np.abs(np.diag(curvature)) + 1)
+    axes = np.diag(1 / scaling)
+    axes[:n_fixed, :n_fixed] = vectors / unit[:, None] / roots
+    inverse = np.diag(scaling)
+    inverse[:n_fixed, :n_fixed] = vectors.T * unit * roots[:, None]
     values, vectors = np.linalg.eigh(axes.T @ curvature @ axes)
     return axes @ vectors, values, vectors.T @ inverse
 
 
-def _damped(gradient: Array, axes: Array, values: Array, n_fixed: int) -> Array:
-    """The Newton step, shortened as by Levenberg and Marquardt where it would be too long."""
-    pull, limited = gradient @ axes, axes[n_fixed:]
-    step, damping = axes @ (pull / values), 1e-4 * np.abs(gradient[n_fixed:]).max(initial=0)
+def _damped(score: Array, axes: Array, values: Array, n_fixed: int) -> Array:
+    """Levenberg and Marquardt's step (C + d E)^-1 g, with d raised until the step is short enough.
+
+    E is the identity, but with zeros for the fixed effects, whose step has no limit.
+    """
+    rotated_score = score @ axes
+    limited = axes[n_fixed:]
+    step = axes @ (rotated_score / values)
+    damping = 1e-4 * np.abs(score[n_fixed:]).max(initial=0)
     while np.abs(step[n_fixed:]).max(initial=0) > _LONGEST_STEP:
-        step = axes @ np.linalg.solve(np.diag(values) + damping * limited.T @ limited, pull)
+        damped = np.diag(values) + damping * limited.T @ limited
+        step = axes @ np.linalg.solve(damped, rotated_score)
         damping *= 3
     return step
 
 
-def ascent(chart: Chart, gradient: Array, hessian: Array, moving: Array) -> Ascent:
-    """The step to take. Curvature of the wrong sign is reversed, and a shape stops at its bounds."""
-    if not math.isfinite(hessian.sum() + gradient.sum()):
+def ascent(chart: Chart, score: Array, hessian: Array, moving: Array) -> Ascent:
+    """The Newton step in the `moving` coordinates, with safeguards only if it needs them."""
+    if not math.isfinite(hessian.sum() + score.sum()):
         raise Stalled("the derivatives overflowed")
-    pressed = ((chart.lower >= 0) & (gradient <= 0)) | ((chart.upper <= 0) & (gradient >= 0))
-    free, step = (moving & ~pressed).nonzero()[0], np.zeros(chart.size)
+    held_below = (chart.lower >= 0) & (score <= 0)
+    held_above = (chart.upper <= 0) & (score >= 0)
+    free = (moving & ~(held_below | held_above)).nonzero()[0]
+    curvature = -hessian.take(free, 0).take(free, 1)
+    if len(free):
+        step = np.zeros(chart.size)
+        _, step[free], failed = lapack.dposv(curvature, score[free])
+        is_short = np.abs(step[chart.layout.fixed.stop :]).max() <= _LONGEST_STEP
+        if not failed and is_short and ((chart.lower <= step) & (step <= chart.upper)).all():
+            return Ascent(step, float(score @ step) / 2, None)
     n_fixed = int(np.count_nonzero(moving[chart.layout.fixed]))
-    curvature, pull = -hessian.take(free, 0).take(free, 1), gradient[free]
-    if len(free):  # the usual case needs no safeguard
-        _, step[free], failed = lapack.dposv(curvature, pull)
-        short = np.abs(step[chart.layout.fixed.stop :]).max() <= _LONGEST_STEP
-        if not failed and short and ((chart.lower <= step) & (step <= chart.upper)).all():
-            return Ascent(step, float(gradient @ step) / 2, None)
-    axes, values, inverse = _positive_part(curvature, n_fixed)
+    return _safeguarded(chart, score[free], curvature, free, n_fixed)
+
+
+def _safeguarded(chart: Chart, score: Array, curvature: Array, free: Array, n_fixed: int) -> Ascent:
+    """Reverse curvature of the wrong sign, damp a long step, and stop a shape at its bounds.
+
+    `score` and `curvature` are those of the `free` coordinates.
+    """
+    axes, values, inverse = _principal_axes(curvature, n_fixed)
     way_up = None
     if len(free) and values[0] < -1e-9:
         way_up = np.zeros(chart.size)
         way_up[free] = axes[:, 0]
     values = np.maximum(np.abs(values), 1e-10)
-    gain = float(((pull @ axes) ** 2 / values).sum() / 2)
-    step[free] = _damped(pull, axes, values, n_fixed)
-    if (inside := np.clip(step, chart.lower, chart.upper) == step).all():
+    gain = float(((score @ axes) ** 2 / values).sum() / 2)
+    unbounded = np.zeros(chart.size)
+    unbounded[free] = _damped(score, axes, values, n_fixed)
+    step = np.clip(unbounded, chart.lower, chart.upper)
+    inside = step == unbounded
+    if inside.all():
         return Ascent(step, gain, way_up)
-    # Put the shapes that overshot on their bounds, and solve again for the rest.
-    step, rest = np.clip(step, chart.lower, chart.upper), inside[free]
-    curvature = inverse.T @ (inverse * values[:, None])
-    pull = pull[rest] - curvature[np.ix_(rest, ~rest)] @ step[free[~rest]]
-    axes, values, _ = _positive_part(curvature[np.ix_(rest, rest)], n_fixed)
-    step[free[rest]] = _damped(pull, axes, np.maximum(values, 1e-10), n_fixed)
+
+    # Hold the shapes that overshot on their bounds, and solve again for the rest.
+    rest = inside[free]
+    positive = inverse.T @ (inverse * values[:, None])
+    rest_score = score[rest] - positive[np.ix_(rest, ~rest)] @ step[free[~rest]]
+    axes, values, _ = _principal_axes(positive[np.ix_(rest, rest)], n_fixed)
+    step[free[rest]] = _damped(rest_score, axes, np.maximum(values, 1e-10), n_fixed)
     return Ascent(np.clip(step, chart.lower, chart.upper), gain, way_up)
 
 
-def _search(
-    objective: Objective, chart: Chart, step: Array, value: float, needed: float
+def _line_search(
+    objective: Objective, chart: Chart, step: Array, value: float, least_rise: float
 ) -> Point | None:
-    """The first of ever shorter steps that gains its share of `needed`."""
+    """Armijo's rule: the first of ever shorter steps that rises by its share of `least_rise`."""
     for length in (1, 0.5, 0.2, 0.05, 1e-2, 1e-3, 1e-4, 1e-6):
         point = chart.move(length * step)
-        if objective.value(point) > value + length * needed:
+        if objective.value(point) > value + length * least_rise:
             return point
     return None
 
@@ -94,113 +126,162 @@ def _search(
 def _leave_saddle(
     objective: Objective, chart: Chart, way_up: Array, value: float, tol: float
 ) -> Point | None:
-    first = chart.layout.fixed.stop
-    direction = way_up / max(np.abs(way_up[first:]).max(initial=0), 1e-2)
+    """A point clearly above `value`, on either side along `way_up`."""
+    longest = np.abs(way_up[chart.layout.fixed.stop :]).max(initial=0)
+    direction = way_up / max(longest, 1e-2)
+    target = value + max(10 * tol, 1e-12 * abs(value))
     for length in 4.0 ** -np.arange(7):
         for point in (chart.move(length * direction), chart.move(-length * direction)):
-            if objective.value(point) > value + max(10 * tol, 1e-12 * abs(value)):
+            if objective.value(point) > target:
                 return point
     return None
 
 
 def _true_hessian(
-    objective: Objective, chart: Chart, gradient: Array, cheap: Array, moving: Array
+    objective: Objective, chart: Chart, score: Array, cheap: Array, moving: Array
 ) -> Array:
-    problem, wanted = objective.problem, moving.copy()
+    """The cheap Hessian, with the true rows for the moving parameters other than beta."""
+    problem = objective.problem
+    wanted = moving.copy()
     wanted[problem.layout.fixed] = False
     sizes = sorted(term.width * term.n_levels for term in problem.terms)
     if not problem.nested and sum(sizes[:-1]) > _COSTLY:
         wanted &= -np.diag(cheap) < 100
-    return objective.hessian(chart, gradient, cheap, np.flatnonzero(wanted))
+    return objective.hessian(chart, score, cheap, np.flatnonzero(wanted))
+
+
+class _Progress:
+    """How the gains are shrinking. It tells when the true Hessian is due, and when to stop."""
+
+    def __init__(self, tol: float) -> None:
+        self.tol = tol
+        self.last_gain = np.inf
+        self.next_gain = np.inf  # a forecast, were the gains to keep shrinking at their last rate
+        self.slow_steps = 0
+
+    def needs_true_hessian(self, gain: float) -> bool:
+        """Count one more step by the cheap Hessian. Are such steps slow, or nearly done?"""
+        if self.last_gain / 8 < gain < 1:
+            self.slow_steps += 1
+        is_slow = self.slow_steps >= 2
+        is_closing_fast = gain < _NEAR and gain < 1e-3 * self.last_gain
+        return is_slow or is_closing_fast or gain < self.tol
+
+    def record(self, gain: float) -> None:
+        self.next_gain = gain**2 / max(self.last_gain, 1e-300)
+        self.last_gain = gain
+
+    def is_finished(self, before: float, after: float) -> bool:
+        """Whether a small step rose just as predicted, so that the forecast bounds what is left."""
+        gain = self.last_gain
+        as_predicted = abs(after - before - gain) < 0.01 * gain + 1e-15 * abs(before)
+        return as_predicted and gain < _NEAR and 0 < self.next_gain < self.tol / 100
+
+
+def _polished(objective: Objective, chart: Chart, proposal: Ascent, value: float) -> Point | None:
+    """A last step, which gains nothing that matters but doubles the estimates' correct digits."""
+    if proposal.gain > 1e-13:
+        point = chart.move(proposal.step)
+        if objective.value(point) >= value - 1e-14 * abs(value):
+            return point
+    return None
 
 
 def climb(
     objective: Objective, point: Point, tol: float, moving: Array | None = None
 ) -> Iterator[Point]:
-    """Newton steps in the `moving` coordinates, until the predicted gain is below `tol` at a maximum."""
-    moving = np.ones(objective.problem.layout.size, bool) if moving is None else moving
-    careful, last_gain, slow = objective.exact, np.inf, 0
+    """Newton steps in the `moving` coordinates, until the gain is below `tol` at a maximum.
+
+    The objective's cheap Hessian serves while it converges quickly. The true one has the last word.
+    """
+    if moving is None:
+        moving = np.ones(objective.problem.layout.size, bool)
+    progress = _Progress(tol)
+    hessian_is_true = objective.exact
     while True:
-        chart, value = objective.chart(point), objective.value(point)
-        gradient, hessian = objective.newton(chart)
-        found = ascent(chart, gradient, hessian, moving)
-        # The cheap Hessian serves while it converges quickly. The true one always has the last word.
-        slow += found.gain > last_gain / 8 and found.gain < 1
-        careful = (
-            careful
-            or slow >= 2
-            or found.gain < max(tol, _NEAR if found.gain < 1e-3 * last_gain else 0)
-        )
-        if careful and not objective.exact:
-            found = ascent(
-                chart, gradient, _true_hessian(objective, chart, gradient, hessian, moving), moving
-            )
-        next_gain, last_gain, better = found.gain**2 / max(last_gain, 1e-300), found.gain, None
-        if found.gain >= tol:
-            better = _search(
-                objective, chart, found.step, value, 1e-4 * max(float(gradient @ found.step), 0)
-            )
-        if careful and found.way_up is not None and (better is None or found.gain < 1e-3):
+        chart = objective.chart(point)
+        value = objective.value(point)
+        score, hessian = objective.newton(chart)
+        proposal = ascent(chart, score, hessian, moving)
+        if not hessian_is_true:
+            hessian_is_true = progress.needs_true_hessian(proposal.gain)
+        if hessian_is_true and not objective.exact:
+            hessian = _true_hessian(objective, chart, score, hessian, moving)
+            proposal = ascent(chart, score, hessian, moving)
+        progress.record(proposal.gain)
+
+        better = None
+        if proposal.gain >= tol:
+            least_rise = 1e-4 * max(float(score @ proposal.step), 0)
+            better = _line_search(objective, chart, proposal.step, value, least_rise)
+        is_flat = better is None or proposal.gain < 1e-3
+        if hessian_is_true and is_flat and proposal.way_up is not None:
             reached = value if better is None else objective.value(better)
-            better = _leave_saddle(objective, chart, found.way_up, reached, tol) or better
+            better = _leave_saddle(objective, chart, proposal.way_up, reached, tol) or better
+
         if better is not None:
-            yield (point := better)
-            # A step that gains just what was predicted leaves less than the recent rate of shrinking would.
-            foreseen = abs(
-                objective.value(point) - value - found.gain
-            ) < 0.01 * found.gain + 1e-15 * abs(value)
-            if (
-                careful
-                and foreseen
-                and found.way_up is None
-                and found.gain < _NEAR
-                and 0 < next_gain < tol / 100
-            ):
+            point = better
+            yield point
+            is_concave = hessian_is_true and proposal.way_up is None
+            if is_concave and progress.is_finished(value, objective.value(point)):
                 return
-        elif not careful:
-            careful = True
-        elif found.gain > max(tol, _UNRESOLVED):
+        elif not hessian_is_true:
+            hessian_is_true = True
+        elif proposal.gain > max(tol, _UNRESOLVED):
             raise Stalled("no step raised the objective, although its slope is not zero")
         else:
-            # This last step gains nothing that matters, but doubles the correct digits of the estimates.
-            if found.gain > 1e-13 and objective.value(
-                point := chart.move(found.step)
-            ) >= value - 1e-14 * abs(value):
-                yield point
+            last = _polished(objective, chart, proposal, value)
+            if last is not None:
+                yield last
             return
 
 
+def climbed(
+    objective: Objective, point: Point, tol: float, max_steps: int, moving: Array | None = None
+) -> Point:
+    """Where `climb` ends, or has got to after `max_steps`."""
+    for better in islice(climb(objective, point, tol, moving), max_steps):
+        point = better
+    return point
+
+
 def approach(objective: Objective, point: Point) -> Point | None:
-    """A point near a maximum, by cheap steps and with no check, or None if they do not get there."""
+    """A point near a maximum, by cheap steps and with no check. None if they do not get there."""
     moving = np.ones(objective.problem.layout.size, bool)
     for _ in range(20):
-        chart, value = objective.chart(point), objective.value(point)
-        found = ascent(chart, *objective.newton(chart), moving)
-        better = (
-            _search(objective, chart, found.step, value, 0)
-            if found.gain > _NOISE
-            else chart.move(found.step)
-        )
-        if better is None or found.gain <= _NOISE:
-            return better
+        chart = objective.chart(point)
+        value = objective.value(point)
+        score, hessian = objective.newton(chart)
+        proposal = ascent(chart, score, hessian, moving)
+        if proposal.gain <= _NOISE:
+            return chart.move(proposal.step)
+        better = _line_search(objective, chart, proposal.step, value, 0)
+        if better is None:
+            return None
         point = better
     return None
 
 
 def shortfall(objective: Objective, point: Point) -> float:
     """How much a few Newton steps raise the objective: nearly nothing at a maximum."""
-    value = reached = objective.value(point)
+    value = objective.value(point)
     try:
-        for _, better in zip(range(4), climb(objective, point, 1e-6), strict=False):
-            reached = objective.value(better)
+        return objective.value(climbed(objective, point, 1e-6, max_steps=4)) - value
     except (Stalled, np.linalg.LinAlgError):
         return np.inf
-    return reached - value
 
 
 @dataclass(frozen=True)
 class Newton:
-    """The default for every exact likelihood. It stops when the predicted gain is below `tol`."""
+    """The default for every exact likelihood. It stops when the predicted gain is below `tol`.
+
+    Examples
+    --------
+    >>> data = tlmm.datasets.load("sleepstudy")
+    >>> model = tlmm.Model("Reaction ~ Days + (1 | Subject)", data)
+    >>> model.fit(tlmm.algorithms.Newton()).converged
+    True
+    """
 
     name: ClassVar[str] = "newton"
     stop: ClassVar[None] = None

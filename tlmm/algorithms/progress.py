@@ -16,10 +16,11 @@ def tracked(
 ) -> Iterator[T]:
     """With "auto", the bar appears only in a terminal or a notebook, and only in a long run."""
     check_choice("progress", progress, ("auto", True, False))
-    wanted = progress is True or (
-        progress == "auto" and (sys.stderr.isatty() or "ipykernel" in sys.modules)
-    )
-    due, bar = time.monotonic() + (0 if progress is True else _PATIENCE), None
+    in_terminal = progress == "auto" and sys.stderr.isatty()
+    in_notebook = progress == "auto" and "ipykernel" in sys.modules
+    wanted = progress is True or in_terminal or in_notebook
+    due = time.monotonic() + (0 if progress is True else _PATIENCE)
+    bar = None
     try:
         for done, item in enumerate(items):
             if wanted and bar is None and time.monotonic() >= due:

@@ -8,86 +8,109 @@ from tlmm.likelihood.chart import Chart
 from tlmm.likelihood.point import Point, Scale
 from tlmm.likelihood.problem import Problem
 from tlmm.linalg.arrays import Array, symmetric_root
+from tlmm.linalg.terms import Term
 
 
 def robust_spread(values: Array) -> float:
     """The median size, scaled to be the standard deviation of normal data."""
     middle = len(values) // 2
-    return (
-        float(1.4826 * np.partition(np.abs(values), middle)[middle])
-        or float(np.abs(values).mean())
-        or 1.0
-    )
+    median = float(np.partition(np.abs(values), middle)[middle])
+    if median:
+        return 1.4826 * median
+    return float(np.abs(values).mean()) or 1.0
+
+
+def _spread(values: Array, robust: bool) -> float:
+    """The standard deviation about zero, or 1 if there is none."""
+    if not len(values):
+        return 1.0
+    if robust:
+        return robust_spread(values)
+    return np.sqrt(np.mean(values**2)) or 1.0
 
 
 def _spreads(residuals: Array, response: Array, count: int, robust: bool) -> Array:
-    parts = [residuals] if count == 1 else [residuals[response == k] for k in range(count)]
-    spreads = [
-        (robust_spread(part) if robust else np.sqrt(np.mean(part**2))) if len(part) else 1
-        for part in parts
-    ]
-    return np.array([spread or 1.0 for spread in spreads])
+    """The spread of each of `count` responses."""
+    if count == 1:
+        return np.array([_spread(residuals, robust)])
+    return np.array([_spread(residuals[response == k], robust) for k in range(count)])
+
+
+def _robust_regression(problem: Problem, response: Array) -> tuple[Array, Array, Array]:
+    """Beta, residuals and spreads, by least squares with Cauchy weights 1 / (s^2 + e^2)."""
+    X = problem.X
+    count = problem.errors.n_responses
+    beta = np.zeros(len(X))
+    residuals = problem.y
+    spreads = _spreads(residuals, response, count, robust=True)
+    for _ in range(40):
+        weighted = X / (spreads[response] ** 2 + residuals**2)
+        information = weighted @ X.T
+        ridge = np.diag(1e-10 * np.diag(information) + 1e-100)
+        beta = beta + np.linalg.solve(information + ridge, weighted @ residuals)
+        residuals = problem.y - beta @ X
+        before = spreads
+        spreads = _spreads(residuals, response, count, robust=True)
+        if (spreads > 0.8 * before).all():
+            break
+    return beta, residuals, spreads
+
+
+def _moment_variances(term: Term, residuals: Array, spread: Array) -> Array:
+    """Each column's psi from E (z'e)^2 = psi (z'z)^2 + sum z^2 s^2, kept clear of zero."""
+    assert term.grouping is not None
+    squares = term.Z**2
+    length, noise = term.grouping.sum(np.array([squares, squares * spread**2]))
+    excess = (term.collect(residuals) ** 2 - noise) / np.where(length > 0, length, 1)
+    total = np.maximum(excess.sum(axis=1), 0.02 * noise.sum(axis=1))
+    return total / np.maximum(length.sum(axis=1), 1e-100)
 
 
 def moment_start(problem: Problem, robust: bool | None = None) -> Point:
-    """Moment estimates of a diagonal Psi. For heavy tails they come from a fit that outliers cannot drag."""
+    """Moment estimates of a diagonal Psi: for heavy tails, from a fit that outliers cannot drag."""
     robust = not problem.tails.is_normal if robust is None else robust
-    errors, X, residuals, beta = problem.errors, problem.X, problem.y, np.zeros(len(problem.X))
+    errors = problem.errors
     response = problem.occasions.cell % errors.n_responses
-    spreads = _spreads(residuals, response, errors.n_responses, robust)
-    for _ in range(40 if robust else 0):
-        weighted = X / (spreads[response] ** 2 + residuals**2)
-        gram = weighted @ X.T
-        beta = beta + np.linalg.solve(
-            gram + np.diag(1e-10 * np.diag(gram) + 1e-100), weighted @ residuals
-        )
-        residuals, before = problem.y - beta @ X, spreads
-        spreads = _spreads(residuals, response, errors.n_responses, robust)
-        if (spreads > 0.8 * before).all():
-            break
-    spread = spreads[response]
     if robust:
-        residuals = np.clip(residuals, -2.5 * spread, 2.5 * spread)
+        beta, residuals, spreads = _robust_regression(problem, response)
+        limit = 2.5 * spreads[response]
+        residuals = np.clip(residuals, -limit, limit)
+    else:
+        beta = np.zeros(len(problem.X))  # least squares, in the problem's units
+        residuals = problem.y
+        spreads = _spreads(residuals, response, errors.n_responses, robust=False)
 
-    scales, explained = [], np.zeros(problem.n_values)
+    scales = []
+    explained = np.zeros(problem.n_values)
     for term in problem.terms:
-        if term.grouping is None:
-            psi = np.full(
-                term.width, 10 * spreads.min() ** 2
-            )  # a smooth's zero variance is often a false mode
+        if term.grouping is None:  # a smooth starts large: its zero variance is often a false mode
+            psi = np.full(term.width, 10 * spreads.min() ** 2)
         else:
-            squares = term.Z**2
-            length, noise = term.grouping.sum(np.array([squares, squares * spread**2]))
-            excess = ((term.collect(residuals) ** 2 - noise) / np.where(length > 0, length, 1)).sum(
-                axis=1
-            )
-            psi = np.maximum(excess, 0.02 * noise.sum(axis=1)) / np.maximum(
-                length.sum(axis=1), 1e-100
-            )
-            explained += psi @ squares
+            psi = _moment_variances(term, residuals, spreads[response])
+            explained += psi @ term.Z**2
         scales.append(Scale.of(np.diag(np.sqrt(psi)), term.blocks))
     counts = np.maximum(np.bincount(response, None, errors.n_responses), 1)
-    sigma = np.maximum(
-        spreads**2 - np.bincount(response, explained, errors.n_responses) / counts,
-        0.15 * spreads**2,
-    )
+    mean_explained = np.bincount(response, explained, errors.n_responses) / counts
+    sigma = np.maximum(spreads**2 - mean_explained, 0.15 * spreads**2)
     theta = errors.pack(np.diag(sigma), np.ones(errors.n_levels), errors.serial_start)
     return Point(beta, tuple(scales), theta, problem.tails.values)
 
 
 def subject_start(problem: Problem) -> Point:
     """Pinheiro, Liu and Wu's (4.4): moments of a regression for each subject, and nu = 40."""
-    errors, tails = problem.errors, problem.tails
+    errors = problem.errors
+    tails = problem.tails
     if not problem.nested or len(problem.terms) != 1 or errors.n_responses > 1:
         raise ModelError(
             "start='pinheiro' needs one response and one grouping factor. Leave start= out."
         )
-    (term,), q = problem.terms, problem.terms[0].width
+    (term,) = problem.terms
+    q = term.width
     columns = np.vstack([term.Z, problem.y])
-    upper = reduced.triangularise(columns, q, problem.starts, problem.subjects.codes).transpose(
-        2, 0, 1
-    )
-    usable = (np.einsum("mjj->mj", upper[:, :, :q]) > 0).all(axis=1) & (problem.sizes > q)
+    upper = reduced.triangularise(columns, q, problem.starts, problem.subjects.codes)
+    upper = upper.transpose(2, 0, 1)
+    has_full_rank = (np.einsum("mjj->mj", upper[:, :, :q]) > 0).all(axis=1)
+    usable = has_full_rank & (problem.sizes > q)
     if usable.sum() < 2:
         raise ModelError(
             f"start='pinheiro' needs subjects with more than {q} rows each. Leave start= out."
@@ -96,11 +119,8 @@ def subject_start(problem: Problem) -> Point:
     variances = problem.subjects.sum(columns[q] ** 2)[usable] / (problem.sizes[usable] - q)
     level = problem.occasions.cell[problem.starts][usable]
     counts = np.bincount(level, None, errors.n_levels)
-    sigma = np.where(
-        counts,
-        np.bincount(level, variances, errors.n_levels) / np.maximum(counts, 1),
-        variances.mean(),
-    )
+    level_means = np.bincount(level, variances, errors.n_levels) / np.maximum(counts, 1)
+    sigma = np.where(counts > 0, level_means, variances.mean())
     scale = Scale.of(symmetric_root(np.atleast_2d(np.cov(coefficients.T))), term.blocks)
     shape = np.where(tails.free & tails.is_student, 1 / 40, tails.values)
     theta = errors.pack(sigma[:1, None], sigma / sigma[0], errors.serial_start)
@@ -109,7 +129,8 @@ def subject_start(problem: Problem) -> Point:
 
 def identity_start(problem: Problem) -> Point:
     """Van Dyk's: least squares without the random effects, and Psi = I in the user's units."""
-    errors, pairs = problem.errors, zip(problem.units.random, problem.terms, strict=True)
+    errors = problem.errors
+    pairs = zip(problem.units.random, problem.terms, strict=True)
     scales = tuple(Scale.of(np.linalg.inv(transform), term.blocks) for transform, term in pairs)
     sigma = np.eye(errors.n_responses) * problem.n_values / (problem.n_values - len(problem.X))
     theta = errors.pack(sigma, np.ones(errors.n_levels), errors.serial_start)
@@ -118,7 +139,8 @@ def identity_start(problem: Problem) -> Point:
 
 def scattered_start(problem: Problem, centre: Point, rng: np.random.Generator) -> Point:
     """A random point, typically a few times larger or smaller than `centre` in each scale."""
-    chart, tails = Chart(problem, centre), problem.tails
+    chart = Chart(problem, centre)
+    tails = problem.tails
     step = rng.normal(size=chart.size)
     step[problem.layout.fixed] *= 0.5 * problem.errors.smallest_root(centre.errors)
     step[problem.layout.errors.start + problem.errors.serial_part.start :] *= 0.7
@@ -129,17 +151,17 @@ def scattered_start(problem: Problem, centre: Point, rng: np.random.Generator) -
     return chart.move(step).but(shape=np.where(tails.free, shape, centre.shape))
 
 
-def rival_starts(problem: Problem, found: Point) -> list[Point]:
-    """Starts on either side of a maximum: with every random effect large, and with all but one small."""
-    typical = problem.errors.smallest_root(found.errors)
-    large, small = [], []
-    for basis, roots in found.scales:
-        top = max(roots.max(), typical)
+def rival_starts(problem: Problem, mode: Point) -> list[Point]:
+    """Starts on either side of a maximum: every random effect large, and all but one small."""
+    error_root = problem.errors.smallest_root(mode.errors)
+    large = []
+    small = []
+    for basis, roots in mode.scales:
+        top = max(roots.max(), error_root)
+        kept = (roots == top) & (len(roots) > 1)
         large.append(Scale(basis, np.full(len(roots), 3 * top)))
-        small.append(Scale(basis, np.where((roots == top) & (len(roots) > 1), top, 0.03 * typical)))
-    return [
-        found.but(scales=tuple(scales), shape=problem.tails.values) for scales in (large, small)
-    ]
+        small.append(Scale(basis, np.where(kept, top, 0.03 * error_root)))
+    return [mode.but(scales=tuple(scales), shape=problem.tails.values) for scales in (large, small)]
 
 
 NAMED_STARTS = {"pinheiro": subject_start, "van-dyk": identity_start}

@@ -1,39 +1,24 @@
-"""The E-step and the conditional maximisations that the EM algorithms share.
+"""The E-step and the conditional maximisations that the papers' EM algorithms share.
 
-They work with the standardised effects u, for which b = F u and Psi = F F'.
+Subject i has n_i values, a weight tau_i and a squared Mahalanobis distance delta_i. The steps work
+with whitened rows, and with the standardised effects u, for which b = F u and Psi = F F'. A t's
+shape is kappa = 1/nu. Q is the expected log-likelihood of the complete data.
 """
 
 from copy import copy
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
-from tlmm.families.student import KAPPA, STUDENT
+from tlmm.algorithms.algorithm import Stepper
 from tlmm.likelihood.objective import Objective
-from tlmm.likelihood.point import Point
+from tlmm.likelihood.point import Point, Scale
 from tlmm.likelihood.problem import Problem
 from tlmm.likelihood.rowwise import Conditional
 from tlmm.linalg.arrays import Array, cholesky, is_constant_within, jacobian
 from tlmm.linalg.nested import NestedSolver, cross_products
 from tlmm.linalg.terms import Term
-
-
-class Expectation(NamedTuple):
-    """Given the data: each subject's E[tau], E[u] and tau cov(u), the last two empty with no random term."""
-
-    state: Conditional
-    tau: Array
-    u: Array
-    omega: Array
-
-    @property
-    def moments(self) -> Array:
-        """E[tau u u']."""
-        return self.tau * self.u[:, None] * self.u + self.omega
-
-    def whitened_term(self) -> Term:
-        return self.state.problem.terms[0].map(self.state.whitening.apply)
 
 
 def has_simple_subjects(problem: Problem) -> bool:
@@ -42,7 +27,44 @@ def has_simple_subjects(problem: Problem) -> bool:
     return problem.nested and one_term and problem.tails.is_student and not problem.tails.by_row
 
 
+@dataclass(frozen=True, kw_only=True)
+class StudentStepper(Stepper):
+    """The base of the algorithms for the t whose missing data are the effects and the weights."""
+
+    def covers(self, objective: Objective) -> bool:
+        return has_simple_subjects(objective.problem) and not objective.reml
+
+
+class Expectation(NamedTuple):
+    """Each subject's E[tau], E[u] and Omega = tau cov(u), given the data.
+
+    The last two are empty with no random term.
+    """
+
+    state: Conditional
+    tau: Array
+    u: Array
+    omega: Array
+
+    @property
+    def moments(self) -> Array:
+        """E[tau u u'] = E[tau] E[u] E[u]' + Omega."""
+        return self.tau * self.u[:, None] * self.u + self.omega
+
+    def whitened_term(self) -> Term:
+        return self.state.problem.terms[0].map(self.state.whitening.apply)
+
+
+class Regression(NamedTuple):
+    """What a CM-step for the mean gives: beta, the effects' factor F, and whitened residuals."""
+
+    beta: Array
+    factor: Array | None
+    residuals: Array
+
+
 def conditional(objective: Objective, point: Point) -> Conditional:
+    """The law of the effects given the data, reusing the objective's own if it has one."""
     part = objective.parts(point)[0][1]
     if not isinstance(part, Conditional):
         return Conditional(objective.problem, point)
@@ -53,86 +75,122 @@ def conditional(objective: Objective, point: Point) -> Conditional:
 
 
 def expected_weights(problem: Problem, distance: Array, shape: Array) -> Array:
+    """E[tau_i] = (nu + n_i) / (nu + delta_i). Liu and Rubin, (18)."""
     kappa = shape[problem.tails.codes(problem.n_subjects)]
     return (1 + kappa * problem.sizes) / (1 + kappa * distance)
 
 
 def expect(objective: Objective, point: Point) -> Expectation:
-    state, count = conditional(objective, point), objective.problem.n_subjects
+    """The E-step: Omega_i = (I + F'Z_i'Z_i F)^-1 and E[u_i] = Omega_i F'Z_i'(y_i - X_i beta).
+
+    Pinheiro, Liu and Wu, section 4.2.1; Wang and Fan, Theorem 3; van Dyk, (3.6).
+    """
+    state = conditional(objective, point)
     tau = expected_weights(objective.problem, state.distance, point.shape)
     if not state.terms:
-        return Expectation(state, tau, np.empty((0, count)), np.empty((0, 0, count)))
+        return Expectation(state, tau, np.empty((0, len(tau))), np.empty((0, 0, len(tau))))
     assert isinstance(state.solver, NestedSolver)
     return Expectation(state, tau, state.response.effects[0][0], state.solver.omegas[0])
 
 
-def block_directions(term: Term) -> Array:
-    """A basis of the matrices that mix effects only within their blocks."""
-    axes = np.eye(term.width)
-    return np.array(
-        [np.outer(axes[j], axes[k]) for block in term.blocks for j in block for k in block]
+def fixed_step(expected: Expectation) -> Regression:
+    """beta = (sum tau_i X_i'X_i)^-1 sum tau_i X_i'(y_i - Z_i E[b_i]).
+
+    Pinheiro, Liu and Wu, CM-step 1. With no random term it is Liu and Rubin's (23).
+    """
+    state = expected.state
+    X = state.whitening.apply(state.problem.X)
+    tau = state.problem.subjects.broadcast(expected.tau)
+    residuals = state.response.residuals[0]
+    change = np.linalg.solve(X @ (X * tau).T, X @ (tau * residuals))
+    factor = state.factors[0] if state.factors else None
+    return Regression(state.point.beta + change, factor, residuals - change @ X)
+
+
+def scale_steps(expected: Expectation, regression: Regression) -> tuple[Point, Array]:
+    """The point after the CM-steps for Psi and the error scales, and the `error_columns`."""
+    state = expected.state
+    columns = error_columns(expected, regression)
+    scales = tuple(
+        Scale.of(regression.factor @ effects_step(term, expected.moments), term.blocks)
+        for term in state.problem.terms
     )
+    errors = error_scales_step(state, columns)
+    return Point(regression.beta, scales, errors, state.point.shape), columns
 
 
-def factor_equations(term: Term, directions: Array, moments: Array) -> Array:
-    """The normal equations' matrix for regressing whitened values on Z D u, for each direction D."""
-    assert term.grouping is not None
-    q = term.width
-    pairs = cross_products(term.Z, term.grouping).reshape(q * q, -1) @ moments.reshape(q * q, -1).T
-    flat = directions.reshape(len(directions), -1)
-    return flat @ pairs.reshape(q, q, q, q).transpose(0, 2, 1, 3).reshape(q * q, -1) @ flat.T
+def effects_step(term: Term, moments: Array) -> Array:
+    """A root K of the mean of E[tau u u'] within blocks, so that the new Psi is F K K' F'.
 
-
-def block_root(term: Term, moments: Array) -> Array:
-    """A factor of the mean of E[tau u u'], without what lies between blocks."""
-    mean, root = moments.mean(axis=-1), np.zeros(moments.shape[:2])
+    Pinheiro, Liu and Wu, CM-step 3; Wang and Fan, CM-step 1.
+    """
+    mean = moments.mean(axis=-1)
+    root = np.zeros(mean.shape)
     for block in term.blocks:
         root[block[:, None], block] = np.linalg.cholesky(mean[block[:, None], block])
     return root
 
 
-def error_columns(found: Expectation, residuals: Array, factor: Array | None) -> Array:
-    """Columns whose cross-products are E[tau e e'], from the whitened residuals and the effects' factor."""
-    problem = found.state.problem
-    columns = found.state.whitening.undo(
-        residuals * problem.subjects.broadcast(np.sqrt(found.tau))
-    )[None]
-    if factor is None:
-        return columns
-    return np.vstack(
-        [columns, problem.terms[0].times(factor).expand(cholesky(found.omega).transpose(1, 0, 2))]
-    )
+def error_columns(expected: Expectation, regression: Regression) -> Array:
+    """Columns whose cross-products are E[tau e e'] = E[tau] E[e] E[e]' + Z F Omega F' Z'."""
+    problem = expected.state.problem
+    weighted = regression.residuals * problem.subjects.broadcast(np.sqrt(expected.tau))
+    from_mean = expected.state.whitening.undo(weighted)[None]
+    if regression.factor is None:
+        return from_mean
+    omega_roots = cholesky(expected.omega).transpose(1, 0, 2)
+    from_variance = problem.terms[0].times(regression.factor).expand(omega_roots)
+    return np.vstack([from_mean, from_variance])
 
 
-def maximise_error_scales(state: Conditional, columns: Array) -> Array:
-    """Sigma, and then the scale of each level, from Q. Missing responses count as missing data."""
-    problem, errors, theta = state.problem, state.problem.errors, state.point.errors
-    cell, white, r = problem.occasions.cell, state.whitening.apply(columns), errors.n_responses
-    sigma, multipliers, serial = (
-        errors.sigma(theta),
-        errors.multipliers(theta),
-        theta[errors.serial_part],
-    )
-    if r > 1:
-        # By Fisher's identity the update is Sigma + 2 Sigma G Sigma / rows, with G the gradient of Q in Sigma.
-        slopes = jacobian(errors.sigma, theta)[errors.sigma_part].reshape(-1, r * r)
-        pull = state.whitening.gradient(1.0, (white, columns))[errors.sigma_part]
-        gradient = np.linalg.lstsq(slopes, pull, rcond=None)[0].reshape(r, r)
-        sigma = sigma + 2 * sigma @ gradient @ sigma / (problem.occasions.row[-1] + 1)
+def _sigma_step(state: Conditional, columns: Array, white: Array) -> Array:
+    """The responses' Sigma: the mean over rows of E[tau e e'], with missing responses as missing.
+
+    Liu and Rubin, (24); Wang and Fan, CM-step 1. By Fisher's identity it is
+    Sigma + 2 Sigma G Sigma / rows, with G the gradient of Q in Sigma.
+    """
+    errors = state.problem.errors
+    theta = state.point.errors
+    r = errors.n_responses
+    slopes = jacobian(errors.sigma, theta)[errors.sigma_part].reshape(-1, r * r)
+    score = state.whitening.gradient(1.0, (white, columns))[errors.sigma_part]
+    gradient = np.linalg.lstsq(slopes, score, rcond=None)[0].reshape(r, r)
+    sigma = errors.sigma(theta)
+    n_rows = state.problem.occasions.row[-1] + 1
+    return sigma + 2 * sigma @ gradient @ sigma / n_rows
+
+
+def error_scales_step(state: Conditional, columns: Array) -> Array:
+    """Sigma, and then each level's sigma_j^2: the mean of E[tau e^2] over that level's values.
+
+    Pinheiro, Liu and Wu, CM-step 2, whose divisor should count the rows of variance group j.
+    """
+    problem = state.problem
+    errors = problem.errors
+    theta = state.point.errors
+    sigma = errors.sigma(theta)
+    multipliers = errors.multipliers(theta)
+    serial = theta[errors.serial_part]
+    white = state.whitening.apply(columns)
+    if errors.n_responses > 1:
+        sigma = _sigma_step(state, columns, white)
         theta = errors.pack(sigma, multipliers, serial)
         if errors.n_levels == 1:
             return theta
         white = problem.whitening(theta).apply(columns)
-    if errors.n_levels > 1 and not is_constant_within(cell // r, problem.occasions.block):
-        return maximise_errors(problem, theta, columns, np.arange(errors.level_part.stop))
-    multipliers = (
-        multipliers * np.bincount(cell // r, (white**2).sum(axis=0)) / np.bincount(cell // r)
-    )
+    level = problem.occasions.cell // errors.n_responses
+    if errors.n_levels > 1 and not is_constant_within(level, problem.occasions.block):
+        return numerical_error_step(problem, theta, columns, np.arange(errors.level_part.stop))
+    squares = np.bincount(level, (white**2).sum(axis=0))
+    multipliers = multipliers * squares / np.bincount(level)
     return errors.pack(sigma * multipliers[0], multipliers / multipliers[0], serial)
 
 
-def maximise_errors(problem: Problem, theta: Array, columns: Array, moving: Array) -> Array:
-    """Maximise Q over the error parameters that have no closed form."""
+def numerical_error_step(problem: Problem, theta: Array, columns: Array, moving: Array) -> Array:
+    """Maximise -log|R| - tr(R^-1 E[tau e e']) over error parameters that have no closed form.
+
+    For the correlation parameters this is Wang and Fan's CM-step 2 for ECM.
+    """
     from scipy.optimize import minimize
 
     def placed(values: Array) -> Array:
@@ -144,70 +202,53 @@ def maximise_errors(problem: Problem, theta: Array, columns: Array, moving: Arra
         whitening = problem.whitening(placed(values))
         white = whitening.apply(columns)
         q = whitening.log_diagonal.sum() - (white**2).sum() / 2
-        return -q / problem.n_values, -whitening.gradient(1.0, (white, columns))[
-            moving
-        ] / problem.n_values
+        score = whitening.gradient(1.0, (white, columns))[moving]
+        return -q / problem.n_values, -score / problem.n_values
 
-    bounds = np.column_stack([theta[moving] - 1, theta[moving] + 1])
+    start = theta[moving]
+    bounds = np.column_stack([start - 1, start + 1])
     options = {"gtol": 1e-10, "ftol": 1e-15}
-    return placed(
-        minimize(loss, theta[moving], jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
+    best = minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+    return placed(best.x)
+
+
+def generalised_least_squares(objective: Objective, point: Point, tau: Array) -> Array:
+    """beta = (sum tau_i X_i'V_i^-1 X_i)^-1 sum tau_i X_i'V_i^-1 y_i, with a prior's terms if any.
+
+    Wang and Fan, (4.4). With tau = 1 it is the mean in van Dyk's (3.5).
+    """
+    state = conditional(objective, point)
+    information = state.fixed_information(tau)
+    score = state.fixed_score(tau)
+    if objective.prior:
+        information = information + objective.prior.fixed_precision(point)
+        score = score + objective.prior.fixed_pull(point)
+    return point.beta + np.linalg.solve(information, score)
+
+
+def block_directions(term: Term) -> Array:
+    """A basis of the matrices that mix effects only within their blocks."""
+    axes = np.eye(term.width)
+    return np.array(
+        [np.outer(axes[j], axes[k]) for block in term.blocks for j in block for k in block]
     )
 
 
-def _groups(problem: Problem) -> list[tuple[int, Array]]:
-    codes = problem.tails.codes(problem.n_subjects)
-    return [(int(k), codes == k) for k in np.flatnonzero(problem.tails.free)]
+def factor_equations(term: Term, directions: Array, moments: Array) -> Array:
+    """The normal equations' matrix for a regression on Z D u, with a column for each direction D.
+
+    Its entry for D and E is sum_i tr(D' Z_i'Z_i E M_i), with M the `moments`. Van Dyk, (3.12).
+    """
+    assert term.grouping is not None
+    q = term.width
+    products = cross_products(term.Z, term.grouping).reshape(q * q, -1)
+    pairs = products @ moments.reshape(q * q, -1).T
+    kronecker = pairs.reshape(q, q, q, q).transpose(0, 2, 1, 3).reshape(q * q, -1)
+    flat = directions.reshape(len(directions), -1)
+    return flat @ kronecker @ flat.T
 
 
-def nu_from_q(problem: Problem, distance: Array, shape: Array) -> Array:
-    """The M-step for nu: solve log(nu/2) - digamma(nu/2) = E[tau - log tau] - 1."""
-    tau, shape = expected_weights(problem, distance, shape), shape.copy()
-    for k, members in _groups(problem):
-        if shape[k] > 0:  # at nu = infinity every tau is known to be 1, and EM cannot move
-            half = (1 / shape[k] + problem.sizes[members]) / 2
-            gap = np.mean(
-                tau[members] - np.log(tau[members]) - 1 + np.log(half) - special.digamma(half)
-            )
-            x = 0.5 / gap  # below the root, from where Newton's method rises to it
-            for _ in range(8):
-                x -= (np.log(x) - special.digamma(x) - gap) / (1 / x - special.zeta(2, x))
-            shape[k] = min(0.5 / x, KAPPA.upper)
-    return shape
-
-
-def nu_from_likelihood(problem: Problem, distance: Array, shape: Array) -> Array:
-    """The CML-step for nu: maximise the actual likelihood, by Newton steps that are halved until they gain."""
-    shape = shape.copy()
-    for k, members in _groups(problem):
-        data, kappa = (distance[members], problem.sizes[members]), shape[k]
-        value = STUDENT.log_density(*data, kappa).sum()
-        for _ in range(100):
-            slopes = STUDENT.slopes(*data, kappa)
-            step = (
-                np.clip(kappa + slopes.shape.sum() / abs(slopes.shape_bend.sum()), 0, KAPPA.upper)
-                - kappa
-            )
-            while (
-                abs(step) > 1e-7 * kappa + 1e-14
-                and STUDENT.log_density(*data, kappa + step).sum() < value
-            ):
-                step /= 2
-            kappa += step
-            if abs(step) <= 1e-7 * kappa + 1e-14:
-                break
-            value = STUDENT.log_density(*data, kappa).sum()
-        shape[k] = kappa
-    return shape
-
-
-def weighted_least_squares(objective: Objective, point: Point, tau: Array) -> Array:
-    """The generalised least-squares step for the fixed effects, with a prior's pull if there is one."""
-    state = conditional(objective, point)
-    information, pull = state.fixed_information(tau), state.fixed_score(tau)
-    if objective.prior:
-        information, pull = (
-            information + objective.prior.fixed_precision(point),
-            pull + objective.prior.fixed_pull(point),
-        )
-    return point.beta + np.linalg.solve(information, pull)
+def rescaled(problem: Problem, point: Point, multiplier: float) -> Point:
+    """The point with every scale matrix multiplied."""
+    scales = tuple(Scale(basis, roots * np.sqrt(multiplier)) for basis, roots in point.scales)
+    return point.but(scales=scales, errors=problem.errors.rescaled(point.errors, multiplier))
