@@ -1,5 +1,6 @@
-"""The start and the CM-steps of Monte Carlo ECM. See `likelihood.latent` for the notation.
+"""The start and the CM-steps of Monte Carlo ECM. See `latent` for the notation.
 
+They extend step 4 of the paper's section 3.3 to correlated effects and errors, and to nu.
 The weights are integrated out of every statistic, so only the effects bring Monte Carlo error.
 """
 
@@ -27,13 +28,13 @@ from tlmm.linalg.arrays import Array
 
 
 def robust_effects(latent: Latent) -> tuple[list[Array], Array]:
-    """Effects that outlying rows have not dragged, by reweighting from zero, and their residuals."""
-    effects, residuals = [], latent.marginal
+    """Effects that outliers have not dragged, by reweighting from zero, and their residuals."""
+    effects = []
+    residuals = latent.marginal
     for _ in range(6 if latent.terms else 0):
         root = np.sqrt(weights_of(residuals / max(robust_spread(residuals), 1), 0.3))
-        effects = make_solver(latent.model.problem, latent.weighted_terms(root)).solve(
-            (latent.marginal * root)[None]
-        )
+        solver = make_solver(latent.model.problem, latent.weighted_terms(root))
+        effects = solver.solve((latent.marginal * root)[None])
         residuals = latent.residuals(effects, 1)[0]
     return effects, residuals
 
@@ -64,16 +65,20 @@ def deterministic_start(model: LatentModel) -> Point:
 def _fixed_step(
     latent: Latent, effects: list[Array], residuals: Array, weights: Array, shifts: Sequence[Array]
 ) -> tuple[Array, Array]:
-    """Weighted least squares for beta, with the effects shifting to absorb what they can, in place."""
+    """The change in beta, (E X'WX)^-1 E X'We, and the new residuals.
+
+    With `shifts`, the effects move to absorb what they can, and are replaced in their list.
+    """
     X = latent.X
     for term, shift in zip(latent.terms, shifts, strict=False):
         X = X - term.expand(shift)
-    gram, pull = X @ (X * weights.mean(axis=0)).T, X @ (weights * residuals).mean(axis=0)
+    information = X @ (X * weights.mean(axis=0)).T
+    score = X @ (weights * residuals).mean(axis=0)
     for u, shift in zip(effects, shifts, strict=False):
-        own = weights_of(u, latent.kappa[1])
-        gram += np.einsum("ajl,bjl->ab", shift, shift * own.mean(axis=0))
-        pull += np.tensordot(shift, (own * u).mean(axis=0))
-    change = np.linalg.solve(gram, pull)
+        effect_weights = weights_of(u, latent.kappa[1])
+        information += np.einsum("ajl,bjl->ab", shift, shift * effect_weights.mean(axis=0))
+        score += np.tensordot(shift, (effect_weights * u).mean(axis=0))
+    change = np.linalg.solve(information, score)
     for k, shift in enumerate(shifts):
         effects[k] = effects[k] - np.tensordot(change, shift, 1)
     return change, residuals - change @ X
@@ -82,8 +87,8 @@ def _fixed_step(
 def _regression_step(
     latent: Latent, effects: list[Array], residuals: Array, weights: Array
 ) -> tuple[Array, Array]:
-    """Weighted least squares for every L, with u held fixed."""
-    lines = np.array(
+    """The change in every L that minimises E sum w (e - Z dL u)^2, and the new residuals."""
+    regressors = np.array(
         [
             term.column(j, u[:, k]).ravel()
             for term, u, entries in zip(
@@ -92,14 +97,18 @@ def _regression_step(
             for j, k in zip(entries.rows, entries.columns, strict=True)
         ]
     )
-    weighted = lines * weights.ravel()
-    change = np.linalg.lstsq(weighted @ lines.T, weighted @ residuals.ravel(), rcond=1e-13)[0]
-    return change, residuals - (change @ lines).reshape(residuals.shape)
+    weighted = regressors * weights.ravel()
+    change = np.linalg.lstsq(weighted @ regressors.T, weighted @ residuals.ravel(), rcond=1e-13)[0]
+    return change, residuals - (change @ regressors).reshape(residuals.shape)
 
 
 def _standardiser(u: Array, blocks: Sequence[Array], kappa: float, expand: bool) -> Array:
-    """The triangular K for which K u is most like independent standard t variables."""
-    matrix, weights = np.zeros((u.shape[1],) * 2), weights_of(u, kappa)
+    """The triangular K for which K u is most like independent standard t variables.
+
+    For a single effect, 1 / K^2 is the mean of w u^2: the paper's step for sigma_u^2.
+    """
+    matrix = np.zeros((u.shape[1],) * 2)
+    weights = weights_of(u, kappa)
     for block in blocks:
         for place, j in enumerate(block):
             earlier = u[:, block[: place + 1]]
@@ -109,62 +118,66 @@ def _standardiser(u: Array, blocks: Sequence[Array], kappa: float, expand: bool)
     return matrix
 
 
-def _shape_step(values: Array, kappa: float) -> tuple[float, float]:
+def _shape_derivatives(values: Array, kappa: float) -> tuple[float, float]:
     """The mean over chains of the score of 1/nu, and a curvature that is never too small."""
-    slopes, count = shape_slopes(values, kappa), values[0].size
-    expected = count * STUDENT.information(ONE, kappa).shape[0]
-    return slopes.shape.sum() / len(values), max(expected, -slopes.shape_bend.sum() / len(values))
+    slopes = shape_slopes(values, kappa)
+    chains = len(values)
+    expected = values[0].size * STUDENT.information(ONE, kappa).shape[0]
+    observed = -slopes.shape_bend.sum() / chains
+    return slopes.shape.sum() / chains, max(expected, observed)
 
 
 def _bounded(kappa: float, step: float) -> float:
+    """A step in 1/nu, cut so that it is modest and ends in range."""
     reach = (kappa + 0.1) / 2
     return float(np.clip(kappa + np.clip(step, -reach, reach), 0, KAPPA.upper) - kappa)
 
 
 def _error_step(latent: Latent, residuals: Array) -> tuple[Array, float]:
-    """One scoring step for the error parameters and their 1/nu together."""
-    whitening, kappa, chains = latent.whitening, latent.kappa[0], len(residuals)
-    weights, raw, logs = (
-        weights_of(residuals, kappa),
-        whitening.undo(residuals),
-        whitening.diagonal_slopes,
-    )
+    """One scoring step J^-1 s for the error parameters and their 1/nu together."""
+    whitening = latent.whitening
+    kappa = latent.kappa[0]
+    chains = len(residuals)
+    weights = weights_of(residuals, kappa)
+    raw = whitening.undo(residuals)
+    log_slopes = whitening.diagonal_slopes
     score = whitening.gradient(chains, (weights * residuals, raw)) / chains
     multipliers = STUDENT.information(ONE, kappa)
-    information = (3 * multipliers.scale[0] - 1) * logs @ logs.T
+    information = (3 * multipliers.scale[0] - 1) * log_slopes @ log_slopes.T
     if len(whitening.band) > 1:
         lagged = np.array(
-            [(whitening.slope(a, raw) - line * residuals).ravel() for a, line in enumerate(logs)]
+            [
+                (whitening.slope(a, raw) - own * residuals).ravel()
+                for a, own in enumerate(log_slopes)
+            ]
         )
         information += lagged @ (lagged * weights.ravel()).T / chains
-    inverse, change = np.linalg.pinv(information, hermitian=True), 0.0
+    inverse = np.linalg.pinv(information, hermitian=True)
+    kappa_step = 0.0
     if latent.model.problem.tails.free[0]:
-        shared, (pull, own) = (
-            -2 * multipliers.cross[0] * logs.sum(axis=1),
-            _shape_step(residuals, kappa),
-        )
-        change = _bounded(
-            kappa, (pull - shared @ inverse @ score) / (own - shared @ inverse @ shared)
-        )
-        score = score - shared * change
+        # Solve for 1/nu with the error parameters profiled out, and then for those given its step.
+        cross = -2 * multipliers.cross[0] * log_slopes.sum(axis=1)
+        kappa_score, kappa_curvature = _shape_derivatives(residuals, kappa)
+        profile_score = kappa_score - cross @ inverse @ score
+        profile_curvature = kappa_curvature - cross @ inverse @ cross
+        kappa_step = _bounded(kappa, profile_score / profile_curvature)
+        score = score - cross * kappa_step
     step = inverse @ score
-    return step / max(1, np.abs(step).max()), change
+    return step / max(1, np.abs(step).max()), kappa_step
 
 
 def maximise(
     latent: Latent, effects: Sequence[Array], residuals: Array, centring: Centring | None
 ) -> tuple[Array, list[Array]]:
-    """The next parameters, and the draws that go with them. Without `centring`, nothing is expanded."""
-    model, layout, vector, effects = (
-        latent.model,
-        latent.model.layout,
-        latent.vector.copy(),
-        list(effects),
-    )
-    free, weights = model.problem.tails.free, weights_of(residuals, latent.kappa[0])
-    change, residuals = _fixed_step(
-        latent, effects, residuals, weights, centring.fixed if centring else []
-    )
+    """The next parameters, and the draws to match. Without `centring`, nothing is expanded."""
+    model = latent.model
+    layout = model.layout
+    free = model.problem.tails.free
+    vector = latent.vector.copy()
+    effects = list(effects)
+    weights = weights_of(residuals, latent.kappa[0])
+    shifts = centring.fixed if centring else []
+    change, residuals = _fixed_step(latent, effects, residuals, weights, shifts)
     vector[layout.fixed] += change
     if centring and effects:
         change, residuals = _regression_step(latent, effects, residuals, weights)
@@ -173,13 +186,12 @@ def maximise(
         matrix = _standardiser(effects[k], model.terms[k].blocks, latent.kappa[1], bool(centring))
         effects[k] = matrix @ effects[k]
         vector[entries.part] = (lower @ np.linalg.inv(matrix))[entries.rows, entries.columns]
-    change, in_kappa = _error_step(latent, residuals)
+    change, kappa_step = _error_step(latent, residuals)
     vector[layout.errors] += change
     if free[0]:
-        vector[layout.shapes.start] += in_kappa
+        vector[layout.shapes.start] += kappa_step
     if free[1]:
-        pull, own = _shape_step(
-            np.hstack([u.reshape(len(u), -1) for u in effects]), latent.kappa[1]
-        )
-        vector[-1] += _bounded(latent.kappa[1], pull / own)
+        every_effect = np.hstack([u.reshape(len(u), -1) for u in effects])
+        score, curvature = _shape_derivatives(every_effect, latent.kappa[1])
+        vector[-1] += _bounded(latent.kappa[1], score / curvature)
     return vector, effects

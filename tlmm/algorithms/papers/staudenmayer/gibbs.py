@@ -1,7 +1,7 @@
 """Draws the random effects of the row-level t model, for many chains at once.
 
-A sweep draws the weights given the effects, and then each large factor given the others. Smooths and
-small factors are drawn jointly with each large one, since they would otherwise hardly move.
+A sweep draws the weights given the effects, and then each large factor given the others. Smooths
+and small factors are drawn jointly with each large one, since they would otherwise hardly move.
 """
 
 from collections.abc import Sequence
@@ -18,6 +18,7 @@ _SMALL = 32  # effects in a factor that is drawn jointly with the others
 
 
 def joint_terms(terms: Sequence[Term]) -> list[int]:
+    """The smooths and small factors, which are drawn together."""
     largest = largest_factor(terms)
     return [
         k
@@ -27,43 +28,50 @@ def joint_terms(terms: Sequence[Term]) -> list[int]:
 
 
 def _draw_weights(rng: np.random.Generator, values: Array, kappa: float) -> Array:
+    """Equations (9) and (10): a t variable x has the weight chi^2(nu + 1) / (nu + x^2)."""
     if kappa < 1e-10:
         return np.ones_like(values)
-    return (
-        rng.standard_gamma((1 / kappa + 1) / 2, values.shape)
-        * (2 * kappa)
-        / (1 + kappa * values**2)
-    )
+    gamma = rng.standard_gamma((1 / kappa + 1) / 2, values.shape)
+    return gamma * (2 * kappa) / (1 + kappa * values**2)
 
 
-def _draw_normal(rng: np.random.Generator, precision: Array, pull: Array) -> Array:
-    """One draw for each chain from the normal with this precision and mean precision^-1 pull."""
-    noise = np.linalg.cholesky(precision) @ rng.standard_normal((*pull.shape, 1))
-    return np.linalg.solve(precision, pull[:, :, None] + noise)[:, :, 0]
+def _draw_normal(rng: np.random.Generator, precision: Array, score: Array) -> Array:
+    """One draw for each chain from the normal with this precision and mean precision^-1 score."""
+    noise = np.linalg.cholesky(precision) @ rng.standard_normal((*score.shape, 1))
+    return np.linalg.solve(precision, score[:, :, None] + noise)[:, :, 0]
+
+
+def _joint_products(terms: Sequence[Term], design: Array, weights: Array) -> Array:
+    """Each chain's C'WC, for the terms whose columns `design` spells out."""
+    if all(term.grouping for term in terms):
+        return weighted_products(terms, terms, weights)
+    weighted = (design * weights[:, None, :]).reshape(-1, design.shape[1])
+    return (weighted @ design.T).reshape(len(weights), len(design), -1)
 
 
 def sweep(
     latent: Latent, effects: Sequence[Array], residuals: Array, rng: np.random.Generator
 ) -> tuple[list[Array], Array]:
-    """New effects, and the residuals that they leave."""
-    terms, effects, chains = latent.terms, list(effects), len(residuals)
+    """New effects, and the residuals that they leave.
+
+    Equation (8): given the rows' weights W and the effects' weights V, u is normal with precision
+    P = C'WC + V and mean P^-1 C'W (y - X beta), where C = Z L is whitened.
+    """
+    terms = latent.terms
+    effects = list(effects)
+    chains = len(residuals)
     if not terms:
         return effects, residuals
     weights = _draw_weights(rng, residuals, latent.kappa[0])
-    priors = [_draw_weights(rng, u, latent.kappa[1]) for u in effects]
+    effect_weights = [_draw_weights(rng, u, latent.kappa[1]) for u in effects]
     joint = joint_terms(terms)
     if joint:
-        design = np.vstack([terms[k].spelled_out().flat() for k in joint])
-        shared = np.hstack([effects[k].reshape(chains, -1) for k in joint])
         together = [terms[k] for k in joint]
-        if all(term.grouping for term in together):
-            precision = weighted_products(together, together, weights)
-        else:
-            weighted = (design * weights[:, None, :]).reshape(-1, design.shape[1])
-            precision = (weighted @ design.T).reshape(chains, len(design), -1)
-        np.einsum("cjj->cj", precision)[:] += np.hstack(
-            [priors[k].reshape(chains, -1) for k in joint]
-        )
+        design = np.vstack([term.spelled_out().flat() for term in together])
+        shared = np.hstack([effects[k].reshape(chains, -1) for k in joint])
+        precision = _joint_products(together, design, weights)
+        diagonal = np.einsum("cjj->cj", precision)
+        diagonal += np.hstack([effect_weights[k].reshape(chains, -1) for k in joint])
         residuals = residuals + shared @ design
         if len(joint) == len(terms):
             shared = _draw_normal(rng, precision, (weights * residuals) @ design.T)
@@ -71,24 +79,25 @@ def sweep(
     for k, term in enumerate(terms):
         if k in joint:
             continue
-        residuals, grouping = residuals + term.expand(effects[k]), grouping_of(term)
-        own = cross_products(term.Z[:, None, :] * np.sqrt(weights), grouping)
-        np.einsum("jjcl->jcl", own)[:] += priors[k].transpose(1, 0, 2)
-        inverse = invert_lower(cholesky(own))
-        pull = product(inverse, term.collect(weights * residuals).transpose(1, 0, 2)[:, None])[:, 0]
+        residuals = residuals + term.expand(effects[k])
+        level_precision = cross_products(term.Z[:, None, :] * np.sqrt(weights), grouping_of(term))
+        diagonal = np.einsum("jjcl->jcl", level_precision)
+        diagonal += effect_weights[k].transpose(1, 0, 2)
+        inverse_root = invert_lower(cholesky(level_precision))
+        score = term.collect(weights * residuals).transpose(1, 0, 2)
+        white_mean = product(inverse_root, score[:, None])[:, 0]
         if joint:
-            products = weighted_products(together, [term], weights).reshape(
-                chains, len(design), term.width, -1
-            )
-            link = np.einsum("ijcl,cdjl->cdil", inverse, products).reshape(chains, len(design), -1)
-            rest = (weights * residuals) @ design.T - (
-                link @ pull.transpose(1, 0, 2).reshape(chains, -1, 1)
-            )[:, :, 0]
-            shared = _draw_normal(rng, precision - link @ link.transpose(0, 2, 1), rest)
-            pull -= (shared[:, None, :] @ link).reshape(effects[k].shape).transpose(1, 0, 2)
-        effects[k] = cross(inverse, (pull + rng.standard_normal(pull.shape))[:, None])[
-            :, 0
-        ].transpose(1, 0, 2)
+            # Draw the joint terms with this factor integrated out, and then this factor given them.
+            products = weighted_products(together, [term], weights)
+            products = products.reshape(chains, len(design), term.width, -1)
+            link = np.einsum("ijcl,cdjl->cdil", inverse_root, products)
+            link = link.reshape(chains, len(design), -1)
+            absorbed = link @ white_mean.transpose(1, 0, 2).reshape(chains, -1, 1)
+            joint_score = (weights * residuals) @ design.T - absorbed[:, :, 0]
+            shared = _draw_normal(rng, precision - link @ link.transpose(0, 2, 1), joint_score)
+            white_mean -= (shared[:, None, :] @ link).reshape(effects[k].shape).transpose(1, 0, 2)
+        white_draw = white_mean + rng.standard_normal(white_mean.shape)
+        effects[k] = cross(inverse_root, white_draw[:, None])[:, 0].transpose(1, 0, 2)
         residuals -= term.expand(effects[k])
 
     if joint:

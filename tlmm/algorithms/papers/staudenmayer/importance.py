@@ -1,7 +1,7 @@
 """The log-likelihood of the row-level t model, by importance sampling over the random effects.
 
-The proposal is a multivariate t around the posterior mean, with the posterior's mean curvature. Independent
-subjects are integrated one by one, so their errors add rather than multiply.
+The proposal is a multivariate t around the posterior mean, with the posterior's mean curvature.
+Independent subjects are integrated one by one, so their errors add rather than multiply.
 """
 
 from typing import NamedTuple
@@ -17,9 +17,7 @@ from tlmm.linalg.terms import Term
 
 _WANTED_ERROR = 0.015
 _BUDGET = 30_000_000  # rows times draws
-_LEAST_EFFECTIVE = (
-    20  # draws for any subject, below which the error estimate itself cannot be trusted
-)
+_LEAST_EFFECTIVE = 20  # draws for any subject, below which the error estimate cannot be trusted
 
 
 class LogLikelihood(NamedTuple):
@@ -29,7 +27,9 @@ class LogLikelihood(NamedTuple):
 
 class _Proposal:
     def __init__(self, latent: Latent, posterior: Posterior) -> None:
-        self.latent, self.problem, self.means = latent, latent.model.problem, posterior.means
+        self.latent = latent
+        self.problem = latent.model.problem
+        self.means = posterior.means
         root = np.sqrt(np.maximum(posterior.curvature, 0.02 * posterior.weights))
         self.widths = [
             1 / np.sqrt(np.maximum(mean_curvature(u, latent.kappa[1]), 0.02))
@@ -54,8 +54,9 @@ class _Proposal:
         )
 
     def log_weights(self, count: int, rng: np.random.Generator) -> Array:
+        """log p(y, u) - log q(u) for `count` draws from the proposal q, for each subject."""
         problem = self.problem
-        # Solving a perturbed least-squares problem draws from the normal with its inverse as covariance.
+        # A perturbed least-squares solution is a normal draw, with covariance (I + C'C)^-1.
         noise = [rng.standard_normal((count, *mean.shape)) for mean in self.means]
         target = rng.standard_normal((count, problem.n_values)) - sum(
             map(Term.expand, self.terms, noise)
@@ -81,30 +82,37 @@ class _Proposal:
 
 
 def log_likelihood(latent: Latent, posterior: Posterior, rng: np.random.Generator) -> LogLikelihood:
-    """The estimate and its Monte Carlo standard error. Both are NaN if a few draws carry all the weight."""
+    """The sum over subjects of log mean p(y, u) / q(u), and its Monte Carlo standard error.
+
+    Both are NaN if a few draws carry all the weight.
+    """
     if not latent.terms:
-        return LogLikelihood(
-            latent.log_joint([], latent.marginal[None]).sum() + latent.log_constant, 0.0
-        )
-    proposal, n = _Proposal(latent, posterior), latent.model.problem.n_values
+        exact = latent.log_joint([], latent.marginal[None]).sum() + latent.log_constant
+        return LogLikelihood(exact, 0.0)
+    proposal = _Proposal(latent, posterior)
+    n = latent.model.problem.n_values
     batch = int(np.clip(100_000 // n, 4, 1000))
-    peak, first, second, count = np.array(-np.inf), np.zeros(1), np.zeros(1), 0
+    peak = np.array(-np.inf)  # each subject's largest log-weight, to which its sums are relative
+    total = np.zeros(1)
+    squares = np.zeros(1)
+    count = 0
     while True:
-        logs = proposal.log_weights(batch, rng)
-        shrink = np.exp(peak - (peak := np.maximum(peak, logs.max(axis=0))))
-        weights, count = np.exp(logs - peak), count + batch
-        first, second = (
-            first * shrink + weights.sum(axis=0),
-            second * shrink**2 + (weights**2).sum(axis=0),
-        )
-        variance = float(np.maximum(second / first**2 - 1 / count, 0).sum())
-        if (count >= 2000 and variance < _WANTED_ERROR**2) or (
-            count >= 200 and count * n >= _BUDGET
-        ):
+        log_weights = proposal.log_weights(batch, rng)
+        new_peak = np.maximum(peak, log_weights.max(axis=0))
+        shrink = np.exp(peak - new_peak)
+        peak = new_peak
+        weights = np.exp(log_weights - peak)
+        total = total * shrink + weights.sum(axis=0)
+        squares = squares * shrink**2 + (weights**2).sum(axis=0)
+        count += batch
+        variance = float(np.maximum(squares / total**2 - 1 / count, 0).sum())
+        is_precise = count >= 2000 and variance < _WANTED_ERROR**2
+        is_spent = count >= 200 and count * n >= _BUDGET
+        if is_precise or is_spent:
             break
-    if (first**2 / second).min() < _LEAST_EFFECTIVE or variance > 1:
+    effective_draws = total**2 / squares
+    if effective_draws.min() < _LEAST_EFFECTIVE or variance > 1:
         return LogLikelihood(np.nan, np.nan)
-    value = (
-        peak + np.log(first / count)
-    ).sum() + variance / 2  # the last term undoes the bias of the log
+    bias = -variance / 2  # of the log of a mean
+    value = (peak + np.log(total / count)).sum() - bias
     return LogLikelihood(float(value + latent.log_constant), variance**0.5)

@@ -1,8 +1,9 @@
 """The model with a t on every row, given draws of its random effects.
 
-The whitened errors e and the standardised effects u are independent t variables, and b = G L u with L
-lower triangular. For t effects G makes L triangular in the user's own columns, since the model then
-depends on which root of Psi is taken. Draws have the chains on their first axis.
+The whitened errors e and the standardised effects u are independent t variables, and b = G L u with
+L lower triangular. For t effects G makes L triangular in the user's own columns, since the model
+then depends on which root of Psi is taken. Draws have the chains on their first axis. `kappa` holds
+1/nu for the errors and for the effects.
 """
 
 from collections.abc import Sequence
@@ -23,7 +24,7 @@ ONE = np.ones(1, int)
 
 
 def weights_of(values: Array, kappa: float) -> Array:
-    """The expected precision of t variables, given their values."""
+    """The expected weight (nu + 1) / (nu + x^2) of t variables x: the mean of (9) and (10)."""
     return (1 + kappa) / (1 + kappa * values**2)
 
 
@@ -36,10 +37,11 @@ def shape_slopes(values: Array, kappa: float) -> Slopes:
 
 
 class LatentModel:
-    """The parameters travel as one vector in the order of the layout, with L in the place of Psi."""
+    """The parameters travel as one vector in the order of the layout, with L in place of Psi."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.layout = problem, problem.layout
+        self.problem = problem
+        self.layout = problem.layout
         self.heavy_effects = bool(problem.tails.free[1] or problem.tails.values[1])
         bases = [
             np.linalg.inv(units) if self.heavy_effects else np.eye(len(units))
@@ -94,7 +96,9 @@ class Latent:
 
     def __init__(self, model: LatentModel, vector: Array) -> None:
         problem = model.problem
-        self.model, self.vector, self.kappa = model, vector, model.shape(vector)
+        self.model = model
+        self.vector = vector
+        self.kappa = model.shape(vector)
         self.whitening = problem.whitening(vector[model.layout.errors])
         self.unscaled = [term.map(self.whitening.apply) for term in model.terms]
         self.terms = [
@@ -119,10 +123,11 @@ class Latent:
     def centring(self) -> Centring:
         efficiency = (1 + self.kappa) / (1 + 3 * self.kappa)
         root = np.sqrt(efficiency[0] / efficiency[1])
-        solver = make_solver(self.model.problem, terms := self.weighted_terms(root))
+        terms = self.weighted_terms(root)
+        solver = make_solver(self.model.problem, terms)
         random = []
-        for term, spread in zip(self.unscaled, solver.covariances(terms), strict=True):
-            products = spread[:, None] * term.Z * root
+        for term, covariance in zip(self.unscaled, solver.covariances(terms), strict=True):
+            products = covariance[:, None] * term.Z * root
             random.append(
                 products.sum(axis=-1) if term.grouping is None else term.grouping.sum(products)
             )
@@ -141,32 +146,31 @@ class Latent:
         return float(self.whitening.log_diagonal.sum()) + self.model.problem.log_jacobian
 
     def scores(self, effects: Sequence[Array], residuals: Array, centring: Centring) -> Array:
-        """Each chain's complete-data score, as the draws follow the parameters. Its mean is the score."""
-        layout, free = self.model.layout, self.model.problem.tails.free
-        pull = residuals * weights_of(residuals, self.kappa[0])
-        scores = np.zeros((len(pull), layout.size))
-        scores[:, layout.fixed] = pull @ self.X.T
-        for k, (entries, lower) in enumerate(
-            zip(layout.terms, self.model.lowers(self.vector), strict=True)
-        ):
-            u, collected, follow = effects[k], self.unscaled[k].collect(pull), centring.random[k]
-            in_effects = lower.T @ collected - u * weights_of(u, self.kappa[1])
+        """Each chain's complete-data score, as the draws follow the parameters.
+
+        By Fisher's identity its mean is the score of the likelihood.
+        """
+        layout = self.model.layout
+        free = self.model.problem.tails.free
+        row_scores = residuals * weights_of(residuals, self.kappa[0])
+        scores = np.zeros((len(residuals), layout.size))
+        scores[:, layout.fixed] = row_scores @ self.X.T
+        lowers = self.model.lowers(self.vector)
+        for k, (u, entries) in enumerate(zip(effects, layout.terms, strict=True)):
+            collected = self.unscaled[k].collect(row_scores)
+            follow = centring.random[k]
+            in_effects = lowers[k].T @ collected - u * weights_of(u, self.kappa[1])
             scores[:, layout.fixed] -= np.einsum("ajl,cjl->ca", centring.fixed[k], in_effects)
-            in_lower = (collected - np.einsum("ijl,cil->cjl", follow, in_effects)) @ u.transpose(
-                0, 2, 1
-            )
-            scores[:, entries.part] = (in_lower - follow.sum(axis=-1).T)[
-                :, entries.rows, entries.columns
-            ]
+            net = collected - np.einsum("ijl,cil->cjl", follow, in_effects)
+            in_lower = net @ u.transpose(0, 2, 1) - follow.sum(axis=-1).T
+            scores[:, entries.part] = in_lower[:, entries.rows, entries.columns]
         raw = self.whitening.undo(residuals)
         for a, diagonal in enumerate(self.whitening.diagonal_slopes):
-            scores[:, layout.errors.start + a] = diagonal.sum() - np.einsum(
-                "cn,cn->c", pull, self.whitening.slope(a, raw)
-            )
+            through_rows = np.einsum("cn,cn->c", row_scores, self.whitening.slope(a, raw))
+            scores[:, layout.errors.start + a] = diagonal.sum() - through_rows
         if free[0]:
-            scores[:, layout.shapes.start] = shape_slopes(residuals, self.kappa[0]).shape.sum(
-                axis=1
-            )
+            in_kappa = shape_slopes(residuals, self.kappa[0]).shape
+            scores[:, layout.shapes.start] = in_kappa.sum(axis=1)
         if free[1]:
             scores[:, -1] = sum(
                 shape_slopes(u, self.kappa[1]).shape.sum(axis=(1, 2)) for u in effects

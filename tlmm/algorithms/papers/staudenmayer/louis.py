@@ -15,6 +15,8 @@ _HESSIAN_NUMBERS = 250_000  # rows times draws, on which the complete-data Hessi
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
+    """The score, the observed information and the law of the effects, at `vector`."""
+
     vector: Array
     score: Array
     information: Array
@@ -26,6 +28,7 @@ class Posterior:
 
 
 def mean_curvature(values: Array, kappa: float) -> Array:
+    """The mean over draws of minus the second derivative of the t's log-density."""
     weights = weights_of(values, kappa)
     return (weights * (1 - 2 * kappa / (1 + kappa) * weights * values**2)).mean(axis=0)
 
@@ -33,11 +36,11 @@ def mean_curvature(values: Array, kappa: float) -> Array:
 def _complete_hessian(
     latent: Latent, draws: Sequence[Array], count: int, centring: Centring
 ) -> Array:
+    """The mean complete-data Hessian, by differences of the score as the draws follow."""
+
     def score(change: Array) -> Array:
-        moved, effects = (
-            Latent(latent.model, latent.vector + change),
-            latent.following(draws, change, centring),
-        )
+        moved = Latent(latent.model, latent.vector + change)
+        effects = latent.following(draws, change, centring)
         return moved.scores(effects, moved.residuals(effects, count), centring).mean(axis=0)
 
     layout = latent.model.layout
@@ -58,50 +61,54 @@ def explore(
     rng: np.random.Generator,
     warm_up: int = 5,
 ) -> Posterior:
-    """The information is the complete data's, less the variance of their score."""
-    centring, residuals, n = (
-        latent.centring(),
-        latent.residuals(effects, chains),
-        latent.model.problem.n_values,
-    )
+    """Louis's (1982) information: E[-Hessian] - var(score), both of the complete data.
+
+    The paper's section 4 applies it to beta and u. Here it covers every parameter.
+    """
+    centring = latent.centring()
+    residuals = latent.residuals(effects, chains)
+    n = latent.model.problem.n_values
+    fixed = latent.model.layout.fixed
     for _ in range(warm_up):
         effects, residuals = sweep(latent, effects, residuals, rng)
-    every = 1 + sweeps * sum(u.size for u in effects) // _KEPT_NUMBERS
-    fixed, scores, kept, rows = latent.model.layout.fixed, [], [], np.zeros((2, n))
-    means, together = (
-        [np.zeros(u.shape[1:]) for u in effects],
-        [np.zeros_like(shift) for shift in centring.fixed],
-    )
+
+    thinning = 1 + sweeps * sum(u.size for u in effects) // _KEPT_NUMBERS
+    kept = []
+    sweep_scores = []
+    weights = np.zeros(n)
+    curvature = np.zeros(n)
+    means = [np.zeros(u.shape[1:]) for u in effects]
+    products = [np.zeros_like(shift) for shift in centring.fixed]  # E[beta's score times u]
     for done in range(sweeps):
         effects, residuals = sweep(latent, effects, residuals, rng)
-        scores.append(latent.scores(effects, residuals, centring))
-        rows += (
-            weights_of(residuals, latent.kappa[0]).mean(axis=0),
-            mean_curvature(residuals, latent.kappa[0]),
-        )
-        for mean, total, u in zip(means, together, effects, strict=True):
+        scores = latent.scores(effects, residuals, centring)
+        sweep_scores.append(scores)
+        weights += weights_of(residuals, latent.kappa[0]).mean(axis=0)
+        curvature += mean_curvature(residuals, latent.kappa[0])
+        for mean, product, u in zip(means, products, effects, strict=True):
             mean += u.mean(axis=0) / sweeps
-            total += np.tensordot(scores[-1][:, fixed], u, (0, 0)) / (sweeps * chains)
-        if done % every == 0:
+            product += np.tensordot(scores[:, fixed], u, (0, 0)) / (sweeps * chains)
+        if done % thinning == 0:
             kept.append(effects)
-    draws, score = (
-        [np.concatenate(term) for term in zip(*kept, strict=True)],
-        np.concatenate(scores),
-    )
+
+    draws = [np.concatenate(term) for term in zip(*kept, strict=True)]
+    scores = np.concatenate(sweep_scores)
+    score = scores.mean(axis=0)
     count = min(len(kept) * chains, max(16, _HESSIAN_NUMBERS // n))
     chosen = np.linspace(0, len(kept) * chains - 1, count).astype(int)
-    hessian = _complete_hessian(latent, [u[chosen] for u in draws], count, centring)
-    missing = np.atleast_2d(np.cov(score.T, bias=True))
+    complete = -_complete_hessian(latent, [u[chosen] for u in draws], count, centring)
+    missing = np.atleast_2d(np.cov(scores.T, bias=True))
     sensitivity = [
-        shift - total + score.mean(axis=0)[fixed, None, None] * mean
-        for shift, total, mean in zip(centring.fixed, together, means, strict=True)
+        shift - product + score[fixed, None, None] * mean
+        for shift, product, mean in zip(centring.fixed, products, means, strict=True)
     ]
     return Posterior(
-        latent.vector,
-        score.mean(axis=0),
-        -hessian - missing,
-        draws,
-        means,
-        sensitivity,
-        *rows / sweeps,
+        vector=latent.vector,
+        score=score,
+        information=complete - missing,
+        draws=draws,
+        means=means,
+        sensitivity=sensitivity,
+        weights=weights / sweeps,
+        curvature=curvature / sweeps,
     )

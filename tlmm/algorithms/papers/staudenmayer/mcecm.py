@@ -1,5 +1,6 @@
 """Monte Carlo ECM for the model with a t on every row (Staudenmayer, Lake and Wand, 2008)."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import count
@@ -46,10 +47,8 @@ def _error_of_mean(series: Array) -> Array:
     """By Geyer's initial positive sequence of autocovariances, for each column."""
     length = len(series) // 2 * 2
     centred = series[-length:] - series[-length:].mean(axis=0)
-    covariances = (
-        np.fft.irfft(np.abs(np.fft.rfft(centred, 2 * length, axis=0)) ** 2, axis=0)[:length]
-        / length
-    )
+    spectrum = np.abs(np.fft.rfft(centred, 2 * length, axis=0)) ** 2
+    covariances = np.fft.irfft(spectrum, axis=0)[:length] / length
     pairs = covariances[::2] + covariances[1::2]
     total = 2 * (pairs * np.cumprod(pairs > 0, axis=0)).sum(axis=0) - covariances[0]
     return np.sqrt(np.maximum(total, covariances[0]) / length)
@@ -57,46 +56,44 @@ def _error_of_mean(series: Array) -> Array:
 
 def _average(model: LatentModel, iterates: Array) -> Array:
     """The mean iterate. A variance or a 1/nu that only jitters about zero is zero."""
-    layout, iterates = model.layout, iterates.copy()
+    layout = model.layout
+    iterates = iterates.copy()
     for rows, columns, part, _ in layout.terms:
         for j in np.unique(columns):
             column = np.arange(part.start, part.stop)[columns == j]
             diagonal = iterates[:, column[rows[columns == j] == j]]
-            iterates[:, column] *= np.sign(
-                diagonal
-            )  # a column of L and its negative are the same model
+            iterates[:, column] *= np.sign(diagonal)  # a column of L and its negative are one model
             if np.abs(diagonal).mean() < 1.8 * np.abs(diagonal).std():
                 iterates[:, column[0]] = 0
     mean = iterates.mean(axis=0)
     for bound in (KAPPA.lower, KAPPA.upper):
-        mean[layout.shapes][
-            (np.abs(iterates[:, layout.shapes] - bound) < 1e-12).mean(axis=0) > 0.3
-        ] = bound
+        on_bound = np.abs(iterates[:, layout.shapes] - bound) < 1e-12
+        mean[layout.shapes][on_bound.mean(axis=0) > 0.3] = bound
     return mean
 
 
 def _covariance(model: LatentModel, posterior: Posterior) -> tuple[Array, Array, Array]:
-    """The covariance of the fixed effects and of all parameters, and how far a Newton step would move those."""
-    layout, vector = model.layout, posterior.vector
+    """The covariance of beta, that of all parameters, and the Newton step that is left in those."""
+    layout = model.layout
+    vector = posterior.vector
     slopes = jacobian(lambda at: parameters(model.problem, model.unpack(at)), vector, 1e-6)
     slopes[layout.fixed, layout.fixed] = model.problem.units.fixed.T
     moving = np.ones(layout.size, bool)
-    moving[layout.shapes] = (vector[layout.shapes] > KAPPA.lower) & (
-        vector[layout.shapes] < KAPPA.upper
-    )
+    kappa = vector[layout.shapes]
+    moving[layout.shapes] = (kappa > KAPPA.lower) & (kappa < KAPPA.upper)
     moving[layout.random] = vector[layout.random] != 0
-    # Monte Carlo noise can swamp what little is known about a scale. The fixed effects then stand alone.
+    # Monte Carlo noise can swamp what little is known about a scale. Beta then stands alone.
     for chosen in (moving, np.arange(layout.size) < layout.fixed.stop):
         try:
             with np.errstate(invalid="raise"):
                 inverse = invert_positive(posterior.information[np.ix_(chosen, chosen)])
         except (np.linalg.LinAlgError, FloatingPointError):
             continue
-        spread = inverse @ slopes[chosen]
+        solved = inverse @ slopes[chosen]
         return (
             inverse[layout.fixed, layout.fixed],
-            slopes[chosen].T @ spread,
-            posterior.score[chosen] @ spread,
+            slopes[chosen].T @ solved,
+            posterior.score[chosen] @ solved,
         )
     unknown = np.full((slopes.shape[1],) * 2, np.nan)
     return unknown[layout.fixed, layout.fixed], unknown, unknown[0]
@@ -106,16 +103,22 @@ def _covariance(model: LatentModel, posterior: Posterior) -> tuple[Array, Array,
 class MonteCarloECM:
     """The algorithm for `IndependentT`.
 
-    It runs many Gibbs chains in one array, expands the parameters and averages the iterates. It stops when
-    every Monte Carlo error is below `tol` (by default 0.05) times its parameter's standard error.
+    It extends section 3.3 of Staudenmayer, Lake and Wand (2008): it runs many Gibbs chains in one
+    array, expands the parameters and averages the iterates. It stops when every Monte Carlo error
+    is below `tol` (by default 0.05) times its parameter's standard error.
 
     Parameters
     ----------
     chains : int, optional
         By default between 4 and 256, fewer for more rows.
     plain : bool
-        Use the paper's schedule: one chain, no expansion or averaging, 10 draws an iteration and a fifth
-        more every fifth iteration, for `maxiter` (by default 100) iterations.
+        Use the paper's schedule: one chain, no expansion or averaging, 10 draws an iteration and a
+        fifth more every fifth iteration, for `maxiter` (by default 100) iterations.
+
+    Examples
+    --------
+    >>> tlmm.algorithms.MonteCarloECM(plain=True).name
+    'mcecm-plain'
     """
 
     chains: int | None = None
@@ -135,22 +138,27 @@ class MonteCarloECM:
         return objective.problem.tails.by_row
 
     def _chains(self, model: LatentModel) -> int:
+        if self.chains:
+            return self.chains
+        if not model.terms:
+            return 1
         joint = sum(
             model.terms[k].width * model.terms[k].n_levels for k in joint_terms(model.terms)
         )
         work = model.problem.n_values * (1 + joint / 15) + joint**2 / 3
-        return self.chains or (int(np.clip(_WORK / work, 4, 256)) if model.terms else 1)
+        return int(np.clip(_WORK / work, 4, 256))
 
     def _iterates(
         self, latent: Latent, effects: list[Array], chains: int, rng: np.random.Generator
     ) -> Iterator[tuple[Array, list[Array], float]]:
         """Each iteration's parameters, the chains' effects, and their mean log joint density."""
-        draws, centring = 10 if self.plain else 1, None
+        draws = 10 if self.plain else 1
+        centring = None
         for done in count():
             if not self.plain and done in (0, 10, 30, 100):
                 centring = latent.centring()
             if self.plain and done and done % 5 == 0:
-                draws += -(-draws // 5)
+                draws += math.ceil(draws / 5)
             states = [(effects, latent.residuals(effects, chains))]
             for _ in range(draws):
                 states.append(sweep(latent, *states[-1], rng))
@@ -161,60 +169,57 @@ class MonteCarloECM:
             residuals = np.concatenate([state[1] for state in states[1:]])
             value = latent.log_joint(effects, residuals).sum(axis=1).mean() + latent.log_constant
             vector, effects = cm_steps.maximise(latent, effects, residuals, centring)
-            latent, effects = Latent(latent.model, vector), [u[-chains:] for u in effects]
+            latent = Latent(latent.model, vector)
+            effects = [u[-chains:] for u in effects]
             yield vector, effects, value
 
     def fit(self, model: LatentModel, start: Point | None, settings: Settings) -> MonteCarloRun:
         if settings.n_starts > 1:
             raise ModelError(
-                "n_starts needs an exact likelihood to compare. For IndependentT, vary start= and seed=."
+                "n_starts needs an exact likelihood to compare. "
+                "For IndependentT, vary start= and seed=."
             )
-        tol, maxiter = (
-            settings.tol or (0.25 if self.plain else 0.05),
-            settings.maxiter or (100 if self.plain else 4000),
-        )
-        rng, chains = np.random.default_rng(settings.seed), self._chains(model)
+        tol = settings.tol or (0.25 if self.plain else 0.05)
+        maxiter = settings.maxiter or (100 if self.plain else 4000)
+        rng = np.random.default_rng(settings.seed)
+        chains = self._chains(model)
         latent = Latent(model, model.pack(start or cm_steps.deterministic_start(model)))
         running = 1 if self.plain else chains
         effects = [np.repeat(u, running, axis=0) for u in cm_steps.robust_effects(latent)[0]]
-        vectors, history, due, found = (
-            [latent.vector],
-            [],
-            maxiter if self.plain else _FIRST_CHECK,
-            None,
-        )
+        vectors = [latent.vector]
+        history = []
+        next_check = maxiter if self.plain else _FIRST_CHECK
+        result = None
         steps = tracked(self._iterates(latent, effects, running, rng), settings.progress, self.name)
         for done, (vector, effects, value) in enumerate(steps, 1):
             vectors.append(vector)
             history.append(value)
-            if done < min(due, maxiter):
+            if done < min(next_check, maxiter):
                 continue
             iterates = np.array(vectors[int(_BURN_IN * done) :])
             thinned = iterates[:: 1 + len(iterates) // 500]
             error = _error_of_mean(
                 np.array([parameters(model.problem, model.unpack(at)) for at in thinned])
             )
-            due = int(1.4 * done)
-            # The standard errors change little, so earlier ones can tell that it is too soon to look again.
-            if found and done < maxiter and replace(found, error=error).relative_error > tol:
+            next_check = int(1.4 * done)
+            # The standard errors change little, so earlier ones can tell that it is too soon.
+            if result and done < maxiter and replace(result, error=error).relative_error > tol:
                 continue
             starts = [np.repeat(u, chains // running, axis=0) for u in effects]
             at = Latent(model, vector if self.plain else _average(model, iterates))
             posterior = explore(
                 at, starts, chains, max(60, 400 // chains) if model.terms else 1, rng
             )
-            found = self._judge(model, posterior, error, np.array([history[0], *history]), tol)
-            if found.run.converged or done >= maxiter:
-                return found
+            result = self._judge(model, posterior, error, np.array([history[0], *history]), tol)
+            if result.run.converged or done >= maxiter:
+                return result
         raise AssertionError("the iterates never end")
 
     def at(self, model: LatentModel, point: Point, seed: int | None) -> MonteCarloRun:
         """The posterior and the information at stated values, with no fitting."""
-        rng, chains, latent = (
-            np.random.default_rng(seed),
-            self._chains(model),
-            Latent(model, model.pack(point)),
-        )
+        rng = np.random.default_rng(seed)
+        chains = self._chains(model)
+        latent = Latent(model, model.pack(point))
         effects = [np.repeat(u, chains, axis=0) for u in cm_steps.robust_effects(latent)[0]]
         posterior = explore(latent, effects, chains, max(60, 400 // chains), rng, warm_up=50)
         cov_fixed, covariance, left = _covariance(model, posterior)
@@ -225,18 +230,25 @@ class MonteCarloECM:
     def _judge(
         self, model: LatentModel, posterior: Posterior, error: Array, history: Array, tol: float
     ) -> MonteCarloRun:
+        """Converged means a small Monte Carlo error, and a short Newton step to the maximum."""
         cov_fixed, covariance, left = _covariance(model, posterior)
         run = Run(model.unpack(posterior.vector), self.name, history)
         distance = MonteCarloRun(run, posterior, cov_fixed, covariance, np.abs(left))
-        found = distance if self.plain else replace(distance, error=error)
+        result = distance if self.plain else replace(distance, error=error)
         if not np.isfinite(covariance).all():
             trouble = (
                 "the information about the fixed effects is not positive, so this is no maximum"
             )
-        elif found.relative_error > tol:
-            trouble = f"the Monte Carlo error is still {found.relative_error:.2g} standard errors; raise maxiter"
+        elif result.relative_error > tol:
+            trouble = (
+                f"the Monte Carlo error is still {result.relative_error:.2g} standard errors; "
+                "raise maxiter"
+            )
         elif distance.relative_error > max(0.5, tol):
-            trouble = f"the maximum is about {distance.relative_error:.2g} standard errors away; raise maxiter"
+            trouble = (
+                f"the maximum is about {distance.relative_error:.2g} standard errors away; "
+                "raise maxiter"
+            )
         else:
-            return found
-        return replace(found, run=replace(run, trouble=trouble))
+            return result
+        return replace(result, run=replace(run, trouble=trouble))
