@@ -18,8 +18,14 @@ def _lags(times: Array) -> Array:
 
 
 def _levinson(partial: Array) -> tuple[Array, Array]:
-    """The coefficients, and the autocorrelations at lags 0 to p, from the partial autocorrelations."""
-    phi, rho, variance = np.empty(0), np.ones(1), 1.0
+    """The coefficients, and the autocorrelations at lags 0 to p, by Durbin and Levinson.
+
+    With a[k] the partial autocorrelation at lag k, phi[k, k] = a[k] and
+    phi[k, j] = phi[k - 1, j] - a[k] phi[k - 1, k - j]. Any a in (-1, 1) is stationary.
+    """
+    phi = np.empty(0)
+    rho = np.ones(1)
+    variance = 1.0  # of the innovation
     for value in partial:
         rho = np.append(rho, value * variance + phi @ rho[:0:-1])
         phi = np.append(phi - value * phi[::-1], value)
@@ -28,13 +34,15 @@ def _levinson(partial: Array) -> tuple[Array, Array]:
 
 
 def _autocorrelations(partial: Array, longest: int) -> Array:
-    """Autocorrelations to at least lag `longest`. Powers of the companion matrix double them each pass."""
+    """To at least lag `longest`. Powers of the companion matrix double the lags each pass."""
     phi, rho = _levinson(partial)
     if longest < len(rho):
         return rho
-    advance, states = np.vstack([np.eye(len(phi))[1:], phi[::-1]]), rho[:-1, None]
+    advance = np.vstack([np.eye(len(phi))[1:], phi[::-1]])
+    states = rho[:-1, None]
     while states.shape[1] <= longest:
-        states, advance = np.hstack([states, advance @ states]), advance @ advance
+        states = np.hstack([states, advance @ states])
+        advance = advance @ advance
     return states[0]
 
 
@@ -92,21 +100,27 @@ class AR:
         return {f"phi{lag}": value for lag, value in enumerate(_levinson(np.tanh(theta))[0], 1)}
 
     def unconstrain(self, values: Array, axis: TimeAxis) -> Array:
-        phi, partial = values, np.empty(self.p)
+        phi = values
+        partial = np.empty(self.p)
         for lag in reversed(range(self.p)):
-            partial[lag], phi = phi[-1], phi[:-1]
+            partial[lag] = phi[-1]
+            phi = phi[:-1]
             phi = (phi + partial[lag] * phi[::-1]) / (1 - partial[lag] ** 2)
         return np.arctanh(partial)
 
 
 @dataclass(frozen=True)
 class CAR1:
-    """First-order autoregressive errors in continuous time: rows t apart have correlation phi1 ** t.
+    """Continuous-time AR(1) errors: rows t apart have correlation phi1 ** t.
 
     Parameters
     ----------
     time : str
         A column of numbers or dates. Dates count in days.
+
+    Examples
+    --------
+    >>> correlation = tlmm.CAR1(time="age")
     """
 
     time: str | None = None

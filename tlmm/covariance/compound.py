@@ -11,7 +11,12 @@ from tlmm.linalg.arrays import Array
 
 @dataclass(frozen=True)
 class CompoundSymmetry:
-    """One correlation, `rho`, between any two rows of a subject. It may be negative."""
+    """One correlation, `rho`, between any two rows of a subject. It may be negative.
+
+    Examples
+    --------
+    >>> correlation = tlmm.CompoundSymmetry()
+    """
 
     time: ClassVar[None] = None
     absorbs: ClassVar[str] = "intercept"

@@ -16,15 +16,18 @@ class Known:
     Parameters
     ----------
     matrices : dict, list or array
-        A dict of matrices by subject, a list in the sorted order of the subjects, or one matrix for all.
-        Rows and columns follow the order of the subject's rows in the data, counting rows that are then
-        dropped for missing values.
+        A dict of matrices by subject, a list in the sorted order of the subjects, or one matrix for
+        all. Rows and columns follow the order of the subject's rows in the data, counting rows that
+        are then dropped for missing values.
+
+    Examples
+    --------
+    >>> correlation = tlmm.Known([[1.0, 0.5], [0.5, 2.0]])
     """
 
     time: ClassVar[None] = None
-    clock: ClassVar[str] = (
-        "rows"  # a row's time is its subject's number * axis.longest + its position
-    )
+    # A row's time is its subject's number * axis.longest + its position.
+    clock: ClassVar[str] = "rows"
 
     def __init__(self, matrices: Any) -> None:
         try:
@@ -47,7 +50,8 @@ class Known:
 
     def _by_subject(self, axis: TimeAxis) -> list[Array]:
         if isinstance(self._matrices, dict):
-            if absent := [label for label in axis.labels if label not in self._matrices]:
+            absent = [label for label in axis.labels if label not in self._matrices]
+            if absent:
                 raise ModelError(
                     f"Known has no matrix for the subject {absent[0]!r}. Give one for each."
                 )
@@ -64,27 +68,29 @@ class Known:
     def _pack(self, axis: TimeAxis) -> tuple[Array, Array, Array]:
         """Every matrix in one vector, where each begins, and its size."""
         if axis not in self._packed:
-            matrices, sizes = self._by_subject(axis), np.asarray(axis.sizes)
+            matrices = self._by_subject(axis)
+            sizes = np.asarray(axis.sizes)
             for label, matrix, size in zip(axis.labels, matrices, sizes, strict=True):
                 if matrix.shape != (size, size):
                     raise ModelError(
                         f"Known: the subject {label!r} has {size} rows, but its matrix has shape "
                         f"{matrix.shape}. Give it a {size} x {size} matrix."
                     )
-            flat, offsets = np.concatenate(matrices, axis=None), np.cumsum(sizes**2) - sizes**2
+            flat = np.concatenate(matrices, axis=None)
+            offsets = np.cumsum(sizes**2) - sizes**2
             for size in np.unique(sizes):
                 members = np.flatnonzero(sizes == size)
                 stack = flat[ranges(offsets[members], sizes[members] ** 2)].reshape(-1, size, size)
-                valid = np.isclose(
+                symmetric = np.isclose(
                     stack, stack.transpose(0, 2, 1), rtol=1e-8, atol=1e-12 * stack[:, :1, :1]
                 )
-                valid = valid.all(axis=(1, 2)) & (
-                    np.linalg.eigvalsh(np.nan_to_num(stack))[:, 0] > 0
-                )
+                positive = np.linalg.eigvalsh(np.nan_to_num(stack))[:, 0] > 0
+                valid = symmetric.all(axis=(1, 2)) & positive
                 if not valid.all():
                     raise ModelError(
-                        f"Known: the matrix of the subject {axis.labels[members[valid.argmin()]]!r} must be "
-                        "symmetric and positive definite."
+                        "Known: the matrix of the subject "
+                        f"{axis.labels[members[valid.argmin()]]!r} must be symmetric and positive "
+                        "definite."
                     )
             self._packed[axis] = flat, offsets, sizes
         return self._packed[axis]

@@ -64,7 +64,7 @@ class Correlation(Protocol):
         """The `theta` that the search starts from."""
 
     def matrix(self, theta: Array, times: Array, axis: TimeAxis) -> Array:
-        """For times of shape (subjects, n), positive definite matrices of shape (subjects, n, n)."""
+        """For times of shape (subjects, n), positive definite matrices: (subjects, n, n)."""
 
     def named(self, theta: Array, axis: TimeAxis) -> dict[str, float]:
         """The values to report, one for each entry of `theta`."""

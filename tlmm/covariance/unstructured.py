@@ -19,7 +19,7 @@ def below_diagonal(size: int) -> tuple[Array, Array]:
 
 
 def correlation_matrix(theta: Array, size: int) -> Array:
-    """Any correlation matrix: sinh(theta) fills a unit triangular factor, whose rows are then normalised."""
+    """Any correlation: sinh(theta) fills a unit triangular factor, whose rows are normalised."""
     factor = np.eye(size)
     factor[below_diagonal(size)] = np.sinh(theta)
     factor /= np.sqrt((factor**2).sum(axis=1))[:, None]
@@ -27,7 +27,7 @@ def correlation_matrix(theta: Array, size: int) -> Array:
 
 
 def correlation_theta(matrix: Array) -> Array:
-    """The inverse of `correlation_matrix`. Any rescaling of the matrix's rows and columns is ignored."""
+    """The inverse of `correlation_matrix`. A rescaling of the rows and columns is ignored."""
     factor = np.linalg.cholesky(matrix)
     return np.arcsinh((factor / np.diag(factor)[:, None])[below_diagonal(len(matrix))])
 
@@ -36,13 +36,17 @@ def correlation_theta(matrix: Array) -> Array:
 class Unstructured:
     """Any scale matrix over the visits, as in an MMRM.
 
-    `error_scale` is the scale at the first time. `correlation_params` holds each later time's scale as a
-    multiple of it (``ratio[t]``) and the correlations (``rho[s, t]``).
+    `error_scale` is the scale at the first time. `correlation_params` holds each later time's scale
+    as a multiple of it (``ratio[t]``) and the correlations (``rho[s, t]``).
 
     Parameters
     ----------
     time : str
         A column that names the visits.
+
+    Examples
+    --------
+    >>> correlation = tlmm.Unstructured(time="age")
     """
 
     time: str | None = None
@@ -59,19 +63,22 @@ class Unstructured:
         size = len(axis.labels)
         if size > MOST_TIMES:
             raise ModelError(
-                f"{self.time!r} has {size} distinct values, and Unstructured is limited to {MOST_TIMES}: it "
-                f"would need {size * (size + 1) // 2} parameters. Group the times into visits, or use CAR1."
+                f"{self.time!r} has {size} distinct values, and Unstructured is limited to "
+                f"{MOST_TIMES}: it would need {size * (size + 1) // 2} parameters. Group the times "
+                "into visits, or use CAR1."
             )
         return np.append(np.zeros(size - 1), correlation_theta(0.3 + 0.7 * np.eye(size)))
 
     def matrix(self, theta: Array, times: Array, axis: TimeAxis) -> Array:
-        size, index = len(axis.labels), times.astype(int)
+        size = len(axis.labels)
+        index = times.astype(int)
         root = np.exp(np.append(0, theta[: size - 1]) / 2)
         whole = correlation_matrix(theta[size - 1 :], size) * root * root[:, None]
         return whole[index[:, :, None], index[:, None, :]]
 
     def named(self, theta: Array, axis: TimeAxis) -> dict[str, float]:
-        labels, size = axis.labels, len(axis.labels)
+        labels = axis.labels
+        size = len(labels)
         rho = correlation_matrix(theta[size - 1 :], size)
         ratios = {f"ratio[{labels[k]}]": np.exp(theta[k - 1]) for k in range(1, size)}
         pairs = zip(*below_diagonal(size), strict=True)

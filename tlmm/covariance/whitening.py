@@ -37,9 +37,8 @@ class Whitening:
             scale = model.matrices(theta, patterns.cells, patterns.times)
             scale = np.where(_unpadded(patterns), scale, np.eye(scale.shape[-1]))
             self._factors.append(np.linalg.inv(np.linalg.cholesky(scale)))
-        self.band = np.concatenate([*self._factors, [0.0]], axis=None).take(
-            windows.entries, mode="wrap"
-        )
+        end_to_end = np.concatenate([*self._factors, [0.0]], axis=None)
+        self.band = end_to_end.take(windows.entries, mode="wrap")
 
     @cached_property
     def log_diagonal(self) -> Array:
@@ -61,18 +60,15 @@ class Whitening:
         """For each batch of patterns, the lower half of each M_a."""
         halves = []
         for patterns, factor in zip(self.windows.patterns, self._factors, strict=True):
-            slopes = self.model.derivatives(self.theta, patterns.cells, patterns.times) * _unpadded(
-                patterns
-            )
+            slopes = self.model.derivatives(self.theta, patterns.cells, patterns.times)
+            whitened = factor @ (slopes * _unpadded(patterns)) @ factor.transpose(0, 2, 1)
             size = factor.shape[-1]
-            halves.append(
-                factor @ slopes @ factor.transpose(0, 2, 1) * (np.tri(size) - np.eye(size) / 2)
-            )
+            halves.append(whitened * (np.tri(size) - np.eye(size) / 2))
         return halves
 
     @cached_property
     def _slopes(self) -> Array:
-        """The derivative of the patterns' factors, laid out as they are, a line for each parameter."""
+        """The derivative of the patterns' factors, in their layout, a line for each parameter."""
         count = self.model.size
         pairs = zip(self._halves, self._factors, strict=True)
         return np.hstack(
@@ -92,17 +88,18 @@ class Whitening:
 
     def stretch(self, values: Array) -> Array:
         """M_a times whitened values, for each parameter a."""
-        raw, parameters = self.undo(values), range(self.model.size)
+        raw = self.undo(values)
+        parameters = range(self.model.size)
         forward = np.array([self.slope(a, raw) for a in parameters])
         if len(self.band) == 1:
             return -2 * forward
-        return -forward - self.undo(
-            np.array([self.slope(a, values, True) for a in parameters]), True
-        )
+        backward = np.array([self.slope(a, values, transpose=True) for a in parameters])
+        return -forward - self.undo(backward, transpose=True)
 
     def gradient(self, weights: Array | float, *pairs: tuple[Array, Array]) -> Array:
-        """The gradient in theta of sum(weights * log_diagonal) - sum(left * (W right)) over the pairs."""
-        adjoint, count = np.zeros_like(self.band), self.band.shape[1]
+        """The gradient of sum(weights * log_diagonal) - sum(left * (W right)) over the pairs."""
+        adjoint = np.zeros_like(self.band)
+        count = self.band.shape[1]
         for (left, right), depth in product(pairs, range(len(adjoint))):
             adjoint[depth, : count - depth] -= np.einsum(
                 "cn,cn->n", left[:, depth:], right[:, : count - depth]
@@ -115,7 +112,8 @@ class Whitening:
     def trace_products(self, weights: Array) -> Array:
         """tr(M_a M_b), with each block's share weighted by its observations' common weight."""
         totals = np.bincount(self.windows.diagonal, weights, self.windows.size)
-        result, offset = np.zeros((self.model.size,) * 2), 0
+        result = np.zeros((self.model.size,) * 2)
+        offset = 0
         for half in self._halves:
             share = totals[offset : offset + half[0].size].reshape(half[0].shape)
             share = np.einsum("pjj->pj", share)[:, :, None] * (2 + 2 * np.eye(half.shape[-1]))

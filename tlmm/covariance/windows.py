@@ -1,7 +1,8 @@
 """Splits the errors into short windows, so that each distinct pattern is factored once.
 
-An error given all earlier ones depends only on those in its window. For most structures the window is
-the whole block. For a Markov process of order p it goes back only to the last p complete, consecutive rows.
+An error given all earlier ones depends only on those in its window. For most structures the window
+is the whole block. For a Markov process of order p it goes back only to the last p complete,
+consecutive rows.
 """
 
 from dataclasses import dataclass
@@ -27,7 +28,7 @@ class Patterns:
 
 
 def screening_rows(model: ErrorModel, occasions: Occasions) -> tuple[Array, Array]:
-    """Each row's first value, and whether the row ends a run that screens the past from the future."""
+    """Each row's first value, and whether it ends a run that screens the past from the future."""
     starts = run_starts(occasions.row)
     memory = memory_of(model.correlation)
     if memory is None:
@@ -54,9 +55,8 @@ def padded_lengths(lengths: Array) -> Array:
 def _distinct_lines(keys: Array) -> tuple[Array, Array]:
     """One index for each distinct line of a float array, and each line's place among them."""
     bits = (keys + 0.0).view(np.uint64)
-    odd = np.random.default_rng(0).integers(0, 2**63, keys.shape[1], np.uint64) * np.uint64(
-        2
-    ) + np.uint64(1)
+    draws = np.random.default_rng(0).integers(0, 2**63, keys.shape[1], np.uint64)
+    odd = draws * np.uint64(2) + np.uint64(1)
     hashes = ((bits ^ (bits >> np.uint64(32))) * odd).sum(axis=1)
     _, first, back = np.unique(hashes, return_index=True, return_inverse=True)
     if np.array_equal(keys[first][back], keys):
@@ -67,8 +67,8 @@ def _distinct_lines(keys: Array) -> tuple[Array, Array]:
 class Windows:
     """The layout of the banded whitening matrix.
 
-    The patterns' factors are laid end to end in one vector, followed by a zero. Entry [d, j] of `entries`
-    is the place in that vector of the whitening matrix's entry [j + d, j].
+    The patterns' factors are laid end to end in one vector, followed by a zero. Entry [d, j] of
+    `entries` is the place in that vector of the whitening matrix's entry [j + d, j].
     """
 
     def __init__(self, model: ErrorModel, occasions: Occasions) -> None:
@@ -77,17 +77,18 @@ class Windows:
         block = occasions.block[starts]
         opens_block = np.concatenate([[True], block[1:] != block[:-1]])
         rows = np.flatnonzero(opens_block | np.roll(screens, 1))
-        fresh = starts[
-            rows
-        ]  # a window's values from here on are its own, and earlier ones are context
-        first = starts[rows - np.where(opens_block[rows], 0, memory_of(model.correlation) or 0)]
+        # A window's values from `fresh` on are its own, and those from `first` are context.
+        fresh = starts[rows]
+        context_rows = np.where(opens_block[rows], 0, memory_of(model.correlation) or 0)
+        first = starts[rows - context_rows]
         owned = run_lengths(fresh, count)
         lengths = fresh + owned - first
         padded = padded_lengths(lengths)
         self._check_size(int(lengths.max()), count * int(lengths.max()))
 
         self.patterns: list[Patterns] = []
-        offsets, self.size = np.empty(len(first), int), 0
+        self.size = 0
+        offsets = np.empty(len(first), int)
         for length in np.unique(padded):
             members = np.flatnonzero(padded == length)
             real = np.arange(length) < lengths[members, None]
@@ -114,8 +115,8 @@ class Windows:
     def _check_size(longest: int, entries: int) -> None:
         if longest > LONGEST_WINDOW or entries > MOST_ENTRIES:
             raise ModelError(
-                f"The correlation structure ties together up to {longest} values of one subject, which "
-                f"needs {entries:,} stored numbers. The limits are {LONGEST_WINDOW} values and "
-                f"{MOST_ENTRIES:,} numbers. Use AR(1) or CAR1 on complete rows, whose cost is linear, or a "
-                "random intercept in place of CompoundSymmetry."
+                f"The correlation structure ties together up to {longest} values of one subject, "
+                f"which needs {entries:,} stored numbers. The limits are {LONGEST_WINDOW} values "
+                f"and {MOST_ENTRIES:,} numbers. Use AR(1) or CAR1 on complete rows, whose cost is "
+                "linear, or a random intercept in place of CompoundSymmetry."
             )

@@ -1,4 +1,4 @@
-"""Refuses models that are too large, or whose parameters cannot be told apart, before any work is done."""
+"""Refuses models that are too large, or whose parameters cannot be told apart, before any work."""
 
 from collections.abc import Sequence
 
@@ -19,20 +19,22 @@ MOST_WORK = 250_000_000  # parameters times values, where every step works on th
 def check_effects(name: str, count: int) -> None:
     if not count:
         raise ModelError(
-            f"The random term on {name!r} has no effects. Write (1 | {name}) for a random intercept."
+            f"The random term on {name!r} has no effects. Write (1 | {name}) for a random "
+            "intercept."
         )
     if count > MOST_EFFECTS:
         raise ModelError(
-            f"The random term on {name!r} has {count} effects for each level, past the limit of {MOST_EFFECTS}. Is a "
-            f"continuous column being used as a factor? For a factor f with many levels, write (1 | {name}/f)."
+            f"The random term on {name!r} has {count} effects for each level, past the limit of "
+            f"{MOST_EFFECTS}. Is a continuous column being used as a factor? For a factor f with "
+            f"many levels, write (1 | {name}/f)."
         )
 
 
 def check_levels(option: str, factor: Factor) -> None:
     if len(factor) > MOST_LEVELS:
         raise ModelError(
-            f"{option}={factor.name!r} has {len(factor)} levels, each with a parameter of its own, past the limit of "
-            f"{MOST_LEVELS}. Use a column with a few groups."
+            f"{option}={factor.name!r} has {len(factor)} levels, each with a parameter of its own, "
+            f"past the limit of {MOST_LEVELS}. Use a column with a few groups."
         )
 
 
@@ -43,14 +45,15 @@ def check_crossed(sizes: Sequence[tuple[str, int]], full: int, values: int) -> N
     if rest > MOST_DENSE_EFFECTS:
         raise ModelError(
             f"Besides its largest factor, this crossed design has {rest:,} random effects "
-            f"({', '.join(f'{name}: {size:,}' for name, size in ranked)}). They need a dense matrix of "
-            f"{8 * rest**2 / 1e9:.1f} GB, and the limit is {MOST_DENSE_EFFECTS:,} effects. Drop a term or a slope, "
-            "or fit part of the data."
+            f"({', '.join(f'{name}: {size:,}' for name, size in ranked)}). They need a dense "
+            f"matrix of {8 * rest**2 / 1e9:.1f} GB, and the limit is {MOST_DENSE_EFFECTS:,} "
+            "effects. Drop a term or a slope, or fit part of the data."
         )
     if full * values > MOST_WORK / 5:
         raise ModelError(
-            f"The smooths, and any factor that changes within a correlated subject, need {full * values:,} stored "
-            f"numbers, past the limit of {MOST_WORK // 5:,}. Use fewer knots or levels."
+            "The smooths, and any factor that changes within a correlated subject, need "
+            f"{full * values:,} stored numbers, past the limit of {MOST_WORK // 5:,}. Use fewer "
+            "knots or levels."
         )
 
 
@@ -58,8 +61,9 @@ def check_problem(problem: Problem, term_names: Sequence[str]) -> None:
     work = problem.layout.size * problem.n_values
     if work > MOST_WORK and not reduced.applies(problem):
         raise ModelError(
-            f"{problem.layout.size} parameters and {problem.n_values:,} values need {work:,} stored numbers, past the "
-            f"limit of {MOST_WORK:,}. Simplify the model, or fit part of the data."
+            f"{problem.layout.size} parameters and {problem.n_values:,} values need {work:,} "
+            f"stored numbers, past the limit of {MOST_WORK:,}. Simplify the model, or fit part of "
+            "the data."
         )
     if problem.errors.correlation is not None:
         problem.windows  # noqa: B018 - building them checks their size
@@ -84,6 +88,6 @@ def _check_absorbed(problem: Problem, term_names: Sequence[str]) -> None:
     for term, name in zip(problem.terms, term_names, strict=True):
         if any(absorbed_columns(term, occasions.block, patterns)):
             raise ModelError(
-                f"{structure} already covers the random term on {name!r}, so the two cannot be told apart. "
-                f"Remove the term and pass groups={name!r}, or leave out correlation=."
+                f"{structure} already covers the random term on {name!r}, so the two cannot be "
+                f"told apart. Remove the term and pass groups={name!r}, or leave out correlation=."
             )

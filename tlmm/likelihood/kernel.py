@@ -1,7 +1,7 @@
 """What the objective needs to know about the subjects' scale matrices V = Z Psi Z' + R.
 
-Derivatives follow `Layout`, without the shapes. Those in Psi are in its entries, in the point's own basis.
-With V_a the derivative of V, A_a = V^-1 V_a, and d the distance r' V^-1 r.
+Derivatives follow `Layout`, without the shapes. Those in Psi are in its entries, in the point's own
+basis. With V_a the derivative of V, A_a = V^-1 V_a, and d the distance r' V^-1 r.
 """
 
 from typing import NamedTuple, Protocol
@@ -49,7 +49,7 @@ class Factored(Protocol):
 
 
 class Kernel(Protocol):
-    """A batch of subjects. Its Hessian is exact, or else stands the average information in for traces."""
+    """A batch of subjects. A Hessian that is not `exact` uses the average information."""
 
     subjects: slice
     sizes: Array

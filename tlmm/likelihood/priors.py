@@ -17,6 +17,10 @@ class InverseWishart:
     """An inverse Wishart prior on the random effects' covariance, with mean scale / (df - q - 1).
 
     A number as `scale` is a multiple of the identity.
+
+    Examples
+    --------
+    >>> prior = tlmm.Prior(random=tlmm.InverseWishart(df=4, scale=1))
     """
 
     df: float
@@ -25,10 +29,14 @@ class InverseWishart:
 
 @dataclass(frozen=True, eq=False)
 class CholeskyNormal:
-    """A normal prior on L, the Cholesky factor of the random effects' covariance over the error variance.
+    """A normal prior on L, where L L' is the random effects' covariance over the error variance.
 
-    L's lower triangle, read column by column, has mean `mean` and covariance `scale` times the error
-    variance. `mean` is a number, a vector or a triangular matrix.
+    L's lower triangle, read column by column, has mean `mean` and covariance `scale` times the
+    error variance. `mean` is a number, a vector or a triangular matrix.
+
+    Examples
+    --------
+    >>> prior = tlmm.Prior(random=tlmm.CholeskyNormal(mean=0, scale=10))
     """
 
     mean: Any = 0.0
@@ -37,17 +45,19 @@ class CholeskyNormal:
 
 @dataclass(frozen=True, eq=False)
 class Prior:
-    """A prior for ``Normal()``. The fit is then the posterior mode, with the fixed effects integrated out.
+    """A prior for ``Normal()``. The fit is the posterior mode, with fixed effects integrated out.
 
-    Whatever is left out is flat, so ``Prior()`` gives REML. A number in place of a matrix is a multiple of
-    the identity.
+    Whatever is left out is flat, so ``Prior()`` gives REML. A number in place of a matrix is a
+    multiple of the identity.
 
     Parameters
     ----------
     fixed_mean, fixed_scale
-        The fixed effects are normal with this mean, and covariance `fixed_scale` times the error variance.
+        The fixed effects are normal with this mean, and covariance `fixed_scale` times the error
+        variance.
     error_df, error_scale
-        The error variance is ``error_df * error_scale`` over a chi-square with `error_df` degrees of freedom.
+        The error variance is ``error_df * error_scale`` over a chi-square with `error_df` degrees
+        of freedom.
     random : InverseWishart or CholeskyNormal
 
     Examples
@@ -70,11 +80,9 @@ def _numbers(name: str, value: Any, shape: tuple[int, ...]) -> Array:
     if not np.isfinite(array).all() or array.shape not in ((), shape):
         wanted = f"a number or an array of shape {shape}" if shape else "a number"
         raise ModelError(f"The prior's {name} is {value!r}. Give {wanted}.")
-    return (
-        array * np.eye(shape[0])
-        if len(shape) == 2 and not array.ndim
-        else np.broadcast_to(array, shape)
-    )
+    if len(shape) == 2 and not array.ndim:
+        return array * np.eye(shape[0])
+    return np.broadcast_to(array, shape)
 
 
 def _matrix(name: str, value: Any, size: int, definite: bool = True) -> Array:
@@ -95,17 +103,21 @@ class BoundPrior:
             raise ModelError(f"prior={prior!r} is not valid. Give a tlmm.Prior(...).")
         if not problem.tails.is_normal or problem.tails.by_row:
             raise ModelError(
-                "A prior applies to the normal model only. Add family=tlmm.Normal(), or drop prior=."
+                "A prior applies to the normal model only. Add family=tlmm.Normal(), or drop "
+                "prior=."
             )
         if problem.errors.n_responses > 1 or problem.errors.n_levels > 1:
             raise ModelError(
-                "A prior needs one error variance: use one response and no variance_by, or drop prior=."
+                "A prior needs one error variance: use one response and no variance_by, or drop "
+                "prior=."
             )
         if prior.fixed_mean is not None and prior.fixed_scale is None:
             raise ModelError("fixed_mean has no effect in a flat prior. Give fixed_scale too.")
         if prior.error_scale is not None and prior.error_df is None:
             raise ModelError("error_scale has no effect in a flat prior. Give error_df too.")
-        self.problem, self.random, p = problem, prior.random, len(problem.X)
+        self.problem = problem
+        self.random = prior.random
+        p = len(problem.X)
 
         self._mean = _numbers(
             "fixed_mean", 0 if prior.fixed_mean is None else prior.fixed_mean, (p,)
@@ -127,9 +139,11 @@ class BoundPrior:
             raise ModelError(
                 "error_scale needs a positive error_df. Leave it out for an improper prior."
             )
-        # The density is proportional to sigma^-power, when D is held fixed, times exp(-quadratic / 2).
+        # With D held fixed, the density is proportional to sigma^-power exp(-quadratic / 2).
         self.power = self._error_df + 2 + (0 if prior.fixed_scale is None else p)
-        self.df, self.scale, self.mean = 0.0, np.zeros((0, 0)), np.zeros(0)
+        self.df = 0.0
+        self.scale = np.zeros((0, 0))
+        self.mean = np.zeros(0)
         self._bind_random()
         self._check_propriety(prior.fixed_scale is not None)
 
@@ -143,29 +157,27 @@ class BoundPrior:
             )
         if len(terms) != 1 or len(terms[0].blocks) != 1:
             raise ModelError(
-                "A prior on the random effects needs exactly one random term with correlated effects, such as "
-                "(x | g). Leave out random= for a flat prior."
+                "A prior on the random effects needs exactly one random term with correlated "
+                "effects, such as (x | g). Leave out random= for a flat prior."
             )
         q, entries = terms[0].width, self.problem.layout.terms[0]
         if isinstance(random, InverseWishart):
-            self.df, self.scale = (
-                float(_numbers("df", random.df, ())),
-                _matrix("scale", random.scale, q, False),
-            )
+            self.df = float(_numbers("df", random.df, ()))
+            self.scale = _matrix("scale", random.scale, q, definite=False)
             self.power += q * (self.df + q + 1)
         else:
-            mean, count = random.mean, len(entries.rows)
+            mean = random.mean
+            count = len(entries.rows)
             if np.ndim(mean) == 2:
                 mean = _numbers("mean", mean, (q, q))[entries.rows, entries.columns]
-            self.mean, self.scale = (
-                _numbers("mean", mean, (count,)),
-                _matrix("scale", random.scale, count),
-            )
+            self.mean = _numbers("mean", mean, (count,))
+            self.scale = _matrix("scale", random.scale, count)
             self.power += count
 
     def _check_propriety(self, proper_fixed: bool) -> None:
         """The sufficient conditions of van Dyk's Theorem 1."""
-        problem, failed = self.problem, []
+        problem = self.problem
+        failed = []
         spare = problem.n_values + self._error_df - (0 if proper_fixed else len(problem.X))
         for term in problem.terms:
             q, m = term.width, term.n_levels
@@ -207,7 +219,9 @@ class BoundPrior:
         )
 
     def quadratic(self, point: Point) -> float:
-        sigma2, gap = self.sigma2(point), self.problem.units.beta(point.beta) - self._mean
+        """Minus twice the exponent of the density."""
+        sigma2 = self.sigma2(point)
+        gap = self.problem.units.beta(point.beta) - self._mean
         total = (gap @ self._precision @ gap + self._error_squares) / sigma2
         if isinstance(self.random, InverseWishart):
             inverse = np.linalg.inv(user_factors(self.problem, point)[0])
@@ -220,6 +234,7 @@ class BoundPrior:
         return float(total)
 
     def log_density(self, point: Point) -> float:
+        """-(power log sigma^2 + quadratic) / 2, less (df + q + 1) log|D| / 2 for a Wishart."""
         log_sigma2 = np.log(self.sigma2(point))
         density = -(self.power * log_sigma2 + self.quadratic(point)) / 2
         if isinstance(self.random, InverseWishart):

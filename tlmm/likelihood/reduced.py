@@ -1,8 +1,9 @@
 """The fast kernel: one response, one grouping factor and independent errors.
 
-Each subject is reduced once by a QR decomposition, Z = Q U. Along Q its data are q numbers with scale
-S = sigma^2 I + U Psi U'; across Q they are independent errors. No step subtracts large sums of squares,
-so subjects may differ a million times more than their errors do. See `kernel` for the notation.
+Each subject is reduced once by a QR decomposition, Z = Q U. Along Q its data are q numbers with
+scale S = sigma^2 I + U Psi U'; across Q they are independent errors. No step subtracts large sums
+of squares, so subjects may differ a million times more than their errors do. See `kernel` for the
+notation.
 """
 
 from functools import cached_property
@@ -55,19 +56,19 @@ def triangularise(columns: Array, count: int, starts: Array, owner: Array) -> Ar
 
     Returns the first `count` rows of each subject's triangular factor: (count, columns, subjects).
     """
-    upper, rows = np.zeros((count, len(columns), len(starts))), columns.shape[1]
+    upper = np.zeros((count, len(columns), len(starts)))
+    rows = columns.shape[1]
     many = rows >= _FEW_ROWS
-    if many:  # a sparse product multiplies and sums in one pass, and one column at a time stays in the cache
+    if many:
+        # A sparse product multiplies and sums in one pass, and a single column stays in the cache.
         places = np.arange(rows, dtype=np.int32), np.append(starts, rows).astype(np.int32)
         across = sparse.csr_array((columns[0], *places), shape=(len(starts), rows))
     for j, pivot in enumerate(columns[:count]):
         if many:
             across.data = pivot
-        sums = (
-            np.array([across @ column for column in columns[j:]])
-            if many
-            else sum_runs(columns[j:] * pivot, starts)
-        )
+            sums = np.array([across @ column for column in columns[j:]])
+        else:
+            sums = sum_runs(columns[j:] * pivot, starts)
         swept = _NEGLIGIBLE * np.einsum("km,km->m", upper[:j, j], upper[:j, j])
         inverse = 1 / np.where(sums[0] > swept, sums[0], np.inf)
         upper[j, j:] = sums * np.sqrt(inverse)
@@ -93,7 +94,9 @@ class ReducedKernel:
             [np.ones(len(starts)), self.errors.variance.log_slopes(self.level)]
         )
 
-        q, starts, X = problem.terms[0].width, starts - starts[0], problem.X[:, rows]
+        q = problem.terms[0].width
+        starts = starts - starts[0]
+        X = problem.X[:, rows]
         self.spare = self.sizes - float(q)  # the dimensions across Q
         columns = np.vstack([problem.terms[0].Z[:, rows], X, problem.y[rows]])
         owner = problem.subjects.codes[rows] - subjects.start
@@ -104,22 +107,20 @@ class ReducedKernel:
         self.varying = np.flatnonzero(left > _NEGLIGIBLE * np.einsum("jn,jn->j", X, X))
         self.within = columns[np.append(q + self.varying, -1)]
         self.starts: Array | None = starts
-        if (
-            2 * (width := len(self.within)) <= len(X.T) / len(starts)
-            and width <= 8
-            and len(X.T) >= _FEW_ROWS
-        ):
+        width = len(self.within)
+        n_rows = X.shape[1]
+        subjects_are_long = n_rows / len(starts) >= 2 * width
+        if subjects_are_long and width <= 8 and n_rows >= _FEW_ROWS:
             # A few rows for each subject then stand for all of its own.
             upper = triangularise(self.within, width, starts, owner)
-            self.within, self.starts = upper.transpose(1, 0, 2).copy(), None
+            self.within = upper.transpose(1, 0, 2).copy()
+            self.starts = None
 
     def dot(self, left: Array, right: Array) -> Array:
         """Each subject's sum of products across Q."""
-        return (
-            np.einsum("...km,km->...m", left, right)
-            if self.starts is None
-            else sum_runs(left * right, self.starts)
-        )
+        if self.starts is None:
+            return np.einsum("...km,km->...m", left, right)
+        return sum_runs(left * right, self.starts)
 
     def across(self, coefficients: Array) -> Array:
         """Combinations of the first columns across Q."""
@@ -128,7 +129,8 @@ class ReducedKernel:
         return (coefficients @ flat).reshape(*coefficients.shape[:-1], *shape)
 
     def within_gram(self, weights: Array) -> Array:
-        gram, X = np.zeros((self.layout.fixed.stop,) * 2), self.within[:-1]
+        gram = np.zeros((self.layout.fixed.stop,) * 2)
+        X = self.within[:-1]
         if len(X):
             weighted = X * (weights if self.starts is None else np.repeat(weights, self.sizes))
             gram[self.varying[:, None], self.varying] = (
@@ -141,10 +143,17 @@ class ReducedKernel:
 
 
 class Reduced:
+    """A batch at one point. For a subject with n rows, log|V| = log|S| + (n - q) log sigma^2.
+
+    Its distance is r' S^-1 r along Q, plus r'r / sigma^2 across Q.
+    """
+
     def __init__(self, kernel: ReducedKernel, point: Point) -> None:
-        self.kernel, (scale,) = kernel, point.scales
+        self.kernel = kernel
+        (scale,) = point.scales
         log_sigma2 = point.errors @ kernel.incidence if len(point.errors) > 1 else point.errors[0]
-        self.sigma2, self.spare = np.exp(log_sigma2), kernel.spare
+        self.sigma2 = np.exp(log_sigma2)
+        self.spare = kernel.spare
         self.U = scale.basis.T @ kernel.U
         lower = cholesky_of_sum(np.sqrt(self.sigma2), self.U * scale.roots[:, None])
         self.logdet = float((2 * log_diagonal(lower) + self.spare * log_sigma2).sum())
@@ -169,26 +178,26 @@ class Reduced:
         return self.kernel.dot(squares, np.ones_like(squares)) / self.sigma2
 
     def leverage(self, root: Array) -> Array:
-        return (np.tensordot(root, self._X, (0, 0)) ** 2).sum(axis=(0, 1)) + self._within_leverage(
-            root
-        )
+        between = (np.tensordot(root, self._X, (0, 0)) ** 2).sum(axis=(0, 1))
+        return between + self._within_leverage(root)
 
     def _pieces(self) -> tuple[Array, Array, Array, Array]:
-        """The whitened U, the whitened share of the errors in S, Z' V^-1 Z, and each subject's tr(A_a)."""
+        """The whitened U, the errors' whitened share of S, Z' V^-1 Z, and each tr(A_a)."""
         H = product(self.inverse, self.U)
         D = np.einsum("ikm,jkm->ijm", self.inverse, self.inverse) * self.sigma2
-        K, entries = cross(H, H), self.kernel.layout.terms[0]
+        K = cross(H, H)
+        entries = self.kernel.layout.terms[0]
         in_errors = (np.einsum("jjm->m", D) + self.spare) * self.kernel.incidence
-        return (
-            H,
-            D,
-            K,
-            np.concatenate([K[entries.rows, entries.columns] * entries.copies[:, None], in_errors]),
-        )
+        in_psi = K[entries.rows, entries.columns] * entries.copies[:, None]
+        return H, D, K, np.concatenate([in_psi, in_errors])
 
     def _products(self, H: Array, D: Array, K: Array, weights: Array) -> Array:
-        (j, k, _, count), incidence = self.kernel.layout.terms[0], self.kernel.incidence
-        q, n, weighted = len(K), len(j), incidence * weights
+        """sum(weights * tr(A_a A_b)), from `_pieces`."""
+        j, k, _, count = self.kernel.layout.terms[0]
+        incidence = self.kernel.incidence
+        q = len(K)
+        n = len(j)
+        weighted = incidence * weights
         pairs = (K.reshape(q * q, -1) @ (K * weights).reshape(q * q, -1).T).reshape(q, q, q, q)
         a, b = j[:, None], k[:, None]
         products = np.empty((n + len(incidence),) * 2)
@@ -207,15 +216,16 @@ class Reduced:
         self, tau: Array, adjustment: Adjustment | None, second: bool, with_fixed: bool = True
     ) -> Derivatives:
         kernel, layout, incidence = self.kernel, self.kernel.layout, self.kernel.incidence
-        (entries,), fixed, errors = layout.terms, layout.fixed, layout.errors
+        (entries,) = layout.terms
+        fixed, errors = layout.fixed, layout.errors
         H, D, K, traces = self._pieces()
-        pull = np.einsum("ijm,im->jm", H, self.between)
+        score = np.einsum("ijm,im->jm", H, self.between)  # of the effects: Z' V^-1 r
 
         # The whitened V_a V^-1 r along Q, with X in the place of the fixed effects'.
         variates = np.empty((errors.stop, *self.between.shape))
         variates[fixed] = self._X
         for line, j, k in zip(variates[entries.part], entries.rows, entries.columns, strict=True):
-            line[:] = H[:, j] * pull[k] + H[:, k] * pull[j] if j != k else H[:, j] * pull[j]
+            line[:] = H[:, j] * score[k] + H[:, k] * score[j] if j != k else H[:, j] * score[j]
         variates[errors] = np.einsum("ijm,jm->im", D, self.between) * incidence[:, None]
         within = kernel.dot(kernel.within[:-1], self.within) / self.sigma2
         slopes = -np.einsum("aim,im->am", variates, self.between)
@@ -227,16 +237,16 @@ class Reduced:
         gradient[layout.scales] -= traces.sum(axis=1) / 2
         if adjustment is not None:
             columns = np.tensordot(adjustment.root, self._X, (0, 0))
-            pulls = np.einsum("ijm,pim->jpm", H, columns)
-            gradient[entries.part] += entries.from_matrix(_gram(pulls, adjustment.weights)) / 2
-            shares = np.einsum("pim,ijm,pjm->m", columns, D, columns) + self._within_leverage(
-                adjustment.root
-            )
+            scores = np.einsum("ijm,pim->jpm", H, columns)
+            gradient[entries.part] += entries.from_matrix(_gram(scores, adjustment.weights)) / 2
+            between = np.einsum("pim,ijm,pjm->m", columns, D, columns)
+            shares = between + self._within_leverage(adjustment.root)
             gradient[errors] += incidence @ (shares * adjustment.weights) / 2
         if not second:
             return Derivatives(gradient)
 
-        hessian, weighted = -_gram(variates, tau), incidence * tau
+        hessian = -_gram(variates, tau)
+        weighted = incidence * tau
         hessian[fixed, fixed] -= kernel.within_gram(tau / self.sigma2)
         hessian[kernel.varying, errors] -= within @ weighted.T
         hessian[errors, fixed] = hessian[fixed, errors].T

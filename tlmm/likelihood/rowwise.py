@@ -1,7 +1,7 @@
 """The kernel for any model: whiten the errors, then solve for the random effects.
 
-See `kernel` for the notation. Here C = W Z B diag(s) is the whitened, scaled design, u the standardised
-effects, and e the whitened residuals that they leave.
+See `kernel` for the notation. Here C = W Z B diag(s) is the whitened, scaled design, u the
+standardised effects, and e the whitened residuals that they leave.
 """
 
 from collections.abc import Sequence
@@ -18,7 +18,7 @@ from tlmm.linalg.crossed import CrossedSolver
 from tlmm.linalg.nested import NestedSolver, Solver
 from tlmm.linalg.terms import Term
 
-# Derivatives in Psi come from dividing by s. A zero is replaced by this, which changes no digit of V.
+# Derivatives in Psi divide by s. A zero is replaced by this, which changes no digit of V.
 _NEARLY_ZERO = 1e-30
 _STEP = 2e-5
 
@@ -97,11 +97,12 @@ class Conditional:
         return self.split(self.whitening.apply(self.problem.X))
 
     @cached_property
-    def spread(self) -> list[Array]:
+    def _covariances(self) -> list[Array]:
+        """Omega c for each row c of the design, at the effects that the row touches."""
         return self.solver.covariances(self.terms)
 
     def _pair(self, left: Solved, right: Solved) -> tuple[Array, Array]:
-        """Each subject's left' V^-1 right, column by column: the errors' share and the effects' share."""
+        """Each subject's left' V^-1 right, by column: the errors' share and the effects'."""
         errors = self.problem.subjects.sum(left.residuals * right.residuals)
         effects = np.zeros_like(errors)
         for owner, a, b in zip(self.problem.owners, left.effects, right.effects, strict=True):
@@ -157,37 +158,33 @@ class Conditional:
     def _gradient(
         self, weights: Array | float, quadratics: Sequence[tuple[Solved, Array]] = ()
     ) -> Array:
-        """The gradient of -(sum(weights * log|V|) + the quadratics) / 2, with zeros for the fixed effects.
+        """The gradient of -(sum(weights * log|V|) + the quadratics) / 2 in the scales.
 
         Each quadratic is the sum over some columns c of (a weight for each subject) * c' V^-1 c.
+        The fixed effects get zeros.
         """
         problem, layout = self.problem, self.problem.layout
         gradient = np.zeros(layout.errors.stop)
-        each = problem.subjects.broadcast(weights) if isinstance(weights, np.ndarray) else weights
-        spreads = (
-            [part * each for part in self.spread]
-            if isinstance(weights, np.ndarray)
-            else self.spread
-        )
+        each = weights
+        covariances = self._covariances
+        if isinstance(weights, np.ndarray):
+            each = problem.subjects.broadcast(weights)
+            covariances = [part * each for part in covariances]
         for k, (entries, term, roots) in enumerate(
             zip(layout.terms, self.terms, self.roots, strict=True)
         ):
-            products = -term.Z.reshape(term.width, -1) @ spreads[k].reshape(term.width, -1).T
+            products = -term.Z.reshape(term.width, -1) @ covariances[k].reshape(term.width, -1).T
             for columns, own in quadratics:
                 u = columns.effects[k]
                 products += np.einsum("cjl,ckl->jk", u, u * problem.owners[k].broadcast(own))
             gradient[entries.part] = entries.from_matrix(products / roots / roots[:, None]) / 2
         pairs = [
             (part.reshape(-1, problem.n_values), term.flat())
-            for part, term in zip(spreads, self.raw_terms, strict=True)
+            for part, term in zip(covariances, self.raw_terms, strict=True)
         ]
         for columns, own in quadratics:
-            pairs.append(
-                (
-                    columns.residuals * problem.subjects.broadcast(own),
-                    self.whitening.undo(columns.residuals),
-                )
-            )
+            weighted = columns.residuals * problem.subjects.broadcast(own)
+            pairs.append((weighted, self.whitening.undo(columns.residuals)))
         gradient[layout.errors] = self.whitening.gradient(each, *pairs)
         return gradient
 
@@ -210,12 +207,10 @@ class Conditional:
         self, tau: Array, adjustment: Adjustment | None, second: bool, with_fixed: bool = True
     ) -> Derivatives:
         layout = self.problem.layout
-        adjusted = (
-            []
-            if adjustment is None
-            else [(self.fixed.combined(adjustment.root), adjustment.weights)]
-        )
-        gradient = self._gradient(1.0, [(self.response, tau), *adjusted])
+        quadratics = [(self.response, tau)]
+        if adjustment is not None:
+            quadratics.append((self.fixed.combined(adjustment.root), adjustment.weights))
+        gradient = self._gradient(1.0, quadratics)
         if with_fixed:
             gradient[layout.fixed] = self.fixed_score(tau)
         if not second:
@@ -230,40 +225,37 @@ class Conditional:
     def subject_traces(self) -> Array:
         """Each subject's tr(A_a)."""
         lines = []
-        for entries, term, spread, roots in zip(
-            self.problem.layout.terms, self.terms, self.spread, self.roots, strict=True
+        for entries, term, covariance, roots in zip(
+            self.problem.layout.terms, self.terms, self._covariances, self.roots, strict=True
         ):
             for j, k, count in zip(entries.rows, entries.columns, entries.copies, strict=True):
-                shares = (term.Z[j] * spread[k]).reshape(-1, self.problem.n_values).sum(axis=0)
+                shares = (term.Z[j] * covariance[k]).reshape(-1, self.problem.n_values).sum(axis=0)
                 lines.append(self.problem.subjects.sum(shares) * (count / (roots[j] * roots[k])))
         for a, diagonal in enumerate(self.whitening.diagonal_slopes):
             shares = -diagonal
-            for term, spread in zip(self.raw_terms, self.spread, strict=True):
-                shares = shares + (self.whitening.slope(a, term.Z) * spread).reshape(
-                    -1, len(shares)
-                ).sum(axis=0)
+            for term, covariance in zip(self.raw_terms, self._covariances, strict=True):
+                products = self.whitening.slope(a, term.Z) * covariance
+                shares = shares + products.reshape(-1, len(shares)).sum(axis=0)
             lines.append(2 * self.problem.subjects.sum(shares))
         return np.array(lines)
 
     def traces(self, weights: Array) -> tuple[Array, Array]:
-        layout, traces = self.problem.layout, self.subject_traces()
+        layout = self.problem.layout
+        traces = self.subject_traces()
         products = np.zeros((layout.errors.stop,) * 2)
         for k, entries in enumerate(layout.terms):
             products[entries.part] = self._products_with_psi(k, weights)
-        products[layout.random, layout.random] = (products + products.T)[
-            layout.random, layout.random
-        ] / 2
+        among_psi = products[layout.random, layout.random]
+        products[layout.random, layout.random] = (among_psi + among_psi.T) / 2
         products[layout.errors, layout.random] = products[layout.random, layout.errors].T
         products[layout.errors, layout.errors] = self._products_among_errors(weights)
         return traces, products[layout.scales, layout.scales]
 
     def _products_with_psi(self, k: int, weights: Array) -> Array:
-        """V is linear in Psi, so tr(A_a A_b) is minus the derivative of tr(A_a) in an entry b of Psi."""
-        entries, scale, term = (
-            self.problem.layout.terms[k],
-            self.point.scales[k],
-            self.problem.terms[k],
-        )
+        """V is linear in Psi, so tr(A_a A_b) is minus the slope of tr(A_a) in Psi's entry b."""
+        entries = self.problem.layout.terms[k]
+        scale = self.point.scales[k]
+        term = self.problem.terms[k]
         here = self._logdet_gradient(weights)
         unit = np.sqrt(term.n_levels / np.diag(entries.to_matrix(self._logdet_gradient())))
 
@@ -274,14 +266,10 @@ class Conditional:
                 turn, roots = Scale.of(
                     np.column_stack([np.diag(scale.roots), direction * step**0.5]), term.blocks
                 )
-                scales = (
-                    *self.point.scales[:k],
-                    Scale(scale.basis @ turn, roots),
-                    *self.point.scales[k + 1 :],
-                )
-                value = Conditional(self.problem, self.point.but(scales=scales))._logdet_gradient(
-                    weights
-                )
+                scales = list(self.point.scales)
+                scales[k] = Scale(scale.basis @ turn, roots)
+                moved = Conditional(self.problem, self.point.but(scales=tuple(scales)))
+                value = moved._logdet_gradient(weights)
                 value[entries.part] = entries.from_matrix(turn @ entries.to_matrix(value) @ turn.T)
                 values.append(value)
             return (3 * here - 4 * values[0] + values[1]) / (2 * _STEP)
@@ -307,21 +295,16 @@ class Conditional:
             moves = [
                 term.with_values(part[b]) for term, part in zip(self.terms, stretched, strict=True)
             ]
-            above, below = (
-                make_solver(
-                    self.problem,
-                    [
-                        t.with_values(t.Z + step * m.Z)
-                        for t, m in zip(self.terms, moves, strict=True)
-                    ],
-                ).covariances(self.terms)
-                for step in (_STEP, -_STEP)
-            )
-            for part, direct, up, down in zip(
-                stretched, self.solver.covariances(moves), above, below, strict=True
-            ):
-                products[b] -= (
-                    part.reshape(len(part), -1)
-                    @ ((2 * direct + (up - down) / (4 * _STEP)) * each).ravel()
-                )
+            direct = self.solver.covariances(moves)
+            above = self._covariances_after(moves, _STEP)
+            below = self._covariances_after(moves, -_STEP)
+            for k, part in enumerate(stretched):
+                total = 2 * direct[k] + (above[k] - below[k]) / (4 * _STEP)
+                products[b] -= part.reshape(len(part), -1) @ (total * each).ravel()
         return (products + products.T) / 2
+
+    def _covariances_after(self, moves: Sequence[Term], step: float) -> list[Array]:
+        """`_covariances`, with Omega from the design moved by `step` times `moves`."""
+        pairs = zip(self.terms, moves, strict=True)
+        moved = [term.with_values(term.Z + step * move.Z) for term, move in pairs]
+        return make_solver(self.problem, moved).covariances(self.terms)

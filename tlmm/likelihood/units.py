@@ -1,7 +1,7 @@
 """Standardises the data, and maps estimates back to the user's units.
 
-The likelihood sees orthonormal designs and a response that has lost its least-squares fit and its scale.
-Its arithmetic is then the same whatever units and origins the data came in.
+The likelihood sees orthonormal designs and a response that has lost its least-squares fit and its
+scale. Its arithmetic is then the same whatever units and origins the data came in.
 """
 
 from collections.abc import Sequence
@@ -18,7 +18,7 @@ _ALIASED = 1e-10  # a column is aliased if this share of its length is all that 
 
 
 def triangle(columns: Array) -> Array:
-    """An upper triangular R with R'R equal to the columns' cross-products. Columns lie along axis 0."""
+    """An upper triangular R with R'R the cross-products of the columns, which lie on axis 0."""
     gram = columns @ columns.T
     length = np.sqrt(np.diag(gram))
     if length.min(initial=1) > 1e-100 and length.max(initial=1) < 1e100:
@@ -36,12 +36,14 @@ def independent_columns(upper: Array) -> Array:
     length = np.linalg.norm(scaled, axis=0)
     if (np.abs(np.diag(scaled)) > _ALIASED * length).all():
         return np.ones(len(upper), bool)
-    kept, basis = np.zeros(len(upper), bool), np.zeros((len(upper), len(upper)))
+    kept = np.zeros(len(upper), bool)
+    basis = np.zeros((len(upper), len(upper)))
     for j, column in enumerate(scaled.T):
         rest = column - basis[:, :j] @ (column @ basis[:, :j])
         rest -= basis[:, :j] @ (rest @ basis[:, :j])
         if np.linalg.norm(rest) > _ALIASED * length[j]:
-            kept[j], basis[:, j] = True, rest / np.linalg.norm(rest)
+            kept[j] = True
+            basis[:, j] = rest / np.linalg.norm(rest)
     return kept
 
 
@@ -52,7 +54,7 @@ def _orthonormaliser(columns: Array, upper: Array | None = None) -> Array:
 
 
 def _transform(matrix: Array, columns: Array) -> None:
-    """Replace a design by design @ matrix, a stretch at a time, which spares the memory for a copy."""
+    """Replace a design by design @ matrix, a stretch at a time, so that it is never copied."""
     for first in range(0, columns.shape[1], _STRETCH):
         columns[:, first : first + _STRETCH] = matrix.T @ columns[:, first : first + _STRETCH]
 
@@ -91,8 +93,8 @@ def standardise(
 ) -> tuple[Array, Array, tuple[Term, ...], Array, Units]:
     """Returns y, X, the terms, what each value was multiplied by, and the way back.
 
-    Each column of X and of a term belongs to one response and is zero for the others. `upper` is X's
-    `triangle`, if that is at hand. The designs are overwritten.
+    Each column of X and of a term belongs to one response and is zero for the others. `upper` is
+    X's `triangle`, if that is at hand. The designs are overwritten.
     """
     if weights is not None:
         root = np.sqrt(weights)
@@ -102,21 +104,20 @@ def standardise(
     origin = np.zeros(len(X))
     for _ in range(2):
         fit = X @ y / len(y)
-        y, origin = y - fit @ X, origin + fixed @ fit
-        if y @ y > 1e-4 * len(y) * (
-            fit @ fit
-        ):  # otherwise a second pass mends the rounding of the first
+        y = y - fit @ X
+        origin = origin + fixed @ fit
+        # If the fit took nearly all of y, a second pass mends the rounding of the first.
+        if y @ y > 1e-4 * len(y) * (fit @ fit):
             break
-    squares = (
-        [y @ y / len(y)]
-        if n_responses == 1
-        else np.bincount(response, y**2) / np.bincount(response)
-    )
-    spread = np.sqrt(squares)
+    if n_responses == 1:
+        spread = np.sqrt([y @ y / len(y)])
+    else:
+        spread = np.sqrt(np.bincount(response, y**2) / np.bincount(response))
     spread = np.where(spread > 0, spread, 1.0)
-    multiplier = (
-        np.broadcast_to(1 / spread[0], y.shape) if n_responses == 1 else 1 / spread[response]
-    )
+    if n_responses == 1:
+        multiplier = np.broadcast_to(1 / spread[0], y.shape)
+    else:
+        multiplier = 1 / spread[response]
 
     def unit_of(columns: Array) -> Array:
         """The spread of the response that each column belongs to."""
@@ -124,7 +125,8 @@ def standardise(
 
     maps, standardised = [], []
     for term in terms:
-        columns, transform = term.Z.reshape(term.width, -1), np.zeros((term.width, term.width))
+        columns = term.Z.reshape(term.width, -1)
+        transform = np.zeros((term.width, term.width))
         for block in term.blocks:
             transform[np.ix_(block, block)] = _orthonormaliser(
                 columns[block] if len(term.blocks) > 1 else columns
@@ -135,10 +137,7 @@ def standardise(
         _transform(transform, columns)
         standardised.append(term.with_values(columns.reshape(term.Z.shape)))
     units = Units(origin, fixed * unit_of(X), tuple(maps), spread)
-    return (
-        y * multiplier,
-        X,
-        tuple(standardised),
-        multiplier if weights is None else multiplier * root,
-        units,
-    )
+    y = y * multiplier
+    if weights is not None:
+        multiplier = multiplier * root
+    return y, X, tuple(standardised), multiplier, units

@@ -1,7 +1,7 @@
 """Array helpers: sums over sorted groups, and algebra on many small matrices at once.
 
-A stack of matrices has shape (rows, columns, count). The long axis is last and contiguous, so a loop
-over the few entries runs at the speed of whole-array arithmetic.
+A stack of matrices has shape (rows, columns, count). The long axis is last and contiguous, so a
+loop over the few entries runs at the speed of whole-array arithmetic.
 """
 
 from collections.abc import Callable
@@ -81,9 +81,11 @@ def cholesky(stack: Array) -> Array:
 
 
 def cholesky_of_sum(root: Array, factor: Array) -> Array:
-    """The Cholesky factor of root^2 I + F F', by rotations, so that a small root is not rounded away."""
+    """The Cholesky factor of root^2 I + F F', by reflections, which keep a small root's digits."""
     size = len(factor)
-    lower, rest, square = np.zeros(factor.shape), factor.copy(), root * root
+    lower = np.zeros(factor.shape)
+    rest = factor.copy()
+    square = root * root
     for j in range(size):
         # One Householder reflection folds row j of F into the diagonal entry.
         length = np.sqrt(square + np.einsum("km,km->m", rest[j], rest[j]))
@@ -117,20 +119,20 @@ def upper_factor(matrix: Array) -> Array:
 
 
 def lower_root(factor: Array) -> Array:
-    """The lower triangular L, with no negative diagonal, for which L L' = F F'. F may be singular."""
+    """The lower triangular L with L L' = F F' and no negative diagonal. F may be singular."""
     lower = upper_factor(factor.T).T
     return lower * np.where(np.diag(lower) < 0, -1.0, 1.0)
 
 
 def symmetric_root(matrix: Array) -> Array:
-    """Some F with F F' equal to a positive semidefinite matrix, accurate whatever its rows' units."""
+    """Some F with F F' equal to a positive semidefinite matrix, whatever its rows' units."""
     unit = np.sqrt(np.maximum(np.diag(matrix), 1e-300))
     values, vectors = np.linalg.eigh(matrix / unit / unit[:, None])
     return unit[:, None] * vectors * np.sqrt(np.maximum(values, 0))
 
 
 def scaled_eigen(matrix: Array) -> tuple[Array, Array, Array]:
-    """The eigenvalues and vectors of a symmetric matrix scaled to a unit diagonal, and the scale."""
+    """The eigenvalues and vectors of a symmetric matrix at a unit diagonal, and its scale."""
     unit = np.sqrt(np.abs(np.diag(matrix)))
     unit = np.where(unit > 1e-150, unit, 1.0)
     values, vectors = np.linalg.eigh(matrix / unit / unit[:, None])

@@ -43,9 +43,11 @@ def _rows_matrix(values: Array, places: Array, width: int) -> sparse.csr_array:
 
 
 def weighted_products(one: Sequence[Term], other: Sequence[Term], weights: Array) -> Array:
-    """C' diag(w) D for each line w of `weights`, where C and D are the designs of two lists of terms."""
-    (left, left_places, rows), (right, right_places, columns) = _entries(one), _entries(other)
-    values, places = left[:, None] * right, left_places[:, None] * columns + right_places
+    """C' diag(w) D for each line w of `weights`, with C and D the two lists' designs."""
+    left, left_places, rows = _entries(one)
+    right, right_places, columns = _entries(other)
+    values = left[:, None] * right
+    places = left_places[:, None] * columns + right_places
     matrix = _rows_matrix(
         values.reshape(-1, left.shape[1]), places.reshape(-1, left.shape[1]), rows * columns
     )
@@ -53,10 +55,11 @@ def weighted_products(one: Sequence[Term], other: Sequence[Term], weights: Array
 
 
 def _entries(terms: Sequence[Term]) -> tuple[Array, Array, int]:
-    """The values that each observation has in the terms' design, their columns, and the number of columns."""
+    """Each observation's values in the terms' design, their columns, and the design's width."""
     places, count = [], 0
     for term in terms:
-        size, shape = term.width * term.n_levels, term.flat().shape
+        size = term.width * term.n_levels
+        shape = term.flat().shape
         first = count + np.arange(0, size, size // shape[0])[:, None]
         places.append(np.broadcast_to(first + (term.grouping.codes if term.grouping else 0), shape))
         count += size
@@ -84,11 +87,9 @@ class _Rest:
             set(range(len(terms))) - {largest}, key=lambda k: (bool(terms[k].grouping), k)
         )
         self.edges = np.cumsum([0, *(terms[k].width * terms[k].n_levels for k in self.order)])
-        full, values, places = (
-            [np.empty((0, count))],
-            [np.empty((0, count))],
-            [np.empty((0, count), int)],
-        )
+        full = [np.empty((0, count))]
+        values = [np.empty((0, count))]
+        places = [np.empty((0, count), int)]
         for k, at in zip(self.order, self.edges, strict=False):
             term = terms[k]
             if term.grouping is None:
@@ -113,9 +114,9 @@ class _Rest:
         return matrix[lines, : len(self.full)].T, matrix[lines, self.places[:, chosen]]
 
     def dot(self, picked: tuple[Array, Array], chosen: Array | slice) -> Array:
-        return (picked[0] * self.full[:, chosen]).sum(axis=0) + (
-            picked[1] * self.values[:, chosen]
-        ).sum(axis=0)
+        in_full = (picked[0] * self.full[:, chosen]).sum(axis=0)
+        in_indexed = (picked[1] * self.values[:, chosen]).sum(axis=0)
+        return in_full + in_indexed
 
 
 class CrossedSolver:
@@ -178,7 +179,7 @@ class CrossedSolver:
         return self._solve(own, sums)
 
     def _solve(self, own: Array | None, sums: Array) -> list[Array]:
-        """From the largest factor's half-solved right-hand sides, and the plain ones of the rest."""
+        """From the largest factor's half-solved right-hand sides, and the rest's plain ones."""
         n_columns = sums.shape[1]
         if own is not None:
             sums = sums - self._B.T @ own
@@ -226,11 +227,11 @@ class CrossedSolver:
         return whole
 
     def covariances(self, terms: Sequence[Term]) -> list[Array]:
-        rest, omega, everything = _Rest(terms, self._largest), self._omega, slice(None)
-        full, indexed = (
-            omega[: len(rest.full), : len(rest.full)] @ rest.full,
-            np.empty_like(rest.values),
-        )
+        rest = _Rest(terms, self._largest)
+        omega = self._omega
+        everything = slice(None)
+        full = omega[: len(rest.full), : len(rest.full)] @ rest.full
+        indexed = np.empty_like(rest.values)
         for slot, (places, values) in enumerate(zip(rest.places, rest.values, strict=True)):
             picked = rest.pick(omega, places, everything)
             full += picked[0] * values
@@ -258,7 +259,8 @@ class CrossedSolver:
         for first in range(0, term.n_levels, step):
             chosen = np.flatnonzero((codes >= first) & (codes < first + step))
             link = self._B[first * q : (first + step) * q]
-            solved, level = link @ self._omega, Grouping(codes[chosen] - first, step)
+            solved = link @ self._omega
+            level = Grouping(codes[chosen] - first, step)
             for j in range(q):
                 picked = rest.pick(solved, level.codes * q + j, chosen)
                 full[:, chosen] -= picked[0] * half[j, chosen]

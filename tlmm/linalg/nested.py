@@ -1,7 +1,7 @@
 """Solves for nested random effects, one level at a time, at a cost linear in the groups.
 
-A solver takes terms C that are whitened and scaled, so that y = C u + e with u and e standard normal.
-It factors I + C'C, whose inverse Omega is the scale of u given y.
+A solver takes terms C that are whitened and scaled, so that y = C u + e with u and e standard
+normal. It factors I + C'C, whose inverse Omega is the scale of u given y.
 
 More generally it factors P + C'WC. The diagonal W holds `weights`, one for each row. The diagonal P
 holds `priors`, an array of shape (width, levels) for each term. Both may have either sign.

@@ -1,4 +1,4 @@
-"""A random term's design: effects of shape (columns, levels) and the observations that they reach."""
+"""A random term's design: effects of shape (columns, levels), and the rows that they reach."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -36,11 +36,10 @@ class Grouping:
         if self.count < 500 and self.starts is not None:
             return np.add.reduceat(values, self.starts, axis=-1)
         lines = values.reshape(-1, values.shape[-1])
-        sums = (
-            np.array([self._indicator @ line for line in lines])
-            if 0 < len(lines) < 20
-            else (self._indicator @ lines.T).T
-        )
+        if 0 < len(lines) < 20:
+            sums = np.array([self._indicator @ line for line in lines])
+        else:
+            sums = (self._indicator @ lines.T).T
         return sums.reshape(*values.shape[:-1], self.count)
 
     def broadcast(self, values: Array) -> Array:
@@ -52,8 +51,8 @@ class Term:
     """One grouping factor or one smooth.
 
     With a `grouping`, each observation touches one level and Z has shape (columns, observations).
-    Without, it may touch every level, as with a spline's basis: Z is (columns, levels, observations).
-    `blocks` splits the columns into sets whose effects are correlated.
+    Without, it may touch every level, as with a spline's basis: Z is (columns, levels,
+    observations). `blocks` splits the columns into sets whose effects are correlated.
     """
 
     Z: Array
@@ -80,11 +79,9 @@ class Term:
 
     def column(self, j: int, effects: Array) -> Array:
         """What column j adds to each observation, for effects of shape (..., levels)."""
-        return (
-            effects @ self.Z[j]
-            if self.grouping is None
-            else self.Z[j] * self.grouping.broadcast(effects)
-        )
+        if self.grouping is None:
+            return effects @ self.Z[j]
+        return self.Z[j] * self.grouping.broadcast(effects)
 
     def expand(self, effects: Array) -> Array:
         """Z b, for effects of shape (..., columns, levels)."""

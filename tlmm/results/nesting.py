@@ -1,6 +1,6 @@
 """Whether two fits can be compared, whether one lies within the other, and on which boundaries."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from itertools import combinations
 from typing import NamedTuple
 
@@ -20,7 +20,7 @@ from tlmm.results import Results
 
 
 def _sorted_values(
-    design: Design, by_name: bool, columns: Sequence[str] | None
+    design: Design, by_name: bool, columns: Sequence[Hashable] | None
 ) -> tuple[Array, Array]:
     """An order of the values, and the values in that order.
 
@@ -87,8 +87,8 @@ def check_comparable(one: Results, other: Results) -> Array:
         same_design = same_restricted_likelihood(first.problem, second.problem, places)
         if not same_design or not np.allclose(_offset(first)[places], _offset(second)):
             raise ModelError(
-                "REML fits with different fixed effects, or the same ones coded differently, have likelihoods that "
-                "cannot be compared. Fit both with reml=False."
+                "REML fits with different fixed effects, or the same ones coded differently, have "
+                "likelihoods that cannot be compared. Fit both with reml=False."
             )
     return places
 
