@@ -3,6 +3,7 @@
 import difflib
 import inspect
 import numbers
+import os
 import sys
 import warnings
 from collections.abc import Callable, Collection, Iterable
@@ -19,7 +20,7 @@ __all__ = [
     "TlmmWarning",
 ]
 
-_PACKAGE = str(Path(__file__).parent / "_")[:-1]
+_PACKAGE = str(Path(__file__).parent) + os.sep
 
 
 class TlmmError(ValueError):
@@ -46,14 +47,19 @@ class ConvergenceWarning(TlmmWarning):
     """A fit did not reach a maximum."""
 
 
+def _is_internal(frame: FrameType) -> bool:
+    """Whether this is tlmm's own code, or that of a cached property on the way to it."""
+    in_package = frame.f_code.co_filename.startswith(_PACKAGE)
+    return in_package or frame.f_globals.get("__name__") == "functools"
+
+
 def caller() -> tuple[FrameType, int]:
     """The nearest frame outside tlmm, and its stack level as seen by the function that asks."""
-    frame, level = sys._getframe(1), 1
-    while frame.f_back and (
-        frame.f_code.co_filename.startswith(_PACKAGE)
-        or frame.f_globals.get("__name__") == "functools"
-    ):
-        frame, level = frame.f_back, level + 1
+    frame = sys._getframe(1)
+    level = 1
+    while frame.f_back and _is_internal(frame):
+        frame = frame.f_back
+        level += 1
     return frame, level
 
 
@@ -73,11 +79,9 @@ def suggestion(name: Any, known: Iterable[Any]) -> str:
     """A sentence that offers the nearest known name, or else lists them."""
     names = {str(item).casefold(): item for item in known}
     near = difflib.get_close_matches(str(name).casefold(), names, n=1)
-    return (
-        f"Did you mean {names[near[0]]!r}?"
-        if near
-        else f"The choices are {listing(names.values(), 20)}."
-    )
+    if near:
+        return f"Did you mean {names[near[0]]!r}?"
+    return f"The choices are {listing(names.values(), 20)}."
 
 
 def check_choice(option: str, value: Any, choices: Collection[Any]) -> None:
@@ -108,7 +112,8 @@ def check_alpha(alpha: Any) -> None:
         )
     if float(alpha) > 0.5:
         warn(
-            f"alpha={alpha!r} gives {1 - float(alpha):.0%} intervals. For 95% intervals, pass alpha=0.05."
+            f"alpha={alpha!r} gives {1 - float(alpha):.0%} intervals. For 95% intervals, pass "
+            "alpha=0.05."
         )
 
 

@@ -140,7 +140,8 @@ def test_malformed_formulas_are_pointed_at(formula, message, column):
     assert str(caught.value).splitlines()[-1] == " " * (4 + column) + "^"
 
 
-PIECES = "y y2 t x id arm side 0 1 2 99999 ~ + - * : / ^ ** | || ( ) ( ) [ ] { } ` ' , . = % \\ s( I( C( ns( log( poly( "
+PIECES = "y y2 t x id arm side 0 1 2 99999 ~ + - * : / ^ ** | || ( ) ( ) [ ] { } ` ' , . = % \\"
+PIECES += " s( I( C( ns( log( poly( "
 PIECES += "offset( cbind( factor( k= by= lambda (1|id) s(x) é"
 pieces = st.lists(st.sampled_from([*PIECES.split(), " ", " + "]), max_size=9).map("".join)
 

@@ -12,8 +12,20 @@ from tlmm.linalg.arrays import Array, is_constant_within, run_codes, run_starts
 
 @dataclass(frozen=True, eq=False)
 class Factor:
+    """A grouping of the rows.
+
+    Attributes
+    ----------
+    columns
+        The names of the columns whose combinations are the levels.
+    codes
+        The level of each kept row, in the caller's order.
+    labels
+        The label of each level.
+    """
+
     columns: tuple[Hashable, ...]
-    codes: Array  # one for each kept row, in the caller's order
+    codes: Array
     labels: pd.Index
 
     @property
@@ -31,7 +43,8 @@ class Factor:
 
     def renumbered(self, order: Array) -> "Factor":
         """The same factor, with codes that ascend when the rows are taken in this order."""
-        sorted_codes, codes = self.codes[order], np.empty_like(self.codes)
+        sorted_codes = self.codes[order]
+        codes = np.empty_like(self.codes)
         codes[order] = run_codes(sorted_codes)
         return Factor(self.columns, codes, self.labels[sorted_codes[run_starts(sorted_codes)]])
 
@@ -52,15 +65,14 @@ def _coded(column: Column) -> tuple[Array, pd.Index]:
 
 
 def factor_of(columns: Mapping[Hashable, Column], names: Sequence[Hashable]) -> Factor:
-    parts = [_coded(columns[name]) for name in names]
-    if len(parts) == 1:
-        return Factor(tuple(names), parts[0][0], parts[0][1].rename(names[0]))
-    codes = parts[0][0]
-    for inner, labels in parts[1:]:
-        codes = pd.factorize(codes * len(labels) + inner, sort=True)[0]
-    sample = np.empty(codes.max() + 1, int)
-    sample[codes] = np.arange(len(codes))
-    labels = pd.MultiIndex(
-        [part[1] for part in parts], [part[0][sample] for part in parts], names=names
-    )
-    return Factor(tuple(names), codes, labels)
+    """The factor whose levels are the sorted combinations of these columns that occur."""
+    column_codes, column_labels = zip(*(_coded(columns[name]) for name in names), strict=True)
+    codes = column_codes[0]
+    if len(names) == 1:
+        return Factor(tuple(names), codes, column_labels[0].rename(names[0]))
+    for inner, inner_labels in zip(column_codes[1:], column_labels[1:], strict=True):
+        codes = pd.factorize(codes * len(inner_labels) + inner, sort=True)[0]
+    row_of_level = np.empty(codes.max() + 1, int)
+    row_of_level[codes] = np.arange(len(codes))
+    level_codes = [own[row_of_level] for own in column_codes]
+    return Factor(tuple(names), codes, pd.MultiIndex(column_labels, level_codes, names=names))

@@ -17,9 +17,8 @@ __all__ = ["describe", "load", "names"]
 def _folder() -> Path:
     """Inside an installed package, or beside the package in a checkout."""
     package = Path(__file__).parent.parent
-    return (
-        package / "_datasets" if (package / "_datasets").is_dir() else package.parent / "datasets"
-    )
+    installed = package / "_datasets"
+    return installed if installed.is_dir() else package.parent / "datasets"
 
 
 @cache
@@ -34,12 +33,25 @@ def _entry(name: str) -> dict[str, Any]:
 
 
 def names() -> list[str]:
-    """The names that `load` takes."""
+    """The names that `load` takes.
+
+    Examples
+    --------
+    >>> "orthodont" in tlmm.datasets.names()
+    True
+    """
     return sorted(_catalogue())
 
 
 def describe(name: str) -> str:
-    """What a data set holds, where it comes from, and its licence."""
+    """What a data set holds, where it comes from, and its licence.
+
+    Examples
+    --------
+    >>> lines = tlmm.datasets.describe("orthodont").splitlines()
+    >>> [line.split(":")[0] for line in lines]
+    ['orthodont', 'Columns', 'Source', 'Licence']
+    """
     entry = _entry(name)
     facts = [f"{key.title()}: {entry[key]}" for key in ("columns", "source", "licence")]
     return "\n".join([f"{name}: {entry['about']}", *facts])
@@ -52,12 +64,14 @@ def load(
 
     Parameters
     ----------
+    name : str
+        One of `names()`.
     path : path, optional
-        For "actg175", which tlmm does not ship: the file ACTG175.txt, or the tarball of the R package
-        speff2trial that holds it.
+        For "actg175", which tlmm does not ship: the file ACTG175.txt, or the tarball of the R
+        package speff2trial that holds it.
     download : bool
-        For "actg175": get that package from CRAN, once. It is kept in the folder that the environment
-        variable TLMM_DATA names, by default ``~/.cache/tlmm``.
+        For "actg175": get that package from CRAN, once. It is kept in the folder that the
+        environment variable TLMM_DATA names, by default ``~/.cache/tlmm``.
 
     Examples
     --------

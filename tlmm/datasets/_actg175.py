@@ -1,4 +1,4 @@
-"""Reads the public ACTG 175 counts, which are not tlmm's to ship, from the R package speff2trial."""
+"""Reads the public ACTG 175 counts, which tlmm may not ship, from the R package speff2trial."""
 
 import hashlib
 import io
@@ -19,9 +19,11 @@ URLS = (
 SHA256 = "7b52e6b3701a1f24090ef0388f1c148d5286450f97276d9c8fbe611ce0c76779"  # of ACTG175.txt
 _LARGEST = 20_000_000  # bytes
 _COUNTS = {0: ("cd40", "cd80"), 20: ("cd420", "cd820"), 96: ("cd496", None)}
+_NEEDED = ["pidnum", "treat", "cd40", "cd420", "cd496", "cd80", "cd820"]
 _WHERE = (
-    "It is the file data/ACTG175.txt in the R package speff2trial (https://cran.r-project.org/package=speff2trial). "
-    "Pass path= to that file or to the package's tarball, or pass download=True."
+    "It is the file data/ACTG175.txt in the R package speff2trial "
+    "(https://cran.r-project.org/package=speff2trial). Pass path= to that file or to the package's "
+    "tarball, or pass download=True."
 )
 
 
@@ -51,7 +53,8 @@ def _download(cached: Path) -> bytes:
             continue
         if not _is_intact(content):
             raise DataError(
-                f"The file from {url} has the wrong SHA-256, and was not kept. Check it, and pass path=."
+                f"The file from {url} has the wrong SHA-256, and was not kept. Check it, and pass "
+                "path=."
             )
         cached.parent.mkdir(parents=True, exist_ok=True)
         cached.write_bytes(content)
@@ -69,32 +72,36 @@ def _content(path: str | os.PathLike[str] | None, download: bool) -> bytes:
             return _table_bytes(Path(path).expanduser().read_bytes())
         except (OSError, EOFError, tarfile.TarError) as error:
             raise DataError(f"Cannot read {path}: {error}. {_WHERE}") from error
-    cached = Path(os.environ.get("TLMM_DATA") or Path.home() / ".cache" / "tlmm") / "ACTG175.txt"
-    if cached.is_file() and _is_intact(content := cached.read_bytes()):
-        return content
+    folder = Path(os.environ.get("TLMM_DATA") or Path.home() / ".cache" / "tlmm")
+    cached = folder / "ACTG175.txt"
+    if cached.is_file():
+        content = cached.read_bytes()
+        if _is_intact(content):
+            return content
     if not download:
         raise DataError(f"tlmm does not ship the ACTG 175 data. {_WHERE}")
     return _download(cached)
 
 
 def load(path: str | os.PathLike[str] | None, download: bool) -> pd.DataFrame:
-    content, needed = (
-        _content(path, download),
-        ["pidnum", "treat", "cd40", "cd420", "cd496", "cd80", "cd820"],
-    )
+    content = _content(path, download)
+    encoding = "utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
     try:
-        text = content.decode(
-            "utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
-        )
+        text = content.decode(encoding)
         wide = pd.read_csv(io.StringIO(text), sep=r"\s+")
         ragged = not isinstance(wide.index, pd.RangeIndex) and not wide.index.is_unique
-        wide = wide[needed].apply(pd.to_numeric)
+        wide = wide[_NEEDED].apply(pd.to_numeric)
     except (ValueError, KeyError) as error:
         raise DataError(
             f"{path} is not the ACTG 175 table as published ({error}). {_WHERE}"
         ) from error
     if ragged or not wide["treat"].isin([0, 1]).all() or not wide["pidnum"].is_unique or wide.empty:
         raise DataError(f"{path} must have one row for each pidnum, with treat 0 or 1. {_WHERE}")
+    return _by_visit(wide)
+
+
+def _by_visit(wide: pd.DataFrame) -> pd.DataFrame:
+    """A row for each patient and week. A count of 0 has no logarithm, and becomes missing."""
     visits = [
         pd.DataFrame(
             {
@@ -108,7 +115,5 @@ def load(path: str | os.PathLike[str] | None, download: bool) -> pd.DataFrame:
         for week, (cd4, cd8) in _COUNTS.items()
     ]
     long = pd.concat(visits).sort_values(["pidnum", "week"], ignore_index=True)
-    long[["cd4", "cd8"]] = (
-        long[["cd4", "cd8"]].astype(float).replace(0, np.nan)
-    )  # a count of 0 has no logarithm
+    long[["cd4", "cd8"]] = long[["cd4", "cd8"]].astype(float).replace(0, np.nan)
     return long

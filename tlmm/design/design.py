@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from tlmm.covariance.structure import Correlation
-from tlmm.data.columns import Column, Source
+from tlmm.data.columns import Column
 from tlmm.data.factors import Factor, factor_of
+from tlmm.data.source import Source
 from tlmm.design import limits
 from tlmm.design.assembly import assemble, fixed_columns, subjects_of
 from tlmm.design.error_model import error_model, occasions_of, read_weights
@@ -23,7 +24,7 @@ from tlmm.errors import DataError, ModelError, TlmmWarning, listing
 from tlmm.families.options import IndependentT, Normal, tails_of
 from tlmm.families.tails import Tails
 from tlmm.formula.blueprint import Blueprint
-from tlmm.formula.matrices import FUNCTIONS
+from tlmm.formula.functions import FUNCTIONS
 from tlmm.formula.scope import Scope
 from tlmm.linalg.arrays import Array, is_constant_within
 from tlmm.linalg.terms import Grouping

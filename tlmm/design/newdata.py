@@ -9,14 +9,16 @@ import numpy as np
 import pandas as pd
 
 from tlmm.covariance.errors import Occasions
-from tlmm.data.columns import Column, Source
+from tlmm.data.columns import Column
 from tlmm.data.factors import Factor
+from tlmm.data.source import Source
 from tlmm.design.design import Design
 from tlmm.design.error_model import read_weights
 from tlmm.design.random_terms import TermLabels
 from tlmm.design.rows import Rows
 from tlmm.errors import DataError, ModelError, listing, warn
-from tlmm.formula.matrices import Expression, Matrix
+from tlmm.formula.expressions import Expression
+from tlmm.formula.matrices import Matrix
 from tlmm.inference.predict import Targets
 from tlmm.linalg.arrays import Array
 from tlmm.linalg.terms import Grouping, Term

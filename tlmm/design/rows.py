@@ -7,10 +7,11 @@ from itertools import chain
 import numpy as np
 import pandas as pd
 
-from tlmm.data.columns import Column, Source
+from tlmm.data.columns import Column
+from tlmm.data.source import Source
 from tlmm.errors import DataError
 from tlmm.formula.blueprint import Blueprint
-from tlmm.formula.matrices import Expression
+from tlmm.formula.expressions import Expression
 from tlmm.linalg.arrays import Array
 
 

@@ -15,13 +15,41 @@ _DEEPEST = 30
 
 
 class Bar(NamedTuple):
+    """A random term, (effects | groups).
+
+    Attributes
+    ----------
+    effects
+        The text before the bar.
+    columns
+        The columns whose combinations are the groups.
+    independent
+        Whether the bar is double.
+    """
+
     effects: str
-    columns: tuple[str, ...]  # whose combinations are the groups
+    columns: tuple[str, ...]
     independent: bool
 
 
 @dataclass
 class Parsed:
+    """One formula, in pieces that are still text.
+
+    Attributes
+    ----------
+    responses
+        What stands left of the ~.
+    fixed
+        The terms that are none of the following.
+    offsets
+        The argument of each offset().
+    bars
+        The random terms. g/h gives two.
+    smooths
+        The s() terms.
+    """
+
     responses: list[str]
     fixed: str = ""
     offsets: list[str] = field(default_factory=list)
@@ -31,7 +59,19 @@ class Parsed:
 
 @dataclass(frozen=True)
 class Span:
-    """A stretch of a formula. In `blanked`, what lies between quotes is hidden."""
+    """A stretch of a formula.
+
+    Attributes
+    ----------
+    formula
+        The whole text, so that an error can point into it.
+    blanked
+        The same, with what lies between quotes hidden.
+    depth
+        How many brackets are open at each character.
+    start, stop
+        The ends of the stretch.
+    """
 
     formula: str
     blanked: str
@@ -59,10 +99,13 @@ class Span:
 
     def split(self, pattern: str) -> list[tuple[str, "Span"]]:
         """The parts between top-level matches, each with the match before it."""
-        parts, at, before = [], 0, ""
+        parts = []
+        at = 0
+        before = ""
         for match in re.finditer(pattern, self.outline):
             parts.append((before, self.part(at, match.start())))
-            at, before = match.end(), match.group()
+            at = match.end()
+            before = match.group()
         return [*parts, (before, self.part(at, len(self.text)))]
 
     def pieces(self, pattern: str) -> list["Span"]:
@@ -87,12 +130,15 @@ def _pointing(formula: str, position: int, message: str) -> FormulaError:
 
 def _scan(formula: str) -> Span:
     opened: list[int] = []
-    blanked, depth, quote = [], [], ""
+    blanked = []
+    depth = []
+    quote = ""  # the mark that opened the quotation, inside one
     for at, char in enumerate(formula):
-        if quote:
-            char, quote = (char, "") if char == quote else ("_", quote)
-            if not quote:
-                opened.pop()
+        if char == quote:
+            quote = ""
+            opened.pop()
+        elif quote:
+            char = "_"
         elif char in "`'\"":
             quote = char
             opened.append(at)
@@ -129,12 +175,12 @@ def column_name(span: Span) -> str | None:
 def _responses(left: Span) -> list[str]:
     bound = left.call("cbind")
     parts = bound.pieces(",") if bound else left.pieces(r"\+")
+    unclear = r"[-|:,]" if len(parts) == 1 else r"[-|:,*/^]"
     for part in parts:
         if not part.text:
             raise part.error("A response is missing here. Write it before the ~, as in y ~ x.")
-        if not bound and (
-            match := re.search(r"[-|:,]" if len(parts) == 1 else r"[-|:,*/^]", part.outline[1:])
-        ):
+        match = re.search(unclear, part.outline[1:])
+        if match and not bound:
             raise part.error(
                 f"Left of the ~, + separates responses and {match.group()!r} is unclear. "
                 "Put arithmetic inside I(), as in I(y1 - y2) ~ x.",
@@ -145,19 +191,24 @@ def _responses(left: Span) -> list[str]:
 
 def _groupings(span: Span) -> list[tuple[str, ...]]:
     """g/h gives (g,) and (g, h)."""
-    if (inner := span.bracketed() or span.call("factor", "C", "as.factor")) is not None:
+    inner = span.bracketed() or span.call("factor", "C", "as.factor")
+    if inner is not None:
         return _groupings(inner)
-    if len(parts := span.pieces("/")) > 1:
-        found: list[tuple[str, ...]] = []
-        for part in parts:
-            outer = found[-1] if found else ()
-            found += [tuple(dict.fromkeys(outer + inside)) for inside in _groupings(part)]
-        return list(dict.fromkeys(found))
-    if len(parts := span.pieces(":")) > 1 and all(len(_groupings(part)) == 1 for part in parts):
-        return [tuple(dict.fromkeys(name for part in parts for name in _groupings(part)[0]))]
-    if (name := column_name(span)) is None:
+    nested = span.pieces("/")
+    if len(nested) > 1:
+        groupings: list[tuple[str, ...]] = []
+        for part in nested:
+            outer = groupings[-1] if groupings else ()
+            groupings += [tuple(dict.fromkeys(outer + inside)) for inside in _groupings(part)]
+        return list(dict.fromkeys(groupings))
+    combined = span.pieces(":")
+    if len(combined) > 1 and all(len(_groupings(part)) == 1 for part in combined):
+        return [tuple(dict.fromkeys(name for part in combined for name in _groupings(part)[0]))]
+    name = column_name(span)
+    if name is None:
         raise span.error(
-            "After the bar must come a grouping column: g, g:h or g/h. For crossed factors write (1 | g) + (1 | h)."
+            "After the bar must come a grouping column: g, g:h or g/h. For crossed factors write "
+            "(1 | g) + (1 | h)."
         )
     return [(name,)]
 
@@ -191,7 +242,8 @@ def _check_plain(span: Span) -> float:
         count = _check_plain(inner)
     elif span.call("s", "offset") is not None:
         raise span.error(
-            "s() and offset() must be added with + on their own. For a smooth by group use s(x, by=g)."
+            "s() and offset() must be added with + on their own. For a smooth by group use s(x, "
+            "by=g)."
         )
     elif len(parts := span.pieces(r"[-+]")) > 1:
         count = sum(map(_check_plain, parts))
@@ -214,7 +266,8 @@ def _add_terms(parsed: Parsed, right: Span) -> None:
     if (at := right.outline.find("|")) >= 0:
         _check_plain(right.part(at, at + 1))
     for sign, term in right.split(r"(?<![\^*:/])[-+]"):
-        inside, offset = term.bracketed(), term.call("offset")
+        offset = term.call("offset")
+        inside = term.bracketed()
         while inside is not None and inside.bracketed() is not None:
             inside = inside.bracketed()
         is_bar = inside is not None and "|" in inside.outline

@@ -1,4 +1,4 @@
-"""What the names in a formula stand for: columns, tlmm's functions, or the caller's own objects."""
+"""What the names in a formula stand for: columns, tlmm's functions, or the caller's objects."""
 
 import ast
 import builtins
@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from tlmm.data.columns import unknown_column
+from tlmm.data.source import unknown_column
 from tlmm.errors import FormulaError, TlmmError, suggestion
 
 _TOKEN = re.compile(
@@ -26,12 +26,29 @@ FACTOR_CALLS = ("C", "factor", "relevel")
 
 
 class Scope:
-    """Formulaic sees only plain identifiers. Other column names travel under aliases."""
+    """The names that a formula can use, and those that it does.
+
+    Formulaic sees only plain identifiers. Other column names travel under aliases.
+
+    Attributes
+    ----------
+    names, rows
+        The names of the data's columns, and the number of rows.
+    columns
+        The column that each identifier in use stands for.
+    as_factor
+        The identifiers that the formula makes factors of.
+    objects
+        The caller's functions and values that the formula uses.
+    """
 
     def __init__(
         self, names: list[Hashable], rows: int, caller: Mapping[str, Any], provided: Collection[str]
     ) -> None:
-        self.names, self.rows, self._caller, self._provided = names, rows, caller, provided
+        self.names = names
+        self.rows = rows
+        self._caller = caller
+        self._provided = provided
         self.columns: dict[str, Hashable] = {}  # by identifier
         self.as_factor: set[str] = set()
         self._shown: dict[str, str] = {}
@@ -44,34 +61,35 @@ class Scope:
         for alias, known in self._shown.items():
             if known == shown:
                 return alias
-        self._shown[alias := f"_column{len(self._shown)}_"] = shown
+        alias = f"_column{len(self._shown)}_"
+        self._shown[alias] = shown
         self.columns[alias] = name
         return alias
 
     def rewrite(self, text: str, code: bool = False) -> str:
         """Python's spelling of formula text, or with `code` of an expression."""
-        result, brackets = [], [code]
+        result = []
+        in_code = [code]  # for each open bracket, whether it holds code and not terms
         for match in _TOKEN.finditer(text):
             token = match.group()
             if token in "([{":
-                brackets.append(brackets[-1] or token != "(")
+                in_code.append(in_code[-1] or token != "(")
             elif token in ")]}":
-                brackets.pop()
-            elif token == "^" and brackets[-1]:
+                in_code.pop()
+            elif token == "^" and in_code[-1]:
                 token = "**"
             elif token[0] == "`":
                 if token[1:-1] not in self.names:
                     raise unknown_column(token[1:-1], self.names)
-                token = self._alias(token[1:-1], token if brackets[-1] else token[1:-1])
+                token = self._alias(token[1:-1], token if in_code[-1] else token[1:-1])
             elif token.endswith("("):
-                brackets.append(True)
-                token = _R_NAMES.get(name := token[:-1].strip(), name) + "("
-            elif (
-                token in self.names
-                and token[0] not in "0123456789"
-                and not re.match(r"\s*=[^=]", text[match.end() :])
-            ):
-                token = self._alias(token, token)
+                in_code.append(True)
+                function = token[:-1].strip()
+                token = _R_NAMES.get(function, function) + "("
+            elif token in self.names and token[0] not in "0123456789":
+                is_keyword_argument = re.match(r"\s*=[^=]", text[match.end() :])
+                if not is_keyword_argument:
+                    token = self._alias(token, token)
             result.append(_R_NAMES.get(token, token))
         return "".join(result)
 
@@ -103,12 +121,12 @@ class Scope:
             for node in nodes
             if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)
         }
-        called, used = {id(node.func) for node in nodes if isinstance(node, ast.Call)}, []
+        called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
+        used = []
         for node in nodes:
             if isinstance(node, ast.Name) and node.id not in bound:
-                if node.id in self.columns or (
-                    node.id in self.names and node.id not in self._provided
-                ):
+                is_column = node.id in self.names and node.id not in self._provided
+                if is_column or node.id in self.columns:
                     used.append(self.claim(node.id))
                 else:
                     self._capture(node.id, id(node) in called)
@@ -125,10 +143,14 @@ class Scope:
         return list(dict.fromkeys(used))
 
     def _capture(self, name: str, called: bool) -> None:
-        # tlmm's functions win, so that a C or an I left over in a notebook cannot change a formula.
+        """Keep the caller's object of this name, unless the name is tlmm's or Python's."""
         value: Any = self._caller.get(name)
-        own = callable(value) and len(name) > 1 and name not in FACTOR_CALLS
-        if name in self._provided and not (own if called else name in self._caller):
+        if called:
+            # A C or an I left over in a notebook must not change a formula.
+            overrides = callable(value) and len(name) > 1 and name not in FACTOR_CALLS
+        else:
+            overrides = name in self._caller
+        if name in self._provided and not overrides:
             return
         if name not in self._caller:
             if hasattr(builtins, name):
@@ -138,21 +160,21 @@ class Scope:
                     f"There is no function {name!r}. {suggestion(name, self._provided)}"
                 )
             raise unknown_column(name, self.names)
-        per_row = (
+        is_array = (
             isinstance(value, list | np.ndarray)
             or hasattr(value, "columns")
             or hasattr(value, "to_numpy")
         )
-        if per_row and np.shape(value)[:1] == (self.rows,):
+        if is_array and np.shape(value)[:1] == (self.rows,):
             raise FormulaError(
-                f"{name!r} has a value for each row but is not a column of the data, so it cannot follow rows "
-                "that are dropped. Put it in the data, and name the column alone."
+                f"{name!r} has a value for each row but is not a column of the data, so it cannot "
+                "follow rows that are dropped. Put it in the data, and name the column alone."
             )
         self.objects[name] = value
 
     @contextmanager
     def naming_odd_columns(self, formula: Any) -> Iterator[None]:
-        """Where a formula fails and holds a column's name that needs backticks, say that instead."""
+        """Where a formula fails and holds a name that needs backticks, say that instead."""
         try:
             yield
         except TlmmError as error:
@@ -162,9 +184,10 @@ class Scope:
                 for name in self.names
                 if isinstance(name, str) and re.search(r"[^\w.]", name.strip())
             ]
-            if found := [name for name in odd if name in bare]:
+            unquoted = [name for name in odd if name in bare]
+            if unquoted:
                 raise FormulaError(
-                    f"Put the column's name in backticks: `{max(found, key=len)}`."
+                    f"Put the column's name in backticks: `{max(unquoted, key=len)}`."
                 ) from error
             raise
 
@@ -182,15 +205,13 @@ class Scope:
         return self._objects
 
     def __getstate__(self) -> dict[str, Any]:
-        """Functions from a notebook are pickled by value, and loaded only when a prediction needs them."""
+        """A notebook's functions are pickled by value, and loaded only when they are needed."""
         import cloudpickle
 
         objects = self._objects
-        return vars(self) | {
-            "_objects": cloudpickle.dumps(objects)
-            if objects and isinstance(objects, dict)
-            else objects
-        }
+        if objects and isinstance(objects, dict):
+            objects = cloudpickle.dumps(objects)
+        return vars(self) | {"_objects": objects}
 
 
 def _is_huge_power(node: ast.AST) -> bool:

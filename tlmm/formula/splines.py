@@ -15,15 +15,12 @@ def _cubic(x: Array, interior: Array, derivative: int = 0) -> Array:
     """Cubic B-splines on [0, 1], continued as straight lines beyond it: (rows, functions)."""
     from scipy.interpolate import BSpline
 
-    splines = BSpline(
-        np.concatenate([np.zeros(4), interior, np.ones(4)]), np.eye(len(interior) + 4), 3
-    )
+    knots = np.concatenate([np.zeros(4), interior, np.ones(4)])
+    splines = BSpline(knots, np.eye(len(interior) + 4), 3)
     inside = np.clip(x, 0, 1)
-    return (
-        splines(inside, derivative)
-        if derivative
-        else splines(inside) + (x - inside)[:, None] * splines(inside, 1)
-    )
+    if derivative:
+        return splines(inside, derivative)
+    return splines(inside) + (x - inside)[:, None] * splines(inside, 1)
 
 
 def _interior(knots: Any, low: float, high: float) -> Array:
@@ -32,7 +29,8 @@ def _interior(knots: Any, low: float, high: float) -> Array:
         raise FormulaError(f"A spline is limited to {MOST_KNOTS} knots. Use fewer.")
     if not ((knots > low) & (knots < high)).all() or (np.diff(knots) == 0).any():
         raise FormulaError(
-            f"The knots must be distinct and lie between {low:g} and {high:g}. Move them, or use fewer."
+            f"The knots must be distinct and lie between {low:g} and {high:g}. Move them, or use "
+            "fewer."
         )
     return knots
 
@@ -49,31 +47,48 @@ def ns(
     boundary_knots: Sequence[float] | None = None,
     _state: Any = None,
 ) -> dict[int, Array]:
-    """The natural cubic spline basis of R's splines::ns."""
+    """The natural cubic spline basis of R's splines::ns.
+
+    With B the cubic B-splines and D their second derivatives at the two boundary knots, the basis
+    is B N, where the columns of N are an orthonormal basis of the null space of D.
+    """
     x = np.asarray(x, float)
     if not _state:
         low, high = (x.min(), x.max()) if boundary_knots is None else boundary_knots
         if knots is None:
-            check_count("df", df := 1 + intercept if df is None else df, 1 + intercept)
-            knots = list(_quantiles(x[(x >= low) & (x <= high)], df - 1 - intercept))
+            least_df = 1 + intercept
+            if df is None:
+                df = least_df
+            check_count("df", df, least_df)
+            knots = list(_quantiles(x[(x >= low) & (x <= high)], df - least_df))
         elif df is not None:
             raise FormulaError("Give ns() either df or knots, not both.")
-        _state.update(
-            low=low, span=high - low, knots=(_interior(knots, low, high) - low) / (high - low)
-        )
+        span = high - low
+        _state.update(low=low, span=span, knots=(_interior(knots, low, high) - low) / span)
     first = 0 if intercept else 1
     ends = _cubic(np.array([0.0, 1.0]), _state["knots"], 2)[:, first:]
     straight_at_ends = np.linalg.qr(ends.T, mode="complete")[0][:, 2:]
-    basis = (
-        _cubic((x - _state["low"]) / _state["span"], _state["knots"])[:, first:] @ straight_at_ends
-    )
+    scaled = (x - _state["low"]) / _state["span"]
+    basis = _cubic(scaled, _state["knots"])[:, first:] @ straight_at_ends
     return dict(enumerate(basis.T, 1))
 
 
 class PenalisedBasis:
-    """The part of a smooth that is not a straight line, scaled so that its coefficients are independent.
+    """The part of a smooth that is not a straight line, with coefficients that are independent.
 
-    For "osullivan" their sum of squares is the integral of the squared second derivative.
+    "truncated" is the lines max(x - knot, 0). "osullivan" is O'Sullivan's penalised spline: with
+    B the cubic B-splines and U D U' the integral of B'' B''^T, less its two zero eigenvalues, the
+    basis is D^(-1/2) U' B. So the coefficients' sum of squares is the integral of the curve's
+    squared second derivative.
+
+    Attributes
+    ----------
+    low, span
+        The least value of x, and its range.
+    knots
+        The interior knots.
+    transform
+        D^(-1/2) U', or None for "truncated".
     """
 
     def __init__(
@@ -86,27 +101,36 @@ class PenalisedBasis:
                 f"A smooth needs at least 4 distinct values, not {len(distinct)}. Use a factor."
             )
         if knots is None:
-            check_count("k", k := min(35, max(len(distinct) // 4, 2)) if k is None else k)
+            if k is None:
+                k = min(35, max(len(distinct) // 4, 2))
+            check_count("k", k)
             knots = _quantiles(distinct, k)
         elif k is not None or not np.size(knots):
             raise FormulaError("Give s() either k or a list of knots.")
-        self.low, self.span = distinct[0], distinct[-1] - distinct[0]
-        self.knots, self.transform = _interior(knots, distinct[0], distinct[-1]), None
-        if basis == "osullivan":
-            # Second derivatives are linear between knots, so two Gauss points integrate their products exactly.
-            edges = np.concatenate([[0], (self.knots - self.low) / self.span, [1]])
-            widths = np.diff(edges)
-            nodes = (edges[:-1] + widths * (0.5 + np.array([[-0.5], [0.5]]) / np.sqrt(3))).ravel()
-            root = _cubic(nodes, edges[1:-1], 2) * np.sqrt(np.tile(widths, 2) / 2)[:, None]
-            _, values, vectors = np.linalg.svd(root)
-            rank = len(self.knots) + 2
-            self.transform = vectors[:rank] / values[:rank, None] * self.span**1.5
+        self.low = distinct[0]
+        self.span = distinct[-1] - distinct[0]
+        self.knots = _interior(knots, distinct[0], distinct[-1])
+        self.transform = self._osullivan_transform() if basis == "osullivan" else None
+
+    def _scaled(self, x: Array) -> Array:
+        return (x - self.low) / self.span
+
+    def _osullivan_transform(self) -> Array:
+        # Second derivatives are linear between knots, so two Gauss points in each interval
+        # integrate their products exactly.
+        interior = self._scaled(self.knots)
+        edges = np.concatenate([[0], interior, [1]])
+        widths = np.diff(edges)
+        gauss_points = 0.5 + np.array([[-0.5], [0.5]]) / np.sqrt(3)
+        nodes = (edges[:-1] + widths * gauss_points).ravel()
+        weights = np.tile(widths, 2) / 2
+        penalty_root = _cubic(nodes, interior, 2) * np.sqrt(weights)[:, None]
+        _, singular_values, vectors = np.linalg.svd(penalty_root)
+        rank = len(self.knots) + 2
+        return vectors[:rank] / singular_values[:rank, None] * self.span**1.5
 
     def __call__(self, x: Array) -> Array:
         """(functions, rows)."""
         if self.transform is None:
             return np.maximum(x - self.knots[:, None], 0)
-        return (
-            self.transform
-            @ _cubic((x - self.low) / self.span, (self.knots - self.low) / self.span).T
-        )
+        return self.transform @ _cubic(self._scaled(x), self._scaled(self.knots)).T

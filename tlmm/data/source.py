@@ -1,0 +1,111 @@
+"""Reads the columns of any data frame. The caller's data are not touched."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tlmm.data.columns import Column
+from tlmm.data.kinds import classify
+from tlmm.errors import DataError, suggestion
+
+_COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
+
+
+class Source:
+    """A pandas, polars or Arrow frame, or a dict of columns, safe from the caller's later edits.
+
+    Attributes
+    ----------
+    names
+        The columns' names, and those of a pandas index.
+    index
+        The rows' labels.
+    """
+
+    def __init__(self, data: Any) -> None:
+        if isinstance(data, Mapping) or (isinstance(data, np.ndarray) and data.dtype.names):
+            try:
+                data = pd.DataFrame(data)
+            except ValueError as error:
+                raise DataError(
+                    f"The data are not a table ({error}). Give columns of one length."
+                ) from error
+        if isinstance(data, pd.DataFrame):
+            self._frame = data.copy(deep=not _COPY_ON_WRITE)
+            self.index = data.index
+            levels = [name for name in data.index.names if name is not None]
+            self.names = list(dict.fromkeys([*data.columns, *levels]))
+            return
+        import narwhals
+
+        try:
+            frame = narwhals.from_native(data)
+        except TypeError as error:
+            raise DataError(
+                f"The data must be a pandas, polars or Arrow frame, not {type(data).__name__}."
+            ) from error
+        if isinstance(frame, narwhals.LazyFrame):
+            frame = frame.collect()
+        self._frame = frame.clone()
+        self.index = pd.RangeIndex(len(frame))
+        self.names = frame.columns
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Columns of arbitrary objects may not pickle, and no model can use them."""
+        kept = {}
+        for name in self.names:
+            with suppress(DataError, TypeError):
+                column = self.read([name])[name]
+                kept[name] = (
+                    column.values.astype(object) if column.kind == "text" else column.values
+                )
+        return {"_frame": pd.DataFrame(kept), "index": self.index, "names": list(kept)}
+
+    def _from_pandas(self, name: Hashable) -> pd.Series:
+        if name not in self._frame:
+            return pd.Series(self.index.get_level_values(name))
+        column = self._frame[name]
+        if isinstance(column, pd.DataFrame):
+            raise DataError(
+                f"The data have several columns named {name!r}. Rename or drop all but one."
+            )
+        return column
+
+    def _from_narwhals(self, name: Hashable) -> pd.Series:
+        column = self._frame[name]
+        dtype = column.dtype
+        if type(dtype).__name__ == "Enum":
+            return pd.Series(pd.Categorical(column.to_list(), list(dtype.categories), ordered=True))
+        if dtype.is_float() or (dtype.is_integer() and not column.null_count()):
+            return pd.Series(column.to_numpy())
+        return pd.Series(column.to_list(), dtype=object)
+
+    def read(self, names: Iterable[Hashable]) -> dict[Hashable, Column]:
+        series = self._from_pandas if isinstance(self._frame, pd.DataFrame) else self._from_narwhals
+        columns = {}
+        for name in names:
+            if not isinstance(name, Hashable):
+                raise DataError(
+                    f"Give the name of a column, not a {type(name).__name__}. Put the values in "
+                    "the data."
+                )
+            if name not in self.names:
+                raise unknown_column(name, self.names)
+            if name not in columns:
+                columns[name] = classify(name, series(name))
+        return columns
+
+
+def unknown_column(name: Hashable, names: list[Hashable]) -> DataError:
+    if len(names) == 1 and any(mark in str(names[0]) for mark in ";\t,"):
+        return DataError(
+            f"There is no column {name!r}: the data have the single column {names[0]!r}. "
+            "Read the file again with the right sep=."
+        )
+    hint = suggestion(name, names)
+    if hint.startswith("Did") and not hint.split("'")[1].isidentifier():
+        hint += " In a formula, put such a name in backticks."
+    return DataError(f"There is no column {name!r}. {hint}")

@@ -1,0 +1,102 @@
+"""Evaluates the code in a formula, and explains its failures."""
+
+import re
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic.errors import DataMismatchWarning
+from formulaic.utils.stateful_transforms import stateful_eval
+
+from tlmm.errors import DataError, FormulaError, TlmmError
+from tlmm.formula.functions import FUNCTIONS
+from tlmm.formula.scope import Scope
+from tlmm.linalg.arrays import Array
+
+
+def namespace(scope: Scope) -> dict[str, Any]:
+    """What code in a formula can see, besides the columns."""
+    return FUNCTIONS | scope.objects
+
+
+@contextmanager
+def explained(scope: Scope, text: str) -> Iterator[None]:
+    """Turn whatever goes wrong in user code or in formulaic into one of tlmm's errors."""
+    try:
+        with np.errstate(all="ignore"), warnings.catch_warnings():
+            warnings.simplefilter("error", DataMismatchWarning)
+            warnings.simplefilter("ignore", SyntaxWarning)
+            yield
+    except TlmmError:
+        raise
+    except DataMismatchWarning as error:
+        match = re.search(r"\{.*\}", str(error))
+        levels = match.group() if match else ""
+        raise DataError(
+            f"{text!r} meets levels that it was not given or fitted with: {levels}. "
+            "Use only the known levels."
+        ) from None
+    except Exception as error:
+        cause = error.__cause__ or error
+        reason = scope.shown(re.sub(r"\x1b\[[\d;]*m", "", str(cause)))
+        kind = type(cause) if isinstance(cause, TlmmError) else FormulaError
+        raise kind(f"Cannot evaluate {text!r}: {reason}") from error
+
+
+def check_finite(name: str, values: Array) -> None:
+    if np.isfinite(values.sum()):
+        return
+    count = np.count_nonzero(~np.isfinite(values))
+    if count:
+        rows = "1 row" if count == 1 else f"{count} rows"
+        raise DataError(
+            f"{name!r} is infinite or undefined in {rows}, as log(0) or the log of a negative "
+            "number would be. Remove those rows, set them to missing, or change the transform."
+        )
+
+
+class Expression:
+    """One numeric column, such as a response or an offset.
+
+    Attributes
+    ----------
+    name, code
+        As the user wrote it, and in Python's spelling.
+    scope
+        What its names stand for.
+    variables
+        The identifiers of the columns that it uses.
+    state
+        What its transforms learnt from the first rows that they saw.
+    is_stateless
+        Whether a row's value is known not to depend on which other rows are present.
+    """
+
+    def __init__(self, text: str, scope: Scope) -> None:
+        self.scope = scope
+        self.code = scope.rewrite(text, code=True).strip()
+        self.state: dict[str, Any] = {}
+        self.name = text.strip("`") if re.fullmatch(r"`[^`]*`", text) else text
+        self.variables = scope.resolve(self.code)
+        self.is_stateless = self.code in self.variables
+
+    def value(self, frame: Mapping[str, Any]) -> Any:
+        if self.code in self.variables:
+            return frame[self.code]
+        with explained(self.scope, self.name):
+            names = namespace(self.scope) | {name: frame[name] for name in self.variables}
+            return stateful_eval(self.code, names, None, self.state, None)
+
+    def build(self, frame: pd.DataFrame) -> Array:
+        value = self.value(frame)
+        with explained(self.scope, self.name):
+            values = np.asarray(getattr(value, "__wrapped__", value), float)
+        if values.shape != (len(frame),):
+            raise FormulaError(
+                f"{self.name!r} must give one number for each row. Name a column of the data."
+            )
+        check_finite(self.name, values)
+        return values
