@@ -30,13 +30,24 @@ def in_an_empty_folder(tmp_path, monkeypatch):
     pyplot.close("all")
 
 
-def assert_shows(shown, printed, rel=0.0):
-    """The same words, and the same numbers but for one unit in the last digit."""
+def assert_shows(shown, printed, counts=False):
+    """The same words, and the same numbers but for one unit in the last digit.
+
+    With `counts`, whole numbers are iterations, which may vary by 15% with the platform.
+    """
     assert NUMBER.sub("#", shown).split() == NUMBER.sub("#", printed).split()
     for old, new in zip(NUMBER.finditer(shown), NUMBER.finditer(printed), strict=True):
-        assert float(new[0]) == pytest.approx(
-            float(old[0]), rel=rel, abs=1.01 * 10.0 ** -len(old[1] or "")
-        )
+        decimals = len(old[1] or "")
+        slack = 0.15 if counts and not decimals else 0
+        assert float(new[0]) == pytest.approx(float(old[0]), rel=slack, abs=1.01 * 10.0**-decimals)
+
+
+def test_only_counts_have_slack():
+    assert_shows("ecme 100 -183.52", "ecme 110 -183.53", counts=True)
+    with pytest.raises(AssertionError):
+        assert_shows("ecme 100 -183.52", "ecme 100 -183.55", counts=True)
+    with pytest.raises(AssertionError):
+        assert_shows("ecme 100 -183.52", "ecme 110 -183.52")
 
 
 @pytest.mark.filterwarnings("ignore", "error::tlmm.TlmmWarning")
@@ -62,16 +73,18 @@ def test_replication(page, capsys, monkeypatch):
     printed = {
         table.splitlines()[0]: table for table in capsys.readouterr().out.strip().split("\n\n")
     }
-    for shown in "\n".join(re.findall(r"```text\n(.*?)```", page.read_text(), re.DOTALL)).split(
-        "\n\n"
-    ):
+    blocks = re.findall(r"```text\n(.*?)```", page.read_text(), re.DOTALL)
+    for shown in "\n".join(blocks).split("\n\n"):
         title = shown.splitlines()[0]
-        # Counts of iterations and Monte Carlo fits vary a little with the platform.
-        assert_shows(
-            shown,
-            printed[title],
-            rel=0.15 if title.startswith(("Iterations", "REML", "Fits")) else 0,
-        )
+        assert_shows(shown, printed[title], counts="iterations" in shown.lower())
+
+
+def test_the_paths_in_the_architecture_and_the_reference_exist():
+    paths = re.findall(r"`(tlmm(?:\.\w+)+)", (ROOT / "docs/architecture.md").read_text())
+    paths += re.findall(r"^::: (\S+)", (ROOT / "docs/api.md").read_text(), re.MULTILINE)
+    assert paths
+    for path in paths:
+        pkgutil.resolve_name(path)  # it raises if there is no such module or member
 
 
 def test_the_readmes_example(capsys):
@@ -85,9 +98,8 @@ def test_docstrings():
         for found in pkgutil.walk_packages(tlmm.__path__, "tlmm.")
     ]
     results = [doctest.testmod(module, extraglobs={"tlmm": tlmm}) for module in modules]
-    assert sum(result.attempted for result in results) > 10 and not any(
-        result.failed for result in results
-    )
+    assert sum(result.attempted for result in results) > 10
+    assert not any(result.failed for result in results)
 
 
 def test_ci_runs_the_readmes_test_command():

@@ -1,4 +1,4 @@
-"""Any mix of options is refused when the model is built, or matches the dense likelihood and serves every method."""
+"""Any mix of options matches the dense likelihood and serves every method, or is duly refused."""
 
 import pickle
 import warnings
@@ -20,15 +20,14 @@ FAMILIES = [
     tlmm.StudentT(by="arm"),
 ]
 CORRELATIONS = [
-    *(
-        None,
-        None,
-        tlmm.AR(1, time="t"),
-        tlmm.AR(2, time="t"),
-        tlmm.CAR1(time="when"),
-        tlmm.CompoundSymmetry(),
-    ),
-    *(tlmm.Unstructured(time="t"), tlmm.Known(known_matrices(DATA, "unit"))),
+    None,
+    None,
+    tlmm.AR(1, time="t"),
+    tlmm.AR(2, time="t"),
+    tlmm.CAR1(time="when"),
+    tlmm.CompoundSymmetry(),
+    tlmm.Unstructured(time="t"),
+    tlmm.Known(known_matrices(DATA, "unit")),
 ]
 GROUPINGS = [  # the random terms, and the subject
     ({}, "unit"),
@@ -46,7 +45,8 @@ def draw(seed, families=FAMILIES):
     def pick(choices):
         return choices[rng.integers(len(choices))]
 
-    (random, subject), responses = pick(GROUPINGS), pick([("y",), ("y",), ("y", "y2")])
+    random, subject = pick(GROUPINGS)
+    responses = pick([("y",), ("y",), ("y", "y2")])
     options = {
         "correlation": pick(CORRELATIONS),
         "variance_by": pick([None, "arm", "phase"]),
@@ -55,9 +55,8 @@ def draw(seed, families=FAMILIES):
     if not random or (options["correlation"] and "unit" not in random):
         options["groups"] = "unit"
     options = {name: value for name, value in options.items() if value is not None}
-    return Spec(responses, "t + x", random, pick(families), options, subject, "unit"), pick(
-        [False, True]
-    )
+    spec = Spec(responses, "t + x", random, pick(families), options, subject, "unit")
+    return spec, pick([False, True])
 
 
 def check_methods(fit, spec):
@@ -70,19 +69,33 @@ def check_methods(fit, spec):
     assert np.isfinite(fit.predict(DATA[:5], interval="confidence")).to_numpy().all()
     copy = pickle.loads(pickle.dumps(fit))
     assert_allclose(copy.predict(DATA), fit.predict(DATA))
-    if (
-        spec.options.get("correlation") != tlmm.CompoundSymmetry()
-    ):  # with no times, every row given is a new one
+    has_times = spec.options.get("correlation") != tlmm.CompoundSymmetry()
+    if has_times:  # without them, every row given is a new one
         assert_allclose(copy.predict(DATA), fit.fittedvalues, atol=1e-8)
     assert len(fit.anova()) == 2 * len(spec.responses)
 
 
+def refusals(spec):
+    """The messages with which this mix may be refused. With none, it must be fitted."""
+    crossed = "rater" in spec.random
+    unstructured = isinstance(spec.options.get("correlation"), tlmm.Unstructured)
+    messages = []
+    if crossed and len(spec.responses) > 1:
+        messages.append("Several responses need nested grouping factors")
+    if crossed and isinstance(spec.family, tlmm.StudentT):
+        messages.append("With crossed factors there are no independent subjects")
+    if unstructured and spec.options.get("variance_by") == "phase":  # a function of the time
+        messages.append("Unstructured already gives each time its own scale")
+    return messages
+
+
 def built(spec):
-    try:
+    """The model, or None once it has been refused as it should be."""
+    if not refusals(spec):
         return spec.model(DATA)
-    except tlmm.ModelError as error:
-        assert any(word in str(error) for word in ("Use ", "Remove ", "Fit ", "Leave "))
-        return None
+    with pytest.raises(tlmm.ModelError, match="|".join(refusals(spec))):
+        spec.model(DATA)
+    return None
 
 
 @pytest.mark.parametrize("seed", range(80))
@@ -95,7 +108,7 @@ def test_exact_families(seed):
         warnings.filterwarnings("ignore", "groups= adds no")
         fit = model.fit(reml=reml, maxiter=40)
     assert fit.converged != bool(caught)
-    # In so small a sample, Unstructured errors beside random effects may head for a singular matrix.
+    # In so small a sample, Unstructured errors beside random effects may become singular.
     assert fit.converged or (
         spec.random and isinstance(spec.options.get("correlation"), tlmm.Unstructured)
     )
@@ -107,7 +120,7 @@ def test_exact_families(seed):
 
 @pytest.mark.parametrize("seed", range(12))
 def test_independent_t_with_normal_tails(seed):
-    """With both nu infinite it is the normal model, whose dense likelihood the estimate must match."""
+    """With both nu infinite it is the normal model, so it must match the dense likelihood."""
     spec, _ = draw(seed, [tlmm.IndependentT(nu=np.inf)])
     if (model := built(spec)) is None:
         return
@@ -117,4 +130,4 @@ def test_independent_t_with_normal_tails(seed):
 
 
 def test_most_draws_are_fitted():
-    assert sum(built(draw(seed)[0]) is not None for seed in range(80)) > 50
+    assert sum(not refusals(draw(seed)[0]) for seed in range(80)) > 50

@@ -67,11 +67,9 @@ def test_hessian(name):
 def test_expected_information(name):
     """The formulas of Lange, Little and Taylor (1989), appendix B, with dense derivatives of V."""
     _, objective, point = away_from_maximum(name)
-    chart, scales, dense = (
-        objective.chart(point),
-        objective.problem.layout.scales,
-        dense_at(name, point),
-    )
+    chart = objective.chart(point)
+    scales = objective.problem.layout.scales
+    dense = dense_at(name, point)
     slopes = chart.differences(
         lambda step: dense_at(name, chart.move(step)).V,
         np.zeros(chart.size),
@@ -100,10 +98,7 @@ def test_fit_and_what_follows_from_it(name):
     assert_allclose(
         np.ravel(fit.fittedvalues.T), dense.mean + dense.given_observed(dense.G), atol=1e-8
     )
-    if "known" not in name or len(SPECS[name].responses) == 1:
-        assert_allclose(
-            np.ravel(fit.impute().T), dense.mean + dense.given_observed(dense.V), atol=1e-8
-        )
+    assert_allclose(np.ravel(fit.impute().T), dense.mean + dense.given_observed(dense.V), atol=1e-8)
     stated = fit.model.evaluate(
         fit.params, fit.random_scale, fit.error_scale, fit.correlation_params, fit.nu
     )
