@@ -22,4 +22,4 @@ nav:
             coming-from.md]
   - Replications: [examples/pinheiro_liu_wu.md, examples/liu_rubin.md, examples/wang_fan.md, examples/van_dyk.md,
                    examples/staudenmayer_lake_wand.md]
-  - Reference: [mathematics.md, architecture.md, limits.md, performance.md, api.md]
+  - Reference: [mathematics.md, architecture.md, limits.md, performance.md, api.md, bibliography.md]
