@@ -20,7 +20,8 @@ def machine() -> str:
     packages = ", ".join(
         f"{name} {version(name)}" for name in ("numpy", "scipy", "pandas", "formulaic")
     )
-    return f"{os.cpu_count()} {platform.machine()} cores, Python {platform.python_version()}, {packages}"
+    cores = f"{os.cpu_count()} {platform.machine()} cores"
+    return f"{cores}, Python {platform.python_version()}, {packages}"
 
 
 def once(work: Callable[[], Any]) -> tuple[float, Any]:

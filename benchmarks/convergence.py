@@ -1,7 +1,8 @@
 """Does the default fit find the maximum on data that are hard on purpose?
 
-Each fit is compared with the best of ten random starts and of two EM algorithms, and the normal fits that
-lme4 can make with lme4's. Usage: python benchmarks/convergence.py [data sets of each kind] [kind ...]
+Each fit is compared with the best of ten random starts and of two EM algorithms, and the normal
+fits that lme4 can make with lme4's.
+Usage: python benchmarks/convergence.py [data sets of each kind] [kind ...]
 """
 
 import shutil
@@ -154,7 +155,8 @@ def lme4_values(kind: str, seeds: range) -> list[float]:
     code = f"""suppressMessages(library(lme4))
     control <- lmerControl(check.nobs.vs.nRE = "ignore", calc.derivs = FALSE)
     for (part in split(d, d$seed))
-      cat(tryCatch(logLik(lmer({formula}, part, REML = FALSE, control = control)), error = function(e) NA), "\\n")"""
+      cat(tryCatch(logLik(lmer({formula}, part, REML = FALSE, control = control)),
+                   error = function(e) NA), "\\n")"""
     return [line[0] for line in run_r(code, data)]
 
 
@@ -188,7 +190,8 @@ def main() -> None:
     table.loc["all"] = table.sum()
     show(table)
     print(
-        f"{len(found) // 2} data sets; {counts['best'].mean():.2%} of the fits are within 1e-4 of the best."
+        f"{len(found) // 2} data sets; "
+        f"{counts['best'].mean():.2%} of the fits are within 1e-4 of the best."
     )
     print(
         f"Iterations: median {found['iterations'].median():g}, most {found['iterations'].max()}.\n"

@@ -1,7 +1,8 @@
 """The coverage of 95% intervals and the size of the boundary test, on the Orthodont design.
 
-The data are simulated from the normal fit's values, with normal and with t(4) tails. Predictions are of every
-child at 16, two years past the last visit. Usage: python benchmarks/coverage_study.py [replicates]
+The data are simulated from the normal fit's values, with normal and with t(4) tails. Predictions
+are of every child at 16, two years past the last visit.
+Usage: python benchmarks/coverage_study.py [replicates]
 """
 
 import sys

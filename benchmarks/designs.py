@@ -16,7 +16,7 @@ SHARES = (0, 0.05, 0.1, 0.25)
 
 
 def panel(subjects: int, phi: float = 0.0, seed: int = 1) -> pd.DataFrame:
-    """Each subject has 4 to 12 visits near whole times. Effects and AR(1) errors are jointly t with nu = 4."""
+    """Each subject has 4 to 12 visits near whole times. Effects and AR(1) errors are t(4)."""
     rng = np.random.default_rng(seed)
     counts = rng.integers(4, 13, subjects)
     who, visit = np.nonzero(np.arange(12) < counts[:, None])
@@ -56,7 +56,10 @@ def van_dyk(rng: np.random.Generator, variance: float) -> pd.DataFrame:
 def contaminated(
     rng: np.random.Generator, in_effects: float, in_errors: float, factor: float
 ) -> pd.DataFrame:
-    """Pinheiro, Liu and Wu (2001), section 5.2: a share of effects and of errors is multiplied by `factor`."""
+    """Pinheiro, Liu and Wu (2001), section 5.2.
+
+    A share of the effects and of the errors is multiplied by `factor`.
+    """
     who, t = np.repeat(np.arange(27), 4), np.tile([8.0, 10, 12, 14], 27)
     effects = (
         rng.normal(size=(27, 2)) * [2, 0.15] * np.where(rng.random((27, 1)) < in_effects, factor, 1)

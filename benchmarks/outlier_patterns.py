@@ -1,7 +1,8 @@
-"""Pinheiro, Liu and Wu's (2001) section 5.2 study: the t beside the normal under 32 patterns of outliers.
+"""Pinheiro, Liu and Wu's (2001) section 5.2 study: the t and the normal under 32 outlier patterns.
 
-Efficiency is the normal fit's mean squared error over the t's. As in the paper, the t's scales are multiplied
-by (nu + 6) / (nu + 4). Usage: python benchmarks/outlier_patterns.py [replicates]
+Efficiency is the normal fit's mean squared error over the t's. As in the paper, the t's scales
+are multiplied by (nu + 6) / (nu + 4).
+Usage: python benchmarks/outlier_patterns.py [replicates]
 """
 
 import sys

@@ -1,7 +1,7 @@
-"""How time and memory grow with the data, and whether oversized models are refused under a memory cap.
+"""How time and memory grow with the data, and whether oversized models are refused under a cap.
 
-Memory is the peak that tracemalloc sees beyond the data frame, in a run of its own. Usage, on Linux:
-python benchmarks/scaling.py [part ...]
+Memory is the peak that tracemalloc sees beyond the data frame, in a run of its own.
+Usage, on Linux: python benchmarks/scaling.py [part ...]
 """
 
 import resource

@@ -1,7 +1,7 @@
 """Times tlmm beside its peers, from a data frame to estimates and standard errors.
 
-It needs `pip install ".[benchmarks]"`, and R with lme4, nlme and glmmTMB. R must use an optimised BLAS, such as
-OpenBLAS: the reference BLAS makes lme4 four times slower on InstEval.
+It needs `pip install ".[benchmarks]"`, and R with lme4, nlme and glmmTMB. R must use an
+optimised BLAS, such as OpenBLAS: the reference BLAS makes lme4 four times slower on InstEval.
 Usage: python benchmarks/speed.py [part ...]
 """
 
@@ -126,7 +126,8 @@ def bootstrap() -> Iterator[Line]:
 
 def importing() -> Iterator[Line]:
     code = (
-        "import time, numpy, scipy.linalg, scipy.sparse, scipy.special, pandas, formulaic; start = time.perf_counter();"
+        "import time, numpy, scipy.linalg, scipy.sparse, scipy.special, pandas, formulaic;"
+        "start = time.perf_counter();"
         "import tlmm; print(time.perf_counter() - start)"
     )
     compileall.compile_dir(tlmm.__path__[0], quiet=1)  # as an installation does

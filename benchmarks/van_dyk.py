@@ -1,6 +1,7 @@
 """Van Dyk's (2000) section 4 study: REML by five ECME algorithms and the default, on 500 data sets.
 
-Each starts from his start and stops when an iteration gains less than 1e-7, or after `CAP` iterations.
+Each starts from his start and stops when an iteration gains less than 1e-7, or after `CAP`
+iterations.
 Usage: python benchmarks/van_dyk.py [data sets for each error variance]
 """
 

@@ -1,4 +1,4 @@
-"""A slow, dense and obvious likelihood, built from the data frame and a fit's public values alone."""
+"""A slow, dense and obvious likelihood, from the data frame and a fit's public values alone."""
 
 from dataclasses import dataclass, field
 
@@ -12,7 +12,7 @@ import tlmm
 
 @dataclass
 class Spec:
-    """A model, stated so that both tlmm and `Dense` can build it. `random` maps a factor to its effects."""
+    """A model that both tlmm and `Dense` can build. `random` maps a factor to its effects."""
 
     responses: tuple = ("y",)
     fixed: str = "t + x"

@@ -1,4 +1,4 @@
-"""Liu and Rubin (1995), section 8: the creatinine data, and an artificial example with two modes."""
+"""Liu and Rubin (1995), section 8: the creatinine data, and an example with two modes."""
 
 import numpy as np
 import pandas as pd

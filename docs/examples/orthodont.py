@@ -1,4 +1,4 @@
-"""The main model of Pinheiro, Liu and Wu (2001): heavy tails for the boys, and none for the girls."""
+"""Pinheiro, Liu and Wu's (2001) main model: heavy tails for the boys, and none for the girls."""
 
 import tlmm
 

@@ -8,9 +8,8 @@ from matplotlib.figure import Figure
 
 
 def show(title: str, table: pd.DataFrame, decimals: int = 3) -> None:
-    print(
-        f"{title}\n{table.to_string(float_format=lambda value: f'{value:.{decimals}f}', na_rep='')}\n"
-    )
+    text = table.to_string(float_format=lambda value: f"{value:.{decimals}f}", na_rep="")
+    print(f"{title}\n{text}\n")
 
 
 def beside(title: str, figures: Mapping[str, tuple[str, float]]) -> None:

@@ -1,4 +1,7 @@
-"""Staudenmayer, Lake and Wand (2008): robust smoothing. Their data are not public, and these stand in."""
+"""Staudenmayer, Lake and Wand (2008): robust smoothing.
+
+Their data are not public, and these stand in.
+"""
 
 import pandas as pd
 from matplotlib import pyplot

@@ -1,4 +1,7 @@
-"""Van Dyk (2000): five ECME algorithms for REML, and posterior modes, on data drawn from his design (4.1)."""
+"""Van Dyk (2000): five ECME algorithms for REML, and posterior modes.
+
+The data are drawn from his design (4.1).
+"""
 
 import warnings
 

@@ -24,7 +24,7 @@ GRID = np.linspace(-12, 12, 241)
 
 
 def joint(theta, nu_random=np.inf, weights=1.0):
-    """The log density of each subject's data and intercept, over the grid. theta may end with phi."""
+    """The log density of each subject's data and intercept on the grid. theta may end with phi."""
     intercept, slope, log_psi, log_sigma, log_nu, phi = [*theta, 0][:6]
     root = np.sqrt(weights / np.exp(log_sigma)) * np.ones((27, 4))
     errors = ((Y - intercept - slope * T)[None] - GRID[:, None, None]) * root
