@@ -1,5 +1,6 @@
 """Keeps the user's text as text in LaTeX and in Markdown."""
 
+import html
 import re
 import unicodedata
 
@@ -7,26 +8,25 @@ from tlmm.report.numbers import Number
 
 _LATEX = {
     **{char: f"\\{char}" for char in "&%$#_{}"},
-    **{
-        "\\": r"\textbackslash{}",
-        "~": r"\textasciitilde{}",
-        "^": r"\textasciicircum{}",
-        "|": r"\textbar{}",
-    },
-    **{
-        "<": r"\textless{}",
-        ">": r"\textgreater{}",
-        "`": r"\textasciigrave{}",
-        '"': r"\texttt{\char34}",
-    },
-    **{"'": r"\textquotesingle{}", "[": "{[}", "]": "{]}", "*": "{*}", "\n": " ", "\r": " "},
-    **{
-        "\u2264": r"$\leq$",
-        "\u2265": r"$\geq$",
-        "\u2212": "$-$",
-        "\u221e": r"$\infty$",
-        "\u2260": r"$\neq$",
-    },
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "|": r"\textbar{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "`": r"\textasciigrave{}",
+    '"': r"\texttt{\char34}",
+    "'": r"\textquotesingle{}",
+    "[": "{[}",
+    "]": "{]}",
+    "*": "{*}",
+    "\n": " ",
+    "\r": " ",
+    "\u2264": r"$\leq$",
+    "\u2265": r"$\geq$",
+    "\u2212": "$-$",
+    "\u221e": r"$\infty$",
+    "\u2260": r"$\neq$",
 }
 _GREEK_CAPITALS = ("Gamma", "Delta", "Theta", "Lambda", "Xi", "Pi", "Sigma", "Phi", "Psi", "Omega")
 
@@ -44,14 +44,10 @@ def latex(text: str) -> str:
     if isinstance(text, Number):
         text = re.sub(r"e\+?(-?)0*(\d+)", r"\\times10^{\1\2}", text).replace("inf", r"\infty")
         return f"${text}$" if text else ""
-    return re.sub("-(?=-)", "-{}", "".join(map(_latex_char, unicodedata.normalize("NFC", text))))
+    escaped = "".join(map(_latex_char, unicodedata.normalize("NFC", text)))
+    return re.sub("-(?=-)", "-{}", escaped)  # two hyphens would make a dash
 
 
 def markdown(text: str) -> str:
-    text = (
-        re.sub(r"[\r\n]+", " ", text)
-        .replace("&", "&amp;")
-        .replace("<", "&lt;")
-        .replace(">", "&gt;")
-    )
+    text = html.escape(re.sub(r"[\r\n]+", " ", text), quote=False)
     return re.sub(r"([\\`*_|\[\]#$~])", r"\\\1", text)

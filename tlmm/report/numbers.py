@@ -10,16 +10,21 @@ class Number(str):
 
 
 def number(value: float, digits: int = 3) -> Number:
-    """With `digits` decimals, and more where a small value would otherwise keep fewer significant digits."""
+    """With `digits` decimals, or more if a small value needs them for as many significant."""
     if math.isnan(value):
         return Number("")
-    if math.isinf(value) or value == 0:
-        return Number(f"{value + 0.0:g}")
-    significant, size = max(digits, 1), abs(value)
-    if not 1e-4 <= size < 1e7:
-        return Number(f"{value:.{significant - (size < 1)}e}")
-    leading = int(f"{size:.{significant - 1}e}".split("e")[1])
-    return Number(f"{value:.{max(digits, significant - 1 - leading)}f}")
+    if value == 0:
+        return Number("0")
+    if math.isinf(value):
+        return Number(f"{value:g}")
+    significant = max(digits, 1)
+    size = abs(value)
+    if size < 1e-4:
+        return Number(f"{value:.{significant - 1}e}")
+    if size >= 1e7:
+        return Number(f"{value:.{significant}e}")
+    exponent = int(f"{size:.{significant - 1}e}".split("e")[1])
+    return fixed(value, max(digits, significant - 1 - exponent))
 
 
 def fixed(value: float, decimals: int) -> Number:
@@ -28,3 +33,7 @@ def fixed(value: float, decimals: int) -> Number:
 
 def pvalue(value: float) -> Number:
     return Number("<0.0001") if value < 1e-4 else fixed(value, 4)
+
+
+def percent(share: float) -> str:
+    return f"{100 * share:g}%"

@@ -10,7 +10,7 @@ import pandas as pd
 from tlmm.errors import ConvergenceWarning, ModelError, check_count, warn
 from tlmm.inference import boundary
 from tlmm.inference.bootstrap import null_statistics
-from tlmm.results import Results
+from tlmm.results import Results, tails
 from tlmm.results.nesting import check_comparable, nesting
 
 
@@ -104,7 +104,7 @@ def lrt(
     pvalue, method = boundary.tail(statistic, weights), f"chi-square({df})"
     if bootstrap:
         for fit in (smaller, larger):
-            fit._exact("The bootstrap test", "the default p-value")
+            tails.exact(fit._fit.estimate, "The bootstrap test", "the default p-value")
         null = null_statistics(
             smaller._estimate, larger._estimate, places, bootstrap, seed, n_jobs, progress
         )

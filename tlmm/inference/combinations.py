@@ -1,0 +1,57 @@
+"""Linear combinations of the estimated effects, such as L beta."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tlmm.errors import ModelError
+from tlmm.inference import predict
+from tlmm.inference.estimate import Estimate
+from tlmm.likelihood.units import independent_columns, triangle
+from tlmm.linalg.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Combinations:
+    """`contrasts` has a line for each of `values`, in the standardised fixed effects."""
+
+    contrasts: Array
+    values: Array
+
+    def se(self, estimate: Estimate) -> Array:
+        """The root of the diagonal of L Cov(beta) L'."""
+        return np.sqrt((self.contrasts @ estimate.cov_fixed * self.contrasts).sum(axis=1))
+
+    def covariance(self, estimate: Estimate) -> Array:
+        """L Cov(beta) L'."""
+        return self.contrasts @ estimate.cov_fixed @ self.contrasts.T
+
+
+def of_lines(estimate: Estimate, lines: Array) -> Combinations:
+    """L beta, for an L in the user's units."""
+    units = estimate.problem.units
+    return Combinations(lines @ units.fixed, lines @ units.beta(estimate.point.beta))
+
+
+def departures(estimate: Estimate, lines: Array, null: Array) -> Combinations:
+    """L beta - null, without the hypotheses that follow from the others."""
+    every = of_lines(estimate, lines)
+    kept = independent_columns(triangle(every.contrasts))
+    kept_with_null = independent_columns(triangle(np.column_stack([lines, null])))
+    if (kept_with_null & ~kept).any():
+        raise ModelError("The hypotheses contradict each other. Remove one.")
+    return Combinations(every.contrasts[kept], (every.values - null)[kept])
+
+
+def of_targets(estimate: Estimate, targets: predict.Targets) -> tuple[Combinations, Array]:
+    """Standardised predictions, and standard errors that count the smooths' effects too."""
+    prediction = predict.predict(estimate, targets, spread=True)
+    from_fixed = (prediction.contrast * (estimate.cov_fixed @ prediction.contrast)).sum(axis=0)
+    se = np.sqrt(from_fixed + prediction.effects)
+    return Combinations(prediction.contrast.T, prediction.mean), se
+
+
+def user_effects(estimate: Estimate) -> list[Array]:
+    """The mean of each term's random effects given the data, in the user's units."""
+    transforms = estimate.problem.units.random
+    return [transform @ b for transform, b in zip(transforms, estimate.effects, strict=True)]

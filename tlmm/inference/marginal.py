@@ -1,0 +1,48 @@
+"""The law of the responses over the population of subjects."""
+
+import numpy as np
+
+from tlmm.inference.estimate import Estimate
+from tlmm.inference.predict import Targets
+from tlmm.inference.simulate import simulate
+from tlmm.linalg.arrays import Array
+
+
+def marginal_residuals(estimate: Estimate, is_smooth: list[bool]) -> Array:
+    """What the fixed effects and the smooths leave of each value, in the user's units."""
+    problem = estimate.problem
+    residuals = problem.y - estimate.point.beta @ problem.X
+    for smooth, term, effects in zip(is_smooth, problem.terms, estimate.effects, strict=True):
+        if smooth:
+            residuals = residuals - term.expand(effects)
+    return residuals / problem.multiplier
+
+
+def draw_residuals(
+    estimate: Estimate, is_smooth: list[bool], count: int, rng: np.random.Generator
+) -> list[Array]:
+    """Draws of `marginal_residuals` from the fitted model: new effects, weights and errors."""
+    problem = estimate.problem
+    scales = tuple(
+        scale._replace(roots=0 * scale.roots) if smooth else scale
+        for smooth, scale in zip(is_smooth, estimate.point.scales, strict=True)
+    )
+    point = estimate.point.but(beta=0 * estimate.point.beta, scales=scales)
+    whitening = problem.whitening(point.errors)
+    return [simulate(problem, point, whitening, rng) / problem.multiplier for _ in range(count)]
+
+
+def response_correlations(estimate: Estimate, targets: Targets) -> Array:
+    """For each occasion, the correlation matrix of Z Psi Z' + Sigma over its responses."""
+    errors = estimate.problem.errors
+    r = errors.n_responses
+    cells = targets.occasions.cell.reshape(-1, r)
+    times = targets.occasions.time.reshape(-1, r)
+    scale = errors.matrices(estimate.point.errors, cells, times)
+    scale = scale / targets.root_weight[::r, None, None] ** 2
+    for term, psi in zip(targets.strangers, estimate.point.scales, strict=True):
+        assert term is not None
+        loadings = term.times(psi.factor).Z.reshape(term.width, -1, r)
+        scale = scale + np.einsum("qnj,qnk->njk", loadings, loadings)
+    diagonal = np.diagonal(scale, axis1=1, axis2=2)
+    return scale / np.sqrt(diagonal[:, :, None] * diagonal[:, None, :])

@@ -1,0 +1,181 @@
+"""What the plots are drawn from."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import pandas as pd
+
+from tlmm.linalg.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    """The subjects, or the rows where those are what is diagnosed. Each array has one entry each.
+
+    Attributes
+    ----------
+    kind
+        What they are, for an axis.
+    n_values, n_effects
+        The dimensions of a unit's responses and of its random effects.
+    distance, distance_random, distance_error
+        The squared Mahalanobis distance and its two parts.
+    tau, tau_lower, tau_upper
+        The weight, and its 95% interval.
+    pvalue, smallest_pvalue
+        That of the distance, and the least of those of the distance and its parts.
+    """
+
+    kind: str
+    names: pd.Index
+    n_values: Array
+    n_effects: int
+    distance: Array
+    distance_random: Array
+    distance_error: Array
+    tau: Array
+    tau_lower: Array
+    tau_upper: Array
+    pvalue: Array
+    smallest_pvalue: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Observations:
+    """The observed values of one response. `unit` is the place of each one's among `units`."""
+
+    response: str
+    observed: Array
+    fitted: Array
+    residual: Array
+    unit: Array
+    units: Units
+
+
+@dataclass(frozen=True, eq=False)
+class Positions:
+    """A column of the data at some `Observations`. A factor has codes, and `ticks` for them."""
+
+    name: Hashable
+    values: Array
+    ticks: list[Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Trajectories:
+    """Observations with the same `line` are joined, in the order of `x`."""
+
+    observations: Observations
+    x: Positions
+    line: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Effects:
+    """One random effect at each level, with half its 95% interval and how far out it lies."""
+
+    title: str
+    levels: pd.Index
+    values: Array
+    half_width: Array
+    pvalue: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Correlogram:
+    """The autocorrelation at each lag, and its mean and standard deviation under the fit."""
+
+    lag_name: str
+    lags: Array
+    correlation: Array
+    expected: Array
+    sd: Array
+
+
+@dataclass(frozen=True, eq=False)
+class NuProfile:
+    """The log-likelihood by nu for each parameter, and that of the fit itself."""
+
+    curves: dict[str, pd.Series]
+    llf: float
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """The objective at each iteration. It `climbs` to its maximum unless it is a noisy trace."""
+
+    algorithm: str
+    objective: Array
+    climbs: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Band:
+    """A curve with pointwise limits. `label` is None for the only curve of a plot."""
+
+    label: str | None
+    x: Array
+    estimate: Array
+    lower: Array
+    upper: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Smooth:
+    """A smooth's curves, and the data behind them."""
+
+    response: str
+    bands: list[Band]
+    observations: Observations
+    x: Positions
+
+
+@dataclass(frozen=True, eq=False)
+class ShiftedEstimate:
+    """One parameter's estimates, indexed by the shift in an observation."""
+
+    parameter: str
+    normal: pd.Series
+    robust: pd.Series
+
+
+class PlotSource(Protocol):
+    """Makes each record when a plot asks for it. None stands for the model's first or usual."""
+
+    @property
+    def has_weights(self) -> bool:
+        """Whether the weights can differ from 1."""
+
+    def units(self) -> Units: ...
+
+    def observations(self, response: str | None, kind: str = "normalised") -> Observations: ...
+
+    def trajectories(self, x: Hashable | None, response: str | None) -> Trajectories: ...
+
+    def effects(self, term: str | None, column: str | None) -> Effects: ...
+
+    def reference_nu(self, of_effects: bool) -> float:
+        """That of the t to set the effects or the residuals against: infinite for the normal."""
+
+    def correlogram(
+        self, time: Hashable | None, lags: int, response: str | None
+    ) -> Correlogram: ...
+
+    def nu_profile(self, nu: Sequence[float] | None) -> NuProfile: ...
+
+    def history(self) -> History: ...
+
+    def smooth(self, variable: str | None, alpha: float) -> Smooth: ...
+
+    def marginal_correlation(self, time: Hashable | None, at: Any) -> pd.DataFrame:
+        """A column for each pair of responses."""
+
+    def contamination(
+        self,
+        row: Hashable,
+        shifts: Sequence[float] | None,
+        response: str | None,
+        parameter: str | None,
+    ) -> list[ShiftedEstimate]:
+        """For one parameter, or for each fixed effect."""

@@ -1,0 +1,117 @@
+"""What a summary or a table of fits is made from. A number that is not known is NaN."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Coefficient:
+    """A fixed effect, with its test and its interval."""
+
+    name: str
+    estimate: float
+    se: float
+    df: float
+    statistic: float
+    pvalue: float
+    lower: float
+    upper: float
+
+
+@dataclass(frozen=True)
+class Component:
+    """A parameter other than a fixed effect.
+
+    Attributes
+    ----------
+    root
+        The square root of a scale on the diagonal.
+    correlation
+        For an entry off the diagonal.
+    status
+        Why there is no standard error, or "".
+    is_scale
+        False for the parameters of a correlation structure or of a family.
+    """
+
+    name: str
+    estimate: float
+    se: float
+    root: float
+    correlation: float
+    status: str
+    is_scale: bool
+
+
+@dataclass(frozen=True)
+class Criteria:
+    """The likelihood and the counts. `criterion` is what was maximised, such as "REML"."""
+
+    criterion: str
+    is_restricted: bool
+    llf: float
+    llf_error: float
+    aic: float
+    bic: float
+    n_params: int
+    n_observations: int
+    n_groups: int
+
+
+@dataclass(frozen=True)
+class Description:
+    """The model and its data.
+
+    Attributes
+    ----------
+    groups, errors
+        The grouping factors and the errors' structure, in words.
+    n_rows
+        Given only for several responses, where it differs from the number of observations.
+    n_dropped
+        The rows left out for missing values.
+    """
+
+    title: str
+    formula: str
+    groups: str
+    errors: str
+    n_rows: int | None
+    n_dropped: int
+
+
+@dataclass(frozen=True)
+class Summary:
+    """One fit in full. `has_df` tells t tests from z tests; intervals have level 1 - `alpha`."""
+
+    description: Description
+    criteria: Criteria
+    coefficients: list[Coefficient]
+    components: list[Component]
+    alpha: float
+    has_df: bool
+    scales_are_variances: bool
+    notes: list[str]
+    warnings: list[str]
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A parameter in a table of fits. `status` says why it has no `se` and no `interval`."""
+
+    estimate: float
+    se: float
+    interval: tuple[float, float] | None
+    status: str
+
+
+@dataclass(frozen=True)
+class Column:
+    """One fit in a table of fits, with its parameters by name."""
+
+    heading: str
+    fixed_effects: dict[str, Entry]
+    scales: dict[str, Entry]
+    other_parameters: dict[str, Entry]
+    criteria: Criteria
+    scales_are_variances: bool
+    warnings: list[str]

@@ -1,0 +1,66 @@
+"""The likelihood, the information criteria, and the record of the search."""
+
+import numpy as np
+import pandas as pd
+
+from tlmm.errors import warn
+from tlmm.likelihood.values import parameters
+from tlmm.results import labels, tails
+from tlmm.results.fit import Fit
+
+
+def llf(fit: Fit) -> float:
+    if np.isnan(fit.estimate.llf):
+        warn(
+            "The log-likelihood cannot be estimated well: there are too many dependent random "
+            "effects for importance sampling. The estimates and their standard errors do not "
+            "depend on it."
+        )
+    return fit.estimate.llf
+
+
+def monte_carlo_error(fit: Fit) -> pd.Series:
+    return pd.Series(tails.monte_carlo_error(fit.estimate, len(fit.names)), fit.names)[fit.free]
+
+
+def n_groups(fit: Fit) -> int:
+    if fit.problem.nested:
+        return fit.problem.n_subjects
+    sizes = [len(term.factor) for term in fit.design.terms if term.factor]
+    return max(sizes, default=len(fit.design.rows))
+
+
+def aic(fit: Fit) -> float:
+    """2 k - 2 llf, for k parameters (Akaike, 1974)."""
+    return 2 * fit.problem.layout.size - 2 * llf(fit)
+
+
+def bic(fit: Fit, sample_size: int) -> float:
+    """k log(n) - 2 llf, for k parameters (Schwarz, 1978)."""
+    return float(np.log(sample_size) * fit.problem.layout.size - 2 * llf(fit))
+
+
+def criterion(fit: Fit) -> str:
+    """What the fit maximised."""
+    if not fit.is_fitted:
+        return "stated values"
+    if fit.prior is not None:
+        return "posterior mode"
+    if not fit.reml:
+        return "ML"
+    return "REML" if tails.is_normal(fit.estimate) else "Cox-Reid REML"
+
+
+def singular(fit: Fit) -> bool:
+    return any(fit.singular_terms) or fit.problem.errors_are_singular(fit.point.errors)
+
+
+def history(fit: Fit) -> pd.Series:
+    return pd.Series(fit.estimate.run.history, name="objective").rename_axis("iteration")
+
+
+def modes(fit: Fit) -> pd.DataFrame:
+    maxima = fit.estimate.run.modes
+    heights = pd.DataFrame([mode[:2] for mode in maxima], columns=["objective", "n_starts"])
+    lines = np.array([parameters(fit.problem, point) for _, _, point in maxima])
+    return pd.concat([heights, labels.by_parameter(fit, lines.reshape(-1, len(fit.names)))], axis=1)

@@ -1,0 +1,37 @@
+"""The random effects given the data."""
+
+import pandas as pd
+
+from tlmm.errors import ModelError
+from tlmm.inference import effects
+from tlmm.inference.combinations import user_effects
+from tlmm.results import labels, tails
+from tlmm.results.fit import Fit
+
+_LARGEST_JOINT = 3000
+
+
+def random_effects(fit: Fit) -> dict[str, pd.DataFrame]:
+    return labels.by_level(fit, user_effects(fit.estimate))
+
+
+def random_effects_se(fit: Fit) -> dict[str, pd.DataFrame]:
+    return labels.by_level(fit, effects.roots(fit.estimate))
+
+
+def random_weights(fit: Fit) -> dict[str, pd.DataFrame]:
+    return labels.by_level(fit, tails.effect_weights(fit.estimate))
+
+
+def cov_effects(fit: Fit) -> pd.DataFrame:
+    count = sum(term.width * term.n_levels for term in fit.problem.terms)
+    if count > _LARGEST_JOINT:
+        raise ModelError(
+            f"There are {count:,} random effects, and cov_effects() is limited to "
+            f"{_LARGEST_JOINT:,}. Use random_effects_se, or predict(interval='confidence')."
+        )
+    names = list(fit.design.fixed_names)
+    for label, term in zip(fit.design.terms, fit.problem.terms, strict=True):
+        levels = label.factor.labels if label.factor else range(term.n_levels)
+        names += [f"{label.name}[{level}]:{column}" for column in label.columns for level in levels]
+    return pd.DataFrame(effects.joint_covariance(fit.estimate), names, names)

@@ -1,0 +1,134 @@
+"""The record that every function of `results` works on."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from tlmm.design.design import Design
+from tlmm.design.stated import component_names
+from tlmm.errors import ModelError
+from tlmm.families.options import AnyFamily
+from tlmm.inference import singularity
+from tlmm.inference.estimate import Estimate
+from tlmm.inference.satterthwaite import Satterthwaite
+from tlmm.likelihood.point import Point
+from tlmm.likelihood.priors import Prior
+from tlmm.likelihood.problem import Problem
+from tlmm.likelihood.values import Component, Values, component_kinds, to_values
+from tlmm.linalg.arrays import Array
+from tlmm.results import tails
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """An estimate with its labels.
+
+    Attributes
+    ----------
+    design
+        The rows, the terms and their names.
+    estimate
+        The numbers, in the problem's standardised units.
+    df_method
+        "satterthwaite" or "normal".
+    formula, family, prior
+        As the user gave them.
+    """
+
+    design: Design
+    estimate: Estimate
+    df_method: str
+    formula: str | Sequence[str]
+    family: AnyFamily
+    prior: Prior | None
+
+    @property
+    def problem(self) -> Problem:
+        return self.design.problem
+
+    @property
+    def point(self) -> Point:
+        return self.estimate.point
+
+    @cached_property
+    def values(self) -> Values:
+        """The parameters in the user's units."""
+        return to_values(self.problem, self.point)
+
+    @property
+    def n_fixed(self) -> int:
+        return len(self.design.fixed_names)
+
+    @cached_property
+    def names(self) -> pd.Index:
+        """Of the fixed effects and then of every component, reported or not."""
+        return pd.Index(self.design.fixed_names + component_names(self.design))
+
+    @property
+    def component_names(self) -> pd.Index:
+        return self.names[self.n_fixed :]
+
+    @cached_property
+    def free(self) -> Array:
+        """Which of `names` are estimated."""
+        free = np.ones(len(self.names), bool)
+        free[tails.shape_places(self.estimate)] = self.problem.tails.free
+        return free
+
+    @cached_property
+    def kinds(self) -> list[Component]:
+        """What each component is. A component is a parameter other than a fixed effect."""
+        return component_kinds(self.problem)
+
+    @cached_property
+    def components(self) -> Array:
+        """The value of each of `kinds`, with 1/nu for nu."""
+        return singularity.rounded_components(self.problem, self.point)
+
+    @property
+    def component_se(self) -> Array:
+        """The standard errors of `components`: zero where there is none."""
+        return np.sqrt(np.abs(np.diag(self.estimate.cov_components)))
+
+    @property
+    def singular_terms(self) -> list[bool]:
+        return singularity.singular_terms(self.problem, self.point)
+
+    @property
+    def is_fitted(self) -> bool:
+        """False for results at stated values."""
+        return bool(self.estimate.run.algorithm)
+
+    @property
+    def converged(self) -> bool:
+        return self.is_fitted and self.estimate.run.converged
+
+    @property
+    def reml(self) -> bool:
+        return tails.is_restricted(self.estimate) and self.prior is None
+
+    @cached_property
+    def satterthwaite(self) -> Satterthwaite:
+        exact = tails.exact(self.estimate, "Satterthwaite's method", "df_method='normal'")
+        return Satterthwaite(exact)
+
+    def df(self, contrasts: Array) -> Array:
+        """The degrees of freedom of each combination of the standardised fixed effects."""
+        if self.df_method == "normal":
+            return np.full(len(contrasts), np.inf)
+        return self.satterthwaite.df(contrasts)
+
+    def joint_df(self, contrasts: Array) -> float:
+        """The denominator's degrees of freedom in an F test of all the combinations."""
+        if self.df_method == "normal":
+            return np.inf
+        return self.satterthwaite.joint_df(contrasts)
+
+    def need_fit(self, what: str) -> None:
+        if not self.is_fitted:
+            raise ModelError(
+                f"{what} needs a fit, but these results are at stated values. Use Model.fit()."
+            )

@@ -1,0 +1,100 @@
+"""Fitted values, predictions for new rows, and the curves of smooths."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tlmm.design import newdata as new
+from tlmm.design.grids import reference_grid
+from tlmm.design.rows import Rows
+from tlmm.errors import ModelError, check_alpha, check_choice, suggestion
+from tlmm.inference import predict as prediction
+from tlmm.results import labels
+from tlmm.results.fit import Fit
+from tlmm.results.rows import residuals
+
+
+def _means(fit: Fit, rows: Rows, needs: new.Needs, quiet: bool = False) -> pd.Series | pd.DataFrame:
+    targets = new.encode(fit.design, rows, needs)
+    standardised = prediction.predict(fit.estimate, targets, spread=False).mean
+    mean = (targets.base + targets.unit * standardised) * new.estimable(targets, quiet)
+    return labels.by_response(fit, mean.reshape(len(rows), -1), rows.index)
+
+
+def _intervals(fit: Fit, rows: Rows, needs: new.Needs, alpha: float) -> pd.DataFrame:
+    targets = new.encode(fit.design, rows, needs)
+    unit = targets.unit * new.estimable(targets)
+    standardised = prediction.interval(fit.estimate, targets, needs.errors, alpha, fit.df)
+    mean, se, half_width = unit * np.array(standardised)
+    mean = mean + targets.base
+    table = np.column_stack([mean, se, mean - half_width, mean + half_width])
+    columns = pd.Index(["estimate", "se", "lower", "upper"])
+    if len(fit.design.responses) > 1:
+        columns = pd.MultiIndex.from_product([fit.design.responses, columns])
+    return pd.DataFrame(table.reshape(len(rows), -1), rows.index, columns)
+
+
+def fitted_values(fit: Fit) -> pd.Series | pd.DataFrame:
+    design = fit.design
+    observed = labels.by_response(fit, design.y.T, design.rows.index)
+    fitted = observed - residuals(fit, "conditional").to_numpy()
+    has_gaps = len(design.response) < design.y.size
+    if has_gaps:
+        predicted = _means(fit, design.rows, new.Needs(subjects=True), quiet=True)
+        fitted = fitted.where(observed.notna(), predicted.to_numpy())
+    return fitted
+
+
+def predict(
+    fit: Fit, newdata: Any, level: str, interval: str | None, alpha: float, new_subjects: bool
+) -> pd.Series | pd.DataFrame:
+    check_choice("level", level, ("subject", "population"))
+    check_choice("interval", interval, (None, "confidence", "prediction"))
+    check_alpha(alpha)
+    design = fit.design
+    for_subjects = level == "subject"
+    if newdata is None and interval is None and for_subjects:
+        return fitted_values(fit)
+
+    has_times = design.clock is not None and design.clock.kind != "rows"
+    forecast = for_subjects and newdata is not None and has_times
+    needs = new.Needs(for_subjects, interval == "prediction", forecast, new_subjects)
+    if newdata is None:
+        all_rows = design.rows
+        complete = np.ones(len(all_rows), bool)
+    else:
+        all_rows, complete = new.read_rows(design, newdata, needs)
+    rows = all_rows.where(complete)
+    table = _means(fit, rows, needs) if interval is None else _intervals(fit, rows, needs, alpha)
+    # By position, since the caller's labels may repeat.
+    table = table.set_axis(np.flatnonzero(complete)).reindex(range(len(complete)))
+    return table.set_axis(all_rows.index)
+
+
+def smooth(
+    fit: Fit, variable: str, at: Mapping[Hashable, Any] | Sequence[float] | None, alpha: float
+) -> pd.DataFrame:
+    design = fit.design
+    column_of = design.blueprint.scope.columns
+    smooths = {
+        column_of[name]: (name, term)
+        for term in design.blueprint.smooths
+        for name in term.x.variables
+    }
+    if variable not in smooths:
+        hint = suggestion(variable, smooths) if smooths else f"Add s({variable}) to the formula."
+        raise ModelError(f"The model has no smooth of {variable!r}. {hint}")
+    name, term = smooths[variable]
+
+    given: dict[Hashable, Any] = {}
+    if isinstance(at, Mapping):
+        given.update(at)
+    elif at is not None:
+        given[variable] = at
+    given.setdefault(variable, np.linspace(design.frame[name].min(), design.frame[name].max(), 101))
+    varying = [column_of[own] for own in term.variables[::-1]] + list(given)
+    grid = reference_grid(design, design.blueprint.population_variables, given, varying)
+    curve = predict(fit, grid, "population", "confidence", alpha, new_subjects=False)
+    return pd.concat([grid, curve], axis=1)

@@ -1,0 +1,836 @@
+"""The public face of a fit. Each member hands its `Fit` to a function of this folder."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from tlmm.design.design import Design
+from tlmm.inference.estimate import Estimate
+from tlmm.likelihood.problem import Problem
+from tlmm.report.document import Report
+from tlmm.results import (
+    checks,
+    criteria,
+    effects,
+    fixed,
+    intervals,
+    means,
+    predictions,
+    responses,
+    rows,
+    summary,
+    tails,
+    variances,
+    wording,
+)
+from tlmm.results import hypotheses as tests
+from tlmm.results import scales as scale_results
+from tlmm.results.fit import Fit
+from tlmm.results.hypotheses import WaldTest
+from tlmm.results.intervals import Bootstrap
+from tlmm.results.plot_source import FitPlotSource
+from tlmm.results.responses import ScoreTest
+
+if TYPE_CHECKING:
+    from tlmm.report.plots import Plots
+
+
+class Results:
+    """A fitted model, from `tlmm.fit`, `Model.fit` or `Model.evaluate`.
+
+    Pickling passes it between processes that run the same version of tlmm. It is not a format for
+    storage.
+
+    Examples
+    --------
+    >>> fit = tlmm.fit("distance ~ age + (1 | Subject)", tlmm.datasets.load("orthodont"))
+    >>> fit.params.round(1).to_dict()
+    {'Intercept': 17.3, 'age': 0.6}
+    """
+
+    def __init__(self, model: Any, design: Design, estimate: Estimate, df_method: str) -> None:
+        self.model = model
+        self._fit = Fit(design, estimate, df_method, model.formula, model.family, model.prior)
+
+    def __repr__(self) -> str:
+        return wording.one_line(self._fit)
+
+    # Reports
+
+    def summary(self, alpha: float = 0.05, digits: int = 3) -> Report:
+        """A summary to print or to show, with `as_text`, `as_html`, `as_latex` and `as_markdown`.
+
+        Small values get more than `digits` decimals, so that they keep that many significant
+        digits.
+
+        Examples
+        --------
+        >>> fit = tlmm.fit("distance ~ age + (1 | Subject)", tlmm.datasets.load("orthodont"))
+        >>> fit.summary().title
+        'Linear mixed model with the multivariate t, fitted by ML'
+        """
+        return summary.summary(self._fit, alpha, digits)
+
+    @property
+    def plot(self) -> "Plots":
+        """The plots: ``fit.plot()`` draws four, ``fit.plot.distances()`` and the like one each."""
+        from tlmm.report.plots import Plots
+
+        return Plots(FitPlotSource(self._fit))
+
+    # The fixed effects
+
+    @property
+    def params(self) -> pd.Series:
+        """The fixed effects."""
+        return fixed.params(self._fit)
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors of the fixed effects."""
+        return fixed.bse(self._fit)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """The fixed effects over their standard errors."""
+        return self.params / self.bse
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values for the fixed effects."""
+        return self.tidy()["pvalue"].rename(None)
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance of the fixed effects.
+
+        Examples
+        --------
+        >>> fit = tlmm.fit("distance ~ age + (1 | Subject)", tlmm.datasets.load("orthodont"))
+        >>> fit.cov_params().round(3)
+                   Intercept    age
+        Intercept      0.474 -0.028
+        age           -0.028  0.003
+        """
+        return fixed.cov_params(self._fit)
+
+    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The fixed effects: ``estimate, se, df, statistic, pvalue, lower, upper``.
+
+        Examples
+        --------
+        >>> fit = tlmm.fit("distance ~ age + (1 | Subject)", tlmm.datasets.load("orthodont"))
+        >>> fit.tidy()[["estimate", "se"]].round(2)
+                   estimate    se
+        Intercept     17.29  0.69
+        age            0.60  0.05
+        """
+        return fixed.tidy(self._fit, alpha)
+
+    # Scales and other parameters
+
+    @property
+    def nu(self) -> float | pd.Series:
+        """The degrees of freedom: a float, or a Series by level.
+
+        It is exactly ``inf`` where the maximum is there.
+        """
+        return scale_results.nu(self._fit)
+
+    @property
+    def nu_random(self) -> float | pd.Series:
+        """The random effects' degrees of freedom: the same as `nu` but for `IndependentT`."""
+        return scale_results.nu_random(self._fit)
+
+    @property
+    def random_scale(self) -> dict[str, pd.DataFrame]:
+        """The scale matrix of each random term.
+
+        For the t, the covariance is nu / (nu - 2) times this.
+        """
+        return scale_results.random_scale(self._fit)
+
+    @property
+    def error_scale(self) -> float | pd.Series | pd.DataFrame:
+        """The errors' scale, in squared units.
+
+        It is a float, a Series by level, or a DataFrame by response.
+
+        With several responses and `variance_by`, the DataFrame's rows run over levels and
+        responses.
+        """
+        return scale_results.error_scale(self._fit)
+
+    @property
+    def correlation_params(self) -> pd.Series:
+        """The parameters of the errors' correlation structure."""
+        return scale_results.correlation_params(self._fit)
+
+    def variance_components(self) -> pd.DataFrame:
+        """Every parameter but the fixed effects.
+
+        The columns are `estimate`, `se`, `root` (the square root of a scale), `correlation` (for an
+        entry off the diagonal) and `status`, which says why a standard error is missing.
+
+        Examples
+        --------
+        >>> fit = tlmm.fit("distance ~ age + (1 | Subject)", tlmm.datasets.load("orthodont"))
+        >>> fit.variance_components()[["estimate", "se"]].round(1)
+                            estimate   se
+        Subject[Intercept]       3.5  1.3
+        error                    1.1  0.3
+        nu                       5.1  2.5
+        """
+        return scale_results.variance_components(self._fit)
+
+    def variances(self) -> pd.DataFrame:
+        """The variances and covariances that the scales imply, nu / (nu - 2) times each.
+
+        There is a column for each nu group. An entry is infinite for a nu of 2 or less, and NaN for
+        an error level that does not occur in that group.
+
+        Examples
+        --------
+        >>> fit = tlmm.fit("distance ~ age + (1 | Subject)", tlmm.datasets.load("orthodont"))
+        >>> fit.variances().round(1)
+                            variance
+        Subject[Intercept]       5.7
+        error                    1.8
+        """
+        return variances.variances(self._fit)
+
+    def r_squared(self, scales: bool = False) -> pd.Series | pd.DataFrame:
+        """Nakagawa's marginal and conditional R-squared, with Johnson's extension to random slopes.
+
+        With f the variance of the population predictions, r the mean over rows of the random
+        effects' variance and e that of the errors, marginal = f / (f + r + e) and conditional = (f
+        + r) / (f + r + e). Smooths count towards f. With `scales`, r and e leave out the t's factor
+        nu / (nu - 2).
+
+        Examples
+        --------
+        >>> fit = tlmm.fit("distance ~ age + (1 | Subject)", tlmm.datasets.load("orthodont"))
+        >>> fit.r_squared().round(2).to_dict()
+        {'marginal': 0.19, 'conditional': 0.8}
+        """
+        return variances.r_squared(self._fit, scales)
+
+    def icc(self, scales: bool = False) -> pd.Series | pd.DataFrame:
+        """The adjusted intraclass correlation of each grouping factor.
+
+        It is the factor's share of r + e, as in `r_squared`.
+
+        Examples
+        --------
+        >>> fit = tlmm.fit("distance ~ age + (1 | Subject)", tlmm.datasets.load("orthodont"))
+        >>> fit.icc().round(2).to_dict()
+        {'Subject': 0.76}
+        """
+        return variances.icc(self._fit, scales)
+
+    # Criteria and counts
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood with every constant, or with `reml` the restricted one.
+
+        With a prior it is the log-likelihood at the mode. For `IndependentT` it is estimated when
+        first asked for, and is NaN if that cannot be done well.
+        """
+        return criteria.llf(self._fit)
+
+    @property
+    def llf_error(self) -> float:
+        """The Monte Carlo standard error of `llf`: zero for all but `IndependentT`."""
+        return tails.llf_error(self._fit.estimate)
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion."""
+        return criteria.aic(self._fit)
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, counting observations as R does."""
+        return criteria.bic(self._fit, self.nobs)
+
+    @property
+    def bic_subjects(self) -> float:
+        """Schwarz's criterion, counting `n_groups`."""
+        return criteria.bic(self._fit, self.n_groups)
+
+    @property
+    def reml(self) -> bool:
+        """Whether `llf` is the restricted likelihood."""
+        return self._fit.reml
+
+    @property
+    def n_params(self) -> int:
+        """The number of estimated parameters, those on a boundary included."""
+        return self._fit.problem.layout.size
+
+    @property
+    def nobs(self) -> int:
+        """The number of observed response values."""
+        return self._fit.problem.n_values
+
+    @property
+    def n_groups(self) -> int:
+        """The number of subjects.
+
+        With crossed or smooth terms, the levels of the largest factor, or the rows.
+        """
+        return criteria.n_groups(self._fit)
+
+    @property
+    def n_dropped(self) -> int:
+        """The number of rows left out for missing values."""
+        return self._fit.design.n_dropped
+
+    # The search
+
+    @property
+    def converged(self) -> bool:
+        """Whether the search ended on a maximum. It is False for results at stated values."""
+        return self._fit.converged
+
+    @property
+    def singular(self) -> bool:
+        """Whether an effect's scale is zero, or some effects or errors are perfectly correlated."""
+        return criteria.singular(self._fit)
+
+    @property
+    def algorithm(self) -> str:
+        """The name of the algorithm that made the fit."""
+        return self._fit.estimate.run.algorithm
+
+    @property
+    def n_iter(self) -> int:
+        """The number of iterations."""
+        return len(self._fit.estimate.run.history) - 1
+
+    @property
+    def history(self) -> pd.Series:
+        """The objective at the start, iteration 0, and after each iteration.
+
+        For `IndependentT` it is the mean over the draws of the log-density of the data and the
+        effects.
+        """
+        return criteria.history(self._fit)
+
+    @property
+    def modes(self) -> pd.DataFrame:
+        """The distinct maxima that the starts led to, best first, with how many led to each."""
+        return criteria.modes(self._fit)
+
+    @property
+    def monte_carlo_error(self) -> pd.Series:
+        """The Monte Carlo standard error of each estimate: zero for all but `IndependentT`."""
+        return criteria.monte_carlo_error(self._fit)
+
+    # Random effects
+
+    @property
+    def random_effects(self) -> dict[str, pd.DataFrame]:
+        """For each random term, the mean of its effects given the data: a row for each level."""
+        return effects.random_effects(self._fit)
+
+    @property
+    def random_effects_se(self) -> dict[str, pd.DataFrame]:
+        """The root of each effect's scale given the data, with the parameters taken as known."""
+        return effects.random_effects_se(self._fit)
+
+    @property
+    def random_weights(self) -> dict[str, pd.DataFrame]:
+        """For `IndependentT`, the expected weight of each standardised effect: 1 if it is normal."""
+        return effects.random_weights(self._fit)
+
+    def cov_effects(self) -> pd.DataFrame:
+        """The joint covariance of the fixed effects and the errors in the predicted random effects.
+
+        It is Henderson's for the normal model, and comes from Louis's method for `IndependentT`.
+        For `StudentT` each subject's part is its scale given the data.
+
+        Examples
+        --------
+        >>> fit = tlmm.fit("distance ~ age + (1 | Subject)", tlmm.datasets.load("orthodont"))
+        >>> fit.cov_effects().shape
+        (29, 29)
+        """
+        return effects.cov_effects(self._fit)
+
+    # Rows, fitted and new
+
+    @property
+    def fittedvalues(self) -> pd.Series | pd.DataFrame:
+        """The fixed and the random effects' sum, for each row that was used.
+
+        Several responses give a DataFrame.
+        """
+        return predictions.fitted_values(self._fit)
+
+    @property
+    def resid(self) -> pd.Series | pd.DataFrame:
+        """The conditional residuals."""
+        return self.residuals()
+
+    def residuals(self, kind: str = "conditional") -> pd.Series | pd.DataFrame:
+        """Residuals for each row that was used.
+
+        Parameters
+        ----------
+        kind : {"conditional", "marginal", "normalised"}
+            The response less `fittedvalues`; the response less the population prediction; or the
+            conditional residuals times the inverse Cholesky factor of the errors' scale, as nlme's
+            "normalized".
+
+        Examples
+        --------
+        >>> fit = tlmm.fit("distance ~ age + (1 | Subject)", tlmm.datasets.load("orthodont"))
+        >>> fit.residuals("marginal").head(3).round(1).tolist()
+        [3.9, 1.7, 4.5]
+        """
+        return rows.residuals(self._fit, kind)
+
+    def predict(
+        self,
+        newdata: Any = None,
+        level: str = "subject",
+        interval: str | None = None,
+        alpha: float = 0.05,
+        new_subjects: bool = False,
+    ) -> pd.Series | pd.DataFrame:
+        """Predict the response.
+
+        Parameters
+        ----------
+        newdata : DataFrame, optional
+            By default the fitted rows. A row with a missing value gets NaN.
+        level : {"subject", "population"}
+            "subject" adds the subject's random effects and, at times that were not observed, what
+            serial correlation carries over from its residuals.
+        interval : {None, "confidence", "prediction"}
+            For the mean, or for a new observation. The result then has the columns `estimate`,
+            `se`, `lower` and `upper`, under each response if there are several.
+        new_subjects : bool
+            Give a subject that the fit has not seen the population's prediction and its wider
+            interval.
+
+        Examples
+        --------
+        >>> fit = tlmm.fit("distance ~ age + (age | Subject)", tlmm.datasets.load("orthodont"))
+        >>> fit.predict({"age": [16], "Subject": ["M01"]}, interval="prediction").round(1)
+           estimate   se  lower  upper
+        0      31.8  1.6   28.2   35.4
+        """
+        return predictions.predict(self._fit, newdata, level, interval, alpha, new_subjects)
+
+    def smooth(
+        self,
+        variable: str,
+        at: Mapping[Hashable, Any] | Sequence[float] | None = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """The population curve of a smooth, with pointwise bands.
+
+        The intercept is included. Other covariates are held at their means and other factors at
+        their first levels, and there is a curve for each level of the smooth's ``by``.
+
+        Parameters
+        ----------
+        variable : str
+            The column inside ``s()``.
+        at : list or dict, optional
+            Its values, by default 101 across its range; or a dict of values for it and for other
+            columns.
+
+        Examples
+        --------
+        >>> data = tlmm.datasets.load("sleepstudy")
+        >>> fit = tlmm.fit("Reaction ~ s(Days) + (1 | Subject)", data, tlmm.Normal())
+        >>> fit.smooth("Days", at=[0, 9]).round()
+           Days  estimate    se  lower  upper
+        0     0     251.0  10.0  233.0  270.0
+        1     9     346.0  10.0  327.0  364.0
+        """
+        return predictions.smooth(self._fit, variable, at, alpha)
+
+    def impute(
+        self, kind: str = "mean", seed: int | np.random.Generator | None = None
+    ) -> pd.Series | pd.DataFrame:
+        """The responses with their gaps filled, given the subject's observed values and the estimates.
+
+        Rows that lack a covariate or a label are left out.
+
+        Parameters
+        ----------
+        kind : {"mean", "scale", "draw"}
+            Conditional means; the conditional t's scales, in squared units and 0 where observed; or
+            one joint draw of all the gaps.
+        seed : int, optional
+            For the draw.
+
+        Examples
+        --------
+        >>> data = tlmm.datasets.load("orthodont")
+        >>> data.loc[0, "distance"] = None
+        >>> fit = tlmm.fit("distance ~ age + (1 | Subject)", data)
+        >>> round(float(fit.impute()[0]), 1)
+        25.6
+        """
+        return rows.impute(self._fit, kind, seed)
+
+    def simulate(
+        self, n: int | None = None, seed: int | np.random.Generator | None = None
+    ) -> pd.Series | pd.DataFrame:
+        """Draw new responses for the fitted rows, with new random effects, weights and errors.
+
+        Smooths keep their fitted curves. The result is laid out as `resid` is. With `n`, there are
+        that many side by side, under the columns 0, 1, ...
+
+        Examples
+        --------
+        >>> fit = tlmm.fit("distance ~ age + (1 | Subject)", tlmm.datasets.load("orthodont"))
+        >>> fit.simulate(5, seed=1).shape
+        (108, 5)
+        """
+        return rows.simulate(self._fit, n, seed)
+
+    # Tests and marginal means
+
+    def t_test(self, hypotheses: Any, value: Any = None, alpha: float = 0.05) -> pd.DataFrame:
+        """Test combinations of the fixed effects one by one. The columns are those of `tidy`.
+
+        Parameters
+        ----------
+        hypotheses : str, list of str, or matrix
+            Equations such as ``"age + age:Sex[T.Female] = 0"``, or a matrix L for L beta = `value`.
+
+        Examples
+        --------
+        >>> fit = tlmm.fit("distance ~ age + (1 | Subject)", tlmm.datasets.load("orthodont"))
+        >>> fit.t_test("age = 0.5")[["estimate", "se", "statistic"]].round(1)
+                   estimate   se  statistic
+        age = 0.5       0.6  0.1        2.0
+        """
+        return tests.t_test(self._fit, hypotheses, value, alpha)
+
+    def wald_test(self, hypotheses: Any, value: Any = None) -> WaldTest:
+        """Test several hypotheses at once, given as for `t_test`.
+
+        Examples
+        --------
+        >>> data = tlmm.datasets.load("orthodont")
+        >>> fit = tlmm.fit("distance ~ age + Sex + (1 | Subject)", data)
+        >>> fit.wald_test(["age = 0", "Sex[T.Female] = 0"]).df_num
+        2
+        """
+        return tests.wald_test(self._fit, hypotheses, value)
+
+    def anova(self, type: int = 3) -> pd.DataFrame:
+        """An F test of each fixed term, whatever the coding of the factors.
+
+        The columns are ``F, df_num, df_den, pvalue``.
+
+        Type 3 tests a term with factors averaged over and covariates at zero. Type 2 tests it after
+        the terms that do not contain it. As in lmerTest, one term contains another only if it adds
+        factors to it. For a smooth, only the straight-line part is tested.
+
+        Examples
+        --------
+        >>> data = tlmm.datasets.load("orthodont")
+        >>> fit = tlmm.fit("distance ~ age + Sex + (1 | Subject)", data)
+        >>> fit.anova()[["F", "df_num"]].round()
+                 F  df_num
+        age  138.0       1
+        Sex    8.0       1
+        """
+        return tests.anova(self._fit, type)
+
+    def marginal_means(
+        self,
+        factor: str | Sequence[str],
+        by: str | Sequence[str] | None = None,
+        at: Mapping[Hashable, Any] | None = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Population means at each level of a factor, as from emmeans, in the columns of `tidy`.
+
+        Other factors are averaged over with equal weights, and covariates are held at their means.
+        One with only two values counts as a factor.
+
+        Parameters
+        ----------
+        by : str or list, optional
+            Give the means within each level of these.
+        at : dict, optional
+            Values, or lists of values, in place of a covariate's mean or a factor's levels.
+
+        Examples
+        --------
+        >>> data = tlmm.datasets.load("orthodont")
+        >>> fit = tlmm.fit("distance ~ age + Sex + (1 | Subject)", data)
+        >>> fit.marginal_means("Sex")["estimate"].round(1).to_dict()
+        {'Male': 24.8, 'Female': 22.7}
+        """
+        return means.marginal_means(self._fit, factor, by, at, alpha)
+
+    def pairwise(
+        self,
+        factor: str | Sequence[str],
+        by: str | Sequence[str] | None = None,
+        at: Mapping[Hashable, Any] | None = None,
+        adjust: str | None = "tukey",
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """The differences between each pair of `marginal_means`.
+
+        `adjust` is "tukey", "holm", "bonferroni" or "none". It applies to the p-values and the
+        intervals, within each level of `by`.
+
+        Examples
+        --------
+        >>> data = tlmm.datasets.load("orthodont")
+        >>> fit = tlmm.fit("distance ~ age + Sex + (1 | Subject)", data)
+        >>> fit.pairwise("Sex")["estimate"].round(1).to_dict()
+        {'Male - Female': 2.1}
+        """
+        return means.pairwise(self._fit, factor, by, at, adjust, alpha)
+
+    def autocorrelation_test(self, time: Hashable, step: float | None = None) -> ScoreTest:
+        """Wang and Fan's score test of independent errors against AR(1) on `time`, with `step`.
+
+        It needs no second fit.
+
+        Examples
+        --------
+        >>> fit = tlmm.fit("distance ~ age + (1 | Subject)", tlmm.datasets.load("orthodont"))
+        >>> round(fit.autocorrelation_test("age", step=2).pvalue, 2)
+        0.33
+        """
+        return responses.autocorrelation_test(self._fit, time, step)
+
+    # Intervals
+
+    def conf_int(
+        self,
+        alpha: float = 0.05,
+        method: str = "wald",
+        parameters: str | Sequence[str] = "fixed",
+        **options: Any,
+    ) -> pd.DataFrame:
+        """Confidence intervals, in the columns `lower` and `upper`.
+
+        That of nu may reach infinity.
+
+        Parameters
+        ----------
+        method : {"wald", "profile", "bootstrap"}
+            Wald intervals are formed on the log of a scale, on Fisher's z of a correlation and on
+            1/nu, and are NaN on a boundary. After REML the fixed effects are profiled by ML, as in
+            lme4.
+        parameters : "fixed", "scale", "all", or names
+            "scale" means the estimated rows of `variance_components`.
+        **options
+            For `bootstrap`.
+
+        Examples
+        --------
+        >>> fit = tlmm.fit("distance ~ age + (1 | Subject)", tlmm.datasets.load("orthodont"))
+        >>> fit.conf_int(method="profile", parameters="age").round(2)
+             lower  upper
+        age   0.49   0.71
+        """
+        return intervals.conf_int(self._fit, alpha, method, parameters, **options)
+
+    def bootstrap(
+        self,
+        n: int = 1000,
+        kind: str = "parametric",
+        seed: int | None = 0,
+        n_jobs: int | None = None,
+        progress: bool | str = "auto",
+    ) -> Bootstrap:
+        """Refit to `n` resampled data sets.
+
+        A seed gives the same numbers whatever the number of workers.
+
+        Parameters
+        ----------
+        kind : {"parametric", "subject"}
+            Simulate from the fit, or draw subjects with replacement.
+        n_jobs : int, optional
+            As in joblib, whose ``parallel_config`` also applies.
+
+        Examples
+        --------
+        >>> fit = tlmm.fit("distance ~ age + (1 | Subject)", tlmm.datasets.load("orthodont"))
+        >>> fit.bootstrap(5).samples.shape
+        (5, 5)
+        """
+        return intervals.bootstrap(self._fit, n, kind, seed, n_jobs, progress)
+
+    def profile_nu(self, nu: Sequence[float] | None = None) -> pd.DataFrame:
+        """The log-likelihood at each of some values of nu, with the other parameters fitted again.
+
+        The columns are `parameter`, `nu`, `llf` and its Monte Carlo `error`. Each estimated nu is
+        profiled in turn; if none was estimated, the fixed ones move together.
+
+        Examples
+        --------
+        >>> fit = tlmm.fit("distance ~ age + (1 | Subject)", tlmm.datasets.load("orthodont"))
+        >>> fit.profile_nu([2, 5, 30])["llf"].round(1).tolist()
+        [-216.7, -214.2, -218.3]
+        """
+        return intervals.profile_nu(self._fit, nu)
+
+    # Several responses
+
+    def conditional(
+        self, response: str, se: bool = False, alpha: float = 0.05
+    ) -> pd.Series | pd.DataFrame:
+        """The regression of one response on the covariates and the other responses of the same row.
+
+        It gives a Series of coefficients. With `se`, it gives the columns of `tidy`, by the delta
+        method and with z tests.
+
+        Examples
+        --------
+        >>> data = tlmm.datasets.load("orthodont")
+        >>> wide = data.pivot(index="Subject", columns="age", values="distance")
+        >>> fit = tlmm.fit("early + late ~ 1", wide.rename(columns={8: "early", 14: "late"}))
+        >>> fit.conditional("late").round(1).to_dict()
+        {'Intercept': 7.5, 'early': 0.8}
+        """
+        return responses.conditional(self._fit, response, se, alpha)
+
+    def marginal_correlation(
+        self,
+        time: Hashable | None = None,
+        at: Sequence[float] | Mapping[Hashable, Any] | None = None,
+    ) -> pd.DataFrame:
+        """The correlation of each pair of responses on one occasion, from effects and errors.
+
+        Parameters
+        ----------
+        time : str, optional
+            The column that it varies with. By default the one covariate of the random terms.
+        at : list or dict, optional
+            Its values, by default 51 across its range; or a dict of values for it and for other
+            columns. Other covariates are held at their means, factors at their first levels and
+            weights at 1.
+
+        Examples
+        --------
+        >>> data = tlmm.datasets.load("orthodont")
+        >>> data["other"] = data["distance"].to_numpy()[::-1]  # a made-up second response
+        >>> fit = tlmm.fit("distance + other ~ age + (1 | Subject)", data)
+        >>> fit.marginal_correlation("age", at=[8, 14]).shape
+        (2, 1)
+        """
+        return responses.marginal_correlation(self._fit, time, at)
+
+    # Diagnostics
+
+    def diagnostics(self, alpha: float = 0.05) -> pd.DataFrame:
+        """A row for each subject.
+
+        For `IndependentT`, and for crossed or smooth terms, one for each observation.
+
+        The columns are:
+
+        - `n`, and the squared Mahalanobis `distance` with its parts `distance_random` and
+          `distance_error`;
+        - `tau`, the subject's weight, between `tau_lower` and `tau_upper`;
+        - `pvalue`, from the distance's F law (chi-square for the normal), and Holm's
+          `pvalue_adjusted`;
+        - `outlier`: whether `pvalue_adjusted` is below `alpha`, so that even the fitted tails do
+          not explain it;
+        - `pvalue_random` and `pvalue_error` for the parts, from an F matched in two moments;
+        - `stands_out`: which of those two is below `alpha`, unadjusted: "effects", "errors", "both"
+          or "".
+
+        Examples
+        --------
+        >>> fit = tlmm.fit("distance ~ age + (1 | Subject)", tlmm.datasets.load("orthodont"))
+        >>> fit.diagnostics()["tau"].idxmin()
+        'M09'
+        """
+        return checks.diagnostics(self._fit, alpha)
+
+    def influence(
+        self, method: str = "auto", n_jobs: int | None = None, progress: bool | str = "auto"
+    ) -> pd.DataFrame:
+        """For each subject, `cooks_distance` and the change in each estimate when it is left out.
+
+        Parameters
+        ----------
+        method : {"auto", "exact", "one-step"}
+            Refit without each subject, or take one scoring step from the full fit. "auto" refits
+            for up to 100 subjects. The one-step changes in the scales and in nu are rough.
+        n_jobs : int, optional
+            For the refits, as in joblib.
+
+        Examples
+        --------
+        >>> fit = tlmm.fit("distance ~ age + (1 | Subject)", tlmm.datasets.load("orthodont"))
+        >>> fit.influence("one-step")["cooks_distance"].idxmax()
+        'F08'
+        """
+        return checks.influence(self._fit, method, n_jobs, progress)
+
+    def contamination(
+        self, row: Hashable, shifts: Sequence[float] | None = None, response: str | None = None
+    ) -> pd.DataFrame:
+        """Shift one observation over a range, and refit with the t and with the normal.
+
+        The index is (`family`, `shift`). The columns are the fixed effects, their standard errors
+        as ``se(name)``, and the correlation parameters.
+
+        Parameters
+        ----------
+        row : label
+            The observation's label in the data's index.
+        shifts : list, optional
+            By default 21, out to ten times the spread of the response about its least-squares fit.
+        response : str, optional
+            With several responses, the one to shift. By default all are.
+
+        Examples
+        --------
+        >>> fit = tlmm.fit("distance ~ age + (1 | Subject)", tlmm.datasets.load("orthodont"))
+        >>> fit.contamination(0, shifts=[0, 20])["age"].round(2).unstack()  # doctest: +NORMALIZE_WHITESPACE
+        shift   0.0   20.0
+        family
+        normal  0.66  0.55
+        t       0.60  0.58
+        """
+        return checks.contamination(self._fit, row, shifts, response)
+
+    # For `model` and `nesting`
+
+    @property
+    def _design(self) -> Design:
+        return self._fit.design
+
+    @property
+    def _problem(self) -> Problem:
+        return self._fit.problem
+
+    @property
+    def _estimate(self) -> Estimate:
+        return self._fit.estimate
+
+    @property
+    def _names(self) -> pd.Index:
+        return self._fit.names
+
+    def _need_fit(self, what: str) -> None:
+        self._fit.need_fit(what)
+
+    def _as_start(self, fixed_names: Sequence[str]) -> dict[str, Any]:
+        return scale_results.as_start(self._fit, fixed_names)
+
+    def _nu_bound_note(self) -> str | None:
+        return tails.bound_warning(self._fit.estimate)

@@ -1,0 +1,66 @@
+"""The variances that the scales imply, and their shares of the whole."""
+
+import numpy as np
+import pandas as pd
+
+from tlmm.errors import ModelError
+from tlmm.inference.variance_shares import row_variances
+from tlmm.results import rows, tails
+from tlmm.results.fit import Fit
+
+
+def variances(fit: Fit) -> pd.DataFrame:
+    problem = fit.problem
+    error_level = problem.occasions.cell // problem.errors.n_responses
+    nu_group = problem.subjects.broadcast(problem.tails.codes(problem.n_subjects))
+    occurs = np.zeros((problem.errors.n_levels, len(fit.point.shape)), bool)
+    occurs[error_level, nu_group] = True
+
+    chosen = [k for k, kind in enumerate(fit.kinds) if kind.kind in ("psi", "level", "sigma")]
+    lines = []
+    for k in chosen:
+        kind = fit.kinds[k]
+        scale = fit.components[k]
+        factors = tails.variance_factors(fit.estimate, of_effects=kind.kind == "psi")
+        line = scale * factors if scale else np.zeros(len(factors))
+        if kind.kind == "level":
+            line = np.where(occurs[kind.row, : len(factors)], line, np.nan)
+        lines.append(line)
+    levels = fit.design.nu_levels
+    columns = ["variance"] if levels is None else levels.labels
+    return pd.DataFrame(lines, fit.component_names[chosen], columns)
+
+
+def _shares(fit: Fit, scales: bool) -> pd.DataFrame:
+    """For each response, the variance of the population curve, each factor and the errors."""
+    design = fit.design
+    *of_terms, of_errors = row_variances(fit.problem, fit.point, scales)
+    of_factors = {
+        term.name: line for term, line in zip(design.terms, of_terms, strict=True) if term.factor
+    }
+    of_rows = pd.DataFrame(np.array([*of_factors.values(), of_errors]).T)
+    means = of_rows.groupby(design.response).mean()
+    of_curve = pd.Series(rows.population_mean(fit)).groupby(design.response).var()
+    columns = ["fixed", *of_factors, "errors"]
+    return pd.DataFrame(np.column_stack([of_curve, means]), design.responses, columns)
+
+
+def r_squared(fit: Fit, scales: bool) -> pd.Series | pd.DataFrame:
+    """f / (f + r + e) and (f + r) / (f + r + e): Nakagawa and Schielzeth (2013), Johnson (2014)."""
+    shares = _shares(fit, scales)
+    total = shares.sum(axis=1)
+    marginal = shares.iloc[:, 0] / total
+    conditional = 1 - shares.iloc[:, -1] / total
+    table = pd.DataFrame({"marginal": marginal, "conditional": conditional})
+    return table.iloc[0] if len(table) == 1 else table
+
+
+def icc(fit: Fit, scales: bool) -> pd.Series | pd.DataFrame:
+    """Each factor's variance over that of all the factors and the errors."""
+    shares = _shares(fit, scales or tails.has_one_weight_law(fit.estimate))
+    table = shares.iloc[:, 1:-1].div(shares.iloc[:, 1:].sum(axis=1), axis=0)
+    if table.empty:
+        raise ModelError(
+            "The ICC needs a random term on a grouping factor. Add one, such as (1 | subject)."
+        )
+    return table.iloc[0] if len(table) == 1 else table

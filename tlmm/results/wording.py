@@ -1,0 +1,114 @@
+"""What a summary says of a fit in words."""
+
+from itertools import compress
+
+from tlmm.results import criteria, scales, tails
+from tlmm.results.fit import Fit
+
+
+def title(fit: Fit) -> str:
+    kind = "Linear mixed model" if fit.design.terms else "Linear model"
+    how = "fitted by" if fit.is_fitted else "at"
+    return (
+        f"{kind} with {tails.law_name(fit.estimate, fit.family)}, {how} {criteria.criterion(fit)}"
+    )
+
+
+def one_line(fit: Fit) -> str:
+    state = ", NOT converged" if fit.is_fitted and not fit.converged else ""
+    return f"<tlmm.Results {fit.formula!r}, {fit.family!r}, {criteria.criterion(fit)}{state}>"
+
+
+def grouping(fit: Fit) -> str:
+    hierarchy = fit.design.hierarchy
+    subject = hierarchy.subject
+    sizes = {term.name: len(term.factor) for term in fit.design.terms if term.factor}
+    if subject is not None:
+        sizes[subject.name] = len(subject)
+    factors = [f"{name} ({count:,})" for name, count in sizes.items()]
+    if not fit.problem.nested:
+        relation = " crossed with " if hierarchy.crossed else " within "
+        return relation.join(factors) or "none"
+    text = " within ".join(factors) or "each row is a subject"
+    weights_subjects = tails.diagnoses_subjects(fit.estimate) and not tails.is_normal(fit.estimate)
+    if len(factors) > 1 and weights_subjects and subject is not None:
+        text += f"; one weight for each {subject.name}"
+    return text
+
+
+def errors(fit: Fit) -> str:
+    clock = fit.design.clock
+    options = fit.design.options
+    parts = []
+    if clock is not None:
+        name = type(options.correlation).__name__
+        order = getattr(options.correlation, "p", None)
+        if order is not None:
+            name += f"({order})"
+        parts += [f"{name} within {clock.blocks.name}", clock.description]
+    if options.variance_by is not None:
+        parts.append(f"a scale for each {options.variance_by}")
+    if options.weights is not None:
+        parts.append(f"precision weights from {options.weights}")
+    return "; ".join(part for part in parts if part)
+
+
+def _boundary_notes(fit: Fit) -> list[str]:
+    texts = []
+    if any(fit.singular_terms):
+        names = ", ".join(term.name for term in compress(fit.design.terms, fit.singular_terms))
+        texts.append(
+            f"Singular fit: for {names}, a scale is zero or a correlation is 1 or -1. This is a "
+            "valid answer."
+        )
+    if fit.problem.errors_are_singular(fit.point.errors):
+        texts.append(
+            "Singular fit: some errors are perfectly correlated. A simpler structure would do as "
+            "well."
+        )
+    if fit.is_fitted and scales.errors_vanish(fit):
+        texts.append("An error scale is zero but for rounding: its maximum is on the boundary.")
+    if (scales.statuses(fit) == "not determined").any():
+        texts.append("The data do not determine some parameters, whose values are then arbitrary.")
+    return texts
+
+
+def notes(fit: Fit) -> list[str]:
+    design = fit.design
+    estimate = fit.estimate
+    if fit.df_method == "normal":
+        tests = "z tests"
+    else:
+        tests = "t tests with Satterthwaite's degrees of freedom"
+    texts = [f"Standard errors from {tails.se_source(estimate)}; {tests}."]
+    if design.has_idle_groups:
+        texts.append(
+            f"The model has no random effects: rows of one {design.options.groups} are "
+            "uncorrelated."
+        )
+    if not tails.scales_are_variances(estimate):
+        texts.append(tails.scale_note([estimate]))
+    if fit.is_fitted:
+        texts += tails.fitting_notes(estimate)
+    texts += _boundary_notes(fit)
+    stack = design.blueprint.fixed
+    if stack.kept is not None:
+        aliased = [name for name in stack.all_names if name not in stack.names]
+        texts.append(f"Dropped as aliased: {', '.join(aliased)}.")
+    n_maxima = len(estimate.run.modes)
+    if n_maxima > 1:
+        texts.append(
+            f"The likelihood has at least {n_maxima} maxima, and this is the highest found."
+        )
+    return texts
+
+
+def warnings(fit: Fit) -> list[str]:
+    texts = []
+    trouble = fit.estimate.run.trouble
+    if trouble:
+        texts.append(f"WARNING: the fit did not converge: {trouble}. Do not trust these estimates.")
+    at_bound = tails.bound_warning(fit.estimate)
+    if at_bound:
+        texts.append(f"WARNING: {at_bound}")
+    return texts
