@@ -10,13 +10,16 @@ import pandas as pd
 from tlmm.errors import ConvergenceWarning, ModelError, check_count, warn
 from tlmm.inference import boundary
 from tlmm.inference.bootstrap import null_statistics
+from tlmm.linalg.arrays import Array
 from tlmm.results import Results, tails
-from tlmm.results.nesting import check_comparable, nesting
+from tlmm.results.nesting import Nesting, check_comparable, nesting
+
+_ROUNDING = 1e-7  # statistics this close are equal
 
 
 @dataclass(frozen=True)
 class LikelihoodRatioTest:
-    """`method` says where `pvalue` comes from. `pvalue_chi2` is always from the plain chi-square."""
+    """`method` says where `pvalue` comes from. `pvalue_chi2` is from the plain chi-square."""
 
     statistic: float
     df: int
@@ -28,11 +31,10 @@ class LikelihoodRatioTest:
 def named_fits(fits: Mapping[Any, Results] | Sequence[Results]) -> dict[Any, Results]:
     if isinstance(fits, Results):
         fits = [fits]
-    named = (
-        dict(fits)
-        if isinstance(fits, Mapping)
-        else {f"Model {k}": fit for k, fit in enumerate(fits, 1)}
-    )
+    if isinstance(fits, Mapping):
+        named = dict(fits)
+    else:
+        named = {f"Model {k}": fit for k, fit in enumerate(fits, 1)}
     if not named or not all(isinstance(fit, Results) for fit in named.values()):
         raise ModelError("Give a list of fits, or a dict of fits by name.")
     return named
@@ -47,6 +49,24 @@ def _warn_unconverged(fits: Mapping[Any, Results]) -> None:
             )
 
 
+def _mixture_name(weights: Mapping[int, float], relation: Nesting) -> str:
+    name = " + ".join(f"{weight:g} chi-square({df})" for df, weight in weights.items())
+    name += f", a mixture for the boundary of {', '.join(relation.boundaries)}"
+    if relation.joint:
+        return f"{name} (conservative)"
+    if len(relation.boundaries) > 1:
+        return f"{name} (approximate)"
+    return name
+
+
+def _bootstrap_pvalue(statistic: float, null: Array) -> tuple[float, str]:
+    """(1 + the replicates at least as large) / (1 + the replicates), and its description."""
+    n_replicates = int(np.isfinite(null).sum())
+    n_as_large = int((null >= statistic - _ROUNDING).sum())
+    method = f"parametric bootstrap: {n_replicates} replicates, {len(null) - n_replicates} failed"
+    return (1 + n_as_large) / (1 + n_replicates), method
+
+
 def lrt(
     smaller: Results,
     larger: Results,
@@ -57,7 +77,8 @@ def lrt(
 ) -> LikelihoodRatioTest:
     """The likelihood-ratio test of a model against one that contains it.
 
-    Where the smaller model puts nu at infinity or a scale at zero, `pvalue` is from a mixture of chi-squares.
+    Where the smaller model puts nu at infinity or a scale at zero, `pvalue` is from a mixture of
+    chi-squares.
 
     Parameters
     ----------
@@ -68,67 +89,73 @@ def lrt(
 
     Examples
     --------
-    >>> data, formula = tlmm.datasets.load("orthodont"), "distance ~ age*Sex + (age | Subject)"
+    >>> data = tlmm.datasets.load("orthodont")
+    >>> formula = "distance ~ age*Sex + (age | Subject)"
     >>> test = tlmm.lrt(tlmm.fit(formula, data, family=tlmm.Normal()), tlmm.fit(formula, data))
     >>> round(test.statistic, 2), test.df
     (15.35, 1)
     """
     check_count("bootstrap", bootstrap, least=0)
     places = check_comparable(smaller, larger)
-    if (df := larger.n_params - smaller.n_params) < 0:
+    df = larger.n_params - smaller.n_params
+    if df < 0:
         raise ModelError(
-            f"The first fit has {smaller.n_params} parameters and the second {larger.n_params}. Give the smaller first."
+            f"The first fit has {smaller.n_params} parameters and the second {larger.n_params}. "
+            "Give the smaller first."
         )
     _warn_unconverged({"The smaller fit": smaller, "The larger fit": larger})
-    statistic, found = 2 * (larger.llf - smaller.llf), nesting(smaller, larger, places)
+    statistic = 2 * (larger.llf - smaller.llf)
+    relation = nesting(smaller, larger, places)
     if np.isnan(statistic):
         raise ModelError(
             "A log-likelihood cannot be estimated well here. Use wald_test() or conf_int() instead."
         )
     if df == 0:
         warn(
-            "The fits have the same number of parameters, so there is no p-value. Use tlmm.compare() for their AIC."
+            "The fits have the same number of parameters, so there is no p-value. Use "
+            "tlmm.compare() for their AIC."
         )
         return LikelihoodRatioTest(statistic, 0, np.nan, np.nan, "none: zero degrees of freedom")
-    if found.doubts:
+    if relation.doubts:
         warn(
-            f"The fits may not be nested: check their {' and '.join(found.doubts)}. The p-value holds only if they are."
+            f"The fits may not be nested: check their {' and '.join(relation.doubts)}. The p-value "
+            "holds only if they are."
         )
     elif statistic < -1e-3 - 8 * np.hypot(smaller.llf_error, larger.llf_error):
         warn(
             "The larger fit is lower, so it missed its maximum. Fit it with start= the smaller.",
             ConvergenceWarning,
         )
-    statistic = statistic if statistic > 1e-7 else 0.0
-    weights = boundary.mixture(df, len(found.boundaries), found.joint)
-    pvalue, method = boundary.tail(statistic, weights), f"chi-square({df})"
+    if statistic <= _ROUNDING:
+        statistic = 0.0
+
     if bootstrap:
-        for fit in (smaller, larger):
-            tails.exact(fit._fit.estimate, "The bootstrap test", "the default p-value")
-        null = null_statistics(
-            smaller._estimate, larger._estimate, places, bootstrap, seed, n_jobs, progress
+        null_fit, alternative = (
+            tails.exact(results._fit.estimate, "The bootstrap test", "the default p-value")
+            for results in (smaller, larger)
         )
-        count = int(np.isfinite(null).sum())
-        pvalue = float((1 + (null >= statistic - 1e-7).sum()) / (1 + count))
-        method = f"parametric bootstrap: {count} replicates, {bootstrap - count} failed"
-    elif found.boundaries:
-        method = " + ".join(f"{weight:g} chi-square({k})" for k, weight in weights.items())
-        method += f", a mixture for the boundary of {', '.join(found.boundaries)}"
-        method += (
-            " (conservative)"
-            if found.joint
-            else " (approximate)"
-            if len(found.boundaries) > 1
-            else ""
-        )
+        null = null_statistics(null_fit, alternative, places, bootstrap, seed, n_jobs, progress)
+        pvalue, method = _bootstrap_pvalue(statistic, null)
+    else:
+        weights = boundary.mixture(df, len(relation.boundaries), relation.joint)
+        pvalue = boundary.tail(statistic, weights)
+        method = _mixture_name(weights, relation) if relation.boundaries else f"chi-square({df})"
     return LikelihoodRatioTest(statistic, df, pvalue, boundary.tail(statistic, {df: 1.0}), method)
 
 
 def compare(fits: Mapping[Any, Results] | Sequence[Results]) -> pd.DataFrame:
     """A row for each fit: ``llf, n_params, aic, bic, bic_subjects`` and ``delta_aic``.
 
-    Like `lrt`, it refuses fits whose likelihoods cannot be compared. With `IndependentT` there is a column
-    `llf_error` too.
+    Like `lrt`, it refuses fits whose likelihoods cannot be compared. With `IndependentT` there is
+    a column `llf_error` too.
+
+    Examples
+    --------
+    >>> data = tlmm.datasets.load("orthodont")
+    >>> formula = "distance ~ age + (1 | Subject)"
+    >>> fits = {"Normal": tlmm.fit(formula, data, tlmm.Normal()), "t": tlmm.fit(formula, data)}
+    >>> tlmm.compare(fits)["aic"].idxmin()
+    't'
     """
     named = named_fits(fits)
     for fit in named.values():

@@ -343,7 +343,7 @@ class Results:
 
     @property
     def random_weights(self) -> dict[str, pd.DataFrame]:
-        """For `IndependentT`, the expected weight of each standardised effect: 1 if it is normal."""
+        """For `IndependentT`, the expected weight of each standardised effect: 1 if normal."""
         return effects.random_weights(self._fit)
 
     def cov_effects(self) -> pd.DataFrame:
@@ -459,7 +459,7 @@ class Results:
     def impute(
         self, kind: str = "mean", seed: int | np.random.Generator | None = None
     ) -> pd.Series | pd.DataFrame:
-        """The responses with their gaps filled, given the subject's observed values and the estimates.
+        """The responses with their gaps filled, given the subject's values and the estimates.
 
         Rows that lack a covariate or a label are left out.
 
@@ -800,11 +800,8 @@ class Results:
         Examples
         --------
         >>> fit = tlmm.fit("distance ~ age + (1 | Subject)", tlmm.datasets.load("orthodont"))
-        >>> fit.contamination(0, shifts=[0, 20])["age"].round(2).unstack()  # doctest: +NORMALIZE_WHITESPACE
-        shift   0.0   20.0
-        family
-        normal  0.66  0.55
-        t       0.60  0.58
+        >>> fit.contamination(0, shifts=[20])["age"].round(2).to_dict()
+        {('t', 20.0): 0.58, ('normal', 20.0): 0.55}
         """
         return checks.contamination(self._fit, row, shifts, response)
 
@@ -817,10 +814,6 @@ class Results:
     @property
     def _problem(self) -> Problem:
         return self._fit.problem
-
-    @property
-    def _estimate(self) -> Estimate:
-        return self._fit.estimate
 
     @property
     def _names(self) -> pd.Index:
