@@ -4,11 +4,8 @@ from collections import ChainMap
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
-from tlmm.algorithms import driver, names, starts
-from tlmm.algorithms.algorithm import Algorithm, Run
-from tlmm.algorithms.papers.staudenmayer.latent import LatentModel
+from tlmm.algorithms import driver, starts
+from tlmm.algorithms.algorithm import Algorithm
 from tlmm.algorithms.papers.staudenmayer.mcecm import MonteCarloECM
 from tlmm.covariance.structure import Correlation
 from tlmm.design import degenerate, stated
@@ -23,16 +20,34 @@ from tlmm.errors import (
     check_keywords,
     check_positive,
     keywords,
-    listing,
     warn,
 )
 from tlmm.families.options import AnyFamily, StudentT
-from tlmm.inference.estimate import Estimate, ExactEstimate, MonteCarloEstimate
-from tlmm.likelihood.objective import Objective
+from tlmm.inference import fitting
 from tlmm.likelihood.point import Point
 from tlmm.likelihood.priors import BoundPrior, Prior
-from tlmm.likelihood.rowwise import RowKernel
 from tlmm.results import Results
+from tlmm.results.scales import as_start
+
+
+def _as_columns(groups: Any) -> Any:
+    """A short list of names is several columns. A longer one is values, which `Options` refuses."""
+    is_names = isinstance(groups, list) and all(isinstance(name, str) for name in groups)
+    return tuple(groups) if is_names and len(groups) <= 4 else groups
+
+
+def _search_settings(
+    tol: float | None, maxiter: int | None, n_starts: int, seed: int | None, progress: bool | str
+) -> driver.Settings:
+    check_choice("progress", progress, ("auto", True, False))
+    check_count("n_starts", n_starts)
+    if tol is not None:
+        check_positive("tol", tol)
+    if maxiter is not None:
+        check_count("maxiter", maxiter)
+    if seed is not None:
+        check_count("seed", seed, least=0)
+    return driver.Settings(tol, maxiter, n_starts, seed, progress)
 
 
 class Model:
@@ -44,7 +59,7 @@ class Model:
         As in lme4, such as ``"y ~ x + (x | subject)"``. A list gives each response its own terms.
     data : DataFrame
         pandas, polars or Arrow. Rows with a missing value in a used column are left out.
-    family : StudentT, Normal or IndependentT
+    family : StudentT, IndependentT, Normal, Slash, ContaminatedNormal or your own
         By default ``StudentT()``, with nu estimated.
     correlation : AR, CAR1, CompoundSymmetry, Unstructured or Known, optional
         The errors' correlation within the innermost grouping factor, or within `groups`.
@@ -82,30 +97,19 @@ class Model:
         response_structure: str = "unstructured",
         prior: Prior | None = None,
     ) -> None:
-        self.formula = (
-            formula
-            if isinstance(formula, str) or not isinstance(formula, Sequence)
-            else list(formula)
-        )
-        self.family, self.correlation, self.prior = (
-            StudentT() if family is None else family,
-            correlation,
-            prior,
-        )
-        if (
-            isinstance(groups, list)
-            and len(groups) <= 4
-            and all(isinstance(name, str) for name in groups)
-        ):
-            groups = tuple(groups)
+        is_list = isinstance(formula, Sequence) and not isinstance(formula, str)
+        self.formula = list(formula) if is_list else formula
+        self.family = StudentT() if family is None else family
+        self.correlation = correlation
+        self.prior = prior
         options = Options(
-            self.family,
-            correlation,
-            groups,
-            variance_by,
-            weights,
-            random_structure,
-            response_structure,
+            family=self.family,
+            correlation=correlation,
+            groups=_as_columns(groups),
+            variance_by=variance_by,
+            weights=weights,
+            random_structure=random_structure,
+            response_structure=response_structure,
         )
         frame = caller()[0]
         self._design = Design(formula, data, options, ChainMap(frame.f_locals, frame.f_globals))
@@ -120,13 +124,21 @@ class Model:
         Parameters
         ----------
         y, X, Z : array
-            The responses and the fixed and random designs, a row for each observation. No intercept is added.
+            The responses and the fixed and random designs, a row for each observation. No
+            intercept is added.
         groups : array
             Each row's subject.
         data : DataFrame, optional
             Further columns, for options that name one, such as a structure's `time`.
         **options
             As for `Model`. `variance_by` and `weights` may be arrays.
+
+        Examples
+        --------
+        >>> data = tlmm.datasets.load("sleepstudy").assign(one=1.0)
+        >>> X = data[["one", "Days"]]
+        >>> tlmm.Model.from_arrays(data["Reaction"], X, X, data["Subject"]).exog_names
+        ['one', 'Days']
         """
         extras = {
             "groups": groups,
@@ -176,94 +188,69 @@ class Model:
         start : Results, dict or str, optional
             An earlier fit, some of the values that `evaluate` takes, "pinheiro" or "van-dyk".
         n_starts : int
-            Also try ``n_starts - 1`` random starts, and keep the best. `Results.modes` lists what they found.
+            Also try ``n_starts - 1`` random starts, and keep the best. `Results.modes` lists what
+            they found.
         tol, maxiter : optional
-            Each algorithm has its own defaults. By default the search stops at a predicted gain of 1e-8.
+            Each algorithm has its own defaults. By default the search stops at a predicted gain of
+            1e-8.
         seed : int or None
             For random starts and Monte Carlo draws.
         progress : bool or "auto"
             "auto" shows a bar in a terminal or a notebook once a run has taken two seconds.
+
+        Examples
+        --------
+        >>> model = tlmm.Model("distance ~ age + (1 | Subject)", tlmm.datasets.load("orthodont"))
+        >>> model.fit(reml=True, n_starts=3).reml
+        True
         """
         design, problem = self._design, self._design.problem
         check_choice("reml", reml, (True, False))
-        check_choice("progress", progress, ("auto", True, False))
-        check_count("n_starts", n_starts)
-        for option, value, check in (
-            ("tol", tol, check_positive),
-            ("maxiter", maxiter, check_count),
-        ):
-            if value is not None:
-                check(option, value)
-        if seed is not None:
-            check_count("seed", seed, least=0)
-        df_method = self._check_inference(bool(reml), cov_type, df_method)
+        settings = _search_settings(tol, maxiter, n_starts, seed, progress)
+        self._check_inference(cov_type, df_method)
         degenerate.check_fixed_fit(design)
         if design.has_idle_groups and problem.tails.is_normal and cov_type != "sandwich":
             warn(
-                f"groups= adds no random effect, so this is least squares. For a random intercept, add "
-                f"(1 | {design.options.groups}) to the formula."
+                "groups= adds no random effect, so this is least squares. For a random intercept, "
+                f"add (1 | {design.options.groups}) to the formula."
             )
-
-        # The EM algorithms' E-step is the row kernel's state, so one evaluation then serves both.
-        chosen = names.find(algorithm, problem)
-        rowwise = problem.tails.by_row or getattr(chosen, "uses_rows", False)
-        objective = Objective(
-            problem, bool(reml), self._prior, [RowKernel(problem)] if rowwise else None
+        estimate = fitting.fit(
+            problem,
+            algorithm,
+            reml=bool(reml),
+            prior=self._prior,
+            cov_type=cov_type,
+            start=self._start(start),
+            settings=settings,
         )
-        names.check_covers(chosen, objective)
-        first = self._start(start)
-        settings = driver.Settings(tol, maxiter, n_starts, seed, progress)
-        estimate: Estimate
-        if isinstance(chosen, MonteCarloECM):
+        errors_vanished = problem.errors.smallest_root(estimate.point.errors) < 1e-7
+        if errors_vanished or not estimate.run.converged:
             degenerate.check_random_fit(design)
-            model = LatentModel(problem)
-            estimate = MonteCarloEstimate(model, chosen.fit(model, first, settings), seed)
-        else:
-            estimate = ExactEstimate(
-                objective, driver.maximise(chosen, objective, first, settings), cov_type
-            )
-        if not estimate.run.converged or problem.errors.smallest_root(estimate.point.errors) < 1e-7:
-            degenerate.check_random_fit(design)
-        results = Results(self, design, estimate, df_method)
-        if not results.converged:
+        if df_method == "auto":
+            df_method = estimate.default_df_method if self.prior is None else "normal"
+        if not estimate.run.converged:
             warn(
                 f"The fit did not converge: {estimate.run.trouble}. Do not trust its estimates.",
                 ConvergenceWarning,
             )
-        elif (note := results._nu_bound_note()) is not None:
-            warn(note)
-        return results
+        else:
+            for caution in estimate.cautions:
+                warn(caution)
+        return Results(self, design, estimate, df_method)
 
-    def _check_inference(self, reml: bool, cov_type: str, df_method: str) -> str:
-        """Returns the df method that "auto" stands for."""
+    def _check_inference(self, cov_type: str, df_method: str) -> None:
         problem = self._design.problem
         check_choice("cov_type", cov_type, ("expected", "observed", "sandwich"))
         check_choice("df_method", df_method, ("auto", "satterthwaite", "normal"))
-        if problem.tails.by_row and (
-            reml or cov_type == "sandwich" or df_method == "satterthwaite"
-        ):
-            option = (
-                "reml=True"
-                if reml
-                else "the sandwich"
-                if cov_type == "sandwich"
-                else "Satterthwaite's method"
-            )
-            raise ModelError(
-                f"IndependentT has no exact likelihood, which {option} needs. Leave it out and use bootstrap() for "
-                "small samples, or use StudentT."
-            )
         if cov_type == "sandwich" and problem.n_subjects <= len(problem.X):
             raise ModelError(
-                "The sandwich needs more independent subjects than fixed effects, and crossed or smooth terms "
-                "leave none. Use cov_type='expected'."
+                "The sandwich needs more independent subjects than fixed effects, and crossed or "
+                "smooth terms leave none. Use cov_type='expected'."
             )
         if cov_type == "sandwich" and self.prior is not None:
             raise ModelError(
                 "The sandwich does not apply to a posterior mode. Use cov_type='expected'."
             )
-        exact = not problem.tails.by_row and self.prior is None
-        return ("satterthwaite" if exact else "normal") if df_method == "auto" else df_method
 
     def _start(self, start: Results | Mapping[str, Any] | str | None) -> Point | None:
         if start is None:
@@ -278,12 +265,13 @@ class Model:
             raise ModelError(
                 "start takes an earlier fit, a dict of named values, 'pinheiro' or 'van-dyk'."
             )
-        if start._design.responses != self._design.responses:
+        if start._fit.design.responses != self._design.responses:
             raise ModelError(
-                f"The fit in start= is of {start.model.endog_names!r}. Give a fit of {self.endog_names!r}."
+                f"The fit in start= is of {start.model.endog_names!r}. "
+                f"Give a fit of {self.endog_names!r}."
             )
         # An earlier fit may be of another model. Each kind of value is taken if it suits this one.
-        for name, value in start._as_start(self.exog_names).items():
+        for name, value in as_start(start._fit, self.exog_names).items():
             try:
                 base = stated.read_point(self._design, {name: value}, base, partial=True)
             except ModelError:
@@ -299,39 +287,33 @@ class Model:
         nu: Any = None,
         nu_random: float | None = None,
         seed: int | None = 0,
+        family_params: Any = None,
     ) -> Results:
-        """Results at stated values, with no fitting: to simulate, to work out power, or to check a table.
+        """Results at stated values, with no fitting: to simulate, find power, or check a table.
 
-        Give every parameter that the model would estimate, in the form that `Results` reports it, or as
-        plain lists and arrays in the same order. Tests use the normal distribution. `seed` serves
-        `IndependentT`, whose results need Monte Carlo draws.
+        Give every parameter that the model would estimate, in the form that `Results` reports it,
+        or as plain lists and arrays in the same order. Tests use the normal distribution. `seed`
+        serves `IndependentT`, whose results need Monte Carlo draws.
+
+        Examples
+        --------
+        >>> model = tlmm.Model("distance ~ age + (1 | Subject)", tlmm.datasets.load("orthodont"))
+        >>> planned = model.evaluate([17, 0.5], random_scale=4, error_scale=2, nu=5)
+        >>> planned.bse.round(2).tolist()
+        [0.87, 0.07]
         """
-        values = (params, random_scale, error_scale, correlation_params, nu, nu_random)
-        given = {
-            name: value
-            for name, value in zip(stated.NAMES, values, strict=True)
-            if value is not None
-        }
+        values = params, random_scale, error_scale, correlation_params, nu, nu_random, family_params
+        pairs = zip(stated.NAMES, values, strict=True)
+        given = {name: value for name, value in pairs if value is not None}
         design, problem = self._design, self._design.problem
-        if absent := [name for name in stated.needed(design) if name not in given]:
-            raise ModelError(
-                f"evaluate() needs a value for every parameter. Give {listing(absent)} too."
-            )
+        stated.check_complete(design, given)
         point = stated.read_point(design, given, starts.moment_start(problem), partial=False)
-        if problem.tails.by_row:
-            model = LatentModel(problem)
-            return Results(
-                self,
-                design,
-                MonteCarloEstimate(model, MonteCarloECM().at(model, point, seed), seed),
-                "normal",
-            )
-        objective = Objective(problem, prior=self._prior)
-        run = Run(point, "", np.array([objective.value(point)]))
-        return Results(self, design, ExactEstimate(objective, run), "normal")
+        estimate = fitting.at_stated_values(problem, point, self._prior, seed)
+        return Results(self, design, estimate, "normal")
 
 
-_FIT_OPTIONS, _MODEL_OPTIONS = keywords(Model.fit), keywords(Model.__init__)
+_FIT_OPTIONS = keywords(Model.fit)
+_MODEL_OPTIONS = keywords(Model.__init__)
 
 
 def fit(
@@ -349,5 +331,5 @@ def fit(
     (-206.23, 5.04)
     """
     check_keywords("fit", options, _MODEL_OPTIONS[2:] + _FIT_OPTIONS)
-    fitting = {name: options.pop(name) for name in _FIT_OPTIONS if name in options}
-    return Model(formula, data, family, **options).fit(**fitting)
+    for_fit = {name: options.pop(name) for name in _FIT_OPTIONS if name in options}
+    return Model(formula, data, family, **options).fit(**for_fit)

@@ -211,4 +211,4 @@ def test_the_subject_level_t_needs_subjects(formula):
 )
 def test_what_needs_an_exact_likelihood_is_refused(options):
     with pytest.raises(tlmm.ModelError, match="exact likelihood"):
-        default_fit().model.fit(**options)
+        default_fit().model.fit(**options).tidy()

@@ -81,7 +81,10 @@ def test_a_copy_gives_the_same_answers(structure, smaller):
         for correlation in (structure, Copy(structure))
     )
     assert_same_fit(original, copy)
-    assert copy._design.problem.errors.serial_links == original._design.problem.errors.serial_links
+    assert (
+        copy.model._design.problem.errors.serial_links
+        == original.model._design.problem.errors.serial_links
+    )
     names = list(original.correlation_params.index)
     for method, chosen in [("wald", names), ("profile", names[-1:])]:
         limits = [fit.conf_int(parameters=chosen, method=method) for fit in (original, copy)]

@@ -62,6 +62,7 @@ def test_the_normal_is_an_ordinary_point():
 @pytest.mark.parametrize("nu", [2.0, 7.0, 60.0])
 def test_information_against_quadrature(nu):
     found, wanted = STUDENT.information(SIZE, 1 / nu), NumericalLaw(OwnT()).information(SIZE, nu)
+    wanted = [np.ravel(part) for part in wanted]
     assert_allclose(found, np.array(wanted) * np.array([1, 1, -(nu**2), nu**4])[:, None], rtol=1e-4)
 
 
@@ -97,3 +98,28 @@ def test_the_lower_bound_of_nu_is_reported():
     with pytest.warns(tlmm.TlmmWarning, match="lower bound"):
         fit = tlmm.fit("y ~ 1", {"y": y})
     assert fit.nu == 0.2 and str(fit.summary()).startswith("WARNING: nu is at its lower bound")
+
+
+class CopyOfStudentT(OwnT):
+    """It says where it becomes the normal, and nothing else beyond its density."""
+
+    name, shape = "copy", Shape("nu", 6, lower=0.2, upper=np.inf, normal=np.inf)
+
+
+def test_a_copy_of_a_built_in_family_does_all_that_it_does(orthodont):
+    normal = tlmm.fit(GROWTH, orthodont, tlmm.Normal())
+    new = {"age": 16, "Sex": "Male", "Subject": ["M02", "M09", "unseen"]}
+    results = {
+        "fit": lambda fit: [fit.llf, fit.nu, *fit.tidy().to_numpy().ravel()],
+        "wald": lambda fit: fit.conf_int(parameters="all"),
+        "profile": lambda fit: fit.conf_int(method="profile", parameters=["age", "nu"]),
+        "prediction": lambda fit: fit.predict(new, interval="prediction", new_subjects=True),
+        "variances": lambda fit: fit.variances(),
+        "parts": lambda fit: fit.diagnostics()[["pvalue", "pvalue_random", "pvalue_error"]],
+        "lrt": lambda fit: tlmm.lrt(normal, fit).pvalue,
+    }
+    own, built_in = (tlmm.fit(GROWTH, orthodont, f) for f in (CopyOfStudentT(), tlmm.StudentT()))
+    for name, result in results.items():
+        assert_allclose(result(own), result(built_in), rtol=3e-3, atol=1e-8, err_msg=name)
+    assert own.model.fit(start=own).n_iter <= 1
+    assert own.contamination(3, [0]).index.unique("family").tolist() == ["copy", "normal"]

@@ -11,11 +11,9 @@ from tests.dense import Dense
 from tests.models import DATA, SPECS
 from tlmm.algorithms.algorithm import Run
 from tlmm.algorithms.starts import moment_start
-from tlmm.inference.estimate import ExactEstimate
+from tlmm.inference.estimate import Estimate
 from tlmm.likelihood import reduced
-from tlmm.likelihood.information import expected_information
 from tlmm.likelihood.objective import Objective
-from tlmm.likelihood.rowwise import RowKernel
 from tlmm.linalg.arrays import jacobian
 
 every_model = pytest.mark.parametrize("name", SPECS)
@@ -32,7 +30,7 @@ def away_from_maximum(name):
 def dense_at(name, point):
     model, objective, _ = away_from_maximum(name)
     results = tlmm.Results(
-        model, model._design, ExactEstimate(objective, Run(point, "", np.zeros(1))), "normal"
+        model, model._design, Estimate(objective, Run(point, "", np.zeros(1))), "normal"
     )
     return Dense(SPECS[name], DATA, results)
 
@@ -59,7 +57,9 @@ def test_hessian(name):
     differences = jacobian(lambda step: objective.gradient(chart, step), np.zeros(chart.size), 1e-4)
     hessian = objective.hessian(chart, *objective.newton(chart))
     assert_allclose(
-        hessian, differences, atol=(1e-6 if objective.exact else 2e-4) * np.abs(differences).max()
+        hessian,
+        differences,
+        atol=(2e-4 if objective.stand_ins.any() else 1e-6) * np.abs(differences).max(),
     )
 
 
@@ -82,7 +82,9 @@ def test_expected_information(name):
         wanted += (
             (1 - 2 * shrink) * np.einsum("aij,bji->ab", A, A) - shrink * np.outer(traces, traces)
         ) / 2
-    found = chart.at_centre(np.zeros(chart.size), expected_information(objective, point))[1]
+    found = chart.at_centre(np.zeros(chart.size), objective.likelihood.expected_information(point))[
+        1
+    ]
     assert_allclose(found[scales, scales], wanted, atol=1e-6 * np.abs(wanted).max())
 
 
@@ -110,9 +112,7 @@ def test_batches_add_up(monkeypatch):
     monkeypatch.setattr(reduced, "_BATCH", 5)
     for reml in (False, True):
         batched = Objective(whole.problem, reml)
-        rowwise = Objective(whole.problem, reml, kernels=[RowKernel(whole.problem)])
-        assert len(batched.kernels) == 3
+        rowwise = Objective(whole.problem, reml, keep_rows=True)
+        assert len(batched.likelihood.kernels) == 3
         assert_allclose(batched.value(point), rowwise.value(point), rtol=1e-12)
-        assert_allclose(
-            batched.derivatives(point, False)[0], rowwise.derivatives(point, False)[0], rtol=1e-7
-        )
+        assert_allclose(batched.score(point), rowwise.score(point), rtol=1e-7)

@@ -52,7 +52,8 @@ def test_latex_is_escaped(report):
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
 def test_latex_compiles(report, tmp_path):
-    page = rf"\documentclass{{article}}\usepackage{{booktabs}}\begin{{document}}{report.as_latex()}\end{{document}}"
+    preamble = r"\documentclass{article}\usepackage{booktabs}"
+    page = rf"{preamble}\begin{{document}}{report.as_latex()}\end{{document}}"
     (tmp_path / "page.tex").write_text(page, encoding="utf-8")
     done = subprocess.run(
         ["pdflatex", "-halt-on-error", "page.tex"], cwd=tmp_path, capture_output=True, check=False

@@ -29,7 +29,7 @@ class Settings:
     tol: float | None = None
     maxiter: int | None = None
     n_starts: int = 1
-    seed: int | np.random.Generator | None = 0
+    seed: int | None = 0
     progress: bool | str = False
 
 

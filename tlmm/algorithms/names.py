@@ -10,6 +10,7 @@ from tlmm.algorithms.papers.staudenmayer.mcecm import MonteCarloECM
 from tlmm.algorithms.papers.van_dyk import VanDyk
 from tlmm.algorithms.papers.wang_fan import ECMEScoring
 from tlmm.errors import ModelError, listing, suggestion
+from tlmm.families.tails import RowTails
 from tlmm.likelihood.objective import Objective
 from tlmm.likelihood.problem import Problem
 
@@ -42,7 +43,7 @@ def find(algorithm: Any, problem: Problem) -> Algorithm | MonteCarloECM:
             )
         return algorithm
     if algorithm == "auto":
-        return BY_NAME["mcecm" if problem.tails.by_row else "newton"]
+        return BY_NAME["mcecm" if isinstance(problem.tails, RowTails) else "newton"]
     if algorithm not in BY_NAME:
         raise ModelError(
             f"There is no algorithm {algorithm!r}. {suggestion(algorithm, ['auto', *BY_NAME])}"
@@ -51,8 +52,8 @@ def find(algorithm: Any, problem: Problem) -> Algorithm | MonteCarloECM:
 
 
 def check_covers(algorithm: Algorithm | MonteCarloECM, objective: Objective) -> None:
-    by_row = objective.problem.tails.by_row
-    if not algorithm.covers(objective) or by_row != isinstance(algorithm, MonteCarloECM):
+    needs_draws = isinstance(objective.problem.tails, RowTails)
+    if not algorithm.covers(objective) or needs_draws != isinstance(algorithm, MonteCarloECM):
         covering = [name for name, other in BY_NAME.items() if other.covers(objective)]
         raise ModelError(
             f"The algorithm {algorithm.name!r} does not cover this model. "

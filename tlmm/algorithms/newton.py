@@ -15,6 +15,7 @@ from scipy.linalg import lapack
 
 from tlmm.algorithms.algorithm import Stalled
 from tlmm.likelihood.chart import Chart
+from tlmm.likelihood.forms import Intractable
 from tlmm.likelihood.objective import Objective
 from tlmm.likelihood.point import Point
 from tlmm.linalg.arrays import Array, scaled_eigen
@@ -140,14 +141,13 @@ def _leave_saddle(
 def _true_hessian(
     objective: Objective, chart: Chart, score: Array, cheap: Array, moving: Array
 ) -> Array:
-    """The cheap Hessian, with the true rows for the moving parameters other than beta."""
+    """The cheap Hessian, with the true rows for the moving parameters."""
     problem = objective.problem
     wanted = moving.copy()
-    wanted[problem.layout.fixed] = False
     sizes = sorted(term.width * term.n_levels for term in problem.terms)
     if not problem.nested and sum(sizes[:-1]) > _COSTLY:
         wanted &= -np.diag(cheap) < 100
-    return objective.hessian(chart, score, cheap, np.flatnonzero(wanted))
+    return objective.hessian(chart, score, cheap, wanted)
 
 
 class _Progress:
@@ -197,7 +197,8 @@ def climb(
     if moving is None:
         moving = np.ones(objective.problem.layout.size, bool)
     progress = _Progress(tol)
-    hessian_is_true = objective.exact
+    cheap_is_true = not objective.stand_ins.any()
+    hessian_is_true = cheap_is_true
     while True:
         chart = objective.chart(point)
         value = objective.value(point)
@@ -205,7 +206,7 @@ def climb(
         proposal = ascent(chart, score, hessian, moving)
         if not hessian_is_true:
             hessian_is_true = progress.needs_true_hessian(proposal.gain)
-        if hessian_is_true and not objective.exact:
+        if hessian_is_true and not cheap_is_true:
             hessian = _true_hessian(objective, chart, score, hessian, moving)
             proposal = ascent(chart, score, hessian, moving)
         progress.record(proposal.gain)
@@ -289,7 +290,7 @@ class Newton:
     maxiter: ClassVar[int] = 300
 
     def covers(self, objective: Objective) -> bool:
-        return not objective.problem.tails.by_row
+        return not isinstance(objective.likelihood, Intractable)
 
     def iterate(self, objective: Objective, start: Point, tol: float) -> Iterator[Point]:
         return climb(objective, start, tol)

@@ -122,7 +122,7 @@ def subject_start(problem: Problem) -> Point:
     level_means = np.bincount(level, variances, errors.n_levels) / np.maximum(counts, 1)
     sigma = np.where(counts > 0, level_means, variances.mean())
     scale = Scale.of(symmetric_root(np.atleast_2d(np.cov(coefficients.T))), term.blocks)
-    shape = np.where(tails.free & tails.is_student, 1 / 40, tails.values)
+    shape = np.where(tails.free & tails.reciprocals, 1 / 40, tails.values)
     theta = errors.pack(sigma[:1, None], sigma / sigma[0], errors.serial_start)
     return Point(np.zeros(len(problem.X)), (scale,), theta, shape)
 
@@ -144,11 +144,10 @@ def scattered_start(problem: Problem, centre: Point, rng: np.random.Generator) -
     step = rng.normal(size=chart.size)
     step[problem.layout.fixed] *= 0.5 * problem.errors.smallest_root(centre.errors)
     step[problem.layout.errors.start + problem.errors.serial_part.start :] *= 0.7
-    if tails.is_student:
-        shape = np.exp(rng.uniform(np.log(1 / 50), np.log(1.5), len(centre.shape)))
-    else:
-        shape = chart.move(step).shape
-    return chart.move(step).but(shape=np.where(tails.free, shape, centre.shape))
+    point = chart.move(step)
+    kappa = np.exp(rng.uniform(np.log(1 / 50), np.log(1.5), len(centre.shape)))
+    shape = np.where(tails.reciprocals, np.clip(kappa, *tails.bounds), point.shape)
+    return point.but(shape=np.where(tails.free, shape, centre.shape))
 
 
 def rival_starts(problem: Problem, mode: Point) -> list[Point]:

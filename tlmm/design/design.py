@@ -5,7 +5,6 @@ from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from tlmm.covariance.structure import Correlation
@@ -15,19 +14,17 @@ from tlmm.data.source import Source
 from tlmm.design import limits
 from tlmm.design.assembly import assemble, fixed_columns, subjects_of
 from tlmm.design.error_model import error_model, occasions_of, read_weights
+from tlmm.design.family import check_constant_within, check_family_applies, tails_for
 from tlmm.design.grouping import arrange, check_factor
 from tlmm.design.layout import lay_out
 from tlmm.design.options import Options
 from tlmm.design.random_terms import TermLabels, random_terms
 from tlmm.design.rows import predictor_frame, settle
-from tlmm.errors import DataError, ModelError, TlmmWarning, listing
-from tlmm.families.options import IndependentT, Normal, tails_of
-from tlmm.families.tails import Tails
+from tlmm.errors import DataError, ModelError, TlmmWarning
 from tlmm.formula.blueprint import Blueprint
 from tlmm.formula.functions import FUNCTIONS
 from tlmm.formula.scope import Scope
-from tlmm.linalg.arrays import Array, is_constant_within
-from tlmm.linalg.terms import Grouping
+from tlmm.linalg.arrays import Array
 
 __all__ = ["Design", "Options", "TermLabels"]
 
@@ -96,7 +93,8 @@ class Design:
         )
         self.levels = self._few_levels("variance_by", options.variance_by)
         self.nu_levels = self._few_levels("by", options.nu_by)
-        self._check_family()
+        check_family_applies(options.family, self.hierarchy, self.blueprint)
+        check_constant_within(self.nu_levels, self.hierarchy.subject, "nu")
 
         errors, self.clock, self.times = error_model(
             options, self.rows, everything, hierarchy.blocks, self.levels, len(self.responses)
@@ -119,7 +117,7 @@ class Design:
             subjects=subjects,
             occasions=occasions,
             errors=errors,
-            tails=self._tails(subjects),
+            tails=tails_for(self.options.family, self.nu_levels, subjects, self.layout),
         )
         limits.check_problem(self.problem, [term.name for term in self.terms])
 
@@ -194,53 +192,6 @@ class Design:
         factor = factor_of(self.rows.columns, [name])
         limits.check_levels(option, factor)
         return factor
-
-    def _check_family(self) -> None:
-        family, subject = self.options.family, self.hierarchy.subject
-        if not self.hierarchy.nested and len(self.responses) > 1:
-            raise ModelError(
-                "Several responses need nested grouping factors. Fit the responses one at a time."
-            )
-        if isinstance(family, IndependentT):
-            if family.nu_random != np.inf and not (self.blueprint.random or self.blueprint.smooths):
-                raise ModelError(
-                    "nu_random needs a random term or a smooth in the formula. Leave it out."
-                )
-        elif not isinstance(family, Normal) and (
-            not self.hierarchy.nested or (subject is not None and len(subject) < 2)
-        ):
-            reason = (
-                "one subject"
-                if subject
-                else "smooth terms"
-                if self.blueprint.smooths
-                else "crossed factors"
-            )
-            raise ModelError(
-                f"With {reason} there are no independent subjects, and one weight for all the data "
-                "would not be robust. Use family=tlmm.IndependentT(), which weights each row, or "
-                "tlmm.Normal()."
-            )
-        if (
-            self.nu_levels is not None
-            and subject is not None
-            and not is_constant_within(self.nu_levels.codes, subject.codes)
-        ):
-            changing = (
-                pd.Series(self.nu_levels.codes).groupby(subject.codes).nunique().to_numpy() > 1
-            )
-            raise DataError(
-                f"{self.nu_levels.name!r} changes within {subject.name} "
-                f"{listing(subject.labels[changing])}, but a subject has one nu. Correct the data, "
-                "or choose a column for by= that is constant within subjects."
-            )
-
-    def _tails(self, subjects: Grouping) -> Tails:
-        if self.nu_levels is None:
-            return tails_of(self.options.family, [], None)
-        group = np.empty(subjects.count, int)
-        group[subjects.codes] = self.by_value(self.nu_levels.codes)
-        return tails_of(self.options.family, self.nu_levels.labels.tolist(), group)
 
 
 def read_formula(

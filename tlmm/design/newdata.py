@@ -19,7 +19,7 @@ from tlmm.design.rows import Rows
 from tlmm.errors import DataError, ModelError, listing, warn
 from tlmm.formula.expressions import Expression
 from tlmm.formula.matrices import Matrix
-from tlmm.inference.predict import Targets
+from tlmm.inference.targets import Targets
 from tlmm.linalg.arrays import Array
 from tlmm.linalg.terms import Grouping, Term
 

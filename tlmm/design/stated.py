@@ -13,7 +13,15 @@ from tlmm.likelihood.point import Point
 from tlmm.likelihood.values import Values, component_kinds, to_point, to_values
 from tlmm.linalg.arrays import Array
 
-NAMES = ("params", "random_scale", "error_scale", "correlation_params", "nu", "nu_random")
+NAMES = (
+    "params",
+    "random_scale",
+    "error_scale",
+    "correlation_params",
+    "nu",
+    "nu_random",
+    "family_params",
+)
 
 
 def serial_names(design: Design) -> list[str]:
@@ -21,17 +29,6 @@ def serial_names(design: Design) -> list[str]:
     if not errors.correlation:
         return []
     return list(errors.correlation.named(errors.serial_start, errors.axis))
-
-
-def shape_names(design: Design) -> list[str]:
-    tails = design.problem.tails
-    if tails.by_row:
-        return ["nu", "nu_random"]
-    return (
-        [tails.bounds.name]
-        if design.nu_levels is None
-        else [f"nu[{level}]" for level in design.nu_levels.labels]
-    )
 
 
 def _entry_name(matrix: str, labels: Sequence[str], row: int, column: int) -> str:
@@ -42,7 +39,7 @@ def _entry_name(matrix: str, labels: Sequence[str], row: int, column: int) -> st
 def component_names(design: Design) -> list[str]:
     """A label for each parameter besides the fixed effects, such as "id[Intercept, age]"."""
     serial = serial_names(design)
-    shapes = shape_names(design)
+    shapes = design.problem.tails.labels
     names = []
     for kind, row, column, term in component_kinds(design.problem):
         if kind == "psi":
@@ -68,7 +65,7 @@ def _numbers(name: str, value: Any) -> Array:
         values = np.array(value, float)
     except (TypeError, ValueError):
         values = np.array(np.nan)
-    if np.isnan(values).any() or (np.isinf(values).any() and not name.startswith("nu")):
+    if np.isnan(values).any() or (np.isinf(values).any() and name not in NAMES[4:]):
         raise ModelError(f"{name} must hold finite numbers, but it is {value!r}.")
     return values
 
@@ -181,47 +178,90 @@ def _errors(design: Design, value: Any) -> tuple[Array, Array]:
     return matrices[0], multipliers
 
 
-def _shapes(design: Design, stated: Mapping[str, Any], shape: Array) -> Array:
-    tails, shape = design.problem.tails, shape.copy()
-    for name, part in (
-        ("nu", slice(0, 1) if tails.by_row else slice(None)),
-        ("nu_random", slice(1, 2)),
-    ):
-        if name in stated:
-            value, count = stated[name], len(shape[part])
-            labels = design.nu_levels.labels.tolist() if design.nu_levels is not None else [name]
-            values = _vector(name, np.full(count, value) if np.isscalar(value) else value, labels)
-            if tails.is_student and values.min() <= 0:
-                raise ModelError(f"{name} must be positive, but it is {value!r}.")
-            shape[part] = tails.reported(values)
-    if not np.allclose(shape[~tails.free], tails.values[~tails.free], rtol=1e-9, atol=0):
-        raise ModelError(
-            "The family fixes nu at another value. Leave nu out, or change the family."
-        )
-    if (shape[tails.free] < tails.bounds.lower).any() or (
-        shape[tails.free] > tails.bounds.upper
-    ).any():
-        low, high = sorted(tails.reported(np.array([tails.bounds.lower, tails.bounds.upper])))
-        raise ModelError(
-            f"An estimated {tails.bounds.name} lies from {low:g} to {high:g}. For others, fix it "
-            "in the family."
-        )
-    return shape
+def _family_values(design: Design, stated: Mapping[str, Any], default: Array) -> Array:
+    """The family's parameters as users know them. `nu` may stand for a family's only one."""
+    tails, values = design.problem.tails, default.copy()
+    if "family_params" in stated:
+        shown = [
+            label for label, is_shown in zip(tails.labels, tails.shown, strict=True) if is_shown
+        ]
+        given = stated["family_params"]
+        values[tails.shown] = _vector("family_params", given, shown, default[tails.shown])
+    for name in ("nu", "nu_random"):
+        if name not in stated:
+            continue
+        places = tails.places(name) if len(values) > 1 else np.array([0])
+        if not len(places):
+            raise ModelError(
+                f"The family has no {name}. Give family_params for {listing(tails.labels)}."
+            )
+        labels = [name] if design.nu_levels is None else design.nu_levels.labels.tolist()
+        given = np.full(len(places), stated[name]) if np.isscalar(stated[name]) else stated[name]
+        values[places] = _vector(name, given, labels)
+    return values
+
+
+def _shapes(design: Design, stated: Mapping[str, Any], base: Array) -> Array:
+    tails = design.problem.tails
+    default = tails.reported(base)
+    values = _family_values(design, stated, default)
+    for parameter, value in zip(tails.parameters, values, strict=True):
+        name, lower, upper = parameter.name, parameter.lower, parameter.upper
+        if parameter.is_reciprocal and value <= 0:
+            raise ModelError(f"{name} must be positive, but it is {value:g}.")
+        if parameter.fixed is not None and not np.isclose(value, parameter.fixed, 1e-9, 0):
+            raise ModelError(
+                f"The family fixes {name} at another value. Leave {name} out, or change the family."
+            )
+        if parameter.fixed is None and not lower <= value <= upper:
+            raise ModelError(
+                f"An estimated {name} lies from {lower:g} to {upper:g}. For others, fix it in the "
+                "family."
+            )
+    return np.where(values == default, base, tails.reported(values))
 
 
 def needed(design: Design) -> list[str]:
     """The names under which this model's free parameters are stated."""
+    free = {own.name for own in design.problem.tails.parameters if own.fixed is None}
+    wanted = {
+        "params": design.fixed_names,
+        "random_scale": design.terms,
+        "error_scale": True,
+        "correlation_params": serial_names(design),
+        "nu": "nu" in free,
+        "nu_random": "nu_random" in free,
+        "family_params": free - {"nu", "nu_random"},
+    }
+    return [name for name, want in wanted.items() if want]
+
+
+def check_complete(design: Design, stated: Mapping[str, Any]) -> None:
+    """Refuse values that leave out a free parameter."""
     tails = design.problem.tails
-    free = [tails.free[0], tails.free[1]] if tails.by_row else [tails.free.any(), False]
-    wanted = [bool(design.fixed_names), bool(design.terms), True, bool(serial_names(design)), *free]
-    return [name for name, want in zip(NAMES, wanted, strict=True) if want]
+    values = _family_values(design, stated, np.full(len(tails.free), np.inf))
+    others = _family_values(design, stated, np.zeros(len(tails.free)))
+    lacking = tails.free & (values != others)  # these fell back on the defaults
+    absent = [name for name in needed(design) if name not in stated and name not in NAMES[4:]]
+    for k in np.flatnonzero(lacking):
+        is_argument = tails.parameters[k].name in NAMES
+        absent.append(
+            tails.parameters[k].name if is_argument else f"family_params[{tails.labels[k]}]"
+        )
+    if absent:
+        raise ModelError(
+            f"evaluate() needs a value for every parameter. Give "
+            f"{listing(dict.fromkeys(absent))} too."
+        )
 
 
 def read_point(design: Design, stated: Mapping[str, Any], base: Point, partial: bool) -> Point:
     """The point with these values, and those of `base` for the rest."""
     problem = design.problem
     values = to_values(problem, base)
-    allowed = {*needed(design), "nu", *(["nu_random"] if problem.tails.by_row else [])}
+    allowed = {*needed(design), "nu", "family_params"}
+    if len(problem.tails.places("nu_random")):
+        allowed.add("nu_random")
     for name, value in stated.items():
         is_empty_part = name in NAMES and isinstance(value, Sized) and not len(value)
         if name not in allowed and not is_empty_part:

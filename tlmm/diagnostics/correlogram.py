@@ -1,7 +1,8 @@
 """The autocorrelation of the residuals, beside what the fitted model makes of it.
 
-Predicted random effects take up part of each subject's errors, so even a right model leaves residuals that are
-negatively correlated. The reference comes from normal data simulated at the estimates.
+Predicted random effects take up part of each subject's errors, so even a right model leaves
+residuals that are negatively correlated. The reference comes from normal data simulated at the
+estimates.
 """
 
 from collections.abc import Sequence
@@ -16,12 +17,14 @@ _SIMULATED_VALUES = 2_000_000
 
 
 def correlogram(estimate: Estimate, tau: Array, values: Array, pairs: Sequence[Array]) -> Array:
-    """For each set of pairs among `values`: the correlation, and its mean and standard deviation under the model."""
-    problem, rng = estimate.problem, np.random.default_rng(0)
-    state, count = (
-        Conditional(problem, estimate.point),
-        int(np.clip(_SIMULATED_VALUES // problem.n_values, 30, 500)),
-    )
+    """A line for each set of pairs among `values`.
+
+    It holds their correlation, and that correlation's mean and standard deviation under the model.
+    """
+    problem = estimate.problem
+    rng = np.random.default_rng(0)
+    state = Conditional(problem, estimate.point)
+    count = int(np.clip(_SIMULATED_VALUES // problem.n_values, 30, 500))
     simulated = rng.standard_normal((count, problem.n_values))
     for term in state.terms:
         simulated += term.expand(rng.standard_normal((count, term.width, term.n_levels)))
@@ -30,5 +33,7 @@ def correlogram(estimate: Estimate, tau: Array, values: Array, pairs: Sequence[A
     products = np.array(
         [(residuals[:, first] * residuals[:, second]).mean(axis=1) for first, second in pairs]
     )
-    found = products / (residuals**2).mean(axis=1)
-    return np.column_stack([found[:, 0], found[:, 1:].mean(axis=1), found[:, 1:].std(axis=1)])
+    correlations = products / (residuals**2).mean(axis=1)
+    return np.column_stack(
+        [correlations[:, 0], correlations[:, 1:].mean(axis=1), correlations[:, 1:].std(axis=1)]
+    )

@@ -4,10 +4,12 @@ from functools import partial
 
 import numpy as np
 
-from tlmm.inference.estimate import Estimate, ExactEstimate
+from tlmm.inference.estimate import Estimate
 from tlmm.inference.resampling import in_parallel, refit_parameters
 from tlmm.likelihood.values import component_slopes, parameters
 from tlmm.linalg.arrays import Array
+
+_BATCH = 2_000_000  # entries of the subjects' information matrices held at once
 
 
 def _without(estimate: Estimate, subject: int) -> Array:
@@ -28,33 +30,32 @@ def exact(estimate: Estimate, n_jobs: int | None, progress: bool | str) -> Array
     return refits - parameters(estimate.problem, estimate.point)
 
 
-def one_step(estimate: ExactEstimate) -> Array:
-    """The same from one scoring step. For the fixed effects it is exact at known scales and weights."""
-    problem, state, point = estimate.problem, estimate.given_data, estimate.point
-    layout, tails = problem.layout, problem.tails
-    slopes = tails.slopes(state.distance, problem.sizes, point.shape)
-    distance_slopes = state.derivatives(slopes.weight, None, True).distance_slopes
-    assert distance_slopes is not None
-    scores = np.zeros((layout.size, problem.n_subjects))
-    scores[: layout.errors.stop] = -distance_slopes * slopes.weight / 2
-    scores[layout.scales] -= state.subject_traces() / 2
-    scores[layout.shapes] = slopes.shape * (
-        tails.codes(problem.n_subjects) == np.flatnonzero(tails.free)[:, None]
-    )
-    rest = scores - scores.mean(axis=1, keepdims=True)  # REML's term belongs to all subjects alike
-    in_components = -rest.T @ estimate.expected.matrix @ component_slopes(problem, point)
-
-    own = state.fixed_informations() * slopes.weight[:, None, None]
-    total = own.sum(axis=0) + (
-        estimate.objective.prior.fixed_precision(point) if estimate.objective.prior else 0
-    )
+def _fixed_changes(estimate: Estimate, scores: Array) -> Array:
+    """-(J - J_i)^-1 s_i, for each subject's score s_i and its share J_i of the information J."""
+    problem, posterior, prior = estimate.problem, estimate.posterior, estimate.objective.prior
+    step = max(1, _BATCH // max(len(scores), 1) ** 2)
+    batches = [slice(first, first + step) for first in range(0, problem.n_subjects, step)]
+    total = sum(posterior.subject_information(batch).sum(axis=0) for batch in batches)
+    if prior:
+        total = total + prior.fixed_precision(estimate.point)
     root = np.linalg.inv(np.linalg.cholesky(total))
-    values, vectors = np.linalg.eigh(root @ (total - own) @ root.T)
-    values = np.where(values > 1e-9, values, np.nan)  # a subject that alone determines an effect
-    pull = np.einsum("mji,jm->mi", vectors, root @ scores[layout.fixed]) / values
-    return np.hstack(
-        [-np.einsum("mij,mj->mi", vectors, pull) @ root @ problem.units.fixed.T, in_components]
-    )
+    changes = np.empty(scores.T.shape)
+    for batch in batches:
+        without = root @ (total - posterior.subject_information(batch)) @ root.T
+        values, vectors = np.linalg.eigh(without)
+        values = np.where(values > 1e-9, values, np.nan)  # a subject alone determines an effect
+        along_axes = np.einsum("mji,jm->mi", vectors, root @ scores[:, batch]) / values
+        changes[batch] = -np.einsum("mij,mj->mi", vectors, along_axes) @ root
+    return changes @ problem.units.fixed.T
+
+
+def one_step(estimate: Estimate) -> Array:
+    """The same from one scoring step, exact for the fixed effects at known scales and weights."""
+    problem, point = estimate.problem, estimate.point
+    scores = estimate.likelihood.subject_scores(point, with_scales=True)
+    centred = scores - scores.mean(axis=1, keepdims=True)  # REML's term belongs to all alike
+    in_components = -centred.T @ estimate.expected.matrix @ component_slopes(problem, point)
+    return np.hstack([_fixed_changes(estimate, scores[problem.layout.fixed]), in_components])
 
 
 def cooks_distance(estimate: Estimate, changes: Array) -> Array:

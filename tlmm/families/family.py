@@ -1,33 +1,85 @@
-"""What a family must supply, and what the likelihood works out from it.
+"""What a family must supply.
 
 A subject with n values, scale matrix V and distance d = r' V^-1 r has the log-density
-g(d, n, shape) - log|V| / 2. A family is the function g.
+g(d, n, shape) - log|V| / 2. A family is the function g. Its "shape" is its parameters.
 """
 
-from dataclasses import dataclass
-from typing import NamedTuple, Protocol, runtime_checkable
+import math
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, Protocol, runtime_checkable
 
-import numpy as np
-
+from tlmm.errors import ModelError
 from tlmm.linalg.arrays import Array
 
 
 @dataclass(frozen=True)
 class Shape:
-    """A family's parameter: its name, where the search starts, and its bounds."""
+    """One parameter of a family.
+
+    Attributes
+    ----------
+    name : str
+        Its label in the results.
+    start : float
+        Where the search starts.
+    lower, upper : float
+        The bounds of an estimate.
+    normal : float, optional
+        The value at which the family is the normal, if there is one. `lrt` needs it for a test
+        against the normal. A parameter that is normal at infinity is fitted as its reciprocal.
+    fixed : float, optional
+        A value to hold it at, in place of an estimate.
+
+    Examples
+    --------
+    >>> nu = tlmm.families.Shape("nu", 5, lower=0.2, upper=float("inf"), normal=float("inf"))
+    """
 
     name: str
     start: float
     lower: float
     upper: float
+    _: KW_ONLY
+    normal: float | None = None
+    fixed: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.normal is not None and not self.lower <= self.normal <= self.upper:
+            raise ModelError(
+                f"The family is normal at {self.name} = {self.normal}, outside the bounds "
+                f"{self.lower} and {self.upper}. Widen them, or leave out normal=."
+            )
+
+    @property
+    def is_reciprocal(self) -> bool:
+        """Whether the search works with 1 / value."""
+        return self.normal == math.inf
+
+    def working(self, value: float) -> float:
+        """From a value as users know it to the one that the search works with, or back."""
+        if not self.is_reciprocal:
+            return value
+        return 1 / value if value else math.inf
+
+    @property
+    def working_bounds(self) -> list[float]:
+        """The lower and the upper bound of the working value."""
+        return sorted([self.working(self.lower), self.working(self.upper)])
 
 
 @runtime_checkable
 class Family(Protocol):
     """An elliptical distribution of your own, for ``family=``.
 
-    Derivatives, information and tail areas are worked out numerically from `log_density`. To support
-    ``simulate()``, add a method ``draw_weights(rng, count, shape)`` that draws each subject's precision.
+    Derivatives, information, tail areas, variances and prediction intervals are worked out
+    numerically from `log_density`. These methods are optional:
+
+    - ``weight_quantile(probability, distance, size, shape)``: the quantile of a subject's weight
+      given its data, which with a size of 0 is that before any data. It gives the weights'
+      intervals, `simulate`, the parametric bootstrap and imputed draws.
+    - ``draw_weights(rng, count, shape)``: draws of the weights, which serve `simulate` alone.
+    - ``tail(distance, size, shape)``: the chance of a larger distance.
+    - ``variance_factor(shape)``: the mean of 1 / weight, which turns a scale into a variance.
     """
 
     @property
@@ -35,42 +87,11 @@ class Family(Protocol):
         """What the summary calls it."""
 
     @property
-    def shape(self) -> Shape | None:
-        """The parameter to estimate, if there is one."""
+    def shape(self) -> Shape | tuple[Shape, ...] | None:
+        """The parameter, or a tuple of several, or None."""
 
-    def log_density(self, distance: Array, size: Array, shape: float) -> Array:
-        """The log-density of `size` values with an identity scale matrix, at a squared distance."""
+    def log_density(self, distance: Array, size: Array, shape: Any) -> Array:
+        """The log-density of `size` values with an identity scale matrix, at a squared distance.
 
-
-class Slopes(NamedTuple):
-    """Derivatives of g for each subject, in the distance d and the shape s."""
-
-    weight: Array  # -2 g_d, the expected precision tau
-    bend: Array  # g_dd
-    shape: Array  # g_s
-    cross: Array  # g_ds
-    shape_bend: Array  # g_ss
-
-
-class Information(NamedTuple):
-    """Each subject's multipliers in the expected information, with A_a = V^-1 dV/da."""
-
-    location: Array  # of X' V^-1 X
-    scale: Array  # b in b tr(A_a A_b) / 2 + (b - 1) tr(A_a) tr(A_b) / 4
-    cross: Array  # of tr(A_a), between a and the shape
-    shape: Array
-
-
-class Law(Protocol):
-    """A family with everything that fitting and inference need."""
-
-    def log_density(self, distance: Array, size: Array, shape: float) -> Array: ...
-
-    def slopes(self, distance: Array, size: Array, shape: float) -> Slopes: ...
-
-    def information(self, size: Array, shape: float) -> Information: ...
-
-    def tail(self, distance: Array, size: Array, shape: float) -> Array:
-        """The chance of a larger distance."""
-
-    def draw_weights(self, rng: np.random.Generator, count: int, shape: float) -> Array: ...
+        `shape` is the parameter's value, or an array of values if the family gave a tuple.
+        """

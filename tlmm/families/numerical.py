@@ -1,91 +1,259 @@
-"""Completes a user's family: derivatives by differences, expectations by quadrature."""
+"""Completes a family from its log-density: derivatives by differences, the rest by quadrature."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from itertools import combinations
+from typing import Any
 
 import numpy as np
 from scipy import special
 
 from tlmm.errors import ModelError
-from tlmm.families.family import Family, Information, Slopes
+from tlmm.families.family import Family, Shape
+from tlmm.families.law import Information, Slopes
+from tlmm.families.student import STUDENT
 from tlmm.linalg.arrays import Array
 
 _STEP = 1e-4
-_LOG_GRID = np.sinh(np.linspace(-5.0, 5.0, 4001))  # log(distance / size), finest where the mass is
+_LOG_TWO_PI = float(np.log(2 * np.pi))
+_UNUSED = Shape("shape", 0.0, 0.0, 0.0, fixed=0.0)  # stands in where a family has no parameter
+_BATCH = 500  # subjects whose predictive laws are tabulated at once
 
 
-@dataclass(frozen=True)
+def _log_grid(count: int) -> tuple[Array, Array]:
+    """Values of log(distance / size), finest where the mass is, and the widths of their cells."""
+    even, spacing = np.linspace(-5.0, 5.0, count, retstep=True)
+    return np.sinh(even), np.cosh(even) * spacing
+
+
+_COARSE = _log_grid(801)
+_FINE = _log_grid(4001)
+
+
+def _upper_areas(log_density: Array, nodes: Array) -> Array:
+    """The log of the area beyond each node but the last, if the log-density is linear between."""
+    left, right = log_density[..., :-1], log_density[..., 1:]
+    with np.errstate(invalid="ignore", divide="ignore"):
+        mean = np.maximum(left, right) + np.log(special.exprel(-np.abs(right - left)))
+    cells = np.nan_to_num(mean + np.log(np.diff(nodes)), nan=-1e300, neginf=-1e300)
+    return np.logaddexp.accumulate(cells[..., ::-1], axis=-1)[..., ::-1]
+
+
 class NumericalLaw:
-    family: Family
+    """The `Law` of any `Family`. Where the family says that it is normal, it is not evaluated."""
 
-    def log_density(self, distance: Array, size: Array, shape: float) -> Array:
-        return np.asarray(self.family.log_density(distance, size, shape), float)
+    variance_rule = ""
 
-    def slopes(self, distance: Array, size: Array, shape: float) -> Slopes:
+    def __init__(self, family: Family) -> None:
+        self.family = family
+        self.name = family.name
+        self.title = f"the {family.name} family"
+        self._takes_array = isinstance(family.shape, tuple | list)
+        given: Any = family.shape if self._takes_array else [family.shape]
+        self.parameters: tuple[Shape, ...] = tuple(filter(None, given)) or (_UNUSED,)
+        if not all(isinstance(parameter, Shape) for parameter in self.parameters):
+            raise ModelError(
+                f"The shape of the family {family.name!r} is {family.shape!r}. "
+                "Give a tlmm.families.Shape, a tuple of them, or None."
+            )
+        self._lower, self._upper = np.array([own.working_bounds for own in self.parameters]).T
+
+    def _as_given(self, shape: Any) -> Any:
+        """The parameters as the family's own methods take them."""
+        pairs = zip(self.parameters, np.atleast_1d(shape), strict=True)
+        values = np.array([parameter.working(value) for parameter, value in pairs])
+        return values if self._takes_array else float(values[0])
+
+    def _is_normal(self, shape: Any) -> bool:
+        pairs = zip(self.parameters, np.atleast_1d(self._as_given(shape)), strict=True)
+        return any(value == parameter.normal for parameter, value in pairs)
+
+    def log_density(self, distance: Array, size: Array, shape: Any) -> Array:
+        if self._is_normal(shape):
+            return STUDENT.log_density(distance, size, 0.0)
+        return np.asarray(self.family.log_density(distance, size, self._as_given(shape)), float)
+
+    def _in_distance(self, distance: Array, size: Array, shape: Any) -> Array:
+        """g, g_d and g_dd."""
         distance = np.maximum(distance, 1e-5)
         step = _STEP * np.maximum(distance, 1e-2)
+        below, here, above = (
+            self.log_density(distance + k * step, size, shape) for k in (-1, 0, 1)
+        )
+        return np.array([here, (above - below) / (2 * step), (above - 2 * here + below) / step**2])
 
-        def in_distance(at: float) -> Array:
-            below, here, above = (
-                self.log_density(distance + k * step, size, at) for k in (-1, 0, 1)
-            )
-            return np.array(
-                [here, (above - below) / (2 * step), (above - 2 * here + below) / step**2]
-            )
+    def _differences(self, function: Any, shape: Any, step: float) -> tuple[Array, Array]:
+        """The gradient and the Hessian of a function of the shape.
 
-        _, slope, bend = in_distance(shape)
-        if (bounds := self.family.shape) is None:
-            return Slopes(-2 * slope, bend, *np.zeros((3, *distance.shape)))
-        # The differences are centred inside the bounds and carried back to the shape asked for.
-        move = 3 * _STEP * max(abs(shape), 0.1)
-        centre = min(max(shape, bounds.lower + move), bounds.upper - move)
-        below, here, above = (in_distance(centre + k * move) for k in (-1, 0, 1))
-        second = (above - 2 * here + below) / move**2
-        first = (above - below) / (2 * move) + (shape - centre) * second
-        return Slopes(-2 * slope, bend, first[0], first[1], second[0])
+        The differences are centred inside the bounds, and carried back to the shape asked for.
+        """
+        shape = np.atleast_1d(shape)
+        lengths = step * np.maximum(np.abs(shape), 0.1)
+        centre = np.clip(shape, self._lower + lengths, self._upper - lengths)
+        pairs = zip(self.parameters, shape, centre, strict=True)
+        centre = np.array([inside if own.fixed is None else at for own, at, inside in pairs])
+        moving = [k for k, own in enumerate(self.parameters) if own.fixed is None]
+        here, moves = function(centre), np.diag(lengths)
+        first = np.zeros((len(shape), *here.shape))
+        second = np.zeros((len(shape), *first.shape))
+        for k in moving:
+            below, above = function(centre - moves[k]), function(centre + moves[k])
+            first[k] = (above - below) / (2 * lengths[k])
+            second[k, k] = (above - 2 * here + below) / lengths[k] ** 2
+        for j, k in combinations(moving, 2):
+            both = moves[j] + moves[k]
+            curve = function(centre + both) - 2 * here + function(centre - both)
+            own = second[j, j] * lengths[j] ** 2 + second[k, k] * lengths[k] ** 2
+            second[j, k] = second[k, j] = (curve - own) / (2 * lengths[j] * lengths[k])
+        return first + np.tensordot(shape - centre, second, 1), second
 
-    def _grid(self, size: int, shape: float) -> tuple[Array, Array]:
-        """Distances, and the probability near each."""
-        distance = size * np.exp(_LOG_GRID)
+    def slopes(self, distance: Array, size: Array, shape: Any) -> Slopes:
+        _, slope, bend = self._in_distance(distance, size, shape)
+        first, second = self._differences(
+            lambda at: self._in_distance(distance, size, at), shape, 3 * _STEP
+        )
+        return Slopes(-2 * slope, bend, first[:, 0], first[:, 1], second[:, :, 0])
+
+    def _log_distances(self, size: float, shape: Any, logs: Array) -> tuple[Array, Array]:
+        """Distances, and the log-density of the log of the distance at each."""
+        distance = size * np.exp(logs)
         log = self.log_density(distance, np.full(len(distance), size), shape)
-        mass = np.exp(log + size / 2 * np.log(np.pi * distance) - special.gammaln(size / 2))
-        mass *= np.gradient(_LOG_GRID)
-        if not abs(mass.sum() - 1) < 1e-3:
-            raise ModelError(
-                f"The density of the family {self.family.name!r} integrates to {mass.sum():.4g} for {size} "
-                "values, not to 1. Include every constant in log_density."
-            )
-        return distance, mass
+        return distance, log + size / 2 * np.log(np.pi * distance) - special.gammaln(size / 2)
 
-    def information(self, size: Array, shape: float) -> Information:
+    def _grids(self, sizes: Array, shape: Any) -> Iterator[tuple[Array, Array, Array]]:
+        """For each size: the size repeated, distances, and the probability near each."""
+        for size in sizes:
+            logs, widths = _COARSE if size < 200 else _FINE
+            distance, log = self._log_distances(size, shape, logs)
+            mass = np.exp(log) * widths
+            if not abs(mass.sum() - 1) < 1e-3:
+                raise ModelError(
+                    f"The density of the family {self.name!r} integrates to {mass.sum():.4g} for "
+                    f"{size} values, not to 1. Include every constant in log_density."
+                )
+            kept = mass > 1e-18
+            yield np.full(kept.sum(), size), distance[kept], mass[kept]
+
+    def location(self, size: Array, shape: Any) -> Array:
+        """E[tau^2 d] / n, where tau is the expected weight given the data."""
         distinct, back = np.unique(size, return_inverse=True)
-        rows = []
-        for n in distinct:
-            distance, mass = self._grid(n, shape)
-            distance, mass = distance[mass > 1e-18], mass[mass > 1e-18]
-            slopes = self.slopes(distance, np.full(len(distance), n), shape)
-            pull = slopes.weight * distance
-            moments = [
-                slopes.weight * pull / n,
-                pull**2 / (n * (n + 2)),
-                slopes.shape * pull / (2 * n),
-            ]
-            rows.append(np.array([*moments, slopes.shape**2]) @ mass)
-        return Information(*np.array(rows)[back].T)
+        means = [
+            4 * self._in_distance(distance, n, shape)[1] ** 2 * distance / n @ mass
+            for n, distance, mass in self._grids(distinct, shape)
+        ]
+        return np.array(means)[back]
 
-    def tail(self, distance: Array, size: Array, shape: float) -> Array:
+    def information(self, size: Array, shape: Any) -> Information:
+        distinct, back = np.unique(size, return_inverse=True)
+        lines = []
+        for n, distance, mass in self._grids(distinct, shape):
+            slopes = self.slopes(distance, n, shape)
+            weighted = slopes.weight * distance
+            location = slopes.weight * weighted / n @ mass
+            scale = weighted**2 / (n * (n + 2)) @ mass
+            cross = slopes.shape * weighted / (2 * n) @ mass
+            lines.append((location, scale, cross, slopes.shape * mass @ slopes.shape.T))
+        return Information(*(np.stack(part, -1)[..., back] for part in zip(*lines, strict=True)))
+
+    def location_slope(self, size: Array, shape: Any) -> Array:
+        distinct, back = np.unique(size, return_inverse=True)
+        return self._differences(lambda at: self.location(distinct, at), shape, 1e-2)[0][:, back]
+
+    def tail(self, distance: Array, size: Array, shape: Any) -> Array:
+        if self._is_normal(shape):
+            return STUDENT.tail(distance, size, 0.0)
+        if hasattr(self.family, "tail"):
+            return np.asarray(self.family.tail(distance, size, self._as_given(shape)), float)
+        logs = _FINE[0]
+        # Few sizes keep the work small. Fractions come from an approximation in any case.
+        size = np.where(size % 1 == 0, size, np.exp(np.log(size).round(3)))
         chance = np.empty(len(distance))
         for n in np.unique(size):
-            grid, mass = self._grid(n, shape)
-            chance[size == n] = np.interp(
-                distance[size == n], grid, np.cumsum(mass[::-1])[::-1] - mass / 2
-            )
-        return chance
+            areas = _upper_areas(self._log_distances(n, shape, logs)[1], logs)
+            at = np.log(np.maximum(distance[size == n], 1e-300) / n)
+            chance[size == n] = np.exp(np.interp(at, logs[:-1], areas))
+        return np.minimum(chance, 1)
 
-    def draw_weights(self, rng: np.random.Generator, count: int, shape: float) -> Array:
-        draw = getattr(self.family, "draw_weights", None)
-        if draw is None:
+    def _given(self, distance: Array, size: Array, shape: Any) -> Array:
+        """g, and 0 for a new subject, which has no values."""
+        return np.where(size > 0, self.log_density(distance, np.maximum(size, 1), shape), 0)
+
+    def mean_weight(self, distance: Array, size: Array, shape: Any) -> Array:
+        """For a scale mixture of normals it is 2 pi exp(g(d, n + 2) - g(d, n))."""
+        distance = np.maximum(distance, 1e-300)
+        further = self.log_density(distance, size + 2, shape)
+        return np.exp(_LOG_TWO_PI + further - self._given(distance, size, shape))
+
+    def weight_quantile(
+        self, probability: Array, distance: Array, size: Array, shape: Any
+    ) -> Array:
+        if self._is_normal(shape):
+            return np.ones(len(distance))
+        if not hasattr(self.family, "weight_quantile"):
+            return np.full(len(distance), np.nan)
+        given = self._as_given(shape)
+        return np.asarray(self.family.weight_quantile(probability, distance, size, given), float)
+
+    def quantile(self, probability: Array, distance: Array, size: Array, shape: Any) -> Array:
+        """A new value z has the density exp(g(d + z^2, n + 1) - g(d, n))."""
+        subjects, back = np.unique(distance + 1j * size, return_inverse=True)
+        logs, quantiles = _FINE[0] / 2, np.empty(len(distance))
+        log_tail = np.log(np.minimum(probability, 1 - probability))
+        for first in range(0, len(subjects), _BATCH):
+            batch = subjects[first : first + _BATCH, None]
+            areas = self._predictive_areas(batch.real, batch.imag, shape, logs)
+            chosen = np.flatnonzero((back >= first) & (back < first + _BATCH))
+            lines = back[chosen] - first
+            quantiles[chosen] = np.exp(_inverse(areas, lines, log_tail[chosen], logs))
+        return np.sign(probability - 0.5) * quantiles
+
+    def _predictive_areas(self, distance: Array, size: Array, shape: Any, logs: Array) -> Array:
+        """For each subject, the log of the chance that a new value exceeds each exp(logs)."""
+        weight = self.mean_weight(distance[:, 0], size[:, 0], shape)[:, None]
+        whole = distance + np.exp(2 * logs) / weight
+        joint = self.log_density(whole.ravel(), np.repeat(size + 1, len(logs)), shape)
+        given = self._given(distance[:, 0], size[:, 0], shape)[:, None]
+        areas = _upper_areas(joint.reshape(whole.shape) - given + logs - np.log(weight) / 2, logs)
+        if not np.allclose(np.exp(areas[:, 0]), 0.5, atol=1e-3):
             raise ModelError(
-                f"The family {self.family.name!r} cannot be simulated. "
+                f"The density of the family {self.name!r} for n + 1 values does not integrate to "
+                "that for n, so a new value has no law. Use a scale mixture of normals."
+            )
+        return areas
+
+    def variance_factor(self, shape: Any) -> float:
+        """The mean distance of one value. Beyond the grid, its density falls as a power."""
+        if self._is_normal(shape):
+            return 1.0
+        if hasattr(self.family, "variance_factor"):
+            return float(self.family.variance_factor(self._as_given(shape)))
+        logs, widths = _FINE
+        moments = np.exp(self._log_distances(1, shape, logs)[1] + logs)
+        if moments[-1] < 1e-15:
+            return float(moments @ widths)
+        decay = np.log(moments[-2] / moments[-1]) / (logs[-1] - logs[-2])
+        if decay < 1e-6:
+            return np.inf
+        return float(moments @ widths + moments[-1] * (1 / decay - widths[-1] / 2))
+
+    def draw_weights(self, rng: np.random.Generator, count: int, shape: Any) -> Array:
+        if hasattr(self.family, "draw_weights") and not self._is_normal(shape):
+            return np.asarray(self.family.draw_weights(rng, count, self._as_given(shape)), float)
+        weights = self.weight_quantile(rng.random(count), np.zeros(count), np.zeros(count), shape)
+        if np.isnan(weights).any():
+            raise ModelError(
+                f"The family {self.name!r} cannot be simulated. "
                 "Give it a method draw_weights(rng, count, shape)."
             )
-        return np.asarray(draw(rng, count, shape), float)
+        return weights
+
+
+def _inverse(falling: Array, lines: Array, values: Array, nodes: Array) -> Array:
+    """Where each of some `lines` of a falling table takes a value, by bisection and a chord."""
+    low, high = np.zeros(len(lines), int), np.full(len(lines), falling.shape[1] - 1)
+    while (high - low > 1).any():
+        middle = (low + high) // 2
+        above = falling[lines, middle] > values
+        low, high = np.where(above, middle, low), np.where(above, high, middle)
+    drop = np.maximum(falling[lines, low] - falling[lines, high], 1e-300)
+    share = np.clip((falling[lines, low] - values) / drop, 0, 1)
+    return nodes[low] + share * (nodes[high] - nodes[low])

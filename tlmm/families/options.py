@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,14 +10,21 @@ import numpy as np
 from tlmm.errors import ModelError, check_positive, listing
 from tlmm.families.family import Family, Shape
 from tlmm.families.numerical import NumericalLaw
-from tlmm.families.student import KAPPA, STUDENT
-from tlmm.families.tails import NORMAL, Tails
+from tlmm.families.student import NU, STUDENT
+from tlmm.families.tails import RowTails, SubjectTails, Tails
 from tlmm.linalg.arrays import Array
 
 
 @dataclass(frozen=True)
 class Normal:
-    """The ordinary linear mixed model, with normal random effects and errors."""
+    """The ordinary linear mixed model, with normal random effects and errors.
+
+    Examples
+    --------
+    >>> data = tlmm.datasets.load("sleepstudy")
+    >>> round(tlmm.fit("Reaction ~ Days + (1 | Subject)", data, tlmm.Normal()).llf, 2)
+    -897.04
+    """
 
 
 @dataclass(frozen=True)
@@ -27,7 +34,8 @@ class StudentT:
     Parameters
     ----------
     nu : float, dict or None
-        The degrees of freedom. None estimates them. A dict gives a number or None for each level of `by`.
+        The degrees of freedom. None estimates them. A dict gives a number or None for each level
+        of `by`.
     by : str, optional
         A column, constant within subjects, whose levels each get their own nu.
 
@@ -55,7 +63,8 @@ class StudentT:
 class IndependentT:
     """Independent t errors: each row has its own weight, and so may each random effect.
 
-    It suits single outlying rows, and designs with no independent subjects: crossed factors and smooths.
+    It suits single outlying rows, and designs with no independent subjects: crossed factors and
+    smooths.
 
     Parameters
     ----------
@@ -63,6 +72,10 @@ class IndependentT:
         The errors' degrees of freedom. None estimates them.
     nu_random : float or None
         The random effects' degrees of freedom. The default, infinity, makes them normal.
+
+    Examples
+    --------
+    >>> family = tlmm.IndependentT(nu=4, nu_random=None)
     """
 
     nu: float | None = None
@@ -77,11 +90,6 @@ class IndependentT:
 AnyFamily = Normal | StudentT | IndependentT | Family
 
 
-def _student(nus: Sequence[float | None], **layout: Any) -> Tails:
-    values = np.array([KAPPA.start if nu is None else 1 / nu for nu in nus])
-    return Tails(STUDENT, KAPPA, values, np.array([nu is None for nu in nus]), **layout)
-
-
 def check_family(family: Any) -> None:
     if isinstance(family, type):
         raise ModelError(
@@ -89,30 +97,50 @@ def check_family(family: Any) -> None:
         )
     if not isinstance(family, Normal | StudentT | IndependentT | Family):
         raise ModelError(
-            f"family={family!r} is not valid. Use tlmm.StudentT(), tlmm.Normal(), tlmm.IndependentT(), or "
-            "an object with name, shape and log_density."
+            f"family={family!r} is not valid. Use tlmm.StudentT(), IndependentT(), Normal(), "
+            "Slash(), ContaminatedNormal(), or an object with name, shape and log_density."
         )
 
 
-def tails_of(family: AnyFamily, levels: Sequence[Hashable], group: Array | None) -> Tails:
+def _layout(parameters: Sequence[Shape], labels: Sequence[str] = ()) -> dict[str, Any]:
+    """The fields of `Tails` that follow from its parameters."""
+    values = [own.working(own.start if own.fixed is None else own.fixed) for own in parameters]
+    return {
+        "parameters": tuple(parameters),
+        "labels": tuple(labels or (own.name for own in parameters)),
+        "values": np.array(values, float),
+        "free": np.array([own.fixed is None for own in parameters]),
+    }
+
+
+def _student_by_level(family: StudentT, levels: Sequence[Hashable], group: Array) -> Tails:
+    nus = family.nu if isinstance(family.nu, Mapping) else dict.fromkeys(levels, family.nu)
+    if set(nus) != set(levels):
+        raise ModelError(
+            f"nu is given for {listing(nus)}, but the levels of {family.by!r} are "
+            f"{listing(levels)}. Give each level a number, or None to estimate it."
+        )
+    parameters = [replace(NU, fixed=nus[level]) for level in levels]
+    labels = [f"nu[{level}]" for level in levels]
+    return SubjectTails(STUDENT, **_layout(parameters, labels), group=group)
+
+
+def tails_of(
+    family: AnyFamily, levels: Sequence[Hashable] = (), group: Array | None = None
+) -> Tails:
     """`levels` and `group` describe the column that a StudentT's `by` names."""
     if isinstance(family, Normal):
         return NORMAL
     if isinstance(family, IndependentT):
-        return _student([family.nu, family.nu_random], by_row=True)
+        of_effects = replace(NU, name="nu_random", fixed=family.nu_random)
+        return RowTails(STUDENT, **_layout([replace(NU, fixed=family.nu), of_effects]))
     if not isinstance(family, StudentT):
-        shape = family.shape or Shape("shape", 0.0, 0.0, 0.0)
-        return Tails(
-            NumericalLaw(family),
-            shape,
-            np.array([shape.start], float),
-            np.array([bool(family.shape)]),
-        )
-    if not isinstance(family.nu, Mapping):
-        return _student([family.nu] * max(len(levels), 1), group=group)
-    if set(family.nu) != set(levels):
-        raise ModelError(
-            f"nu is given for {listing(family.nu)}, but the levels of {family.by!r} are {listing(levels)}. "
-            "Give each level a number, or None to estimate it."
-        )
-    return _student([family.nu[level] for level in levels], group=group)
+        law = NumericalLaw(family)
+        return SubjectTails(law, **_layout(law.parameters))
+    if group is not None:
+        return _student_by_level(family, levels, group)
+    assert not isinstance(family.nu, Mapping)
+    return SubjectTails(STUDENT, **_layout([replace(NU, fixed=family.nu)]))
+
+
+NORMAL = SubjectTails(STUDENT, **_layout([replace(NU, fixed=math.inf)]))

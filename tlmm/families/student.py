@@ -1,21 +1,24 @@
 """The multivariate t, in terms of kappa = 1/nu, so that the normal is the ordinary point kappa = 0.
 
-Near zero the textbook formulas lose every digit. They are written here with f(z) = log(1 + z) / z and
-with Stirling's series, which do not.
+Near zero the textbook formulas lose every digit. They are written here with f(z) = log(1 + z) / z
+and with Stirling's series, which do not.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy import special
 
-from tlmm.families.family import Information, Shape, Slopes
+from tlmm.families.family import Shape
+from tlmm.families.law import Information, Slopes
 from tlmm.linalg.arrays import Array
 
 SMALLEST_NU = 0.2
 """The lower bound of an estimated nu. Below it the likelihood has spikes on single subjects."""
 
-KAPPA = Shape("nu", start=0.15, lower=0.0, upper=1 / SMALLEST_NU)
+NU = Shape("nu", start=1 / 0.15, lower=SMALLEST_NU, upper=np.inf, normal=np.inf)
+LARGEST_KAPPA = 1 / SMALLEST_NU
 _STIRLING_BELOW = 1 / 40
 _LOG_TWO_PI = float(np.log(2 * np.pi))
 
@@ -24,6 +27,12 @@ def reciprocal(value: Array) -> Array:
     """From kappa to nu or back, with 1/0 infinite."""
     with np.errstate(divide="ignore"):
         return 1 / np.asarray(value, float)
+
+
+def t_quantile(df: Array | float, probability: Array | float) -> Array:
+    """The quantile of Student's t, whose degrees of freedom may be infinite."""
+    finite = special.stdtrit(np.minimum(df, 1e12), probability)
+    return np.where(np.isinf(df), special.ndtri(probability), finite)
 
 
 def _log_ratio_slopes(z: Array) -> tuple[Array, Array]:
@@ -44,11 +53,9 @@ def _distinct(size: Array) -> tuple[Any, Any]:
     smallest, largest = size.min(), size.max()
     if smallest == largest:
         return np.float64(largest), ()
-    return (
-        (np.arange(1.0, largest + 1), size - 1)
-        if 4 * largest < size.size
-        else (size * 1.0, slice(None))
-    )
+    if 4 * largest < size.size:
+        return np.arange(1.0, largest + 1), size - 1
+    return size * 1.0, slice(None)
 
 
 def _stirling(u: Array | float) -> tuple[Array | float, Array | float, Array | float]:
@@ -84,10 +91,26 @@ def _constant_slopes(n: Array, kappa: float) -> tuple[Array, Array]:
     return first, second + 4 * shrink**3 * (shrink * upper2 - n * upper1) - 4 * lower2
 
 
+def _at_distinct_pairs(
+    quantile: Callable[[Array, Array], Array], df: Array, probability: Array
+) -> Array:
+    """Quantiles are slow to compute, and most subjects share their size and the probability."""
+    if np.ptp(probability) > 0:
+        return quantile(df, probability)
+    distinct, back = np.unique(df, return_inverse=True)
+    return quantile(distinct, probability[:1])[back]
+
+
 class StudentLaw:
-    """The t and, at kappa = 0, the normal."""
+    """The t and, at kappa = 0, the normal. Its weight tau is Gamma(nu/2, rate nu/2)."""
+
+    name = "t"
+    title = "the multivariate t"
+    variance_rule = "nu / (nu - 2) times the scale"
+    parameters: tuple[Shape, ...] = (NU,)
 
     def log_density(self, distance: Array, size: Array, shape: float) -> Array:
+        """The constant less (nu + n)/2 log(1 + d/nu)."""
         if shape < 1e-100:
             return -(distance + size * _LOG_TWO_PI) / 2
         n, back = _distinct(size)
@@ -111,8 +134,10 @@ class StudentLaw:
         )
 
     def information(self, size: Array, shape: float) -> Information:
+        """Lange, Little and Taylor (1989), appendix B, carried from nu to kappa."""
         n, back = _distinct(size)
-        n, back = (np.array([n]), np.zeros(size.shape, int)) if np.isscalar(n) else (n, back)
+        if np.isscalar(n):
+            n, back = np.array([n]), np.zeros(size.shape, int)
         shrink, further = 1 / (1 + n * shape), 1 / (1 + (n + 2) * shape)
         if shape >= _STIRLING_BELOW:
             nu = 1 / shape
@@ -124,10 +149,39 @@ class StudentLaw:
         efficiency = (further / shrink)[back]
         return Information(efficiency, efficiency, (shrink * further)[back], own[back])
 
+    def location(self, size: Array, shape: float) -> Array:
+        """(nu + n) / (nu + n + 2)."""
+        return (1 + size * shape) / (1 + (size + 2) * shape)
+
+    def location_slope(self, size: Array, shape: float) -> Array:
+        return -2 / (1 + (size + 2) * shape) ** 2
+
     def tail(self, distance: Array, size: Array, shape: float) -> Array:
+        """d / n is F(n, nu)."""
         if shape < 1e-9:
             return special.chdtrc(size, distance)
         return special.fdtrc(size, 1 / shape, distance / size)
+
+    def mean_weight(self, distance: Array, size: Array, shape: float) -> Array:
+        """(nu + n) / (nu + d): Pinheiro, Liu and Wu (2001), equation (4.2)."""
+        return (1 + shape * size) / (1 + shape * distance)
+
+    def weight_quantile(
+        self, probability: Array, distance: Array, size: Array, shape: float
+    ) -> Array:
+        """Given the data, tau is Gamma((nu + n)/2, rate (nu + d)/2)."""
+        if shape < 1e-12:
+            return np.ones(len(distance))
+        half = (1 / shape + size) / 2
+        quantile = _at_distinct_pairs(special.gammaincinv, half, probability)
+        return quantile / half * self.mean_weight(distance, size, shape)
+
+    def quantile(self, probability: Array, distance: Array, size: Array, shape: float) -> Array:
+        """A new value is t with nu + n degrees of freedom."""
+        return _at_distinct_pairs(t_quantile, reciprocal(np.array(shape)) + size, probability)
+
+    def variance_factor(self, shape: float) -> float:
+        return 1 / (1 - 2 * shape) if shape < 0.5 else np.inf
 
     def draw_weights(self, rng: np.random.Generator, count: int, shape: float) -> Array:
         return rng.gamma(0.5 / shape, 2 * shape, count) if shape else np.ones(count)

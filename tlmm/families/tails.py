@@ -1,89 +1,304 @@
-"""A law together with its shape parameters: which subjects share one, and which are estimated."""
+"""A law as one model uses it: what gets a weight, and which parameters are shared or estimated."""
 
-from collections.abc import Callable
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
-from tlmm.families.family import Information, Law, Shape, Slopes
-from tlmm.families.student import STUDENT, StudentLaw, reciprocal
+from tlmm.families.family import Shape
+from tlmm.families.law import Information, Law, Slopes
+from tlmm.families.student import reciprocal
 from tlmm.linalg.arrays import Array
 
 EVERYONE = slice(None)
 
 
 @dataclass(frozen=True, eq=False)
-class Tails:
-    """`values` holds each shape's fixed value, or its start where `free` is true.
+class Tails(ABC):
+    """A "shape" is a vector of working values: those of the law, for one group after another.
 
-    `group` gives each subject's shape, or is None when they share one. With `by_row`, each row and each
-    random effect has its own weight, and the two shapes are those of the errors and of the effects.
+    Attributes
+    ----------
+    law : Law
+    parameters : tuple of Shape
+        What each entry of a shape is.
+    labels : tuple of str
+        The name of each entry in the results, such as "nu[Male]".
+    values : array
+        Each entry's fixed value, or its start where it is free.
+    free : array
+        Which entries are estimated.
+    group : array or None
+        Each subject's group, or None if they share their parameters.
     """
 
     law: Law
-    bounds: Shape
+    parameters: tuple[Shape, ...]
+    labels: tuple[str, ...]
     values: Array
     free: Array
     group: Array | None = None
-    by_row: bool = False
 
-    @property
-    def is_student(self) -> bool:
-        return isinstance(self.law, StudentLaw)
+    @cached_property
+    def bounds(self) -> Array:
+        """The lower and the upper bound of each entry: (2, entries)."""
+        return np.array([parameter.working_bounds for parameter in self.parameters], float).T
+
+    @cached_property
+    def normal(self) -> Array:
+        """The value at which each entry makes its group normal, or NaN if there is none."""
+        return np.array(
+            [np.nan if own.normal is None else own.working(own.normal) for own in self.parameters]
+        )
+
+    @cached_property
+    def reciprocals(self) -> Array:
+        """Which entries are fitted as reciprocals, as nu is."""
+        return np.array([parameter.is_reciprocal for parameter in self.parameters])
+
+    @cached_property
+    def shown(self) -> Array:
+        """Which entries are worth reporting: all but those that only say "normal"."""
+        says_something = (self.values != self.normal) & (self.bounds[0] < self.bounds[1])
+        return self.free | says_something | (self.group is not None)
+
+    def by_group(self, entries: Array) -> Array:
+        """A line for each group."""
+        return entries.reshape(-1, len(self.law.parameters))
+
+    def is_normal_at(self, shape: Array) -> bool:
+        """Whether everything is normal at this shape, so that the scales are variances."""
+        return bool(self.by_group(shape == self.normal).any(axis=1).all())
 
     @cached_property
     def is_normal(self) -> bool:
-        return self.is_student and not self.free.any() and not self.values.any()
+        """Whether everything is normal, whatever the estimates."""
+        return self.is_normal_at(np.where(self.free, np.inf, self.values))
+
+    def places(self, name: str) -> Array:
+        """The entries of one parameter, such as "nu"."""
+        return np.flatnonzero([parameter.name == name for parameter in self.parameters])
 
     def reported(self, shape: Array) -> Array:
-        """Shapes as users know them, or the reverse: the t is fitted in 1/nu."""
-        return reciprocal(shape) if self.is_student else shape
+        """Shapes as users know them, or the reverse."""
+        return np.where(self.reciprocals, reciprocal(shape), shape)
+
+    def reported_slopes(self, shape: Array) -> Array:
+        """The size of the derivative of `reported`, which carries a standard error."""
+        return np.where(self.reciprocals, reciprocal(shape**2), 1.0)
+
+    def at_extreme(self, shape: Array) -> Array:
+        """Which estimates lie on the bound that is furthest from the normal."""
+        on_bound = (shape <= self.bounds[0]) | (shape >= self.bounds[1])
+        return self.free & on_bound & (shape != self.normal) & ~np.isnan(self.normal)
+
+    def holding(self, which: Array | int | slice, value: Array | float) -> Self:
+        """The same tails with some entries fixed."""
+        values, free = self.values.copy(), self.free.copy()
+        values[which] = value
+        free[which] = False
+        return replace(self, values=values, free=free)
 
     def codes(self, count: int, subjects: slice = EVERYONE) -> Array:
+        """The group of each of `count` subjects."""
         return np.zeros(count, int) if self.group is None else self.group[subjects]
 
-    def take(self, subjects: Array) -> "Tails":
+    def take(self, subjects: Array) -> Self:
         return self if self.group is None else replace(self, group=self.group[subjects])
 
-    def _each(
-        self, method: Callable[..., Any], shape: Array, subjects: slice, *columns: Array
-    ) -> Any:
+    def _arguments(self, shape: Array) -> list[Any]:
+        """Each group's parameters, as the law takes them."""
+        return list(shape if len(self.law.parameters) == 1 else self.by_group(shape))
+
+    @property
+    @abstractmethod
+    def title(self) -> str:
+        """A phrase to follow "Linear mixed model with"."""
+
+    @property
+    @abstractmethod
+    def weights_subjects(self) -> bool:
+        """Whether a subject's rows and effects share a weight that is not always 1."""
+
+    @property
+    @abstractmethod
+    def is_joint(self) -> bool:
+        """Whether effects and errors have one joint law, so that correlations follow the scales."""
+
+    @abstractmethod
+    def variance_factors(self, shape: Array) -> Array:
+        """What turns the effects' scales and the errors' into variances: (2, groups)."""
+
+    @abstractmethod
+    def draw(
+        self, rng: np.random.Generator, shape: Array, size: tuple[int, ...], of_effects: bool
+    ) -> Array:
+        """Standardised errors or effects, before the weight that a subject's share."""
+
+    @abstractmethod
+    def draw_weights(self, rng: np.random.Generator, count: int, shape: Array) -> Array:
+        """The weight of each of `count` subjects."""
+
+    @abstractmethod
+    def reference(self, shape: Array, of_effects: bool) -> Any:
+        """The law's parameters for a typical error or effect."""
+
+    def reference_name(self, shape: Array, of_effects: bool) -> str:
+        """Such as "t(4.2)"."""
+        own = np.atleast_1d(self.reference(shape, of_effects))
+        values = [p.working(value) for p, value in zip(self.law.parameters, own, strict=True)]
+        if (own == self.normal[: len(own)]).any():
+            return "the normal"
+        return f"{self.law.name}({', '.join(f'{value:.3g}' for value in values)})"
+
+    def quantiles(self, probability: Array, shape: Array, of_effects: bool) -> Array:
+        """The quantiles of a typical standardised error or effect, for a Q-Q plot."""
+        own = self.reference(shape, of_effects)
+        nothing = np.zeros(len(probability))  # no data: a new subject
+        quantiles = self.law.quantile(probability, nothing, nothing, own)
+        return quantiles / np.sqrt(self.law.mean_weight(nothing[:1], nothing[:1], own))
+
+
+@dataclass(frozen=True, eq=False)
+class SubjectTails(Tails):
+    """Each subject has one weight, shared by its effects and its errors."""
+
+    @property
+    def title(self) -> str:
+        return "normal effects and errors" if self.is_normal else self.law.title
+
+    @property
+    def weights_subjects(self) -> bool:
+        return not self.is_normal
+
+    is_joint = True
+
+    def _groups(self, shape: Array, group: Array | None) -> Iterator[tuple[slice, Any, Any]]:
+        """For each group with members: its entries of a shape, its members, and its parameters."""
+        width = len(self.law.parameters)
+        for code, own in enumerate(self._arguments(shape)):
+            members = EVERYONE if group is None else np.flatnonzero(group == code)
+            if isinstance(members, slice) or len(members):
+                yield slice(code * width, (code + 1) * width), members, own
+
+    def each(
+        self, method: Callable[..., Array], shape: Array, group: Array | None, *columns: Array
+    ) -> Array:
+        """A method of the law, for subjects in these groups, with a column for each argument."""
         if self.group is None:
-            return method(*columns, shape[0])
-        group, result = self.group[subjects], np.empty(0)
-        for code, value in enumerate(shape):
-            if (members := group == code).any():
-                part = np.asarray(method(*(column[members] for column in columns), value))
-                if not result.size:
-                    result = np.empty((*part.shape[:-1], len(group)))
-                result[..., members] = part
+            return method(*columns, self._arguments(shape)[0])
+        result = np.empty(len(columns[0]))
+        for _, members, own in self._groups(shape, group):
+            result[members] = method(*(column[members] for column in columns), own)
         return result
+
+    def _of(self, subjects: slice) -> Array | None:
+        return None if self.group is None else self.group[subjects]
 
     def log_density(
         self, distance: Array, size: Array, shape: Array, subjects: slice = EVERYONE
     ) -> Array:
-        return self._each(self.law.log_density, shape, subjects, distance, size)
+        return self.each(self.law.log_density, shape, self._of(subjects), distance, size)
+
+    def _gathered(
+        self, method: Callable[..., Any], shape: Array, subjects: slice, *columns: Array
+    ) -> list[Array]:
+        """`Slopes` or `Information` of all the groups, in the free entries of the shape.
+
+        Both have two plain fields, then some with a line for each entry, and last one with a
+        matrix for each subject, which is summed here.
+        """
+        count, width = len(columns[0]), len(self.law.parameters)
+        plain, lines = np.empty((2, count)), np.zeros((2, len(shape), count))
+        matrix = np.zeros((len(shape), len(shape)))
+        for entries, members, own in self._groups(shape, self._of(subjects)):
+            first, second, *middle, last = method(*(column[members] for column in columns), own)
+            plain[0, members], plain[1, members] = first, second
+            for k, line in enumerate(middle):
+                lines[k, entries][:, members] = line
+            matrix[entries, entries] = last.reshape(width, width, -1).sum(axis=-1)
+        if not self.free.all():
+            lines, matrix = lines[:, self.free], matrix[np.ix_(self.free, self.free)]
+        return [*plain, *lines[: len(middle)], matrix]
 
     def slopes(
         self, distance: Array, size: Array, shape: Array, subjects: slice = EVERYONE
     ) -> Slopes:
+        """In the free entries of the shape. `shape_bend` is summed over the subjects."""
         if self.is_normal:
-            return Slopes(np.ones(len(distance)), *np.zeros((4, len(distance))))
-        return Slopes(*self._each(self.law.slopes, shape, subjects, distance, size))
+            return self.constant_weights(np.ones(len(distance)))
+        return Slopes(*self._gathered(self.law.slopes, shape, subjects, distance, size))
+
+    def constant_weights(self, weights: Array) -> Slopes:
+        """The slopes of normal subjects with known weights."""
+        count, entries = len(weights), np.count_nonzero(self.free)
+        lines = np.zeros((entries, count))
+        return Slopes(weights, np.zeros(count), lines, lines, np.zeros((entries, entries)))
 
     def information(self, size: Array, shape: Array, subjects: slice = EVERYONE) -> Information:
-        return Information(*self._each(self.law.information, shape, subjects, size))
+        """In the free entries of the shape. The field `shape` is summed over the subjects."""
+        return Information(*self._gathered(self.law.information, shape, subjects, size))
 
-    def tail(self, distance: Array, size: Array, shape: Array) -> Array:
-        return self._each(self.law.tail, shape, EVERYONE, distance, size)
+    def efficiency(self, size: Array, shape: Array, subjects: slice = EVERYONE) -> Array:
+        """The multiplier of each subject's X' V^-1 X in the information."""
+        if self.is_normal:
+            return np.ones(len(size))
+        return self.each(self.law.location, shape, self._of(subjects), size)
+
+    def efficiency_slopes(self, size: Array, shape: Array, subjects: slice = EVERYONE) -> Array:
+        """The derivatives of `efficiency`: (free entries, subjects)."""
+        lines = np.zeros((len(shape), len(size)))
+        for entries, members, own in self._groups(shape, self._of(subjects)):
+            lines[entries][:, members] = self.law.location_slope(size[members], own)
+        return lines[self.free]
+
+    def variance_factors(self, shape: Array) -> Array:
+        return np.tile([self.law.variance_factor(own) for own in self._arguments(shape)], (2, 1))
+
+    def draw(
+        self, rng: np.random.Generator, shape: Array, size: tuple[int, ...], of_effects: bool
+    ) -> Array:
+        return rng.standard_normal(size)
 
     def draw_weights(self, rng: np.random.Generator, count: int, shape: Array) -> Array:
-        def draw(members: Array, value: float) -> Array:
-            return self.law.draw_weights(rng, len(members), value)
+        def draw(members: Array, own: Any) -> Array:
+            return self.law.draw_weights(rng, len(members), own)
 
-        return self._each(draw, shape, EVERYONE, np.empty(count))
+        return self.each(draw, shape, self.group, np.empty(count))
+
+    def reference(self, shape: Array, of_effects: bool) -> Any:
+        """Averaged over the subjects where it differs."""
+        mean = shape if self.group is None else self.by_group(shape)[self.group].mean(axis=0)
+        return self._arguments(mean)[0]
 
 
-NORMAL = Tails(STUDENT, Shape("nu", 0.0, 0.0, 0.0), np.zeros(1), np.zeros(1, bool))
+@dataclass(frozen=True, eq=False)
+class RowTails(Tails):
+    """Each row and each effect has its own weight. A shape is the errors' and the effects'."""
+
+    title = "a t on every row"
+    weights_subjects = False
+    is_joint = False
+
+    @property
+    def has_t_effects(self) -> bool:
+        return bool(self.free[1] or self.values[1])
+
+    def variance_factors(self, shape: Array) -> Array:
+        return np.array([[self.law.variance_factor(own)] for own in shape[::-1]])
+
+    def draw(
+        self, rng: np.random.Generator, shape: Array, size: tuple[int, ...], of_effects: bool
+    ) -> Array:
+        values = rng.standard_normal(size)
+        weights = self.law.draw_weights(rng, values.size, self.reference(shape, of_effects))
+        return values / np.sqrt(weights).reshape(size)
+
+    def draw_weights(self, rng: np.random.Generator, count: int, shape: Array) -> Array:
+        return np.ones(count)
+
+    def reference(self, shape: Array, of_effects: bool) -> Any:
+        return shape[int(of_effects)]

@@ -17,11 +17,12 @@ def _normalised(term: Array) -> Array:
 
 
 def type_three(terms: Sequence[Array]) -> list[Array]:
-    """Each term's own coefficients. `terms` are in the coordinates of X: (columns, fixed effects)."""
+    """Each term's own coefficients. `terms` are in X's coordinates: (columns, fixed effects)."""
     columns = np.vstack([_normalised(term) for term in terms])
     if len(columns) != columns.shape[1]:
         raise ModelError(
-            "Type 3 tests are not defined when columns are aliased, as with empty cells. Use anova(type=2)."
+            "Type 3 tests are not defined when columns are aliased, as with empty cells. "
+            "Use anova(type=2)."
         )
     return np.split(np.linalg.inv(columns).T, np.cumsum([len(term) for term in terms])[:-1])
 
@@ -35,7 +36,7 @@ def _basis(columns: Array) -> Array:
 
 
 def type_two(terms: Sequence[Array], contains: Array) -> list[Array]:
-    """Each term after those that do not contain it. contains[j, k] says whether term j contains term k."""
+    """Each term after those that do not contain it. contains[j, k] is whether j contains k."""
     hypotheses = []
     for k, term in enumerate(terms):
         others = [other for j, other in enumerate(terms) if j != k and not contains[j, k]]

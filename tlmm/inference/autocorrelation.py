@@ -8,10 +8,11 @@ from tlmm.likelihood.point import Point
 
 
 def score_statistic(objective: Objective, point: Point) -> float:
-    """`objective` is that of the model with AR(1) errors, and `point` the null estimate, with phi = 0."""
+    """The squared score for phi over its information given the rest: their equation (3.3).
+
+    `objective` is that of the model with AR(1) errors, and `point` the null estimate, with phi = 0.
+    """
     phi = objective.problem.layout.errors.stop - 1
     inverse = covariance.expected(objective, point)
     variance = inverse.of(np.eye(len(inverse.matrix))[:, [phi]]).item()
-    return (
-        float(objective.derivatives(point, False)[0][phi] ** 2 * variance) if variance else np.nan
-    )
+    return float(objective.score(point)[phi] ** 2 * variance) if variance else np.nan

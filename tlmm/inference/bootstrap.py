@@ -1,4 +1,4 @@
-"""The parametric bootstrap and the bootstrap by subject. Each replicate has a random stream of its own."""
+"""The bootstrap, parametric or by subject. Each replicate has its own random stream."""
 
 from functools import partial
 
@@ -15,7 +15,8 @@ from tlmm.linalg.arrays import Array
 def _replicate(
     estimate: Estimate, whitening: Whitening | None, seed: np.random.SeedSequence
 ) -> Array:
-    rng, problem = np.random.default_rng(seed), estimate.problem
+    rng = np.random.default_rng(seed)
+    problem = estimate.problem
     if whitening is None:
         problem = problem.take(rng.integers(problem.n_subjects, size=problem.n_subjects))
     else:
@@ -46,7 +47,8 @@ def bootstrap(
 def _null_statistic(
     smaller: Estimate, larger: Estimate, places: Array, seed: np.random.SeedSequence
 ) -> float:
-    rng, null, full = np.random.default_rng(seed), smaller.problem, larger.problem
+    rng = np.random.default_rng(seed)
+    null, full = smaller.problem, larger.problem
     y = simulate(null, smaller.point, null.whitening(smaller.point.errors), rng)
     same = full.y + ((y - null.y) / null.multiplier)[places] * full.multiplier
     fits = smaller.refit(null.but(y=y)), larger.refit(full.but(y=same), fresh=True)
@@ -66,7 +68,10 @@ def null_statistics(
     n_jobs: int | None,
     progress: bool | str,
 ) -> Array:
-    """Likelihood-ratio statistics of data simulated from the smaller fit. `places` finds the larger's values in it."""
+    """Likelihood-ratio statistics of data simulated from the smaller fit.
+
+    `places` finds the larger's values among the smaller's.
+    """
     seeds = np.random.SeedSequence(seed).spawn(count)
     return in_parallel(
         partial(_null_statistic, smaller, larger, places), seeds, n_jobs, progress, "bootstrap"

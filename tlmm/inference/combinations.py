@@ -7,6 +7,7 @@ import numpy as np
 from tlmm.errors import ModelError
 from tlmm.inference import predict
 from tlmm.inference.estimate import Estimate
+from tlmm.inference.targets import Targets
 from tlmm.likelihood.units import independent_columns, triangle
 from tlmm.linalg.arrays import Array
 
@@ -43,11 +44,11 @@ def departures(estimate: Estimate, lines: Array, null: Array) -> Combinations:
     return Combinations(every.contrasts[kept], (every.values - null)[kept])
 
 
-def of_targets(estimate: Estimate, targets: predict.Targets) -> tuple[Combinations, Array]:
+def of_targets(estimate: Estimate, targets: Targets) -> tuple[Combinations, Array]:
     """Standardised predictions, and standard errors that count the smooths' effects too."""
-    prediction = predict.predict(estimate, targets, spread=True)
-    from_fixed = (prediction.contrast * (estimate.cov_fixed @ prediction.contrast)).sum(axis=0)
-    se = np.sqrt(from_fixed + prediction.effects)
+    prediction = predict.predict(estimate, targets)
+    uncertainty = prediction.uncertainty(with_errors=False)
+    se = np.sqrt(uncertainty.estimates + uncertainty.effects)
     return Combinations(prediction.contrast.T, prediction.mean), se
 
 

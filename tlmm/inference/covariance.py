@@ -1,14 +1,16 @@
 """Covariances of the estimates: from the expected or the observed information, or the sandwich."""
 
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from tlmm.likelihood.chart import Chart
-from tlmm.likelihood.information import expected_information
 from tlmm.likelihood.objective import Objective
 from tlmm.likelihood.point import Point
-from tlmm.likelihood.rowwise import Conditional
+from tlmm.likelihood.problem import Problem
+from tlmm.likelihood.values import component_slopes, components
 from tlmm.linalg.arrays import Array, invert_positive, scaled_eigen
 
 _FLAT = 1e-7  # an eigenvalue of the scaled information that is zero but for rounding
@@ -21,12 +23,14 @@ class Inverse(NamedTuple):
     flat: Array
 
     def of(self, slopes: Array) -> Array:
-        """The covariance of functions with these slopes. It is zero for one that moves along a flat direction."""
+        """The covariance of functions with these slopes, by the delta method.
+
+        It is zero for one that moves along a flat direction.
+        """
         covariance = slopes.T @ self.matrix @ slopes
-        known = (np.abs(self.flat.T @ slopes) <= 1e-4 * np.sqrt(np.abs(np.diag(covariance)))).all(
-            axis=0
-        )
-        return covariance * known * known[:, None]
+        standard_errors = np.sqrt(np.abs(np.diag(covariance)))
+        determined = (np.abs(self.flat.T @ slopes) <= 1e-4 * standard_errors).all(axis=0)
+        return covariance * determined * determined[:, None]
 
 
 def invert(information: Array, moving: Array) -> Inverse:
@@ -34,64 +38,92 @@ def invert(information: Array, moving: Array) -> Inverse:
     values, vectors, unit = scaled_eigen(information[np.ix_(moving, moving)])
     axes = np.zeros((len(moving), len(values)))
     axes[moving] = vectors / unit[:, None]
-    known = values > _FLAT
-    return Inverse(axes[:, known] / values[known] @ axes[:, known].T, axes[:, ~known])
+    informed = values > _FLAT
+    return Inverse(axes[:, informed] / values[informed] @ axes[:, informed].T, axes[:, ~informed])
 
 
 def _scale_parameters(chart: Chart) -> Array:
-    return chart.interior() & (np.arange(chart.size) >= chart.layout.fixed.stop)
+    """All but the fixed effects and the family's parameters that are on a bound, or idle there."""
+    tails, shape = chart.problem.tails, chart.centre.shape
+    in_normal_group = tails.by_group(shape == tails.normal).any(axis=1)
+    moving = chart.interior()
+    moving[chart.layout.shapes] &= ~np.repeat(in_normal_group, len(tails.law.parameters))[
+        tails.free
+    ]
+    moving[chart.layout.fixed] = False
+    return moving
 
 
 def expected(objective: Objective, point: Point) -> Inverse:
     """For all but the fixed effects, with Psi in its entries."""
-    information, chart = expected_information(objective, point), objective.chart(point)
+    information = objective.likelihood.expected_information(point)
+    chart = objective.chart(point)
+    error_root = objective.problem.errors.smallest_root(point.errors)
     # Information that is only rounding, beside what a parameter's own units would give, is none.
     for entries, scale in zip(chart.layout.terms, point.scales, strict=True):
-        unit = np.hypot(scale.roots, objective.problem.errors.smallest_root(point.errors))
-        nil = (
-            np.diag(information)[entries.part] * (unit[entries.rows] * unit[entries.columns]) ** 2
-            < 1e-12
-        )
+        root = np.hypot(scale.roots, error_root)
+        unit = root[entries.rows] * root[entries.columns]
+        nil = np.diag(information)[entries.part] * unit**2 < 1e-12
         information[entries.part][nil] = information[:, entries.part][:, nil] = 0
     return invert(information, _scale_parameters(chart))
 
 
-class Observed(NamedTuple):
-    """For all but the fixed effects, which are profiled out, in the coordinates of `chart`."""
+def of_components(problem: Problem, point: Point, inverse: Inverse) -> Array:
+    """The covariance of `values.components`, from `expected`."""
+    return inverse.of(component_slopes(problem, point))
+
+
+@dataclass(frozen=True, eq=False)
+class Observed:
+    """The observed information, in the coordinates of `chart`."""
 
     chart: Chart
-    inverse: Inverse
+    information: Array
+
+    @cached_property
+    def _regression(self) -> Array:
+        """How far the best fixed effects fall for a unit of each coordinate."""
+        fixed = self.chart.layout.fixed
+        return np.linalg.solve(self.information[fixed, fixed], self.information[fixed])
+
+    @cached_property
+    def inverse(self) -> Inverse:
+        """For all but the fixed effects, which are profiled out."""
+        explained = self.information[:, self.chart.layout.fixed] @ self._regression
+        return invert(self.information - explained, _scale_parameters(self.chart))
+
+    @property
+    def cov_fixed(self) -> Array:
+        """The fixed effects' block of the inverse of the whole information."""
+        fixed = self.chart.layout.fixed
+        at_known_scales = invert_positive(self.information[fixed, fixed])
+        return at_known_scales + self._regression @ self.inverse.matrix @ self._regression.T
+
+    @cached_property
+    def component_slopes(self) -> Array:
+        """The derivatives of `values.components` in each coordinate."""
+        chart = self.chart
+        return chart.differences(
+            lambda step: components(chart.problem, chart.move(step)), np.zeros(chart.size)
+        )
+
+    @property
+    def cov_components(self) -> Array:
+        return self.inverse.of(self.component_slopes)
 
 
 def observed(objective: Objective, point: Point) -> Observed:
-    chart, fixed = objective.chart(point), objective.problem.layout.fixed
-    information = -objective.hessian(chart, *objective.newton(chart))
-    information = information - information[:, fixed] @ np.linalg.solve(
-        information[fixed, fixed], information[fixed]
-    )
-    return Observed(chart, invert(information, _scale_parameters(chart)))
+    chart = objective.chart(point)
+    return Observed(chart, -objective.hessian(chart, *objective.newton(chart)))
 
 
-def observed_fixed(objective: Objective, point: Point, rest: Observed) -> Array:
-    """The fixed effects' block of the inverse of the whole observed information."""
-    information, fixed = -objective.newton(rest.chart)[1], objective.problem.layout.fixed
-    alone = invert_positive(information[fixed, fixed])
-    pull = alone @ information[fixed]
-    return alone + pull @ rest.inverse.matrix @ pull.T
+def sandwich(objective: Objective, point: Point) -> Array:
+    """H^-1 (sum of s s') H^-1, over the subjects' scores s, with H their observed information.
 
-
-def subject_scores(objective: Objective, state: Conditional) -> Array:
-    """Each subject's score for the fixed effects."""
-    problem = objective.problem
-    return (
-        state.fixed_scores()
-        * problem.tails.slopes(state.distance, problem.sizes, state.point.shape).weight
-    )
-
-
-def sandwich(objective: Objective, state: Conditional) -> Array:
-    """By subject, with no small-sample correction (CR0), and with the scale parameters held fixed."""
+    It has no small-sample correction (CR0), and holds the scale parameters fixed.
+    """
     fixed = objective.problem.layout.fixed
-    bread = -objective.newton(objective.chart(state.point))[1][fixed, fixed]
-    influence = np.linalg.solve(bread, subject_scores(objective, state))
+    information = -objective.newton(objective.chart(point))[1][fixed, fixed]
+    scores = objective.likelihood.subject_scores(point, with_scales=False)
+    influence = np.linalg.solve(information, scores)
     return influence @ influence.T

@@ -3,82 +3,76 @@
 import numpy as np
 from scipy import linalg
 
-from tlmm.inference.estimate import Estimate, ExactEstimate, MonteCarloEstimate
-from tlmm.linalg.arrays import Array, invert_positive
-from tlmm.linalg.crossed import weighted_products
+from tlmm.inference.estimate import Estimate
+from tlmm.likelihood.problem import Problem
+from tlmm.likelihood.protocol import Uncertainty
+from tlmm.linalg.arrays import Array
 from tlmm.linalg.terms import Grouping, Term
 
 
-def _inverse_weights(estimate: Estimate) -> list[Array]:
-    """For each term, 1 / E[tau] of each level's subject."""
-    problem = estimate.problem
-    if not isinstance(estimate, ExactEstimate):
-        return [np.ones(term.n_levels) for term in problem.terms]
-    tau = problem.tails.slopes(
-        estimate.given_data.distance, problem.sizes, estimate.point.shape
-    ).weight
-    return [owner.broadcast(1 / tau) for owner in problem.owners]
+def _level_weights(estimate: Estimate) -> list[Array]:
+    """For each term, the expected weight of each level's subject."""
+    weights = estimate.posterior.subject_weights()
+    return [owner.broadcast(weights) for owner in estimate.problem.owners]
 
 
-def _selectors(estimate: Estimate, k: int, column: Array) -> list[Term]:
+def _selectors(problem: Problem, k: int, combination: Array) -> list[Term]:
     """Rows that each pick out, at one level of term k, one combination of its effects."""
-    terms = estimate.problem.terms
-    count, grouping = terms[k].n_levels, terms[k].grouping
-    sample = np.zeros(count, int)
-    if grouping is not None:
-        sample[grouping.codes] = np.arange(len(grouping.codes))
-    rows = [term.take(sample).map(np.zeros_like) for term in terms]
-    own = Term(
-        np.repeat(column[:, None], count, axis=1),
-        Grouping(np.arange(count), count),
-        terms[k].blocks,
-    )
-    rows[k] = own if grouping else own.spelled_out()
+    term = problem.terms[k]
+    count = term.n_levels
+    one_row_each = np.zeros(count, int)
+    if term.grouping is not None:
+        one_row_each[term.grouping.codes] = np.arange(problem.n_values)
+    rows = [other.take(one_row_each).map(np.zeros_like) for other in problem.terms]
+    design = np.repeat(combination[:, None], count, axis=1)
+    own = Term(design, Grouping(np.arange(count), count), term.blocks)
+    rows[k] = own if term.grouping else own.spelled_out()
     return rows
+
+
+def _scales(estimate: Estimate, k: int) -> Array:
+    """The scale of each of term k's effects, yet to be divided by its subject's weight."""
+    problem, posterior = estimate.problem, estimate.posterior
+    lines = [
+        posterior.effect_scale(_selectors(problem, k, combination))
+        for combination in problem.units.random[k]
+    ]
+    return np.maximum(lines, 0)
 
 
 def roots(estimate: Estimate) -> list[Array]:
     """The root of each effect's scale given the data."""
-    return [
-        np.sqrt(
-            np.maximum(
-                [estimate.effect_spread(_selectors(estimate, k, line)) for line in transform], 0
-            )
-            * inverse
-        )
-        for k, (transform, inverse) in enumerate(
-            zip(estimate.problem.units.random, _inverse_weights(estimate), strict=True)
-        )
-    ]
+    weights = _level_weights(estimate)
+    return [np.sqrt(_scales(estimate, k) / own) for k, own in enumerate(weights)]
+
+
+def interval_reach(estimate: Estimate, k: int, column: int, alpha: float) -> tuple[Array, Array]:
+    """For one effect of term k: the scale that the data took from it, and its interval's reach."""
+    scale = _scales(estimate, k)[column]
+    zeros, none = np.zeros(len(scale)), np.zeros((0, len(scale)))
+    subject = estimate.problem.owners[k].codes
+    uncertainty = Uncertainty(zeros, scale, none, none, subject, 0 * subject)
+    reach = estimate.posterior.predictive(uncertainty, zeros + 1 - alpha / 2)[1]
+    loadings = estimate.problem.units.random[k][column] @ estimate.point.scales[k].factor
+    return loadings @ loadings - scale, reach
 
 
 def joint_covariance(estimate: Estimate) -> Array:
-    """Of (estimated beta, predicted b - b): the effects' own scale, and what doubt about beta adds."""
-    problem, p = estimate.problem, len(estimate.point.beta)
+    """Of (estimated beta, predicted b - b), as Henderson's (1975) for the normal model.
+
+    It is the effects' own scale given the data, and what the error in beta adds.
+    """
+    problem, posterior = estimate.problem, estimate.posterior
+    units, p = problem.units, len(estimate.point.beta)
     if not problem.terms:
-        return problem.units.cov_beta(estimate.cov_fixed)
-    if isinstance(estimate, MonteCarloEstimate):
-        factors, draws = estimate.factors, estimate.posterior.draws
-        own = np.cov(np.hstack([u.reshape(len(u), -1) for u in draws]).T)
-    else:
-        assert isinstance(estimate, ExactEstimate)
-        factors, terms = estimate.given_data.factors, estimate.given_data.terms
-        gram = weighted_products(terms, terms, np.ones((1, problem.n_values)))[0]
-        inverses = zip(_inverse_weights(estimate), terms, strict=True)
-        root = np.sqrt(np.concatenate([np.tile(inverse, term.width) for inverse, term in inverses]))
-        own = invert_positive(gram + np.eye(len(gram))) * root * root[:, None]
-    units, terms = problem.units.random, list(problem.terms)
-    back = linalg.block_diag(
-        *(
-            np.kron(t @ f, np.eye(term.n_levels))
-            for t, f, term in zip(units, factors, terms, strict=True)
-        )
-    )
-    falls = [
-        (t @ fall).reshape(p, fall.shape[1] * fall.shape[2])
-        for t, fall in zip(units, estimate.sensitivity, strict=True)
-    ]
-    slopes = np.hstack([problem.units.fixed.T, *(-fall for fall in falls)])
-    joint = slopes.T @ estimate.cov_fixed @ slopes
-    joint[p:, p:] += back @ np.atleast_2d(own) @ back.T
+        return units.cov_beta(estimate.cov_fixed)
+    to_user, slopes = [], [units.fixed.T]
+    for k, weights in enumerate(_level_weights(estimate)):
+        factor = units.random[k] @ posterior.factors[k]
+        to_user.append(np.kron(factor, np.diag(weights**-0.5)))
+        falls = units.random[k] @ posterior.sensitivity[k]
+        slopes.append(-falls.reshape(p, len(factor) * len(weights)))
+    in_beta, in_effects = np.hstack(slopes), linalg.block_diag(*to_user)
+    joint = in_beta.T @ estimate.cov_fixed @ in_beta
+    joint[p:, p:] += in_effects @ posterior.joint_scale() @ in_effects.T
     return joint

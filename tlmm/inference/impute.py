@@ -1,55 +1,74 @@
-"""Joint draws of missing responses given the observed ones, at the estimates."""
+"""Missing responses given the observed ones, at the estimates."""
 
 import numpy as np
 
 from tlmm.covariance.errors import Occasions
 from tlmm.covariance.whitening import Whitening
 from tlmm.covariance.windows import Windows
-from tlmm.inference.estimate import ExactEstimate
-from tlmm.inference.predict import Targets, conditional_t, predict
-from tlmm.likelihood.objective import Objective
-from tlmm.likelihood.rowwise import RowKernel
+from tlmm.inference.estimate import Estimate
+from tlmm.inference.predict import Targets, predict
 from tlmm.linalg.arrays import Array, run_codes
 
 
+def mean(estimate: Estimate, targets: Targets) -> Array:
+    return predict(estimate, targets, replicates=False).mean
+
+
+def scale(estimate: Estimate, targets: Targets) -> Array:
+    """Of each missing value's law given the data."""
+    uncertainty = predict(estimate, targets, replicates=False).uncertainty(with_errors=True)
+    at_the_estimates = uncertainty._replace(estimates=0 * uncertainty.estimates)
+    any_probability = np.full(len(targets.unit), 0.75)
+    return estimate.posterior.predictive(at_the_estimates, any_probability)[0] ** 2
+
+
 def _joint_errors(
-    estimate: ExactEstimate, targets: Targets, rng: np.random.Generator
+    estimate: Estimate, targets: Targets, rng: np.random.Generator
 ) -> tuple[Array, Array]:
+    """Normal errors for the observed values and for the missing, correlated as the model says."""
     problem = estimate.problem
     old, new = problem.occasions, targets.occasions
-    cell, block, time = (
-        np.concatenate([getattr(old, name), getattr(new, name)])
-        for name in ("cell", "block", "time")
-    )
+    cell = np.concatenate([old.cell, new.cell])
+    block = np.concatenate([old.block, new.block])
+    time = np.concatenate([old.time, new.time])
     order = np.lexsort([cell % problem.errors.n_responses, time, block])
-    both = Occasions(cell[order], run_codes((block + 1j * time)[order]), block[order], time[order])
+    row = run_codes((block + 1j * time)[order])
+    windows = Windows(problem.errors, Occasions(cell[order], row, block[order], time[order]))
+    whitening = Whitening(problem.errors, windows, estimate.point.errors)
     errors = np.empty(len(order))
-    whitening = Whitening(problem.errors, Windows(problem.errors, both), estimate.point.errors)
     errors[order] = whitening.undo(rng.standard_normal(len(order)))
     return errors[: problem.n_values], errors[problem.n_values :] / targets.root_weight
 
 
-def draw(estimate: ExactEstimate, targets: Targets, rng: np.random.Generator) -> Array:
-    """Simulate normal data, observed and missing, and keep the part of the missing that the observed leave open."""
+def _normal_data(
+    estimate: Estimate, targets: Targets, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """A draw from the normal model, of the observed values and of the missing."""
     problem, point = estimate.problem, estimate.point
     observed, missing = _joint_errors(estimate, targets, rng)
-    observed, missing = observed + point.beta @ problem.X, missing + point.beta @ targets.X
-    for old, new, stranger, scale in zip(
-        problem.terms, targets.terms, targets.strangers, point.scales, strict=True
-    ):
-        effects = scale.factor @ rng.standard_normal((old.width, old.n_levels))
-        observed, missing = observed + old.expand(effects), missing + new.expand(effects)
+    observed = observed + point.beta @ problem.X
+    missing = missing + point.beta @ targets.X
+    for k, (term, own) in enumerate(zip(problem.terms, point.scales, strict=True)):
+        effects = own.factor @ rng.standard_normal((term.width, term.n_levels))
+        observed += term.expand(effects)
+        missing += targets.terms[k].expand(effects)
+        stranger = targets.strangers[k]
         if stranger is not None:
-            missing = missing + stranger.expand(
-                scale.factor @ rng.standard_normal((old.width, stranger.n_levels))
-            )
-    simulated = problem.but(y=observed)
-    twin = ExactEstimate(Objective(simulated, kernels=[RowKernel(simulated)]), estimate.run)
-    open_part = missing - predict(twin, targets, spread=False, replicates=False).mean
-    df, multiplier = conditional_t(estimate, targets)
-    _, first, owner = np.unique(targets.owner, return_index=True, return_inverse=True)
-    df = np.minimum(df[first], 1e12)
-    tau = (rng.chisquare(df) / df)[owner] / multiplier
-    return predict(estimate, targets, spread=False, replicates=False).mean + open_part / np.sqrt(
-        tau
-    )
+            standardised = rng.standard_normal((term.width, stranger.n_levels))
+            missing += stranger.expand(own.factor @ standardised)
+    return observed, missing
+
+
+def draw(estimate: Estimate, targets: Targets, rng: np.random.Generator) -> Array:
+    """One joint draw, by the conditioning of Hoffman and Ribak (1991).
+
+    Simulate normal data, keep the part of the missing values that the observed ones leave open,
+    and divide it by the root of a weight drawn for each subject given its real data.
+    """
+    prediction = predict(estimate, targets, replicates=False)
+    _, owner = np.unique(targets.owner, return_inverse=True)
+    probability = rng.random(owner.max() + 1)[owner]
+    weights = estimate.posterior.new_weights(prediction.uncertainty(with_errors=True), probability)
+    observed, missing = _normal_data(estimate, targets, rng)
+    twin = Estimate(estimate.objective.on(estimate.problem.but(y=observed)), estimate.run)
+    return prediction.mean + (missing - mean(twin, targets)) / np.sqrt(weights)

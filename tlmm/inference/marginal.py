@@ -3,8 +3,8 @@
 import numpy as np
 
 from tlmm.inference.estimate import Estimate
-from tlmm.inference.predict import Targets
 from tlmm.inference.simulate import simulate
+from tlmm.inference.targets import Targets
 from tlmm.linalg.arrays import Array
 
 

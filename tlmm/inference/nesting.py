@@ -7,6 +7,7 @@ import numpy as np
 
 from tlmm.covariance.absorption import absorbed_columns, absorbed_patterns
 from tlmm.covariance.containment import Containment, containment
+from tlmm.families.nesting import TailNesting, tail_nesting
 from tlmm.likelihood.problem import Problem
 from tlmm.linalg.arrays import Array, is_constant_within, upper_factor
 
@@ -57,3 +58,15 @@ def absorbed_terms(small: Problem, large: Problem, places: Array) -> list[bool]:
         return [False for _ in small.terms]
     blocks = large.occasions.block
     return [all(absorbed_columns(term.take(places), blocks, patterns)) for term in small.terms]
+
+
+def tails_within(small: Problem, large: Problem, places: Array) -> TailNesting:
+    """Whether the smaller's family is a special case of the larger's."""
+    same_subjects = small.n_subjects == large.n_subjects and is_constant_within(
+        small.subjects.codes[places], large.subjects.codes
+    )
+    groups = None
+    if same_subjects:
+        own, other = (p.subjects.broadcast(p.tails.codes(p.n_subjects)) for p in (small, large))
+        groups = np.unique([own[places], other], axis=1).T
+    return tail_nesting(small.tails, large.tails, groups)

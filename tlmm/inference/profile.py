@@ -1,11 +1,11 @@
 """Profile-likelihood intervals.
 
-A point that maximises the objective less a penalty on one function of the parameters lies exactly on that
-function's profile. One mechanism so serves for every parameter, whatever the coordinates of the search.
+A point that maximises the objective less a penalty on one function of the parameters lies exactly
+on that function's profile. One mechanism so serves for every parameter, whatever the coordinates of
+the search. An interval ends where the root of twice the drop from the maximum is a normal quantile.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 from scipy import special
@@ -15,9 +15,7 @@ from tlmm.algorithms.newton import Newton
 from tlmm.errors import ConvergenceWarning, warn
 from tlmm.likelihood.objective import Objective
 from tlmm.likelihood.point import Point
-from tlmm.likelihood.problem import Problem
 from tlmm.likelihood.values import parameters
-from tlmm.linalg.arrays import Array
 
 _SEARCH = driver.Settings(tol=1e-7, maxiter=100)
 _FREE_RANGE = 6.0  # how far an unconstrained parameter is followed before it counts as unlimited
@@ -28,46 +26,47 @@ class _Failed(Exception):
     """A fit along the profile did not converge."""
 
 
-def with_shape(problem: Problem, which: Array | int, value: float) -> Problem:
-    """The problem with some shapes fixed."""
-    values, free = problem.tails.values.copy(), problem.tails.free.copy()
-    values[which], free[which] = value, False
-    return problem.but(tails=replace(problem.tails, values=values, free=free))
-
-
 class _Side:
-    """A profile, followed in one direction. It is reached by aiming a distance away from the estimate."""
+    """A profile, followed in one direction by aiming at ever greater distances from the estimate.
+
+    `shape` is the place of a family's parameter, which is held rather than penalised, or None.
+    """
 
     def __init__(
         self, objective: Objective, point: Point, measure: Measure, shape: int | None, sign: int
     ) -> None:
-        self.objective, self.measure, self.shape, self.sign = objective, measure, shape, sign
-        self.top, self.centre = objective.value(point), measure(point)
-        self.visited, self.stiffness = {0.0: point}, 30.0
+        self.objective = objective
+        self.measure = measure
+        self.shape = shape
+        self.sign = sign
+        self.top = objective.value(point)
+        self.centre = measure(point)
+        self.visited = {0.0: point}  # by the distance aimed at
+        self.stiffness = 30.0
 
     def reach(self, distance: float) -> tuple[float, float]:
         """The root of the deviance at the point reached, and how far from the estimate that is."""
-        objective, problem = self.objective, self.objective.problem
+        objective, tails = self.objective, self.objective.problem.tails
         aim = self.centre + self.sign * distance
         start = self.visited[min(self.visited, key=lambda at: abs(at - distance))]
         if self.shape is None:
-            pulled = objective.but(
+            constrained = objective.but(
                 penalty=lambda at: self.stiffness * ((self.measure(at) - aim) / distance) ** 2
             )
         else:
-            bounds = problem.tails.bounds
-            held = with_shape(problem, self.shape, float(np.clip(aim, bounds.lower, bounds.upper)))
-            start = start.but(shape=np.where(held.tails.free, start.shape, held.tails.values))
-            pulled = objective.but(problem=held)
-        found = driver.run(Newton(), pulled, start, _SEARCH)
-        if not found.converged:
-            raise _Failed(found.trouble)
-        if (drop := self.top - objective.value(found.point)) < -1e-3:
+            held = tails.holding(self.shape, np.clip(aim, *tails.bounds[:, self.shape]))
+            start = start.but(shape=np.where(held.free, start.shape, held.values))
+            constrained = objective.with_tails(held)
+        run = driver.run(Newton(), constrained, start, _SEARCH)
+        if not run.converged:
+            raise _Failed(run.trouble)
+        drop = self.top - objective.value(run.point)
+        if drop < -1e-3:
             raise _Failed(
                 f"it found a likelihood higher by {-drop:.3g}, so fit again with n_starts=10"
             )
-        self.visited[distance] = found.point
-        return float(np.sqrt(2 * max(drop, 0))), abs(self.measure(found.point) - self.centre)
+        self.visited[distance] = run.point
+        return float(np.sqrt(2 * max(drop, 0))), abs(self.measure(run.point) - self.centre)
 
     def limit(self, first: float, furthest: float, target: float) -> float:
         """How far the parameter goes before the root is `target`, or before it meets a bound."""
@@ -113,11 +112,13 @@ def interval(
     name: str,
     free_form: bool = False,
 ) -> list[float]:
-    """For entry `index` of `values.parameters`, or with `free_form` for the last of the errors' own parameters.
+    """For entry `index` of `values.parameters`, or with `free_form` for the errors' last parameter.
 
     `se` need only be of the right size.
     """
-    problem, target, limits = objective.problem, float(special.ndtri(1 - alpha / 2)), []
+    problem = objective.problem
+    target = float(special.ndtri(1 - alpha / 2))
+    limits = []
     shape = index - len(parameters(problem, point)) + len(point.shape)
 
     def measure(at: Point) -> float:

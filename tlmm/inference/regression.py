@@ -6,7 +6,10 @@ from tlmm.linalg.arrays import Array, jacobian
 
 
 def coefficients(means: Array, sigma: Array, response: int) -> Array:
-    """Those of the covariates and then of the other responses. `means` is (responses, covariates)."""
+    """Those of the covariates and then of the other responses, whose are Sigma_oo^-1 Sigma_or.
+
+    `means` is (responses, covariates).
+    """
     others = np.arange(len(sigma)) != response
     slopes = np.linalg.solve(sigma[np.ix_(others, others)], sigma[others, response])
     return np.concatenate([means[response] - slopes @ means[others], slopes])
@@ -17,10 +20,13 @@ def covariance(
     places: Array,
     sigma: Array,
     entries: Array,
-    doubts: tuple[Array, Array],
+    covariances: tuple[Array, Array],
     response: int,
 ) -> Array:
-    """By the delta method. `places` puts beta in `means`, and `entries` lists Sigma's free (row, column)."""
+    """By the delta method, from the `covariances` of beta and of Sigma's free entries.
+
+    `places` puts beta in `means`, and `entries` lists those entries' (row, column).
+    """
     shape, (rows, columns) = places.max(axis=1) + 1, entries
 
     def at(fixed: Array, free: Array) -> Array:
@@ -33,6 +39,6 @@ def covariance(
         return coefficients(means, matrix, response)
 
     free, root = sigma[rows, columns], np.sqrt(np.diag(sigma))
-    in_fixed = jacobian(lambda fixed: at(fixed, free), beta, np.sqrt(np.diag(doubts[0])))
+    in_fixed = jacobian(lambda fixed: at(fixed, free), beta, np.sqrt(np.diag(covariances[0])))
     in_sigma = jacobian(lambda values: at(beta, values), free, 1e-6 * root[rows] * root[columns])
-    return in_fixed.T @ doubts[0] @ in_fixed + in_sigma.T @ doubts[1] @ in_sigma
+    return in_fixed.T @ covariances[0] @ in_fixed + in_sigma.T @ covariances[1] @ in_sigma

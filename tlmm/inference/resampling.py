@@ -41,7 +41,7 @@ def in_parallel(
 
 
 def refit_parameters(estimate: Estimate, problem: Problem, seed: int = 0) -> Array:
-    """`values.parameters` of a refit, or NaN if it failed or the data cannot tell every effect and level."""
+    """`values.parameters` of a refit, or NaN if it failed or the data cannot tell them all."""
     levels = np.bincount(
         problem.occasions.cell // problem.errors.n_responses, minlength=problem.errors.n_levels
     )
@@ -50,14 +50,15 @@ def refit_parameters(estimate: Estimate, problem: Problem, seed: int = 0) -> Arr
         and np.linalg.eigvalsh(problem.X @ problem.X.T).min(initial=np.inf)
         > 1e-9 * problem.n_values
     ):
-        found = estimate.refit(problem, seed)
-        if found.run.converged:
-            return parameters(problem, found.point)
+        refit = estimate.refit(problem, seed)
+        if refit.run.converged:
+            return parameters(problem, refit.point)
     return parameters(problem, estimate.point) * np.nan
 
 
 def need_subjects(problem: Problem, what: str, instead: str) -> None:
     if problem.n_subjects < 3:
         raise ModelError(
-            f"{what} needs independent subjects, and crossed or smooth terms leave none. Use {instead}."
+            f"{what} needs independent subjects, and crossed or smooth terms leave none. "
+            f"Use {instead}."
         )

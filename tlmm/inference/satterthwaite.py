@@ -2,47 +2,49 @@
 
 import numpy as np
 
-from tlmm.inference.estimate import ExactEstimate
+from tlmm.inference.estimate import Estimate
 from tlmm.linalg.arrays import Array, invert_positive
 
 
 class Satterthwaite:
     """Each line of `contrasts` is a combination of the standardised fixed effects."""
 
-    def __init__(self, estimate: ExactEstimate) -> None:
-        objective, (chart, inverse) = estimate.objective, estimate.observed
-        which = np.flatnonzero(np.diag(inverse.matrix))
-        self._covariance = invert_positive(objective.fixed_information(estimate.point))
-        self._slopes = chart.differences(
+    def __init__(self, estimate: Estimate) -> None:
+        objective, observed = estimate.objective, estimate.observed
+        chart, inverse = observed.chart, observed.inverse.matrix
+        estimated = np.flatnonzero(np.diag(inverse))
+        self._cov_scales = inverse[np.ix_(estimated, estimated)]
+        self._cov_fixed = invert_positive(objective.fixed_information(estimate.point))
+        slopes = chart.differences(
             lambda step: objective.fixed_information(chart.move(step)),
             np.zeros(chart.size),
-            which,
+            estimated,
             length=3e-4,
-        ).reshape(len(which), *self._covariance.shape)
-        self._doubt = inverse.matrix[np.ix_(which, which)]
+        )
+        self._information_slopes = slopes.reshape(len(estimated), *self._cov_fixed.shape)
         # A sandwich is estimated from the subjects alone, however many rows each has.
         self._most = estimate.problem.n_subjects - 1 if estimate.cov_type == "sandwich" else np.inf
 
     def df(self, contrasts: Array) -> Array:
-        pulled = contrasts @ self._covariance
-        slopes = np.einsum("kni,ni->kn", pulled @ self._slopes, pulled)
-        spread, variance = (
-            np.einsum("kn,kn->n", slopes, self._doubt @ slopes),
-            (pulled * contrasts).sum(axis=1),
-        )
-        return np.minimum(
-            np.divide(2 * variance**2, spread, np.full(len(spread), np.inf), where=spread > 0),
-            self._most,
-        )
+        """2 v^2 / var(v), where v is a contrast's variance and var(v) is by the delta method."""
+        solved = contrasts @ self._cov_fixed
+        variance = (solved * contrasts).sum(axis=1)
+        slopes = np.empty((len(self._cov_scales), len(contrasts)))
+        for line, matrix in zip(slopes, self._information_slopes, strict=True):
+            line[:] = np.einsum("ni,ni->n", solved @ matrix, solved)
+        its_variance = np.einsum("kn,kn->n", slopes, self._cov_scales @ slopes)
+        df = np.full(len(variance), np.inf)
+        np.divide(2 * variance**2, its_variance, df, where=its_variance > 0)
+        return np.minimum(df, self._most)
 
     def joint_df(self, contrasts: Array) -> float:
-        """The denominator's, for a joint test: match the mean of a sum of independent squared t's."""
-        df = self.df(
-            np.linalg.svd(contrasts @ np.linalg.cholesky(self._covariance), full_matrices=False)[
-                0
-            ].T
-            @ contrasts
-        )
+        """The denominator's, for a joint test (Fai and Cornelius, 1996).
+
+        It matches the mean of the F to that of a sum of independent squared t's.
+        """
+        whitened = contrasts @ np.linalg.cholesky(self._cov_fixed)
+        axes = np.linalg.svd(whitened, full_matrices=False)[0]
+        df = self.df(axes.T @ contrasts)
         if df.min() <= 2:
             return float(df.min())
         with np.errstate(divide="ignore"):

@@ -1,4 +1,4 @@
-"""How the variance of a response divides among the fixed effects, the random terms and the errors."""
+"""How a response's variance divides among the fixed effects, the random terms and the errors."""
 
 import numpy as np
 
@@ -9,34 +9,24 @@ from tlmm.likelihood.problem import Problem
 from tlmm.linalg.arrays import Array
 
 
-def inflation(problem: Problem, shape: Array) -> Array:
-    """nu / (nu - 2), which turns a scale into a variance: infinite where there is none."""
-    if not problem.tails.is_student:
-        raise ModelError(
-            "Variances are known for the t and the normal only. Use the scales of your own family."
-        )
-    return np.divide(1, 1 - 2 * shape, np.full(len(shape), np.inf), where=shape < 0.5)
-
-
 def row_variances(problem: Problem, point: Point, scales: bool) -> Array:
-    """Each value's variance, in the user's units, from each term and, in the last line, from its error."""
-    errors, old = problem.errors, problem.occasions
+    """Each value's variance in the user's units: a line for each term, and one for its error."""
+    errors, occasions = problem.errors, problem.occasions
     stationary = errors.correlation is None or clock_of(errors.correlation) == "grid"
-    own = errors.matrices(point.errors, old.cell[:, None], old.time[:, None] * (not stationary))[
-        :, 0, 0
-    ]
-    parts = [
+    times = 0 * occasions.time if stationary else occasions.time
+    of_errors = errors.matrices(point.errors, occasions.cell[:, None], times[:, None])[:, 0, 0]
+    of_terms = [
         (term.times(scale.factor).flat() ** 2).sum(axis=0)
         for term, scale in zip(problem.terms, point.scales, strict=True)
     ]
-    variances = np.array([*parts, own]) / problem.multiplier**2
+    lines = np.array([*of_terms, of_errors]) / problem.multiplier**2
     if scales:
-        return variances
-    factor = inflation(problem, point.shape)
-    if np.isinf(factor).any():
+        return lines
+    factors = problem.tails.variance_factors(point.shape)
+    if np.isinf(factors).any():
         raise ModelError(
-            "A t with nu of 2 or less has no variance. Pass scales=True to use the scales instead."
+            "Tails as heavy as a t's with nu of 2 or less have no variance. Pass scales=True to "
+            "use the scales instead."
         )
-    if problem.tails.by_row:
-        return variances * np.append(np.full(len(parts), factor[1]), factor[0])[:, None]
-    return variances * problem.subjects.broadcast(factor[problem.tails.codes(problem.n_subjects)])
+    group = problem.subjects.broadcast(problem.tails.codes(problem.n_subjects))
+    return lines * np.repeat(factors, [len(of_terms), 1], axis=0)[:, group]

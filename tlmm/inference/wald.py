@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special
 
 from tlmm.errors import check_choice
-from tlmm.inference.predict import t_quantile
+from tlmm.families.student import t_quantile
 from tlmm.linalg.arrays import Array
 
 
@@ -53,7 +53,7 @@ def holm(pvalues: Array) -> Array:
 def adjust_pairs(
     tests: dict[str, Array], method: str | None, means: int, alpha: float
 ) -> dict[str, Array]:
-    """Adjust the tests of all pairs among some means. Holm's method has no intervals, and takes Bonferroni's."""
+    """Adjust the tests of all pairs among means. Holm's method takes Bonferroni's intervals."""
     check_choice("adjust", method, ("tukey", "bonferroni", "holm", "none", None))
     count, df = len(tests["pvalue"]), tests["df"]
     if method in ("none", None) or count == 1:
@@ -86,7 +86,7 @@ def adjust_pairs(
 
 
 def scale_intervals(estimate: Array, se: Array, links: Array, alpha: float) -> Array:
-    """Wald intervals on the scale named in `links`: "log", "atanh" or "identity". Returns (count, 2)."""
+    """Wald intervals on the scale in `links`, "log", "atanh" or "identity": (count, 2)."""
     reach, value = special.ndtri(1 - alpha / 2) * se[:, None] * [-1, 1], estimate[:, None]
     with np.errstate(all="ignore"):
         logged, turned = (

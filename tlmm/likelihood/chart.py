@@ -1,9 +1,9 @@
 """Coordinates around one point, in which every step is valid and a step of 1 is a large one.
 
-Each Psi is written B L L' B', with B its eigenvectors at the centre and L lower triangular. The largest
-direction so always comes first, and a zero variance is an ordinary point whose curvature shows any way up.
-L's diagonal moves along a sinh curve: by ratios when it is large beside the errors, and by differences
-near zero.
+Each Psi is written B L L' B', with B its eigenvectors at the centre and L lower triangular. The
+largest direction so always comes first, and a zero variance is an ordinary point whose curvature
+shows any way up. L's diagonal moves along a sinh curve: by ratios when it is large beside the
+errors, and by differences near zero.
 """
 
 from collections.abc import Callable
@@ -15,86 +15,96 @@ from tlmm.likelihood.point import Point, Scale
 from tlmm.likelihood.problem import Problem
 from tlmm.linalg.arrays import Array
 
-_UNBOUNDED = np.array([[-np.inf], [np.inf]])
-
 
 class Chart:
-    """Unconstrained coordinates around `centre`, but for the shapes, which lie within `lower` and `upper`."""
+    """Coordinates around `centre`, in the order of the problem's layout.
+
+    Attributes
+    ----------
+    size : int
+        The number of coordinates.
+    lower, upper : array
+        Their bounds, which are infinite for all but the family's parameters.
+    """
 
     def __init__(self, problem: Problem, centre: Point) -> None:
-        self.problem, self.centre, self.layout = problem, centre, problem.layout
+        self.problem = problem
+        self.centre = centre
+        self.layout = problem.layout
         self.size = self.layout.size
         self._small = 0.4 * problem.errors.smallest_root(centre.errors)
-        tails = problem.tails
-        self._shapes = centre.shape[tails.free]
-        self._shape_units = np.abs(self._shapes) + problem.n_subjects / problem.n_values
-        self.lower, self.upper = limits = np.zeros(self.size) + _UNBOUNDED
-        limits[:, self.layout.shapes] = (
-            [[tails.bounds.lower], [tails.bounds.upper]] - self._shapes
-        ) / self._shape_units
+        self._shapes = centre.shape[problem.tails.free]
+        self._shape_bounds = problem.tails.bounds[:, problem.tails.free]
+        self.shape_units = np.abs(self._shapes) + problem.n_subjects / problem.n_values
+        self.lower = np.full(self.size, -np.inf)
+        self.upper = np.full(self.size, np.inf)
+        limits = (self._shape_bounds - self._shapes) / self.shape_units
+        self.lower[self.layout.shapes], self.upper[self.layout.shapes] = limits
 
-    def _triangle(self, term: int, step: Array) -> tuple[Array, Array]:
-        """L, and the derivative of each free entry in its own coordinate."""
-        entries, roots = (
-            self.layout.terms[term],
-            self.centre.scales[term].roots[self.layout.terms[term].rows],
-        )
-        move, diagonal = step[entries.part], entries.copies == 1
+    def triangle(self, term: int, step: Array) -> tuple[Array, Array]:
+        """A term's L, and the derivative of each free entry in its own coordinate."""
+        entries, scale = self.layout.terms[term], self.centre.scales[term]
+        roots, move = scale.roots[entries.rows], step[entries.part]
+        diagonal = entries.copies == 1
         unit = np.hypot(roots, self._small)
         values = np.where(diagonal, roots * np.cosh(move) + unit * np.sinh(move), unit * move)
-        lower = np.zeros(self.centre.scales[term].basis.shape)
+        lower = np.zeros(scale.basis.shape)
         lower[entries.rows, entries.columns] = values
         return lower, np.where(diagonal, np.hypot(values, self._small), unit)
 
+    def _moved_shape(self, step: Array) -> Array:
+        """A step that reaches a bound lands on it exactly."""
+        part, (lowest, highest) = self.layout.shapes, self._shape_bounds
+        moved = self._shapes + step[part] * self.shape_units
+        moved = np.where(step[part] >= self.upper[part], highest, moved)
+        shape = self.centre.shape.copy()
+        shape[self.problem.tails.free] = np.where(step[part] <= self.lower[part], lowest, moved)
+        return shape
+
     def move(self, step: Array) -> Point:
         """The point at these coordinates."""
-        centre, layout, tails = self.centre, self.layout, self.problem.tails
+        centre, layout = self.centre, self.layout
         scales = list(centre.scales)
         for k, term in enumerate(self.problem.terms):
             if np.count_nonzero(step[layout.terms[k].part]):
-                turn, roots = Scale.of(self._triangle(k, step)[0], term.blocks)
+                turn, roots = Scale.of(self.triangle(k, step)[0], term.blocks)
                 scales[k] = Scale(scales[k].basis @ turn, roots)
-        shape = centre.shape
-        if len(self._shapes):
-            shape, move = shape.copy(), step[layout.shapes]
-            inside = self._shapes + move * self._shape_units
-            inside = np.where(move >= self.upper[layout.shapes], tails.bounds.upper, inside)
-            shape[tails.free] = np.where(
-                move <= self.lower[layout.shapes], tails.bounds.lower, inside
-            )
         return Point(
-            centre.beta + step[layout.fixed],
-            tuple(scales),
-            centre.errors + step[layout.errors],
-            shape,
+            beta=centre.beta + step[layout.fixed],
+            scales=tuple(scales),
+            errors=centre.errors + step[layout.errors],
+            shape=self._moved_shape(step) if len(self._shapes) else centre.shape,
         )
 
     def gradient(self, step: Array, point: Point, gradient: Array) -> Array:
-        """Carry to these coordinates a gradient taken at `point`, in the entries of Psi in its own basis."""
+        """Carry here a gradient taken at `point`, in the entries of Psi in that point's basis."""
         result = gradient.copy()
         for k, entries in enumerate(self.layout.terms):
             turn = self.centre.scales[k].basis.T @ point.scales[k].basis
-            lower, slopes = self._triangle(k, step)
-            pull = 2 * turn @ entries.to_matrix(gradient) @ turn.T @ lower
-            result[entries.part] = pull[entries.rows, entries.columns] * slopes
-        result[self.layout.shapes] *= self._shape_units
+            lower, slopes = self.triangle(k, step)
+            in_lower = 2 * turn @ entries.to_matrix(gradient) @ turn.T @ lower
+            result[entries.part] = in_lower[entries.rows, entries.columns] * slopes
+        result[self.layout.shapes] *= self.shape_units
         return result
 
     def at_centre(self, gradient: Array, hessian: Array) -> tuple[Array, Array]:
-        """Carry the centre's gradient and Hessian to these coordinates."""
-        slopes, bend = np.ones(self.size), np.zeros(hessian.shape)
-        slopes[self.layout.shapes] = self._shape_units
+        """Carry the centre's gradient and Hessian to these coordinates.
+
+        Psi is quadratic in L, so the gradient adds a curvature of its own.
+        """
+        slopes = np.ones(self.size)
+        slopes[self.layout.shapes] = self.shape_units
+        curvature = np.zeros(hessian.shape)
         for entries, scale in zip(self.layout.terms, self.centre.scales, strict=True):
-            rows, columns, part, count = entries
-            unit, roots = np.hypot(scale.roots, self._small)[rows], scale.roots[columns]
-            slopes[part] = unit * roots * (2 / count)
-            pull = (
-                2
-                * entries.to_matrix(gradient).take(rows, 0).take(rows, 1)
-                * (columns[:, None] == columns)
-            )
-            bend[part, part] = pull * (unit * unit[:, None] + np.diag((count == 1) * roots**2))
-        return gradient * slopes, hessian * slopes * slopes[:, None] + bend
+            rows, columns, part, copies = entries
+            unit = np.hypot(scale.roots, self._small)[rows]
+            roots = scale.roots[columns]
+            slopes[part] = unit * roots * (2 / copies)
+            same_column = columns[:, None] == columns
+            in_psi = 2 * entries.to_matrix(gradient).take(rows, 0).take(rows, 1) * same_column
+            along_sinh = np.diag((copies == 1) * roots**2)
+            curvature[part, part] = in_psi * (unit * unit[:, None] + along_sinh)
+        return gradient * slopes, hessian * slopes * slopes[:, None] + curvature
 
     def interior(self) -> Array:
         """Which coordinates may move both ways."""
@@ -107,13 +117,12 @@ class Chart:
         which: Array | None = None,
         length: float = 1e-5,
     ) -> Array:
-        """The derivatives of a function of the coordinates, in all or some of them, within the bounds."""
-        slopes, at = [], np.clip(at, self.lower, self.upper)
+        """The derivatives of a function of the coordinates, in all or some, within the bounds."""
+        at = np.clip(at, self.lower, self.upper)
+        slopes = []
         for k in range(self.size) if which is None else which:
             above, below = at.copy(), at.copy()
-            above[k], below[k] = (
-                min(at[k] + length, self.upper[k]),
-                max(at[k] - length, self.lower[k]),
-            )
+            above[k] = min(at[k] + length, self.upper[k])
+            below[k] = max(at[k] - length, self.lower[k])
             slopes.append((function(above) - function(below)) / (above[k] - below[k]))
         return np.array(slopes)

@@ -1,35 +1,34 @@
 """The function that is maximised: a likelihood, REML's adjustment of it, or a posterior."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from copy import copy
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from tlmm.likelihood import reduced
+from tlmm.families.tails import Tails
 from tlmm.likelihood.chart import Chart
-from tlmm.likelihood.kernel import Adjustment, Factored, Kernel
+from tlmm.likelihood.forms import likelihood_of
 from tlmm.likelihood.point import Point
 from tlmm.likelihood.priors import BoundPrior
 from tlmm.likelihood.problem import Problem
-from tlmm.likelihood.rowwise import RowKernel
+from tlmm.likelihood.protocol import Likelihood
 from tlmm.linalg.arrays import Array, invert_positive, jacobian
 
-
-class _Evaluated(NamedTuple):
-    point: Point
-    parts: list[Factored]
-
-
-def fastest_kernels(problem: Problem) -> Sequence[Kernel]:
-    return reduced.reduced_kernels(problem) if reduced.applies(problem) else [RowKernel(problem)]
+_STEP = 2e-5  # in a chart's coordinates, for differences of the gradient
 
 
 class Objective:
-    """The log-likelihood l, or with `reml` l - log|J|/2 + p log(2 pi)/2, plus any log prior and penalty.
+    """The log-likelihood l, or with `reml` l - log|J|/2 + p log(2 pi)/2, plus any log prior.
 
-    J is the expected information about the p fixed effects.
+    J is the information about the p fixed effects. The adjustment is Cox and Reid's (1987), and for
+    the normal model it gives REML.
+
+    Attributes
+    ----------
+    reml : bool
+        Whether the likelihood is adjusted. It is with a prior.
     """
 
     def __init__(
@@ -37,195 +36,135 @@ class Objective:
         problem: Problem,
         reml: bool = False,
         prior: BoundPrior | None = None,
-        kernels: Sequence[Kernel] | None = None,
+        keep_rows: bool = False,
     ) -> None:
-        self.problem, self.reml, self.prior = problem, reml or prior is not None, prior
-        self.kernels = fastest_kernels(problem) if kernels is None else kernels
-        self.penalty: Callable[[Point], float] | None = None
-        self._last: _Evaluated | None = None
-        self._value: tuple[Point, float] | None = None
+        self.likelihood: Likelihood = likelihood_of(problem, keep_rows)
+        self.reml = reml or prior is not None
+        self.prior = prior
+        self.penalty: Callable[[Point], float] | None = None  # taken off, to follow a profile
+        self._last: tuple[Point, float] | None = None
+
+    @property
+    def problem(self) -> Problem:
+        return self.likelihood.problem
 
     def but(self, **changes: Any) -> "Objective":
-        """A copy that shares the reduced data. A new problem may differ only in its tails."""
+        """A copy with some attributes changed, which shares the work done on the data."""
         changed = copy(self)
-        vars(changed).update(changes, _value=None)
+        vars(changed).update(changes, _last=None)
         return changed
+
+    def with_tails(self, tails: Tails) -> "Objective":
+        return self.but(likelihood=self.likelihood.with_tails(tails))
 
     def on(self, problem: Problem) -> "Objective":
         """The same criterion for other data."""
         return Objective(problem, self.reml, self.prior)
 
     @property
-    def exact(self) -> bool:
-        """Whether `newton` gives the true Hessian."""
-        return self.kernels[0].exact and not self.reml and self.penalty is None
+    def stand_ins(self) -> Array:
+        """Which coordinates `newton` does not give the true Hessian among."""
+        return self.likelihood.stand_ins(self.reml)
 
     def chart(self, point: Point) -> Chart:
         """Unconstrained coordinates around a point. Its ``move(step)`` gives another point."""
         return Chart(self.problem, point)
 
-    def parts(self, point: Point) -> list[tuple[Kernel, Factored]]:
-        last = self._last
-        if last is None or not (
-            last.point.beta is point.beta
-            and last.point.scales is point.scales
-            and last.point.errors is point.errors
-        ):
-            self._last = None  # frees its arrays for the next
-            last = self._last = _Evaluated(point, [kernel.at(point) for kernel in self.kernels])
-        return list(zip(self.kernels, last.parts, strict=True))
-
-    def distances(self, point: Point) -> Array:
-        return np.concatenate([part.distance for _, part in self.parts(point)])
-
-    def log_likelihood(self, point: Point) -> float:
-        tails, total = self.problem.tails, self.problem.log_jacobian
-        for kernel, part in self.parts(point):
-            total += tails.log_density(
-                part.distance, kernel.sizes, point.shape, kernel.subjects
-            ).sum()
-            total -= part.logdet / 2
-        return float(total)
-
-    def _efficiency(self, kernel: Kernel, shape: Array) -> Array:
-        if self.problem.tails.is_normal:
-            return np.ones(len(kernel.sizes))
-        return self.problem.tails.information(kernel.sizes, shape, kernel.subjects).location
-
     def fixed_information(self, point: Point) -> Array:
         """J, with a prior's precision included."""
-        shares = [
-            part.fixed_information(self._efficiency(kernel, point.shape))
-            for kernel, part in self.parts(point)
-        ]
-        return np.sum(shares, axis=0) + (self.prior.fixed_precision(point) if self.prior else 0)
+        information = self.likelihood.fixed_information(point)
+        return information + self.prior.fixed_precision(point) if self.prior else information
+
+    def _adjustment(self, point: Point) -> float:
+        """-log|J|/2 + p log(2 pi)/2, with J in the user's units."""
+        lower = np.linalg.cholesky(self.fixed_information(point))
+        constant = self.problem.units.log_determinant + len(lower) * np.log(2 * np.pi) / 2
+        return float(constant - np.log(np.diag(lower)).sum())
+
+    def _prior_and_penalty(self, point: Point) -> float:
+        log_prior = self.prior.log_density(point) if self.prior else 0.0
+        return log_prior - self.penalty(point) if self.penalty else log_prior
+
+    def _value(self, point: Point) -> float:
+        try:
+            with np.errstate(all="ignore"):
+                value = self.likelihood.value(point) + self._prior_and_penalty(point)
+                if self.reml:
+                    value += self._adjustment(point)
+        except np.linalg.LinAlgError:
+            return -np.inf
+        return value if math.isfinite(value) else -np.inf
 
     def value(self, point: Point) -> float:
         """The objective at a point, or minus infinity where it cannot be computed."""
-        if self._value is None or self._value[0] is not point:
-            try:
-                with np.errstate(all="ignore"):
-                    value = self.log_likelihood(point) + self._extra(point)
-                    if self.reml:
-                        value += (
-                            self.problem.units.log_determinant
-                            + len(point.beta) * np.log(2 * np.pi) / 2
-                        )
-                        value -= np.log(
-                            np.diag(np.linalg.cholesky(self.fixed_information(point)))
-                        ).sum()
-            except np.linalg.LinAlgError:
-                value = -np.inf
-            self._value = point, float(value) if math.isfinite(value) else -np.inf
-        return self._value[1]
+        if self._last is None or self._last[0] is not point:
+            self._last = point, self._value(point)
+        return self._last[1]
 
-    def _extra(self, point: Point) -> float:
-        return (self.prior.log_density(point) if self.prior else 0.0) - (
-            self.penalty(point) if self.penalty else 0.0
-        )
+    def _restriction(self, point: Point) -> Array | None:
+        if not self.reml:
+            return None
+        return np.linalg.inv(np.linalg.cholesky(self.fixed_information(point))).T
 
-    def derivatives(self, point: Point, second: bool, fixed: bool = True) -> tuple[Array, Array]:
-        """The gradient, and a Hessian if asked, in the order of the layout. Priors are left out.
+    def score(self, point: Point, with_fixed: bool = True) -> Array:
+        """The gradient in the order of the layout, without any prior or penalty."""
+        return self.likelihood.score(point, self._restriction(point), with_fixed)
 
-        Without `fixed`, a kernel may leave zeros for the fixed effects.
-        """
-        layout, tails = self.problem.layout, self.problem.tails
-        gradient, hessian = np.zeros(layout.size), np.zeros((layout.size, layout.size))
-        own, shapes, free = slice(0, layout.shapes.start), layout.shapes, tails.free.nonzero()[0]
-        root = (
-            np.linalg.inv(np.linalg.cholesky(self.fixed_information(point))).T
-            if self.reml
-            else None
-        )
-        for kernel, part in self.parts(point):
-            slopes = tails.slopes(part.distance, kernel.sizes, point.shape, kernel.subjects)
-            adjustment = (
-                None if root is None else Adjustment(self._efficiency(kernel, point.shape), root)
-            )
-            found = part.derivatives(slopes.weight, adjustment, second, fixed)
-            gradient[own] += found.gradient
-            if found.hessian is not None and found.distance_slopes is not None:
-                hessian[own, own] += found.hessian
-                if not tails.is_normal:
-                    hessian[own, own] += (
-                        found.distance_slopes @ (found.distance_slopes * slopes.bend).T
-                    )
-            if not len(free):
-                continue
-            member = 1.0 * (tails.codes(len(kernel.sizes), kernel.subjects) == free[:, None])
-            gradient[shapes] += member @ slopes.shape
-            if adjustment is not None:
-                gradient[shapes] -= (
-                    member
-                    @ (self._efficiency_slope(kernel, point) * part.leverage(adjustment.root))
-                    / 2
-                )
-            if found.distance_slopes is not None:
-                hessian[own, shapes] += found.distance_slopes @ (member * slopes.cross).T
-                hessian[shapes, shapes] += np.diag(member @ slopes.shape_bend)
-        hessian[shapes, own] = hessian[own, shapes].T
-        return gradient, hessian
-
-    def _efficiency_slope(self, kernel: Kernel, point: Point) -> Array:
-        tails = self.problem.tails
-        if tails.is_student:
-            kappa = point.shape[tails.codes(len(kernel.sizes), kernel.subjects)]
-            return -2 / (1 + (kernel.sizes + 2) * kappa) ** 2
-        below, above = (
-            np.clip(point.shape + h, tails.bounds.lower, tails.bounds.upper) for h in (-1e-3, 1e-3)
-        )
-        return (self._efficiency(kernel, above) - self._efficiency(kernel, below)) / (
-            above - below
-        )[0]
-
-    def _extra_function(self, chart: Chart, point: Point) -> Callable[[Array], float] | None:
-        """The terms that cost nothing to compute, whose derivatives are taken by differences."""
-        if (prior := self.prior) is None:
-            return self.penalty and (lambda step: self._extra(chart.move(step)))
+    def _cheap_terms(self, chart: Chart, point: Point) -> Callable[[Array], float] | None:
+        """The prior and the penalty near a point, whose derivatives are taken by differences."""
+        prior = self.prior
+        if prior is None and self.penalty is None:
+            return None
+        if prior is None:
+            return lambda step: self._prior_and_penalty(chart.move(step))
         covariance = invert_positive(self.fixed_information(point))
 
-        def extra(step: Array) -> float:
+        def terms(step: Array) -> float:
             moved = chart.move(step)
-            return self._extra(moved) - (covariance * prior.fixed_precision(moved)).sum() / 2
+            in_adjustment = (covariance * prior.fixed_precision(moved)).sum() / 2
+            return self._prior_and_penalty(moved) - in_adjustment
 
-        return extra
+        return terms
 
-    def gradient(self, chart: Chart, step: Array | None = None, fixed: bool = True) -> Array:
+    def gradient(self, chart: Chart, step: Array | None = None, with_fixed: bool = True) -> Array:
         """The gradient in a chart's coordinates, at its centre or at `step`."""
-        point = chart.centre if step is None else chart.move(step)
-        step = np.zeros(chart.size) if step is None else step
-        gradient = chart.gradient(step, point, self.derivatives(point, False, fixed)[0])
-        if extra := self._extra_function(chart, point):
-            gradient += chart.differences(extra, step)
+        if step is None:
+            point, step = chart.centre, np.zeros(chart.size)
+        else:
+            point = chart.move(step)
+        gradient = chart.gradient(step, point, self.score(point, with_fixed))
+        if terms := self._cheap_terms(chart, point):
+            gradient += chart.differences(terms, step)
         return gradient
 
     def newton(self, chart: Chart) -> tuple[Array, Array]:
         """The gradient at a chart's centre, and the Hessian or a cheap stand-in for it."""
-        gradient, hessian = chart.at_centre(*self.derivatives(chart.centre, True))
-        if extra := self._extra_function(chart, chart.centre):
+        gradient, hessian = self.likelihood.newton(chart, self._restriction(chart.centre))
+        if terms := self._cheap_terms(chart, chart.centre):
             origin = np.zeros(chart.size)
-            gradient += chart.differences(extra, origin)
-            bend = jacobian(lambda step: chart.differences(extra, step), origin, 1e-4)
-            hessian += (bend + bend.T) / 2
+            gradient += chart.differences(terms, origin)
+            curvature = jacobian(lambda step: chart.differences(terms, step), origin, 1e-4)
+            hessian += (curvature + curvature.T) / 2
         return gradient, hessian
 
     def hessian(
-        self, chart: Chart, gradient: Array, cheap: Array, columns: Array | None = None
+        self, chart: Chart, gradient: Array, cheap: Array, wanted: Array | None = None
     ) -> Array:
         """The true Hessian, from what `newton` gave, by differences of the gradient.
 
-        The cheap one is already right in the fixed effects. `columns` limits which others are mended.
+        `wanted` says which coordinates to mend, if not all that need it.
         """
-        if self.exact:
+        stand_ins = self.stand_ins
+        columns = np.flatnonzero(stand_ins if wanted is None else stand_ins & wanted)
+        if not len(columns):
             return cheap
-        first, hessian = self.problem.layout.fixed.stop, cheap.copy()
-        columns = np.arange(first, chart.size) if columns is None else columns
+        with_fixed = bool(stand_ins[chart.layout.fixed].any())
+        hessian = cheap.copy()
         for k in columns:
             step = np.zeros(chart.size)
-            step[k] = 2e-5 if chart.upper[k] > 2e-5 else -2e-5
-            hessian[first:, k] = (self.gradient(chart, step, fixed=False) - gradient)[
-                first:
-            ] / step[k]
+            step[k] = _STEP if chart.upper[k] > _STEP else -_STEP
+            change = self.gradient(chart, step, with_fixed) - gradient
+            hessian[stand_ins, k] = change[stand_ins] / step[k]
         mended = hessian[:, columns]
         hessian[columns] = mended.T
         hessian[columns[:, None], columns] = (mended[columns] + mended[columns].T) / 2

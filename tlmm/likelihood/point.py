@@ -11,7 +11,7 @@ from tlmm.linalg.arrays import Array
 
 
 def _singular(matrix: Array) -> tuple[Array, Array]:
-    """The left singular vectors and the values. NumPy's wrapper would take longer than the work."""
+    """The left singular vectors and the values. NumPy's wrapper takes longer than the work."""
     vectors, values, _, failed = lapack.dgesvd(matrix, full_matrices=False)
     if failed:
         raise np.linalg.LinAlgError("the singular values did not converge")
@@ -56,7 +56,7 @@ class Point:
     errors : array
         The error structure's unconstrained parameters.
     shape : array
-        1/nu for each group of subjects, or the shape of another family.
+        The family's parameters, for one group of subjects after another. nu is held as 1/nu.
     """
 
     beta: Array
@@ -70,7 +70,7 @@ class Point:
 
 
 class Entries(NamedTuple):
-    """The free entries of one term's Psi, on or below the diagonal, and their place among all parameters."""
+    """The free entries of a term's Psi, on or below the diagonal, and their place in the layout."""
 
     rows: Array
     columns: Array

@@ -101,7 +101,7 @@ class BoundPrior:
     def __init__(self, prior: Prior, problem: Problem) -> None:
         if not isinstance(prior, Prior):
             raise ModelError(f"prior={prior!r} is not valid. Give a tlmm.Prior(...).")
-        if not problem.tails.is_normal or problem.tails.by_row:
+        if not problem.tails.is_normal or not problem.tails.is_joint:
             raise ModelError(
                 "A prior applies to the normal model only. Add family=tlmm.Normal(), or drop "
                 "prior=."

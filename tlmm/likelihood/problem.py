@@ -1,5 +1,6 @@
 """A model's arrays: everything that the likelihood needs, and nothing about labels."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -20,8 +21,25 @@ from tlmm.linalg.terms import Grouping, Term
 class Problem:
     """Standardised data, one entry for each observed value, sorted by subject.
 
-    X has shape (fixed effects, values). If the terms are `nested` they run from the innermost outwards
-    and each one's codes ascend. If not, there are no independent subjects and all values form one.
+    Attributes
+    ----------
+    y, X : array
+        The values, and the fixed design: (fixed effects, values).
+    terms : tuple of Term
+        The random terms.
+    nested : bool
+        If so, the terms run from the innermost outwards and each one's codes ascend. If not, there
+        are no independent subjects and all values form one.
+    subjects : Grouping
+        Each value's subject.
+    occasions, errors
+        Where each value sits, and the model of its error.
+    tails : Tails
+        The family.
+    units : Units
+        The way back to the user's units.
+    multiplier : array
+        What each value was multiplied by: the root of its weight over its response's unit.
     """
 
     y: Array
@@ -33,9 +51,7 @@ class Problem:
     errors: ErrorModel
     tails: Tails
     units: Units
-    multiplier: (
-        Array  # what each value was multiplied by: the root of its weight over its response's unit
-    )
+    multiplier: Array
 
     @property
     def n_values(self) -> int:
@@ -80,6 +96,13 @@ class Problem:
 
     def whitening(self, theta: Array) -> Whitening:
         return Whitening(self.errors, self.windows, theta)
+
+    def residuals(self, beta: Array, effects: Sequence[Array]) -> Array:
+        """What the fixed and the random effects leave."""
+        residuals = self.y - beta @ self.X
+        for term, own in zip(self.terms, effects, strict=True):
+            residuals -= term.expand(own)
+        return residuals
 
     def errors_are_singular(self, theta: Array) -> bool:
         """Whether correlation is so strong that some error all but follows from those before it."""

@@ -7,12 +7,28 @@ import numpy as np
 
 from tlmm.likelihood.point import Point, Scale
 from tlmm.likelihood.problem import Problem
-from tlmm.linalg.arrays import Array, jacobian, symmetric_root
+from tlmm.linalg.arrays import Array, jacobian, lower_root, symmetric_root
 
 
 @dataclass(frozen=True, eq=False)
 class Values:
-    """The errors of a level have the scale `sigma` times its multiplier. The first multiplier is 1."""
+    """The parameters in the user's units.
+
+    Attributes
+    ----------
+    beta : array
+        The fixed effects.
+    psi : tuple of array
+        Each random term's scale matrix.
+    sigma : array
+        The errors' scale matrix across responses, at the first level.
+    multipliers : array
+        What multiplies it at each level. The first is 1.
+    serial : array
+        The correlation structure's parameters, as it reports them.
+    shape : array
+        The family's parameters, with nu as 1/nu.
+    """
 
     beta: Array
     psi: tuple[Array, ...]
@@ -28,6 +44,15 @@ def user_factors(problem: Problem, point: Point) -> list[Array]:
         transform @ scale.factor
         for transform, scale in zip(problem.units.random, point.scales, strict=True)
     ]
+
+
+def triangular_factors(problem: Problem, point: Point) -> list[Array]:
+    """For each term the F with F F' = Psi that is lower triangular in the user's units.
+
+    Independent t effects depend on which factor is taken, and this one is unique.
+    """
+    pairs = zip(problem.units.random, user_factors(problem, point), strict=True)
+    return [np.linalg.solve(transform, lower_root(factor)) for transform, factor in pairs]
 
 
 def to_values(problem: Problem, point: Point) -> Values:
@@ -62,8 +87,8 @@ def to_point(problem: Problem, values: Values) -> Point:
 class Component(NamedTuple):
     """One parameter other than a fixed effect.
 
-    The kinds are "psi" (term, row, column), "level" (the error scale of level `row`), "sigma" (row, column),
-    "ratio" (the multiplier of level `row`), "serial" and "shape".
+    The kinds are "psi" (term, row, column), "level" (the error scale of level `row`), "sigma" (row,
+    column), "ratio" (the multiplier of level `row`), "serial" and "shape".
     """
 
     kind: str
@@ -120,7 +145,7 @@ def parameters(problem: Problem, point: Point) -> Array:
 
 
 def component_slopes(problem: Problem, point: Point) -> Array:
-    """The derivative of `components`, a line for each parameter of the layout, with Psi in its entries."""
+    """The derivative of `components` in each parameter of the layout, with Psi in its entries."""
     layout, first = problem.layout, problem.layout.fixed.stop
     in_errors = jacobian(lambda theta: components(problem, point.but(errors=theta)), point.errors)
     slopes = np.zeros((layout.size, in_errors.shape[1]))

@@ -138,6 +138,7 @@ class ShiftedEstimate:
     parameter: str
     normal: pd.Series
     robust: pd.Series
+    family: str  # the name of the robust one
 
 
 class PlotSource(Protocol):
@@ -155,8 +156,8 @@ class PlotSource(Protocol):
 
     def effects(self, term: str | None, column: str | None) -> Effects: ...
 
-    def reference_nu(self, of_effects: bool) -> float:
-        """That of the t to set the effects or the residuals against: infinite for the normal."""
+    def reference_quantiles(self, probability: Array, of_effects: bool) -> tuple[str, Array]:
+        """The name and the quantiles of the fitted law of the effects or of the residuals."""
 
     def correlogram(
         self, time: Hashable | None, lags: int, response: str | None

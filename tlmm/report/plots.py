@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from scipy import special
 
 from tlmm.errors import ModelError, check_choice, check_count
 from tlmm.report import drawing, marks
@@ -119,18 +118,12 @@ class Plots:
             title = effects.title
             values = effects.values
             marked = marks.of_effects(effects)
-        nu = self._source.reference_nu(of_effects=of != "residuals")
         probability = (pd.Series(values).rank(method="first").to_numpy() - 0.5) / len(values)
-        if np.isinf(nu):
-            expected = special.ndtri(probability)
-            axis = "Normal quantile"
-        else:
-            expected = special.stdtrit(nu, probability)
-            axis = f"Quantile of t({nu:.3g})"
+        law, expected = self._source.reference_quantiles(probability, of != "residuals")
         ax = axes_for(ax)
         drawing.quartile_line(ax, expected, values)
         drawing.marked_points(ax, expected, values, marked)
-        return finish(ax, f"Q-Q: {title}", axis, "Observed")
+        return finish(ax, f"Q-Q: {title}", f"Quantile of {law}", "Observed")
 
     def distances(self, part: str | None = None, ax: Axes | None = None) -> Axes:
         """The distance in the errors against that in the effects, which add up to the whole.
@@ -379,7 +372,7 @@ class Plots:
             axes = [drawn]
         for estimate, panel in zip(estimates, axes, strict=True):
             panel.plot(estimate.normal, color=ACCENT, linestyle="--", label="normal")
-            panel.plot(estimate.robust, color=BASE, label="t")
+            panel.plot(estimate.robust, color=BASE, label=plain(estimate.family))
             finish(panel, estimate.parameter, f"Shift in row {row}", "Estimate")
         axes[0].legend(frameon=False)
         return drawn

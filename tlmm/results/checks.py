@@ -7,12 +7,12 @@ import pandas as pd
 
 from tlmm.diagnostics import influence as deletion
 from tlmm.diagnostics import outliers
-from tlmm.diagnostics.contamination import both_families, curve
+from tlmm.diagnostics.contamination import both_families, shifted_fit
 from tlmm.errors import ConvergenceWarning, ModelError, check_alpha, check_choice, suggestion, warn
 from tlmm.inference.estimate import Estimate
 from tlmm.inference.resampling import need_subjects
 from tlmm.linalg.arrays import Array
-from tlmm.results import scales, tails
+from tlmm.results import scales
 from tlmm.results.fit import Fit
 
 _MOST_REFITS = 100  # the most subjects for which influence() refits by default
@@ -21,14 +21,22 @@ _MOST_REFITS = 100  # the most subjects for which influence() refits by default
 def diagnostics(fit: Fit, alpha: float) -> pd.DataFrame:
     check_alpha(alpha)
     design = fit.design
-    if tails.diagnoses_subjects(fit.estimate):
-        estimate = tails.exact(fit.estimate, "A subject's distance", "residuals()")
-        return pd.DataFrame(outliers.by_subject(estimate, alpha), design.subject_labels)
-    table = pd.DataFrame(outliers.by_row(fit.estimate, alpha), design.rows.index[design.value_rows])
+    columns = outliers.table(fit.distances, fit.estimate.posterior.weights(alpha), alpha)
+    if fit.distances.of_subjects:
+        return pd.DataFrame(columns, design.subject_labels)
+    table = pd.DataFrame(columns, design.rows.index[design.value_rows])
     if len(design.responses) > 1:
         responses = pd.Index(design.responses, name="response")
         table = table.set_index(responses[design.response], append=True)
     return table.iloc[np.argsort(design.value_rows, kind="stable")]
+
+
+def _reported_changes(fit: Fit, changes: Array) -> Array:
+    """Changes in the family's parameters as reported. From infinity to infinity is no change."""
+    tails = fit.problem.tails
+    before = tails.reported(fit.point.shape)
+    after = tails.reported(np.clip(fit.point.shape + changes, *tails.bounds))
+    return np.subtract(after, before, np.zeros_like(after), where=after != before)
 
 
 def influence(fit: Fit, method: str, n_jobs: int | None, progress: bool | str) -> pd.DataFrame:
@@ -37,20 +45,19 @@ def influence(fit: Fit, method: str, n_jobs: int | None, progress: bool | str) -
     need_subjects(fit.problem, "influence()", "diagnostics() or contamination()")
     estimate = fit.estimate
     if method == "auto":
-        refit = fit.problem.n_subjects <= _MOST_REFITS or tails.weights_each_row(estimate)
+        refit = fit.problem.n_subjects <= _MOST_REFITS or not fit.problem.tails.is_joint
         method = "exact" if refit else "one-step"
     if method == "exact":
         changes = deletion.exact(estimate, n_jobs, progress)
     else:
-        changes = deletion.one_step(tails.exact(estimate, "The one-step method", "method='exact'"))
+        changes = deletion.one_step(estimate)
     n_failed = np.isnan(changes).any(axis=1).sum()
     if n_failed:
         warn(
             f"Without {n_failed} of the subjects the model cannot be fitted. Their rows hold NaN.",
             ConvergenceWarning,
         )
-    shapes = tails.shape_places(estimate)
-    changes[:, shapes] = tails.reported_changes(estimate, changes[:, shapes])
+    changes[:, fit.shapes] = _reported_changes(fit, changes[:, fit.shapes])
     table = pd.DataFrame(changes, fit.design.subject_labels, fit.names).loc[:, fit.free]
     distance = deletion.cooks_distance(estimate, changes)
     table.insert(0, "cooks_distance", distance, allow_duplicates=True)
@@ -101,8 +108,9 @@ def contamination(
 
     lines = {}
     for family, own_tails in both_families(fit.problem).items():
-        refits = curve(fit.problem.but(tails=own_tails), fit.reml, values, grid)
-        for shift, refit in zip(grid, refits, strict=True):
+        problem = fit.problem.but(tails=own_tails)
+        for shift in grid:
+            refit = shifted_fit(problem, fit.reml, values, shift)
             lines[family, shift] = _contamination_line(fit, refit)
     names = fit.design.fixed_names
     columns = [*names, *(f"se({name})" for name in names), *scales.correlation_params(fit).index]

@@ -11,7 +11,7 @@ from tlmm.errors import ConvergenceWarning, ModelError, check_count, warn
 from tlmm.inference import boundary
 from tlmm.inference.bootstrap import null_statistics
 from tlmm.linalg.arrays import Array
-from tlmm.results import Results, tails
+from tlmm.results import Results
 from tlmm.results.nesting import Nesting, check_comparable, nesting
 
 _ROUNDING = 1e-7  # statistics this close are equal
@@ -52,6 +52,9 @@ def _warn_unconverged(fits: Mapping[Any, Results]) -> None:
 def _mixture_name(weights: Mapping[int, float], relation: Nesting) -> str:
     name = " + ".join(f"{weight:g} chi-square({df})" for df, weight in weights.items())
     name += f", a mixture for the boundary of {', '.join(relation.boundaries)}"
+    if relation.lost:
+        lost = ", ".join(relation.lost)
+        return f"{name} (approximate, as {lost} has no meaning there: prefer bootstrap=1000)"
     if relation.joint:
         return f"{name} (conservative)"
     if len(relation.boundaries) > 1:
@@ -130,10 +133,7 @@ def lrt(
         statistic = 0.0
 
     if bootstrap:
-        null_fit, alternative = (
-            tails.exact(results._fit.estimate, "The bootstrap test", "the default p-value")
-            for results in (smaller, larger)
-        )
+        null_fit, alternative = smaller._fit.estimate, larger._fit.estimate
         null = null_statistics(null_fit, alternative, places, bootstrap, seed, n_jobs, progress)
         pvalue, method = _bootstrap_pvalue(statistic, null)
     else:

@@ -5,7 +5,7 @@ import pandas as pd
 
 from tlmm.errors import warn
 from tlmm.likelihood.values import parameters
-from tlmm.results import labels, tails
+from tlmm.results import labels
 from tlmm.results.fit import Fit
 
 
@@ -20,7 +20,11 @@ def llf(fit: Fit) -> float:
 
 
 def monte_carlo_error(fit: Fit) -> pd.Series:
-    return pd.Series(tails.monte_carlo_error(fit.estimate, len(fit.names)), fit.names)[fit.free]
+    error = fit.estimate.monte_carlo_error.copy()
+    of_shapes = error[fit.shapes]
+    slopes = fit.problem.tails.reported_slopes(fit.point.shape)
+    np.multiply(of_shapes, slopes, of_shapes, where=of_shapes > 0)
+    return pd.Series(error, fit.names)[fit.free]
 
 
 def n_groups(fit: Fit) -> int:
@@ -48,7 +52,7 @@ def criterion(fit: Fit) -> str:
         return "posterior mode"
     if not fit.reml:
         return "ML"
-    return "REML" if tails.is_normal(fit.estimate) else "Cox-Reid REML"
+    return "REML" if fit.problem.tails.is_normal else "Cox-Reid REML"
 
 
 def singular(fit: Fit) -> bool:

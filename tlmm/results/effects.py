@@ -5,7 +5,7 @@ import pandas as pd
 from tlmm.errors import ModelError
 from tlmm.inference import effects
 from tlmm.inference.combinations import user_effects
-from tlmm.results import labels, tails
+from tlmm.results import labels
 from tlmm.results.fit import Fit
 
 _LARGEST_JOINT = 3000
@@ -20,7 +20,7 @@ def random_effects_se(fit: Fit) -> dict[str, pd.DataFrame]:
 
 
 def random_weights(fit: Fit) -> dict[str, pd.DataFrame]:
-    return labels.by_level(fit, tails.effect_weights(fit.estimate))
+    return labels.by_level(fit, fit.estimate.posterior.effect_weights())
 
 
 def cov_effects(fit: Fit) -> pd.DataFrame:

@@ -17,9 +17,9 @@ from tlmm.inference.satterthwaite import Satterthwaite
 from tlmm.likelihood.point import Point
 from tlmm.likelihood.priors import Prior
 from tlmm.likelihood.problem import Problem
+from tlmm.likelihood.protocol import Distances
 from tlmm.likelihood.values import Component, Values, component_kinds, to_values
 from tlmm.linalg.arrays import Array
-from tlmm.results import tails
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,11 +71,30 @@ class Fit:
     def component_names(self) -> pd.Index:
         return self.names[self.n_fixed :]
 
+    @property
+    def shapes(self) -> slice:
+        """Where the family's parameters are among `names`, or among the components."""
+        return slice(-len(self.point.shape), None)
+
+    def reported(self, lines: Array) -> Array:
+        """Lines of parameters or of components, with nu in the place of 1/nu."""
+        lines = np.array(lines)
+        lines[..., self.shapes] = self.problem.tails.reported(lines[..., self.shapes])
+        return lines
+
+    @property
+    def scales_are_variances(self) -> bool:
+        return self.problem.tails.is_normal_at(self.point.shape)
+
+    @cached_property
+    def distances(self) -> Distances:
+        return self.estimate.posterior.distances()
+
     @cached_property
     def free(self) -> Array:
         """Which of `names` are estimated."""
         free = np.ones(len(self.names), bool)
-        free[tails.shape_places(self.estimate)] = self.problem.tails.free
+        free[self.shapes] = self.problem.tails.free
         return free
 
     @cached_property
@@ -108,12 +127,11 @@ class Fit:
 
     @property
     def reml(self) -> bool:
-        return tails.is_restricted(self.estimate) and self.prior is None
+        return self.estimate.objective.reml and self.prior is None
 
     @cached_property
     def satterthwaite(self) -> Satterthwaite:
-        exact = tails.exact(self.estimate, "Satterthwaite's method", "df_method='normal'")
-        return Satterthwaite(exact)
+        return Satterthwaite(self.estimate)
 
     def df(self, contrasts: Array) -> Array:
         """The degrees of freedom of each combination of the standardised fixed effects."""

@@ -18,10 +18,9 @@ from tlmm.errors import (
     suggestion,
     warn,
 )
-from tlmm.inference import profile
 from tlmm.inference.bootstrap import bootstrap as draw_refits
 from tlmm.linalg.arrays import Array
-from tlmm.results import labels, tails
+from tlmm.results import labels
 from tlmm.results.fit import Fit
 from tlmm.results.limits import profile_limits, wald_limits
 
@@ -66,6 +65,9 @@ class Bootstrap:
     def __repr__(self) -> str:
         table = pd.concat([self.se.rename("se"), self.conf_int()], axis=1)
         return f"Bootstrap: {len(self.samples)} refits, {self.n_failed} failed\n{table}"
+
+
+_NU_GRID = [1, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10, 15, 25, 50, 100, np.inf]
 
 
 def bootstrap(
@@ -117,24 +119,40 @@ def conf_int(
         )
     find_limits = wald_limits if method == "wald" else profile_limits
     limits = find_limits(fit, chosen, alpha)
-    shapes = tails.shape_places(fit.estimate)
-    limits[shapes] = tails.reported_limits(fit.estimate, limits[shapes])
+    tails = fit.problem.tails
+    of_shapes = tails.reported(np.clip(limits[fit.shapes].T, *tails.bounds))
+    limits[fit.shapes] = np.where(tails.reciprocals, of_shapes[::-1], of_shapes).T
     return pd.DataFrame(limits[chosen], fit.names[chosen], ["lower", "upper"])
 
 
+def _profiled_nus(fit: Fit) -> dict[str, Array]:
+    """The entries of the shape that each profile moves: an estimated nu, or all the fixed ones."""
+    tails = fit.problem.tails
+    if not len(tails.places("nu")) or fit.prior is not None:
+        raise ModelError(
+            "profile_nu() needs a family with a nu, or the normal, and no prior. Use "
+            "conf_int(method='profile')."
+        )
+    if tails.is_joint and fit.problem.n_subjects == 1:
+        raise ModelError(
+            "This design has no subjects to weight. Fit it with family=tlmm.IndependentT() first."
+        )
+    nus = [*tails.places("nu"), *tails.places("nu_random")]
+    estimated = {tails.labels[k]: np.array([k]) for k in nus if tails.free[k]}
+    return estimated or {"nu": tails.places("nu")}
+
+
 def profile_nu(fit: Fit, nu: Sequence[float] | None) -> pd.DataFrame:
-    profiled, default_grid = tails.nu_profile_plan(fit.estimate, fit.prior is not None)
-    grid = default_grid if nu is None else list(np.atleast_1d(nu))
+    grid = _NU_GRID if nu is None else list(np.atleast_1d(nu))
     for value in grid:
         check_positive("nu", value)
-    shape_names = fit.names[tails.shape_places(fit.estimate)]
-    lines = []
-    for which in profiled:
-        name = "nu" if isinstance(which, slice) else shape_names[which]
+    tails, lines = fit.problem.tails, []
+    for name, entries in _profiled_nus(fit).items():
         for value in grid:
-            refit = fit.estimate.refit(profile.with_shape(fit.problem, which, 1 / value))
+            held = tails.holding(entries, tails.parameters[entries[0]].working(value))
+            refit = fit.estimate.refit(fit.problem.but(tails=held))
             llf = refit.llf if refit.run.converged else np.nan
-            lines.append((name, value, llf, tails.llf_error(refit)))
+            lines.append((name, value, llf, refit.llf_error))
     table = pd.DataFrame(lines, columns=["parameter", "nu", "llf", "error"])
     n_failed = table["llf"].isna().sum()
     if n_failed:

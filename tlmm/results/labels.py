@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from tlmm.linalg.arrays import Array
-from tlmm.results import tails
 from tlmm.results.fit import Fit
 
 
@@ -37,4 +36,4 @@ def by_level(fit: Fit, tables: Sequence[Array]) -> dict[str, pd.DataFrame]:
 
 def by_parameter(fit: Fit, lines: Array) -> pd.DataFrame:
     """Lines of `values.parameters` as users know them, with a column for each that is estimated."""
-    return pd.DataFrame(tails.reported(fit.estimate, lines), columns=fit.names).loc[:, fit.free]
+    return pd.DataFrame(fit.reported(lines), columns=fit.names).loc[:, fit.free]

@@ -12,18 +12,15 @@ from tlmm.errors import ModelError
 from tlmm.inference import profile, wald
 from tlmm.likelihood.values import Component
 from tlmm.linalg.arrays import Array
-from tlmm.results import fixed, scales, tails
+from tlmm.results import fixed, scales
 from tlmm.results.fit import Fit
 
 
-def _link(kind: Component, name: str) -> str:
+def _link(fit: Fit, kind: Component) -> str:
     """The scale on which a component's Wald interval is symmetric."""
-    is_serial = kind.kind == "serial"
-    if kind.is_variance or (is_serial and name.startswith("ratio[")):
-        return "log"
-    if is_serial and name.startswith("rho["):
-        return "atanh"
-    return "identity"
+    if kind.kind == "serial":
+        return fit.problem.errors.serial_links[kind.row]
+    return "log" if kind.is_variance else "identity"
 
 
 def _lone_serial(fit: Fit) -> int | None:
@@ -56,7 +53,7 @@ def wald_limits(fit: Fit, chosen: Array, alpha: float) -> Array:
     if (chosen < p).any():
         limits[:p] = fixed.tidy(fit, alpha)[["lower", "upper"]]
     if (chosen >= p).any():
-        links = np.array(list(map(_link, fit.kinds, fit.component_names)))
+        links = np.array([_link(fit, kind) for kind in fit.kinds])
         se = scales.usable_se(fit)
         limits[p:] = wald.scale_intervals(fit.components, se, links, alpha)
         lone = _lone_serial(fit)
@@ -68,7 +65,7 @@ def wald_limits(fit: Fit, chosen: Array, alpha: float) -> Array:
 
 
 def profile_limits(fit: Fit, chosen: Array, alpha: float) -> Array:
-    estimate = tails.exact(fit.estimate, "Profiling", "method='bootstrap', or profile_nu()")
+    estimate = fit.estimate
     fit.need_fit("Profiling")
     if fit.prior is not None:
         raise ModelError("A posterior mode has no profile likelihood. Use method='wald'.")

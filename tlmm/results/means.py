@@ -12,7 +12,7 @@ from tlmm.design.design import Design
 from tlmm.design.grids import reference_grid
 from tlmm.errors import ModelError, check_alpha, suggestion
 from tlmm.inference import combinations, wald
-from tlmm.inference.predict import Targets
+from tlmm.inference.targets import Targets
 from tlmm.linalg.arrays import Array
 from tlmm.results.fit import Fit
 

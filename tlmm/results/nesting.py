@@ -1,7 +1,6 @@
 """Whether two fits can be compared, whether one lies within the other, and on which boundaries."""
 
 from collections.abc import Collection, Hashable, Sequence
-from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -14,8 +13,9 @@ from tlmm.inference.nesting import (
     errors_within,
     fixed_effects_within,
     same_restricted_likelihood,
+    tails_within,
 )
-from tlmm.linalg.arrays import Array, is_constant_within
+from tlmm.linalg.arrays import Array
 from tlmm.results import Results
 
 
@@ -74,16 +74,16 @@ def check_comparable(one: Results, other: Results) -> Array:
             raise ModelError(
                 f"Give fitted models, not a {type(fit).__name__}. Call tlmm.fit() first."
             )
-        fit._need_fit("Comparing likelihoods")
+        fit._fit.need_fit("Comparing likelihoods")
         if fit.model.prior is not None:
             raise ModelError(
                 "A posterior mode does not maximise the likelihood. Compare fits without prior=."
             )
-    places = align(one._design, other._design)
+    places = align(one._fit.design, other._fit.design)
     if one.reml != other.reml:
         raise ModelError("One fit is by REML and the other by ML. Fit both with the same reml=.")
     if one.reml:
-        first, second = one._design, other._design
+        first, second = one._fit.design, other._fit.design
         same_design = same_restricted_likelihood(first.problem, second.problem, places)
         if not same_design or not np.allclose(_offset(first)[places], _offset(second)):
             raise ModelError(
@@ -97,6 +97,7 @@ class Nesting(NamedTuple):
     doubts: list[str]  # the parts of the smaller model that are not seen in the larger
     boundaries: list[str]  # the larger's parameters that the smaller puts on a bound
     joint: bool  # whether several of those lie in one scale matrix
+    lost: list[str]  # the larger's parameters that make no difference in the smaller
 
 
 def _knots(design: Design) -> dict[str, tuple[float, ...]]:
@@ -119,52 +120,22 @@ def _effects(design: Design, skipped: Collection[int] = ()) -> list[list[tuple[s
     return sets
 
 
-def _shapes(smaller: Results, larger: Results, places: Array) -> tuple[bool, list[str]]:
-    """Whether the smaller's tails are among the larger's, and which of the larger's nu it sets to infinity."""
-    small, large = smaller._problem, larger._problem
-    a, b = small.tails, large.tails
-    if a.is_normal:
-        pairs = [(0, k) for k in range(len(b.free))]
-    elif a.by_row != b.by_row or a.law != b.law:
-        return False, []
-    elif a.by_row:
-        pairs = [(0, 0), (1, 1)]
-    else:
-        if small.n_subjects != large.n_subjects or not is_constant_within(
-            small.subjects.codes[places], large.subjects.codes
-        ):
-            return False, []
-        own = [
-            problem.subjects.broadcast(problem.tails.codes(problem.n_subjects))
-            for problem in (small, large)
-        ]
-        pairs = [(int(j), int(k)) for j, k in np.unique([own[0][places], own[1]], axis=1).T]
-    within = b.is_student or a.law == b.law
-    for j, k in pairs:
-        within &= bool(b.free[k] or (not a.free[j] and a.values[j] == b.values[k]))
-    for (i, k), (j, m) in combinations(pairs, 2):
-        within &= k != m or bool(not a.free[i] and not a.free[j] and a.values[i] == a.values[j])
-    bound = {
-        k for j, k in pairs if b.is_student and b.free[k] and not a.free[j] and not a.values[j]
-    }
-    return within, [larger._names[k - len(b.free)] for k in sorted(bound)]
-
-
 def nesting(smaller: Results, larger: Results, places: Array) -> Nesting:
-    small, large = smaller._design, larger._design
+    small, large = smaller._fit.design, larger._fit.design
     shift = _offset(small)[places] - _offset(large)
     errors = errors_within(small.problem, large.problem, places)
     absorbed = np.flatnonzero(absorbed_terms(small.problem, large.problem, places))
     old_sets = _effects(small, absorbed.tolist())
     new_sets = _effects(large)
-    tails_within, boundaries = _shapes(smaller, larger, places)
+    tails = tails_within(small.problem, large.problem, places)
+    boundaries = list(tails.boundaries)
     checks = {
         "fixed effects": fixed_effects_within(small.problem, large.problem, places, shift),
         "random effects": all(any(set(old) <= set(new) for new in new_sets) for old in old_sets),
         "smooths": _knots(small).items() <= _knots(large).items(),
         "error scales": errors.scales and small.options.weights == large.options.weights,
         "correlation": errors.correlation,
-        "family": tails_within,
+        "family": tails.within,
     }
     old_effects = {effect for old in old_sets for effect in old}
     added_sets = [[effect for effect in new if effect not in old_effects] for new in new_sets]
@@ -174,4 +145,5 @@ def nesting(smaller: Results, larger: Results, places: Array) -> Nesting:
         doubts=[part for part, holds in checks.items() if not holds],
         boundaries=[*boundaries, *errors.boundaries],
         joint=any(len(added) > 1 for added in added_sets),
+        lost=tails.lost,
     )

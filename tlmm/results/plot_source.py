@@ -12,7 +12,7 @@ from tlmm.data.factors import factor_of
 from tlmm.design.design import Design
 from tlmm.diagnostics.correlogram import correlogram
 from tlmm.errors import ModelError, suggestion
-from tlmm.inference.predict import t_quantile
+from tlmm.inference.effects import interval_reach
 from tlmm.linalg.arrays import Array
 from tlmm.report import plot_records as records
 from tlmm.results import (
@@ -23,8 +23,6 @@ from tlmm.results import (
     predictions,
     responses,
     rows,
-    scales,
-    tails,
 )
 from tlmm.results.fit import Fit
 
@@ -98,12 +96,12 @@ class FitPlotSource:
 
     @property
     def has_weights(self) -> bool:
-        return not tails.is_normal(self.fit.estimate)
+        return not self.fit.problem.tails.is_normal
 
     def units(self) -> records.Units:
         table = checks.diagnostics(self.fit, alpha=0.05)
         subject = self.fit.design.hierarchy.subject
-        by_subject = tails.diagnoses_subjects(self.fit.estimate)
+        by_subject = self.fit.distances.of_subjects
         columns = ["distance", "distance_random", "distance_error"]
         columns += ["tau", "tau_lower", "tau_upper", "pvalue"]
         pvalues = table[["pvalue", "pvalue_random", "pvalue_error"]]
@@ -122,7 +120,7 @@ class FitPlotSource:
         name = _pick("response", response, design.responses)
         values = _values_of(design, name)
         row = design.value_rows[values]
-        if tails.diagnoses_subjects(fit.estimate):
+        if fit.distances.of_subjects:
             unit = fit.problem.subjects.codes
         else:
             unit = np.argsort(np.argsort(design.value_rows, kind="stable"))
@@ -157,28 +155,23 @@ class FitPlotSource:
         table = effects.random_effects(fit)[name]
         column = _pick("random effect", column, list(table))
         values = table[column].to_numpy()
-        se = effects.random_effects_se(fit)[name][column].to_numpy()
-        df = np.full(len(table), np.inf)
-        tau = np.ones(len(table))
-        if tails.diagnoses_subjects(fit.estimate):
-            k = [own.name for own in terms].index(name)
-            subject = fit.problem.owners[k].codes[terms[k].order]
-            df = tails.posterior_df(fit.estimate)[subject]
-            tau = self.units().tau[subject]
+        k = [own.name for own in terms].index(name)
+        reach = interval_reach(fit.estimate, k, list(table).index(column), alpha=0.05)
+        variance, half_width = (line[terms[k].order] for line in reach)
         # An effect is judged under the normal law, given how much it has been shrunk.
-        variance = scales.random_scale(fit)[name].loc[column, column] - se**2 * tau
         z = np.abs(values) / np.sqrt(np.where(variance > 0, variance, np.inf))
         return records.Effects(
             title=f"{name}, {column}",
             levels=table.index,
             values=values,
-            half_width=t_quantile(df, 0.975) * se,
+            half_width=half_width,
             pvalue=2 * special.ndtr(-z),
         )
 
-    def reference_nu(self, of_effects: bool) -> float:
-        kappa = tails.mean_kappa(self.fit.estimate, of_effects)
-        return 1 / kappa if kappa else np.inf
+    def reference_quantiles(self, probability: Array, of_effects: bool) -> tuple[str, Array]:
+        tails, shape = self.fit.problem.tails, self.fit.point.shape
+        name = tails.reference_name(shape, of_effects)
+        return name, tails.quantiles(probability, shape, of_effects)
 
     def correlogram(
         self, time: Hashable | None, lags: int, response: str | None
@@ -222,7 +215,7 @@ class FitPlotSource:
 
     def history(self) -> records.History:
         estimate = self.fit.estimate
-        climbs = tails.history_is_objective(estimate)
+        climbs = estimate.history_climbs
         return records.History(estimate.run.algorithm, np.asarray(estimate.run.history), climbs)
 
     def smooth(self, variable: str | None, alpha: float) -> records.Smooth:
@@ -263,7 +256,10 @@ class FitPlotSource:
                 f"There is no parameter {parameter!r}. {suggestion(parameter, table.columns)}"
             )
         names = self.fit.design.fixed_names if parameter is None else [parameter]
+        family = table.index[0][0]
         return [
-            records.ShiftedEstimate(name, table.loc["normal", name], table.loc["t", name])
+            records.ShiftedEstimate(
+                name, table.loc["normal", name], table.loc[family, name], family
+            )
             for name in names
         ]

@@ -18,7 +18,7 @@ from tlmm.results.rows import residuals
 
 def _means(fit: Fit, rows: Rows, needs: new.Needs, quiet: bool = False) -> pd.Series | pd.DataFrame:
     targets = new.encode(fit.design, rows, needs)
-    standardised = prediction.predict(fit.estimate, targets, spread=False).mean
+    standardised = prediction.predict(fit.estimate, targets).mean
     mean = (targets.base + targets.unit * standardised) * new.estimable(targets, quiet)
     return labels.by_response(fit, mean.reshape(len(rows), -1), rows.index)
 

@@ -18,7 +18,7 @@ from tlmm.inference.autocorrelation import score_statistic
 from tlmm.inference.marginal import response_correlations
 from tlmm.likelihood.objective import Objective
 from tlmm.likelihood.values import to_point
-from tlmm.results import fixed, tails
+from tlmm.results import fixed
 from tlmm.results.fit import Fit
 
 
@@ -32,8 +32,6 @@ class ScoreTest:
 
 
 def autocorrelation_test(fit: Fit, time: Any, step: float | None) -> ScoreTest:
-    instead = "tlmm.lrt() against a fit with correlation=tlmm.AR(1, ...)"
-    tails.exact(fit.estimate, "The score test", instead)
     fit.need_fit("The score test")
     if fit.design.options.correlation is not None or fit.prior is not None:
         raise ModelError(
@@ -55,7 +53,7 @@ def conditional(fit: Fit, response: str, se: bool, alpha: float) -> pd.Series | 
     design = fit.design
     names = design.responses
     is_plain_regression = not design.terms and not any(design.blueprint.offsets)
-    if len(names) < 2 or not is_plain_regression or tails.weights_each_row(fit.estimate):
+    if len(names) < 2 or not is_plain_regression or not fit.problem.tails.is_joint:
         raise ModelError(
             "conditional() needs several responses, jointly t or normal, with no random term or "
             "offset. Otherwise use impute() or marginal_correlation()."
@@ -101,7 +99,7 @@ def marginal_correlation(
             "marginal_correlation() needs several responses, as in "
             "y1 + y2 ~ time + (time | subject)."
         )
-    if tails.weights_each_row(fit.estimate):
+    if not fit.problem.tails.is_joint:
         raise ModelError(
             "marginal_correlation() needs one nu for effects and errors. Use StudentT or Normal."
         )

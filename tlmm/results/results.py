@@ -8,7 +8,6 @@ import pandas as pd
 
 from tlmm.design.design import Design
 from tlmm.inference.estimate import Estimate
-from tlmm.likelihood.problem import Problem
 from tlmm.report.document import Report
 from tlmm.results import (
     checks,
@@ -21,7 +20,6 @@ from tlmm.results import (
     responses,
     rows,
     summary,
-    tails,
     variances,
     wording,
 )
@@ -144,6 +142,11 @@ class Results:
         return scale_results.nu_random(self._fit)
 
     @property
+    def family_params(self) -> pd.Series:
+        """The family's parameters by name, estimated or fixed. The normal has none."""
+        return scale_results.family_params(self._fit)
+
+    @property
     def random_scale(self) -> dict[str, pd.DataFrame]:
         """The scale matrix of each random term.
 
@@ -243,7 +246,7 @@ class Results:
     @property
     def llf_error(self) -> float:
         """The Monte Carlo standard error of `llf`: zero for all but `IndependentT`."""
-        return tails.llf_error(self._fit.estimate)
+        return self._fit.estimate.llf_error
 
     @property
     def aic(self) -> float:
@@ -804,26 +807,3 @@ class Results:
         {('t', 20.0): 0.58, ('normal', 20.0): 0.55}
         """
         return checks.contamination(self._fit, row, shifts, response)
-
-    # For `model` and `nesting`
-
-    @property
-    def _design(self) -> Design:
-        return self._fit.design
-
-    @property
-    def _problem(self) -> Problem:
-        return self._fit.problem
-
-    @property
-    def _names(self) -> pd.Index:
-        return self._fit.names
-
-    def _need_fit(self, what: str) -> None:
-        self._fit.need_fit(what)
-
-    def _as_start(self, fixed_names: Sequence[str]) -> dict[str, Any]:
-        return scale_results.as_start(self._fit, fixed_names)
-
-    def _nu_bound_note(self) -> str | None:
-        return tails.bound_warning(self._fit.estimate)

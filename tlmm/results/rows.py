@@ -5,10 +5,11 @@ import pandas as pd
 
 from tlmm.design import newdata as new
 from tlmm.errors import ModelError, check_choice, check_count
-from tlmm.inference import marginal, predict
-from tlmm.inference.impute import draw
+from tlmm.inference import impute as missing_values
+from tlmm.inference import marginal
+from tlmm.inference.targets import Targets
 from tlmm.linalg.arrays import Array
-from tlmm.results import labels, tails
+from tlmm.results import labels
 from tlmm.results.fit import Fit
 
 Seed = int | np.random.Generator | None
@@ -37,16 +38,14 @@ def residuals(fit: Fit, kind: str) -> pd.Series | pd.DataFrame:
     return labels.by_row(fit, values)
 
 
-def _imputed(fit: Fit, targets: predict.Targets, kind: str, seed: Seed) -> Array:
+def _imputed(fit: Fit, targets: Targets, kind: str, seed: Seed) -> Array:
+    if kind == "scale":
+        return targets.unit**2 * missing_values.scale(fit.estimate, targets)
     if kind == "mean":
-        prediction = predict.predict(fit.estimate, targets, spread=False, replicates=False)
-        return targets.base + targets.unit * prediction.mean
-    estimate = tails.exact(fit.estimate, f"impute({kind!r})", "impute('mean')")
-    if kind == "draw":
-        return targets.base + targets.unit * draw(estimate, targets, np.random.default_rng(seed))
-    prediction = predict.predict(estimate, targets, spread=True, replicates=False)
-    scale_factor = predict.conditional_t(estimate, targets)[1]
-    return targets.unit**2 * (prediction.effects + prediction.errors) * scale_factor
+        values = missing_values.mean(fit.estimate, targets)
+    else:
+        values = missing_values.draw(fit.estimate, targets, np.random.default_rng(seed))
+    return targets.base + targets.unit * values
 
 
 def impute(fit: Fit, kind: str, seed: Seed) -> pd.Series | pd.DataFrame:

@@ -8,21 +8,30 @@ import pandas as pd
 
 from tlmm.design.stated import serial_names
 from tlmm.linalg.arrays import Array
-from tlmm.results import fixed, tails
+from tlmm.results import fixed
 from tlmm.results.fit import Fit
 
 
+def family_params(fit: Fit) -> pd.Series:
+    tails = fit.problem.tails
+    return pd.Series(tails.reported(fit.point.shape), list(tails.labels))[tails.shown]
+
+
+def _named(fit: Fit, name: str) -> Array:
+    tails = fit.problem.tails
+    return tails.reported(fit.point.shape)[tails.places(name)]
+
+
 def nu(fit: Fit) -> float | pd.Series:
-    values = tails.nu(fit.estimate)
-    if values is None:
-        return np.nan
-    levels = fit.design.nu_levels
-    return float(values[0]) if levels is None else pd.Series(values, levels.labels, name="nu")
+    values, levels = _named(fit, "nu"), fit.design.nu_levels
+    if levels is not None:
+        return pd.Series(values, levels.labels, name="nu")
+    return float(values[0]) if len(values) else np.nan
 
 
 def nu_random(fit: Fit) -> float | pd.Series:
-    own = tails.nu_random(fit.estimate)
-    return nu(fit) if own is None else own
+    values = _named(fit, "nu_random")
+    return float(values[0]) if len(values) else nu(fit)
 
 
 def random_scale(fit: Fit) -> dict[str, pd.DataFrame]:
@@ -51,7 +60,7 @@ def correlation_params(fit: Fit) -> pd.Series:
 def shown(fit: Fit) -> Array:
     """Which components are reported."""
     is_shown = np.ones(len(fit.kinds), bool)
-    is_shown[tails.shape_places(fit.estimate)] = tails.shown_shapes(fit.estimate)
+    is_shown[fit.shapes] = fit.problem.tails.shown
     return is_shown
 
 
@@ -64,8 +73,9 @@ def statuses(fit: Fit) -> Array:
         in_singular_term = kind.kind == "psi" and singular[kind.term]
         if in_singular_term and (fit.components[k] == 0 or not is_determined[k]):
             status[k] = "boundary"
-    of_shapes = status[tails.shape_places(fit.estimate)]
-    of_shapes[tails.shapes_on_bound(fit.estimate)] = "boundary"
+    of_shapes = status[fit.shapes]
+    lower, upper = fit.problem.tails.bounds
+    of_shapes[(fit.point.shape <= lower) | (fit.point.shape >= upper)] = "boundary"
     of_shapes[~fit.problem.tails.free] = "fixed"
     return status
 
@@ -96,11 +106,10 @@ def _correlations(fit: Fit) -> Array:
 
 def variance_components(fit: Fit) -> pd.DataFrame:
     se = usable_se(fit)
-    shapes = tails.shape_places(fit.estimate)
-    se[shapes] = tails.reported_se(fit.estimate, se[shapes])
+    se[fit.shapes] *= fit.problem.tails.reported_slopes(fit.point.shape)
     is_variance = [kind.is_variance for kind in fit.kinds]
     columns = {
-        "estimate": tails.reported(fit.estimate, fit.components),
+        "estimate": fit.reported(fit.components),
         "se": se,
         "root": np.sqrt(np.where(is_variance, fit.components, np.nan)),
         "correlation": _correlations(fit),
@@ -118,6 +127,6 @@ def as_start(fit: Fit, fixed_names: Sequence[str]) -> dict[str, Any]:
     }
     if set(fit.design.fixed_names) <= set(fixed_names):
         start["params"] = fixed.params(fit).reindex(fixed_names, fill_value=0.0)
-    if not tails.is_normal(fit.estimate):
-        start |= {"nu": nu(fit), "nu_random": nu_random(fit)}
+    if not fit.problem.tails.is_normal:
+        start |= {"nu": nu(fit), "nu_random": nu_random(fit), "family_params": family_params(fit)}
     return start

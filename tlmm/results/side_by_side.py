@@ -7,7 +7,7 @@ from tlmm.errors import check_alpha, check_choice, check_count
 from tlmm.report.document import Report
 from tlmm.report.records import Column, Entry
 from tlmm.report.side_by_side import lay_out
-from tlmm.results import fixed, intervals, tails, wording
+from tlmm.results import fixed, intervals, wording
 from tlmm.results.comparison import named_fits
 from tlmm.results.fit import Fit
 from tlmm.results.results import Results
@@ -37,16 +37,16 @@ def _column(heading: str, fit: Fit, alpha: float | None) -> Column:
         scales=scales,
         other_parameters=others,
         criteria=criteria_record(fit),
-        scales_are_variances=tails.scales_are_variances(fit.estimate),
+        scales_are_variances=fit.scales_are_variances,
         warnings=wording.warnings(fit),
     )
 
 
 def _notes(fits: Sequence[Fit]) -> list[str]:
-    heavy_tailed = [fit.estimate for fit in fits if not tails.scales_are_variances(fit.estimate)]
+    heavy_tailed = [fit for fit in fits if not fit.scales_are_variances]
     if not heavy_tailed:
         return []
-    note = tails.scale_note(heavy_tailed)
+    note = wording.scale_note(heavy_tailed)
     if len(heavy_tailed) < len(fits):
         note += " For a normal fit they are the same."
     return [note]

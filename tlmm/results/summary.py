@@ -6,7 +6,7 @@ from tlmm.errors import check_count
 from tlmm.report import records
 from tlmm.report.document import Report
 from tlmm.report.summary import lay_out
-from tlmm.results import criteria, fixed, scales, tails, wording
+from tlmm.results import criteria, fixed, scales, wording
 from tlmm.results.fit import Fit
 
 
@@ -17,7 +17,7 @@ def criteria_record(fit: Fit) -> records.Criteria:
         criterion=criteria.criterion(fit),
         is_restricted=fit.reml,
         llf=fit.estimate.llf,
-        llf_error=tails.llf_error(fit.estimate),
+        llf_error=fit.estimate.llf_error,
         aic=criteria.aic(fit) if is_known else np.nan,
         bic=criteria.bic(fit, fit.problem.n_values) if is_known else np.nan,
         n_params=fit.problem.layout.size,
@@ -70,7 +70,7 @@ def summary(fit: Fit, alpha: float, digits: int) -> Report:
         components=components,
         alpha=alpha,
         has_df=fit.df_method != "normal",
-        scales_are_variances=tails.scales_are_variances(fit.estimate),
+        scales_are_variances=fit.scales_are_variances,
         notes=notes,
         warnings=wording.warnings(fit),
     )

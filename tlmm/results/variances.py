@@ -5,7 +5,7 @@ import pandas as pd
 
 from tlmm.errors import ModelError
 from tlmm.inference.variance_shares import row_variances
-from tlmm.results import rows, tails
+from tlmm.results import rows
 from tlmm.results.fit import Fit
 
 
@@ -13,7 +13,8 @@ def variances(fit: Fit) -> pd.DataFrame:
     problem = fit.problem
     error_level = problem.occasions.cell // problem.errors.n_responses
     nu_group = problem.subjects.broadcast(problem.tails.codes(problem.n_subjects))
-    occurs = np.zeros((problem.errors.n_levels, len(fit.point.shape)), bool)
+    of_effects, of_errors = problem.tails.variance_factors(fit.point.shape)
+    occurs = np.zeros((problem.errors.n_levels, len(of_errors)), bool)
     occurs[error_level, nu_group] = True
 
     chosen = [k for k, kind in enumerate(fit.kinds) if kind.kind in ("psi", "level", "sigma")]
@@ -21,10 +22,10 @@ def variances(fit: Fit) -> pd.DataFrame:
     for k in chosen:
         kind = fit.kinds[k]
         scale = fit.components[k]
-        factors = tails.variance_factors(fit.estimate, of_effects=kind.kind == "psi")
+        factors = of_effects if kind.kind == "psi" else of_errors
         line = scale * factors if scale else np.zeros(len(factors))
         if kind.kind == "level":
-            line = np.where(occurs[kind.row, : len(factors)], line, np.nan)
+            line = np.where(occurs[kind.row], line, np.nan)
         lines.append(line)
     levels = fit.design.nu_levels
     columns = ["variance"] if levels is None else levels.labels
@@ -57,7 +58,9 @@ def r_squared(fit: Fit, scales: bool) -> pd.Series | pd.DataFrame:
 
 def icc(fit: Fit, scales: bool) -> pd.Series | pd.DataFrame:
     """Each factor's variance over that of all the factors and the errors."""
-    shares = _shares(fit, scales or tails.has_one_weight_law(fit.estimate))
+    tails = fit.problem.tails
+    factor_cancels = tails.is_joint and tails.group is None
+    shares = _shares(fit, scales or factor_cancels)
     table = shares.iloc[:, 1:-1].div(shares.iloc[:, 1:].sum(axis=1), axis=0)
     if table.empty:
         raise ModelError(

@@ -1,17 +1,18 @@
 """What a summary says of a fit in words."""
 
+from collections.abc import Sequence
 from itertools import compress
 
-from tlmm.results import criteria, scales, tails
+import numpy as np
+
+from tlmm.results import criteria, scales
 from tlmm.results.fit import Fit
 
 
 def title(fit: Fit) -> str:
     kind = "Linear mixed model" if fit.design.terms else "Linear model"
     how = "fitted by" if fit.is_fitted else "at"
-    return (
-        f"{kind} with {tails.law_name(fit.estimate, fit.family)}, {how} {criteria.criterion(fit)}"
-    )
+    return f"{kind} with {fit.problem.tails.title}, {how} {criteria.criterion(fit)}"
 
 
 def one_line(fit: Fit) -> str:
@@ -30,8 +31,7 @@ def grouping(fit: Fit) -> str:
         relation = " crossed with " if hierarchy.crossed else " within "
         return relation.join(factors) or "none"
     text = " within ".join(factors) or "each row is a subject"
-    weights_subjects = tails.diagnoses_subjects(fit.estimate) and not tails.is_normal(fit.estimate)
-    if len(factors) > 1 and weights_subjects and subject is not None:
+    if len(factors) > 1 and fit.problem.tails.weights_subjects and subject is not None:
         text += f"; one weight for each {subject.name}"
     return text
 
@@ -41,16 +41,44 @@ def errors(fit: Fit) -> str:
     options = fit.design.options
     parts = []
     if clock is not None:
-        name = type(options.correlation).__name__
-        order = getattr(options.correlation, "p", None)
-        if order is not None:
-            name += f"({order})"
+        name = fit.problem.errors.description
         parts += [f"{name} within {clock.blocks.name}", clock.description]
     if options.variance_by is not None:
         parts.append(f"a scale for each {options.variance_by}")
     if options.weights is not None:
         parts.append(f"precision weights from {options.weights}")
     return "; ".join(part for part in parts if part)
+
+
+def scale_note(fits: Sequence[Fit]) -> str:
+    """How the scales of these fits differ from variances."""
+    note = "Scales are in squared units, but are not variances"
+    rules = {fit.problem.tails.law.variance_rule for fit in fits}
+    if len(rules) > 1 or "" in rules:
+        return f"{note}: variances() gives those."
+    note += f": the variance is {rules.pop()}"
+    if any(np.isinf(fit.problem.tails.variance_factors(fit.point.shape)).any() for fit in fits):
+        note += ", or infinite for a nu of 2 or less"
+    note += "."
+    if any(len(fit.problem.tails.places("nu_random")) and fit.problem.terms for fit in fits):
+        note += " Random effects go by nu_random, which is infinite unless it is shown."
+    return note
+
+
+def _normal_notes(fit: Fit) -> list[str]:
+    """For each of the family's parameters that is estimated at its normal value."""
+    tails = fit.problem.tails
+    at_normal = compress(tails.parameters, tails.free & (fit.point.shape == tails.normal))
+    subjects = [
+        f"An infinite {own.name}"
+        if own.is_reciprocal
+        else f"The value {own.normal:g} of {own.name}"
+        for own in at_normal
+    ]
+    return [
+        f"{subject} means that the normal distribution fits best there."
+        for subject in dict.fromkeys(subjects)
+    ]
 
 
 def _boundary_notes(fit: Fit) -> list[str]:
@@ -80,16 +108,16 @@ def notes(fit: Fit) -> list[str]:
         tests = "z tests"
     else:
         tests = "t tests with Satterthwaite's degrees of freedom"
-    texts = [f"Standard errors from {tails.se_source(estimate)}; {tests}."]
+    texts = [f"Standard errors from {estimate.cov_source}; {tests}."]
     if design.has_idle_groups:
         texts.append(
             f"The model has no random effects: rows of one {design.options.groups} are "
             "uncorrelated."
         )
-    if not tails.scales_are_variances(estimate):
-        texts.append(tails.scale_note([estimate]))
+    if not fit.scales_are_variances:
+        texts.append(scale_note([fit]))
     if fit.is_fitted:
-        texts += tails.fitting_notes(estimate)
+        texts += estimate.notes + _normal_notes(fit)
     texts += _boundary_notes(fit)
     stack = design.blueprint.fixed
     if stack.kept is not None:
@@ -108,7 +136,4 @@ def warnings(fit: Fit) -> list[str]:
     trouble = fit.estimate.run.trouble
     if trouble:
         texts.append(f"WARNING: the fit did not converge: {trouble}. Do not trust these estimates.")
-    at_bound = tails.bound_warning(fit.estimate)
-    if at_bound:
-        texts.append(f"WARNING: {at_bound}")
-    return texts
+    return texts + [f"WARNING: {caution}" for caution in fit.estimate.cautions]

@@ -12,8 +12,8 @@ from tlmm.algorithms.algorithm import Stepper
 from tlmm.algorithms.newton import climbed
 from tlmm.algorithms.papers import steps
 from tlmm.algorithms.papers.liu_rubin import nu_from_likelihood
-from tlmm.families.family import Slopes
-from tlmm.families.tails import EVERYONE, NORMAL, Tails
+from tlmm.families.law import Slopes
+from tlmm.families.tails import EVERYONE, SubjectTails
 from tlmm.likelihood.objective import Objective
 from tlmm.likelihood.point import Point
 from tlmm.likelihood.problem import Problem
@@ -21,7 +21,7 @@ from tlmm.linalg.arrays import Array
 
 
 def _nu_step(objective: Objective, point: Point) -> Point:
-    distance = objective.distances(point)
+    distance = steps.distances(objective, point)
     return point.but(shape=nu_from_likelihood(objective.problem, distance, point.shape))
 
 
@@ -130,7 +130,7 @@ class PXEM(steps.StudentStepper):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class _KnownWeights(Tails):
+class _KnownWeights(SubjectTails):
     """The normal density, up to a constant, of subjects whose precisions are known."""
 
     tau: Array
@@ -143,7 +143,7 @@ class _KnownWeights(Tails):
     def slopes(
         self, distance: Array, size: Array, shape: Array, subjects: slice = EVERYONE
     ) -> Slopes:
-        return Slopes(self.tau[subjects], *np.zeros((4, len(distance))))
+        return self.constant_weights(self.tau[subjects])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -165,20 +165,15 @@ class ECMEMarginal(Stepper):
     uses_rows: ClassVar[bool] = False
 
     def covers(self, objective: Objective) -> bool:
-        tails = objective.problem.tails
-        return (
-            objective.problem.nested
-            and tails.is_student
-            and not tails.by_row
-            and not objective.reml
-        )
+        return steps.has_t_subjects(objective.problem) and not objective.reml
 
     def step(self, objective: Objective, point: Point) -> Point:
         problem = objective.problem
-        tau = steps.expected_weights(problem, objective.distances(point), point.shape)
+        tau = steps.expected_weights(problem, steps.distances(objective, point), point.shape)
+        normal = problem.tails.holding(EVERYONE, 0.0)
         known = _KnownWeights(
-            NORMAL.law, NORMAL.bounds, 0 * point.shape, np.zeros(len(point.shape), bool), tau=tau
+            normal.law, normal.parameters, normal.labels, normal.values, normal.free, tau=tau
         )
-        weighted = objective.but(problem=problem.but(tails=known))
+        weighted = objective.with_tails(known)
         point = climbed(weighted, point, 1e-12, max_steps=100)
         return _nu_step(objective, point)

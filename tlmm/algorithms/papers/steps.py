@@ -5,13 +5,15 @@ with whitened rows, and with the standardised effects u, for which b = F u and P
 shape is kappa = 1/nu. Q is the expected log-likelihood of the complete data.
 """
 
-from copy import copy
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from tlmm.algorithms.algorithm import Stepper
+from tlmm.families.student import StudentLaw
+from tlmm.families.tails import SubjectTails
+from tlmm.likelihood.closed_form import ClosedForm
 from tlmm.likelihood.objective import Objective
 from tlmm.likelihood.point import Point, Scale
 from tlmm.likelihood.problem import Problem
@@ -21,10 +23,16 @@ from tlmm.linalg.nested import NestedSolver, cross_products
 from tlmm.linalg.terms import Term
 
 
+def has_t_subjects(problem: Problem) -> bool:
+    """Whether the subjects are independent, and each is multivariate t or normal."""
+    tails = problem.tails
+    return problem.nested and isinstance(tails, SubjectTails) and isinstance(tails.law, StudentLaw)
+
+
 def has_simple_subjects(problem: Problem) -> bool:
     """Whether the model is an exact t or normal, with at most one random term, on the subjects."""
     one_term = [term.n_levels for term in problem.terms] in ([], [problem.n_subjects])
-    return problem.nested and one_term and problem.tails.is_student and not problem.tails.by_row
+    return one_term and has_t_subjects(problem)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,15 +71,19 @@ class Regression(NamedTuple):
     residuals: Array
 
 
+def _closed_form(objective: Objective) -> ClosedForm:
+    assert isinstance(objective.likelihood, ClosedForm)
+    return objective.likelihood
+
+
 def conditional(objective: Objective, point: Point) -> Conditional:
-    """The law of the effects given the data, reusing the objective's own if it has one."""
-    part = objective.parts(point)[0][1]
-    if not isinstance(part, Conditional):
-        return Conditional(objective.problem, point)
-    if part.point is not point:  # it was made for a point that differs only in its shapes
-        part = copy(part)
-        part.point = point
-    return part
+    """The effects and errors given the data."""
+    return _closed_form(objective).conditional(point)
+
+
+def distances(objective: Objective, point: Point) -> Array:
+    """Each subject's squared Mahalanobis distance."""
+    return _closed_form(objective).distances(point)
 
 
 def expected_weights(problem: Problem, distance: Array, shape: Array) -> Array:

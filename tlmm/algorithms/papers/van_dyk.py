@@ -98,7 +98,7 @@ def sigma_step(objective: Objective, point: Point) -> Point:
     REML takes p from n, and a prior adds to both parts. The printed (3.9) leaves out the terms of
     the inverse Wishart prior, which belong because Psi = sigma^2 D moves with sigma^2.
     """
-    squares = objective.distances(point).sum()
+    squares = steps.distances(objective, point).sum()
     divisor: float = objective.problem.n_values
     if objective.reml:
         divisor -= len(point.beta)

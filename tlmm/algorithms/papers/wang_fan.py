@@ -12,7 +12,7 @@ import numpy as np
 from tlmm.algorithms.papers import steps
 from tlmm.algorithms.papers.pinheiro_liu_wu import ECME
 from tlmm.errors import check_count
-from tlmm.likelihood.information import expected_information
+from tlmm.families.student import LARGEST_KAPPA
 from tlmm.likelihood.objective import Objective
 from tlmm.likelihood.point import Point, Scale
 from tlmm.likelihood.problem import Problem
@@ -30,10 +30,10 @@ def scoring_step(objective: Objective, point: Point) -> Point | None:
     layout = problem.layout
     tails = problem.tails
     value = objective.value(point)
-    score = objective.derivatives(point, False)[0]
+    score = objective.score(point)
     moving = np.arange(layout.size) >= layout.fixed.stop
     moving[layout.shapes] = (point.shape[tails.free] > 0) | (score[layout.shapes] > 0)
-    information = expected_information(objective, point)[np.ix_(moving, moving)]
+    information = objective.likelihood.expected_information(point)[np.ix_(moving, moving)]
     values, vectors, unit = scaled_eigen(information)
     rotated_score = score[moving] / unit @ vectors
     step = np.zeros(layout.size)
@@ -58,7 +58,7 @@ def _moved(problem: Problem, point: Point, step: Array) -> Point | None:
             return None
         scales.append(Scale.of(scale.basis @ vectors * np.sqrt(values), term.blocks))
     shape = point.shape.copy()
-    shape[tails.free] = np.clip(shape[tails.free] + step[layout.shapes], 0, tails.bounds.upper)
+    shape[tails.free] = np.clip(shape[tails.free] + step[layout.shapes], 0, LARGEST_KAPPA)
     return Point(point.beta, tuple(scales), point.errors + step[layout.errors], shape)
 
 
@@ -95,7 +95,9 @@ class ECMEScoring(ECME):
             point = self.step(objective, point)
             yield point
         while True:
-            tau = steps.expected_weights(objective.problem, objective.distances(point), point.shape)
+            tau = steps.expected_weights(
+                objective.problem, steps.distances(objective, point), point.shape
+            )
             point = point.but(beta=steps.generalised_least_squares(objective, point, tau))
             point = scoring_step(objective, point) or self.step(objective, point)
             yield point

@@ -19,8 +19,8 @@ from tlmm.algorithms.papers.staudenmayer.latent import (
     weights_of,
 )
 from tlmm.algorithms.starts import moment_start, robust_spread
-from tlmm.families.student import KAPPA, STUDENT
-from tlmm.families.tails import NORMAL
+from tlmm.families.options import NORMAL
+from tlmm.families.student import LARGEST_KAPPA, STUDENT
 from tlmm.likelihood.objective import Objective
 from tlmm.likelihood.point import Point, Scale
 from tlmm.likelihood.rowwise import make_solver
@@ -130,7 +130,7 @@ def _shape_derivatives(values: Array, kappa: float) -> tuple[float, float]:
 def _bounded(kappa: float, step: float) -> float:
     """A step in 1/nu, cut so that it is modest and ends in range."""
     reach = (kappa + 0.1) / 2
-    return float(np.clip(kappa + np.clip(step, -reach, reach), 0, KAPPA.upper) - kappa)
+    return float(np.clip(kappa + np.clip(step, -reach, reach), 0, LARGEST_KAPPA) - kappa)
 
 
 def _error_step(latent: Latent, residuals: Array) -> tuple[Array, float]:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tlmm.families.family import Slopes
+from tlmm.families.law import Slopes
 from tlmm.families.student import STUDENT
 from tlmm.likelihood.point import Point, Scale
 from tlmm.likelihood.problem import Problem

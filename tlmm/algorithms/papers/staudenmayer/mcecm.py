@@ -15,7 +15,8 @@ from tlmm.algorithms.papers.staudenmayer.latent import Latent, LatentModel
 from tlmm.algorithms.papers.staudenmayer.louis import Posterior, explore
 from tlmm.algorithms.progress import tracked
 from tlmm.errors import ModelError, check_count
-from tlmm.families.student import KAPPA
+from tlmm.families.student import LARGEST_KAPPA
+from tlmm.families.tails import RowTails
 from tlmm.likelihood.objective import Objective
 from tlmm.likelihood.point import Point
 from tlmm.likelihood.values import parameters
@@ -66,7 +67,7 @@ def _average(model: LatentModel, iterates: Array) -> Array:
             if np.abs(diagonal).mean() < 1.8 * np.abs(diagonal).std():
                 iterates[:, column[0]] = 0
     mean = iterates.mean(axis=0)
-    for bound in (KAPPA.lower, KAPPA.upper):
+    for bound in (0, LARGEST_KAPPA):
         on_bound = np.abs(iterates[:, layout.shapes] - bound) < 1e-12
         mean[layout.shapes][on_bound.mean(axis=0) > 0.3] = bound
     return mean
@@ -80,7 +81,7 @@ def _covariance(model: LatentModel, posterior: Posterior) -> tuple[Array, Array,
     slopes[layout.fixed, layout.fixed] = model.problem.units.fixed.T
     moving = np.ones(layout.size, bool)
     kappa = vector[layout.shapes]
-    moving[layout.shapes] = (kappa > KAPPA.lower) & (kappa < KAPPA.upper)
+    moving[layout.shapes] = (kappa > 0) & (kappa < LARGEST_KAPPA)
     moving[layout.random] = vector[layout.random] != 0
     # Monte Carlo noise can swamp what little is known about a scale. Beta then stands alone.
     for chosen in (moving, np.arange(layout.size) < layout.fixed.stop):
@@ -135,7 +136,7 @@ class MonteCarloECM:
         return "mcecm-plain" if self.plain else "mcecm"
 
     def covers(self, objective: Objective) -> bool:
-        return objective.problem.tails.by_row
+        return isinstance(objective.problem.tails, RowTails)
 
     def _chains(self, model: LatentModel) -> int:
         if self.chains:

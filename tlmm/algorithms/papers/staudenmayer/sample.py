@@ -1,0 +1,102 @@
+"""What the draws of a Monte Carlo run say about the effects, the weights and the likelihood."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NoReturn
+
+import numpy as np
+from scipy import special
+
+from tlmm.algorithms.driver import Settings
+from tlmm.algorithms.papers.staudenmayer import importance
+from tlmm.algorithms.papers.staudenmayer.latent import Latent, LatentModel, weights_of
+from tlmm.algorithms.papers.staudenmayer.mcecm import MonteCarloECM, MonteCarloRun
+from tlmm.errors import ModelError
+from tlmm.likelihood.point import Point
+from tlmm.likelihood.problem import Problem
+from tlmm.likelihood.row_posterior import RowPosterior
+from tlmm.linalg.arrays import Array
+from tlmm.linalg.terms import Term
+
+_BATCH = 2_000_000  # rows times draws held at once
+
+
+class Sample(RowPosterior):
+    """A `Posterior` from the Gibbs draws at the end of a run: the paper's section 3.3, step 6."""
+
+    def __init__(self, model: LatentModel, fitted: MonteCarloRun, seed: int | None) -> None:
+        self.problem = model.problem
+        self.point = fitted.run.point
+        self.fitted = fitted
+        self._seed = seed
+        self._draws = fitted.posterior.draws
+        self._latent = Latent(model, fitted.posterior.vector)
+
+    @classmethod
+    def fitting(
+        cls, algorithm: MonteCarloECM, problem: Problem, start: Point | None, settings: Settings
+    ) -> "Sample":
+        model = LatentModel(problem)
+        return cls(model, algorithm.fit(model, start, settings), settings.seed)
+
+    @classmethod
+    def at(cls, problem: Problem, point: Point, seed: int | None) -> "Sample":
+        model = LatentModel(problem)
+        return cls(model, MonteCarloECM().at(model, point, seed), seed)
+
+    @cached_property
+    def log_likelihood(self) -> importance.LogLikelihood:
+        rng = np.random.default_rng(self._seed)
+        return importance.log_likelihood(self._latent, self.fitted.posterior, rng)
+
+    @cached_property
+    def factors(self) -> list[Array]:
+        model = self._latent.model
+        pairs = zip(model.bases, model.lowers(self._latent.vector), strict=True)
+        return [basis @ lower for basis, lower in pairs]
+
+    @property
+    def means(self) -> list[Array]:
+        return self.fitted.posterior.means
+
+    @cached_property
+    def sensitivity(self) -> list[Array]:
+        pairs = zip(self.factors, self.fitted.posterior.sensitivity, strict=True)
+        return [factor @ falls for factor, falls in pairs]
+
+    def effect_scale(self, terms: Sequence[Term]) -> Array:
+        scaled = [term.times(factor) for term, factor in zip(terms, self.factors, strict=True)]
+        total, n_draws = np.zeros(terms[0].Z.shape[-1]), len(self._draws[0])
+        step = max(1, _BATCH // len(total))
+        for first in range(0, n_draws, step):
+            parts = zip(scaled, self._draws, self.means, strict=True)
+            deviations = [term.expand(u[first : first + step] - mean) for term, u, mean in parts]
+            total += (np.sum(deviations, axis=0) ** 2).sum(axis=0)
+        return total / n_draws
+
+    def joint_scale(self) -> Array:
+        return np.atleast_2d(np.cov(np.hstack([u.reshape(len(u), -1) for u in self._draws]).T))
+
+    def effect_weights(self) -> list[Array]:
+        return [weights_of(u, self.point.shape[1]).mean(axis=0) for u in self._draws]
+
+    def subject_information(self, subjects: slice) -> NoReturn:
+        raise ModelError("The draws give no information by subject. Use method='exact'.")
+
+    def weights(self, alpha: float) -> Array:
+        """The limits are quantiles of weights drawn to go with the kept draws of the effects."""
+        kappa, count = self.point.shape[0], self.problem.n_values
+        if not kappa:
+            return np.ones((3, count))
+        mean = self.fitted.posterior.weights
+        half = (1 / kappa + 1) / 2
+        probabilities = np.array([alpha / 2, 1 - alpha / 2])
+        if not self._draws:
+            return np.vstack(
+                [mean, special.gammaincinv(half, probabilities[:, None]) / half * mean]
+            )
+        n_draws = int(np.clip(5 * _BATCH // count, 100, 4000))
+        chosen = np.linspace(0, len(self._draws[0]) - 1, n_draws).astype(int)
+        tau = weights_of(self._latent.residuals([u[chosen] for u in self._draws], n_draws), kappa)
+        tau *= np.random.default_rng(0).standard_gamma(half, tau.shape) / half
+        return np.vstack([mean, np.quantile(tau, probabilities, axis=0)])

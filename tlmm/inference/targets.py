@@ -1,0 +1,83 @@
+"""New values, coded as the fitted ones were."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+
+from tlmm.covariance.errors import Occasions
+from tlmm.linalg.arrays import Array
+from tlmm.linalg.terms import Grouping, Term
+
+
+@dataclass(frozen=True, eq=False)
+class Targets:
+    """Values to predict. One in the user's units is base + unit * (the standardised value).
+
+    Attributes
+    ----------
+    X : array
+        The fixed design.
+    terms, strangers : tuple of Term
+        The random design. `terms` are zero at levels that the fit has not seen, and `strangers` at
+        those that it has. A smooth has no strangers.
+    subject : array
+        The fitted subject, or -1 for a new one.
+    owner : array
+        The subjects, numbered among the targets.
+    shape_group : array
+        A new subject's group, among those that share the family's parameters.
+    occasions : Occasions
+    root_weight : array
+        The root of the known precision.
+    unit, base : array
+    inestimable : array
+        How far each strays from each relation that made a column aliased.
+    """
+
+    X: Array
+    terms: tuple[Term, ...]
+    strangers: tuple[Term | None, ...]
+    subject: Array
+    owner: Array
+    shape_group: Array
+    occasions: Occasions
+    root_weight: Array
+    unit: Array
+    base: Array
+    inestimable: Array
+
+    def take(self, index: Array) -> "Targets":
+        def part(value: Any) -> Any:
+            if isinstance(value, tuple):
+                return tuple(map(part, value))
+            return (
+                value[..., index] if isinstance(value, np.ndarray) else value and value.take(index)
+            )
+
+        return Targets(*(part(getattr(self, field.name)) for field in fields(self)))
+
+    def _combined(self, sample: Array, combine: Callable[[Array], Array]) -> "Targets":
+        """Linear combinations of population means. `sample` has one target of each."""
+        kept = self.take(sample)
+        terms = tuple(
+            one.with_values(combine(term.Z))
+            for one, term in zip(kept.terms, self.terms, strict=True)
+        )
+        return replace(
+            kept,
+            X=combine(self.X),
+            terms=terms,
+            base=combine(self.base),
+            inestimable=combine(self.inestimable),
+        )
+
+    def averaged(self, groups: Array) -> "Targets":
+        grouping, counts = Grouping(groups, groups.max() + 1), np.bincount(groups)
+        return self._combined(
+            np.unique(groups, return_index=True)[1], lambda values: grouping.sum(values) / counts
+        )
+
+    def differences(self, first: Array, second: Array) -> "Targets":
+        return self._combined(first, lambda values: values[..., first] - values[..., second])

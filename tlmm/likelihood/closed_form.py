@@ -1,0 +1,158 @@
+"""The likelihood where each subject has one weight: the sum of g(d, n) - log|V| / 2.
+
+A kernel supplies each subject's distance d and log|V| with their derivatives, and the family g.
+"""
+
+from collections.abc import Sequence
+from copy import copy
+
+import numpy as np
+
+from tlmm.families.tails import SubjectTails, Tails
+from tlmm.likelihood import reduced
+from tlmm.likelihood.chart import Chart
+from tlmm.likelihood.kernel import Adjustment, Factored, Kernel
+from tlmm.likelihood.point import Point
+from tlmm.likelihood.problem import Problem
+from tlmm.likelihood.rowwise import Conditional, RowKernel
+from tlmm.likelihood.subject_posterior import SubjectPosterior
+from tlmm.linalg.arrays import Array
+
+
+def _same_scale_and_mean(one: Point, other: Point) -> bool:
+    return one.beta is other.beta and one.scales is other.scales and one.errors is other.errors
+
+
+class ClosedForm:
+    """A `Likelihood`. With `keep_rows` it takes the general kernel, whose state is EM's E-step."""
+
+    def __init__(self, problem: Problem, keep_rows: bool = False) -> None:
+        self.problem = problem
+        self.kernels: Sequence[Kernel] = [RowKernel(problem)]
+        if reduced.applies(problem) and not keep_rows:
+            self.kernels = reduced.reduced_kernels(problem)
+        self._last: tuple[Point, list[Factored]] | None = None
+
+    @property
+    def tails(self) -> SubjectTails:
+        assert isinstance(self.problem.tails, SubjectTails)
+        return self.problem.tails
+
+    def with_tails(self, tails: Tails) -> "ClosedForm":
+        changed = copy(self)
+        changed.problem = self.problem.but(tails=tails)
+        return changed
+
+    def parts(self, point: Point) -> list[tuple[Kernel, Factored]]:
+        """Each batch of subjects, and its factorisation at this point."""
+        if self._last is None or not _same_scale_and_mean(self._last[0], point):
+            self._last = None  # frees its arrays for the next
+            self._last = point, [kernel.at(point) for kernel in self.kernels]
+        return list(zip(self.kernels, self._last[1], strict=True))
+
+    def conditional(self, point: Point) -> Conditional:
+        """The general kernel's state at this point."""
+        if not isinstance(self.kernels[0], RowKernel):
+            return Conditional(self.problem, point)
+        state = self.parts(point)[0][1]
+        assert isinstance(state, Conditional)
+        if state.point is not point or state.problem is not self.problem:
+            state = copy(state)  # it was made for another shape
+            state.point, state.problem = point, self.problem
+        return state
+
+    def distances(self, point: Point) -> Array:
+        return np.concatenate([part.distance for _, part in self.parts(point)])
+
+    def value(self, point: Point) -> float:
+        total = self.problem.log_jacobian
+        for kernel, part in self.parts(point):
+            logs = self.tails.log_density(part.distance, kernel.sizes, point.shape, kernel.subjects)
+            total += logs.sum() - part.logdet / 2
+        return float(total)
+
+    def _efficiency(self, kernel: Kernel, point: Point) -> Array:
+        return self.tails.efficiency(kernel.sizes, point.shape, kernel.subjects)
+
+    def fixed_information(self, point: Point) -> Array:
+        """The sum of X' V^-1 X times the family's efficiency: (nu + n) / (nu + n + 2) for the t."""
+        shares = [
+            part.fixed_information(self._efficiency(kernel, point))
+            for kernel, part in self.parts(point)
+        ]
+        return np.sum(shares, axis=0)
+
+    def _derivatives(
+        self, point: Point, restriction: Array | None, second: bool, with_fixed: bool = True
+    ) -> tuple[Array, Array]:
+        """By the chain rule, from the kernel's with each weight held and from the family's."""
+        layout, tails = self.problem.layout, self.tails
+        in_kernel, shapes = slice(0, layout.shapes.start), layout.shapes
+        gradient = np.zeros(layout.size)
+        hessian = np.zeros((layout.size, layout.size))
+        for kernel, part in self.parts(point):
+            family = tails.slopes(part.distance, kernel.sizes, point.shape, kernel.subjects)
+            adjustment = None
+            if restriction is not None:
+                adjustment = Adjustment(self._efficiency(kernel, point), restriction)
+            held = part.derivatives(family.weight, adjustment, second, with_fixed)
+            gradient[in_kernel] += held.gradient
+            gradient[shapes] += family.shape.sum(axis=1)
+            if restriction is not None and len(family.shape):
+                slopes = tails.efficiency_slopes(kernel.sizes, point.shape, kernel.subjects)
+                gradient[shapes] -= slopes @ part.leverage(restriction) / 2
+            if held.hessian is None or held.distance_slopes is None:
+                continue
+            hessian[in_kernel, in_kernel] += held.hessian
+            if not tails.is_normal:
+                bent = held.distance_slopes * family.bend
+                hessian[in_kernel, in_kernel] += held.distance_slopes @ bent.T
+                hessian[in_kernel, shapes] += held.distance_slopes @ family.cross.T
+                hessian[shapes, shapes] += family.shape_bend
+        hessian[shapes, in_kernel] = hessian[in_kernel, shapes].T
+        return gradient, hessian
+
+    def score(self, point: Point, restriction: Array | None, with_fixed: bool = True) -> Array:
+        return self._derivatives(point, restriction, False, with_fixed)[0]
+
+    def newton(self, chart: Chart, restriction: Array | None) -> tuple[Array, Array]:
+        return chart.at_centre(*self._derivatives(chart.centre, restriction, True))
+
+    def stand_ins(self, restricted: bool) -> Array:
+        layout = self.problem.layout
+        is_true = self.kernels[0].exact and not restricted
+        return (np.arange(layout.size) >= layout.fixed.stop) & (not is_true)
+
+    def expected_information(self, point: Point) -> Array:
+        """Lange, Little and Taylor (1989), appendix B. Beta is orthogonal to the rest.
+
+        With A_a = V^-1 dV/da and the family's multiplier b, a subject adds
+        b tr(A_a A_b) / 2 + (b - 1) tr(A_a) tr(A_b) / 4 between two scale parameters.
+        """
+        layout = self.problem.layout
+        scales, shapes = layout.scales, layout.shapes
+        information = np.zeros((layout.size, layout.size))
+        information[layout.fixed, layout.fixed] = self.fixed_information(point)
+        for kernel, part in self.parts(point):
+            family = self.tails.information(kernel.sizes, point.shape, kernel.subjects)
+            traces, products = part.traces(family.scale)
+            information[scales, scales] += products / 2
+            information[scales, scales] += traces @ (traces * (family.scale - 1)).T / 4
+            information[scales, shapes] += traces @ family.cross.T
+            information[shapes, shapes] += family.shape
+        information[shapes, scales] = information[scales, shapes].T
+        return information
+
+    def subject_scores(self, point: Point, with_scales: bool) -> Array:
+        layout, state = self.problem.layout, self.conditional(point)
+        family = self.tails.slopes(state.distance, self.problem.sizes, point.shape)
+        if not with_scales:
+            return state.fixed_scores() * family.weight
+        distance_slopes = state.derivatives(family.weight, None, True).distance_slopes
+        assert distance_slopes is not None
+        scores = np.vstack([-distance_slopes * family.weight / 2, family.shape])
+        scores[layout.scales] -= state.subject_traces() / 2
+        return scores
+
+    def posterior(self, point: Point) -> SubjectPosterior:
+        return SubjectPosterior(self.conditional(point), self.tails)

@@ -1,0 +1,126 @@
+"""The one seam between a model and all that is done with it.
+
+Newton's method, REML, Satterthwaite's method, profiles, prediction and diagnostics ask a
+`Likelihood`, or the `Posterior` that it gives, and never which family it is. `forms` chooses one.
+Everything is in the standardised units of the problem.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+
+from tlmm.families.tails import Tails
+from tlmm.likelihood.chart import Chart
+from tlmm.likelihood.point import Point
+from tlmm.likelihood.problem import Problem
+from tlmm.linalg.arrays import Array
+from tlmm.linalg.terms import Term
+
+
+class Likelihood(Protocol):
+    """A log-likelihood, with the effects and weights integrated out.
+
+    J is the information about the fixed effects. Where a method takes `restriction`, a matrix S
+    with S S' = J^-1, it includes the derivatives of REML's term -log|J| / 2. None leaves them out.
+    """
+
+    problem: Problem
+
+    def with_tails(self, tails: Tails) -> "Likelihood":
+        """The same form and data, with other parameters of the family fixed or free."""
+
+    def value(self, point: Point) -> float:
+        """With every constant, in the user's units."""
+
+    def score(self, point: Point, restriction: Array | None, with_fixed: bool = True) -> Array:
+        """The gradient in the order of the layout, with Psi in its entries in the point's basis.
+
+        Without `with_fixed`, the fixed effects' entries may be left as zeros.
+        """
+
+    def newton(self, chart: Chart, restriction: Array | None) -> tuple[Array, Array]:
+        """The gradient at a chart's centre, and the Hessian or a cheap stand-in for it."""
+
+    def stand_ins(self, restricted: bool) -> Array:
+        """Which coordinates `newton` does not give the true Hessian among."""
+
+    def fixed_information(self, point: Point) -> Array:
+        """J, on which REML and Satterthwaite's method rest."""
+
+    def expected_information(self, point: Point) -> Array:
+        """About all the parameters, ordered as `score` is."""
+
+    def subject_scores(self, point: Point, with_scales: bool) -> Array:
+        """Each subject's share of `score`, for the fixed effects alone unless `with_scales`."""
+
+    def posterior(self, point: Point) -> "Posterior":
+        """The law of the effects and weights given the data."""
+
+
+class Distances(NamedTuple):
+    """How far out each subject lies or, where rows are judged one by one, each value."""
+
+    of_subjects: bool
+    size: Array
+    parts: Array  # the squared distance in the errors, and in the effects
+    pvalue: Array
+    part_pvalues: Array
+
+
+class Uncertainty(NamedTuple):
+    """The scales of the independent parts of what is not known about some new values."""
+
+    estimates: Array  # the variance that the estimates bring
+    effects: Array  # of the effects of levels that the fit has seen
+    new_effects: Array  # a line for each standardised effect of a level that it has not
+    errors: Array  # a line for each standardised error
+    subject: Array  # -1 for a new one
+    group: Array  # of a new subject, among those that share the family's parameters
+
+    @property
+    def own(self) -> Array:
+        """All that would remain were the parameters known."""
+        return self.effects + self.new_effects.sum(axis=0) + self.errors.sum(axis=0)
+
+
+class Posterior(Protocol):
+    """The effects and weights given the data, at one point.
+
+    Each term's effects are b = F u, where u are standardised and F is its entry of `factors`.
+    """
+
+    @property
+    def factors(self) -> list[Array]: ...
+
+    @property
+    def effects(self) -> list[Array]:
+        """The mean of each term's b: (columns, levels)."""
+
+    @property
+    def sensitivity(self) -> list[Array]:
+        """How far each of `effects` falls for a unit of each fixed effect."""
+
+    def effect_scale(self, terms: Sequence[Term]) -> Array:
+        """For each row of `terms`, the scale of Z b, yet to be divided by its subject's weight."""
+
+    def joint_scale(self) -> Array:
+        """The same for every u, term by term and column by column, as one matrix."""
+
+    def subject_weights(self) -> Array:
+        """The expected weight that each subject's rows and effects share."""
+
+    def effect_weights(self) -> list[Array]:
+        """The expected weight of each u."""
+
+    def subject_information(self, subjects: slice) -> Array:
+        """Some subjects' shares of the information about the fixed effects, at their weights."""
+
+    def distances(self) -> Distances: ...
+
+    def weights(self, alpha: float) -> Array:
+        """The mean, lower limit and upper limit of the weight of each of `distances`."""
+
+    def predictive(self, uncertainty: Uncertainty, probability: Array) -> tuple[Array, Array]:
+        """The root of each new value's scale, and how far above its mean the quantile lies."""
+
+    def new_weights(self, uncertainty: Uncertainty, probability: Array) -> Array:
+        """The quantile of the weight that each new value shares with the rest of its subject."""

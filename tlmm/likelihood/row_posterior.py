@@ -1,0 +1,117 @@
+"""What any account of the effects gives where each row has its own weight."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import cache, cached_property
+
+import numpy as np
+from scipy import special
+
+from tlmm.errors import ModelError
+from tlmm.likelihood.point import Point
+from tlmm.likelihood.problem import Problem
+from tlmm.likelihood.protocol import Distances, Uncertainty
+from tlmm.likelihood.subject_posterior import row_distances
+from tlmm.linalg.arrays import Array
+from tlmm.linalg.terms import Term
+
+_NODES = 256  # for the weight of one t variable
+_POINTS = 4096  # for those of several
+_BATCH = 1_000_000  # new values times nodes
+_NORMAL_BELOW = 1e-8  # in 1/nu
+
+
+@cache
+def _unit_cube(dimensions: int) -> tuple[Array, Array]:
+    """Points and masses for a mean over uniform variables, crowded near 0 by a cube."""
+    if dimensions == 1:
+        nodes, masses = np.polynomial.legendre.leggauss(_NODES)
+        points, masses = (nodes[None] + 1) / 2, masses / 2
+        return points**3, masses * 3 * points[0] ** 2
+    from scipy.stats import qmc
+
+    points = qmc.Sobol(dimensions, seed=0).random(_POINTS).T
+    return points, np.full(_POINTS, 1 / _POINTS)
+
+
+def sum_quantile(normal: Array, heavy: Array, kappas: Array, probability: Array) -> Array:
+    """The upper quantile of a normal plus independent t variables, whose scales sum to 1.
+
+    Given the t variables' weights tau the sum is normal, with variance normal + sum(heavy / tau).
+    Newton's method on its tail area, averaged over tau, rises to the quantile from below.
+    """
+    points, masses = _unit_cube(len(heavy))
+    inverse_weights = 0.5 / kappas[:, None] / special.gammaincinv(0.5 / kappas[:, None], points)
+    quantiles = np.empty(len(normal))
+    step = max(_BATCH // len(masses), 1)
+    for first in range(0, len(normal), step):
+        batch = slice(first, first + step)
+        roots = np.sqrt(normal[batch, None] + heavy[:, batch].T @ inverse_weights)
+        at, wanted = np.zeros(len(roots)), 1 - probability[batch]
+        for _ in range(200):
+            z = at[:, None] / roots
+            density = np.exp(-(z**2) / 2) / roots @ masses / np.sqrt(2 * np.pi)
+            change = (special.ndtr(-z) @ masses - wanted) / density
+            at += change
+            if (np.abs(change) <= 1e-6 * at).all():
+                break
+        quantiles[batch] = at
+    return quantiles
+
+
+class RowPosterior(ABC):
+    """The part of a `Posterior` that does not depend on how the effects were integrated out."""
+
+    problem: Problem
+    point: Point
+
+    @property
+    @abstractmethod
+    def factors(self) -> list[Array]: ...
+
+    @property
+    @abstractmethod
+    def means(self) -> list[Array]:
+        """Of the standardised effects."""
+
+    @abstractmethod
+    def effect_scale(self, terms: Sequence[Term]) -> Array: ...
+
+    @cached_property
+    def effects(self) -> list[Array]:
+        return [factor @ u for factor, u in zip(self.factors, self.means, strict=True)]
+
+    def subject_weights(self) -> Array:
+        return np.ones(self.problem.n_subjects)
+
+    def distances(self) -> Distances:
+        problem = self.problem
+        residuals = problem.residuals(self.point.beta, self.effects)
+        whitened = problem.whitening(self.point.errors).apply(residuals)
+        return row_distances(whitened**2, self.point.shape[0])
+
+    def predictive(self, uncertainty: Uncertainty, probability: Array) -> tuple[Array, Array]:
+        """What the data leave open about the effects of a known level is taken as normal."""
+        scale = uncertainty.own + uncertainty.estimates
+        lines = np.vstack([uncertainty.errors, uncertainty.new_effects])
+        kappas = np.repeat(
+            self.point.shape, [len(uncertainty.errors), len(uncertainty.new_effects)]
+        )
+        heavy = (kappas > _NORMAL_BELOW) & lines.any(axis=1)
+        root = np.sqrt(scale)
+        if not heavy.any():
+            return root, root * special.ndtri(probability)
+        # Values whose parts stand in the same ratios, to four digits, share one computation.
+        ratios = np.sqrt(lines[heavy] / np.where(scale > 0, scale, 1)).round(4)
+        level = special.ndtri(probability).round(4)
+        distinct, back = np.unique(np.vstack([ratios, level]), axis=1, return_inverse=True)
+        shares = distinct[:-1] ** 2
+        normal = np.maximum(1 - shares.sum(axis=0), 0)
+        quantiles = sum_quantile(normal, shares, kappas[heavy], special.ndtr(distinct[-1]))
+        return root, root * quantiles[back.ravel()]
+
+    def new_weights(self, uncertainty: Uncertainty, probability: Array) -> Array:
+        raise ModelError(
+            "With a t on every row, the missing values have no joint law in closed form. "
+            "Use impute('mean'), or the StudentT family."
+        )

@@ -1,0 +1,139 @@
+"""The effects and weights given the data, where each subject has one weight.
+
+Given its weight tau, a subject is normal. Its effects then have the normal model's mean, and the
+normal model's covariance divided by tau.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from tlmm.errors import ModelError
+from tlmm.families.student import STUDENT
+from tlmm.families.tails import SubjectTails
+from tlmm.likelihood.normal_effects import NormalEffects
+from tlmm.likelihood.protocol import Distances, Uncertainty
+from tlmm.likelihood.rowwise import Conditional
+from tlmm.linalg.arrays import Array
+from tlmm.linalg.terms import Term
+
+_STEP = 1e-4  # in the log of Psi
+
+
+class SubjectPosterior:
+    """A `Posterior`."""
+
+    def __init__(self, state: Conditional, tails: SubjectTails) -> None:
+        self.state, self.tails = state, tails
+        self.problem, self.shape = state.problem, state.point.shape
+        self.factors = state.factors
+        X = state.whitening.apply(self.problem.X)
+        self._normal = NormalEffects(self.problem, state.factors, state.terms, X, state.solver)
+
+    @cached_property
+    def effects(self) -> list[Array]:
+        pairs = zip(self.factors, self.state.response.effects, strict=True)
+        return [factor @ u[0] for factor, u in pairs]
+
+    @property
+    def sensitivity(self) -> list[Array]:
+        return self._normal.sensitivity
+
+    def effect_scale(self, terms: Sequence[Term]) -> Array:
+        return self._normal.effect_scale(terms)
+
+    def joint_scale(self) -> Array:
+        return self._normal.joint_scale()
+
+    def _each(self, method: Callable[..., Array], *columns: Array) -> Array:
+        return self.tails.each(method, self.shape, self.tails.group, *columns)
+
+    def subject_weights(self) -> Array:
+        return self.tails.slopes(self.state.distance, self.problem.sizes, self.shape).weight
+
+    def effect_weights(self) -> list[Array]:
+        raise ModelError(
+            "Only IndependentT weights each random effect. For a subject's weight see "
+            "diagnostics()."
+        )
+
+    def subject_information(self, subjects: slice) -> Array:
+        weights = self.subject_weights()[subjects]
+        return self._normal.subject_information(subjects) * weights[:, None, None]
+
+    def _part_pvalues(self) -> Array:
+        """For the errors' and the effects' distances, each matched in two moments to a distance.
+
+        With H the matrix that takes whitened values to their fitted effects, each part is a sum of
+        squares weighted by the eigenvalues of I - H or of H. tr H(I - H) is the slope of tr H in
+        log Psi.
+        """
+        problem = self.problem
+        below, trace, above = (
+            problem.subjects.sum(self._normal.leverages(np.exp(k * _STEP))) for k in (-1, 0, 1)
+        )
+        mixed = (above - below) / (2 * _STEP)
+        pvalues = np.full((2, problem.n_subjects), np.nan)
+        parts = zip(pvalues, self.state.distance_parts, (problem.sizes - trace, trace), strict=True)
+        for line, distance, mean in parts:
+            present = mean > 1e-8
+            squares = np.where(present, np.maximum(mean - mixed, mean**2 / problem.sizes), 1)
+            mean = np.where(present, mean, 1)
+            tail = self._each(self.tails.law.tail, distance * mean / squares, mean**2 / squares)
+            line[present] = tail[present]
+        return pvalues
+
+    def distances(self) -> Distances:
+        """With no independent subjects the model is normal, and its residuals are studentised."""
+        problem, state = self.problem, self.state
+        if not problem.nested:
+            left = np.maximum(1 - self._normal.leverages(), 1e-12)
+            return row_distances(state.response.residuals[0] ** 2 / left, 0.0)
+        pvalue = self._each(self.tails.law.tail, state.distance, problem.sizes)
+        return Distances(True, problem.sizes, state.distance_parts, pvalue, self._part_pvalues())
+
+    def weights(self, alpha: float) -> Array:
+        problem = self.problem
+        if not problem.nested:
+            return np.ones((3, problem.n_values))
+        quantile, data = self.tails.law.weight_quantile, (self.state.distance, problem.sizes)
+        limits = [
+            self._each(quantile, np.full(problem.n_subjects, probability), *data)
+            for probability in (alpha / 2, 1 - alpha / 2)
+        ]
+        return np.array([self.subject_weights(), *limits])
+
+    def _given_subject(
+        self, method: Callable[..., Array], uncertainty: Uncertainty, *first: Array
+    ) -> Array:
+        """A method of the law, given the data of each new value's subject."""
+        subject, seen = uncertainty.subject, uncertainty.subject >= 0
+        fitted_group = self.tails.codes(self.problem.n_subjects)[subject]
+        group = np.where(seen, fitted_group, uncertainty.group)
+        distance = seen * self.state.distance[subject]
+        size = seen * self.problem.sizes[subject]
+        return self.tails.each(method, self.shape, group, *first, distance, size)
+
+    def predictive(self, uncertainty: Uncertainty, probability: Array) -> tuple[Array, Array]:
+        """For the t: nu + n degrees of freedom, and the scale times (nu + d) / (nu + n)."""
+        weight = self._given_subject(self.tails.law.mean_weight, uncertainty)
+        root = np.sqrt(uncertainty.own / weight + uncertainty.estimates)
+        return root, root * self._given_subject(self.tails.law.quantile, uncertainty, probability)
+
+    def new_weights(self, uncertainty: Uncertainty, probability: Array) -> Array:
+        weights = self._given_subject(self.tails.law.weight_quantile, uncertainty, probability)
+        if np.isnan(weights).any():
+            raise ModelError(
+                f"The family {self.tails.law.name!r} cannot be drawn from given the data. Give it "
+                "a method weight_quantile(probability, distance, size, shape)."
+            )
+        return weights
+
+
+def row_distances(squares: Array, kappa: float) -> Distances:
+    """For values that are judged one by one, against a t with 1 / kappa degrees of freedom."""
+    size = np.ones(len(squares), int)
+    pvalue = STUDENT.tail(squares, size, kappa)
+    parts = np.array([squares, np.zeros(len(size))])
+    return Distances(False, size, parts, pvalue, np.array([pvalue, np.full(len(size), np.nan)]))
