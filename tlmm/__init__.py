@@ -10,7 +10,7 @@ from tlmm.errors import (
     TlmmError,
     TlmmWarning,
 )
-from tlmm.families import IndependentT, Normal, StudentT
+from tlmm.families import ContaminatedNormal, IndependentT, Normal, Slash, StudentT
 from tlmm.likelihood.priors import CholeskyNormal, InverseWishart, Prior
 from tlmm.model import Model, fit
 from tlmm.results import Results
@@ -24,6 +24,7 @@ __all__ = [
     "CAR1",
     "CholeskyNormal",
     "CompoundSymmetry",
+    "ContaminatedNormal",
     "ConvergenceWarning",
     "DataError",
     "FormulaError",
@@ -35,6 +36,7 @@ __all__ = [
     "Normal",
     "Prior",
     "Results",
+    "Slash",
     "StudentT",
     "TlmmError",
     "TlmmWarning",

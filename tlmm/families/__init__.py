@@ -1,6 +1,8 @@
 """Distributions: a density as a function of a subject's distance and dimension."""
 
+from tlmm.families.contaminated import ContaminatedNormal
 from tlmm.families.family import Family, Shape
 from tlmm.families.options import IndependentT, Normal, StudentT
+from tlmm.families.slash import Slash
 
-__all__ = ["Family", "IndependentT", "Normal", "Shape", "StudentT"]
+__all__ = ["ContaminatedNormal", "Family", "IndependentT", "Normal", "Shape", "Slash", "StudentT"]
