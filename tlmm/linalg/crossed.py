@@ -27,6 +27,7 @@ from tlmm.linalg.terms import Grouping, Term
 
 MOST_DENSE_EFFECTS = 8000
 _BATCH = 4_000_000  # entries of B S^-1 held at once
+_SMALL = 20_000_000  # multiplications in K'K and B'B up to which dense arrays beat sparse ones
 
 
 def largest_factor(terms: Sequence[Term]) -> int | None:
@@ -40,6 +41,12 @@ def _rows_matrix(values: Array, places: Array, width: int) -> sparse.csr_array:
     return sparse.csr_array(
         (values.T.ravel(), places.T.ravel(), starts), shape=(values.shape[1], width)
     )
+
+
+def _scatter(values: Array, rows: Array, columns: Array, shape: tuple[int, int]) -> Array:
+    """The dense matrix in which each value is added at its row and column."""
+    places = rows * shape[1] + columns
+    return np.bincount(places.ravel(), values.ravel(), shape[0] * shape[1]).reshape(shape)
 
 
 def weighted_products(one: Sequence[Term], other: Sequence[Term], weights: Array) -> Array:
@@ -70,7 +77,17 @@ def _dense(matrix: Any) -> Array:
     return matrix.toarray() if sparse.issparse(matrix) else matrix
 
 
-def _scale_rows(matrix: Any, weights: Array) -> Any:
+def _row_products(link: Any, solved: Array) -> Array:
+    """The inner product of each pair of rows. Only the entries that `link` holds are read."""
+    if not sparse.issparse(link):
+        return np.einsum("ij,ij->i", link, solved)
+    rows = np.repeat(np.arange(len(solved)), np.diff(link.indptr))
+    return np.bincount(rows, link.data * solved[rows, link.indices], len(solved))
+
+
+def _scale_rows(matrix: Any, weights: Array | None) -> Any:
+    if weights is None:
+        return matrix
     if not sparse.issparse(matrix):
         return matrix * weights[:, None]
     scaled = matrix.copy()
@@ -101,17 +118,37 @@ class _Rest:
                 )
         self.full, self.values, self.places = map(np.concatenate, (full, values, places))
 
-    def matrix(self) -> Any:
+    @cached_property
+    def entries(self) -> tuple[Array, Array]:
+        """Each observation's values in K, and their columns."""
+        if not len(self.full):
+            return self.values, self.places
+        first = np.broadcast_to(np.arange(len(self.full))[:, None], self.full.shape)
+        return np.vstack([self.full, self.values]), np.vstack([first, self.places])
+
+    def matrix(self, small: bool) -> Any:
+        """K, which is dense if the problem is small or if K has few zeros."""
         if not len(self.values):
             return self.full.T
-        first = np.broadcast_to(np.arange(len(self.full))[:, None], self.full.shape)
-        values = np.vstack([self.full, self.values])
-        matrix = _rows_matrix(values, np.vstack([first, self.places]), self.edges[-1])
-        return matrix.toarray() if self.edges[-1] <= 8 * len(values) else matrix
+        values, places = self.entries
+        if not small and self.edges[-1] > 8 * len(values):
+            return _rows_matrix(values, places, self.edges[-1])
+        count = values.shape[1]
+        matrix = np.zeros((count, self.edges[-1]))
+        matrix.ravel()[places + self.edges[-1] * np.arange(count)] = values
+        return matrix
+
+    def gram(self, weights: Array | None) -> Array:
+        """K'WK from the products within each observation. There must be no `full` effects."""
+        size = self.edges[-1]
+        weighted = self.values if weights is None else self.values * weights
+        products = weighted[:, None] * self.values
+        return _scatter(products, self.places[:, None], self.places, (size, size))
 
     def pick(self, matrix: Array, lines: Array, chosen: Array | slice) -> tuple[Array, Array]:
         """For each chosen observation, its line of `matrix` at the effects that it touches."""
-        return matrix[lines, : len(self.full)].T, matrix[lines, self.places[:, chosen]]
+        indexed = matrix.take(lines * matrix.shape[1] + self.places[:, chosen])
+        return matrix[lines, : len(self.full)].T, indexed
 
     def dot(self, picked: tuple[Array, Array], chosen: Array | slice) -> Array:
         in_full = (picked[0] * self.full[:, chosen]).sum(axis=0)
@@ -131,14 +168,20 @@ class CrossedSolver:
         self.terms = terms
         self._largest = largest_factor(terms)
         self._rest = _Rest(terms, self._largest)
-        self._K = self._rest.matrix()
+        size = int(self._rest.edges[-1])
+        n_eliminated = 0
+        if self._largest is not None:
+            n_eliminated = terms[self._largest].width * terms[self._largest].n_levels
+        self._small = (terms[0].Z.shape[-1] + n_eliminated) * size**2 <= _SMALL
         self.logdets = [np.zeros(term.n_levels) for term in terms]
-        weighted = self._K if weights is None else _scale_rows(self._K, weights)
-        schur = _dense(self._K.T @ weighted)
+        if len(self._rest.full):
+            schur = _dense(self._K.T @ _scale_rows(self._K, weights))
+        else:
+            schur = self._rest.gram(weights)
         if self._largest is not None:
             prior = None if priors is None else priors[self._largest]
             self.logdets[self._largest] = self._factor_largest(terms[self._largest], weights, prior)
-            self._B = self._H @ weighted
+            self._B = self._link(terms[self._largest], weights)
             schur -= _dense(self._B.T @ self._B)
         diagonal = np.diag_indices_from(schur)
         if priors is None:
@@ -157,16 +200,32 @@ class CrossedSolver:
         if np.isnan(lower[-1, -1]).any():
             raise np.linalg.LinAlgError("the precision of the effects is not positive definite")
         self._inverse = invert_lower(lower)
-        places = grouping.codes * term.width + np.arange(term.width)[:, None]
-        n_effects = term.width * term.n_levels
-        self._H = _rows_matrix(self._half_solved(term), places, n_effects).T.tocsr()
+        self._H = term.with_values(self._half_solved(term))
         return 2 * log_diagonal(lower)
+
+    @cached_property
+    def _K(self) -> Any:
+        return self._rest.matrix(self._small)
+
+    def _link(self, term: Term, weights: Array | None) -> Any:
+        """B = H'WK, with the effects of each level on adjacent lines."""
+        lines = grouping_of(term).codes * term.width + np.arange(term.width)[:, None]
+        n_effects = term.width * term.n_levels
+        weighted = self._H.Z if weights is None else self._H.Z * weights
+        if not self._small:
+            return _rows_matrix(weighted, lines, n_effects).T.tocsr() @ self._K
+        values, places = self._rest.entries
+        shape = (n_effects, self._rest.edges[-1])
+        return _scatter(weighted[:, None] * values, lines[:, None], places, shape)
 
     def _half_solved(self, term: Term) -> Array:
         return np.einsum("jkn,kn->jn", grouping_of(term).broadcast(self._inverse), term.Z)
 
     def solve(self, columns: Array) -> list[Array]:
-        own = None if self._largest is None else self._H @ columns.T
+        own = None
+        if self._largest is not None:
+            n_effects = self._H.width * self._H.n_levels
+            own = self._H.collect(columns).T.reshape(n_effects, len(columns))
         return self._solve(own, self._K.T @ columns.T)
 
     def solve_effects(self, right: Sequence[Array]) -> list[Array]:
@@ -212,7 +271,7 @@ class CrossedSolver:
             link = self._B[first * q : (first + step) * q]
             solved = link @ self._omega
             for j, k in np.ndindex(q, q):
-                middle[j, k, first : first + step] = (link[k::q] * solved[j::q]).sum(axis=1)
+                middle[j, k, first : first + step] = _row_products(link[k::q], solved[j::q])
         return cross(self._inverse, product(add_identity(middle), self._inverse))
 
     def _levels_in_a_batch(self, term: Term) -> int:
@@ -227,7 +286,7 @@ class CrossedSolver:
         return whole
 
     def covariances(self, terms: Sequence[Term]) -> list[Array]:
-        rest = _Rest(terms, self._largest)
+        rest = self._rest if terms is self.terms else _Rest(terms, self._largest)
         omega = self._omega
         everything = slice(None)
         full = omega[: len(rest.full), : len(rest.full)] @ rest.full
@@ -253,11 +312,13 @@ class CrossedSolver:
         """The largest factor's `covariances`. Its share is taken off `full` and `indexed`."""
         q = term.width
         codes = grouping_of(term).codes
-        half = self._half_solved(term)
+        half = self._H.Z if rest is self._rest else self._half_solved(term)
         own = half.copy()
         step = self._levels_in_a_batch(term)
         for first in range(0, term.n_levels, step):
-            chosen = np.flatnonzero((codes >= first) & (codes < first + step))
+            chosen: Array | slice = slice(None)
+            if step < term.n_levels:
+                chosen = np.flatnonzero((codes >= first) & (codes < first + step))
             link = self._B[first * q : (first + step) * q]
             solved = link @ self._omega
             level = Grouping(codes[chosen] - first, step)
@@ -268,6 +329,6 @@ class CrossedSolver:
                 own[j, chosen] -= rest.dot(picked, chosen)
                 for k in range(q):
                     own[j, chosen] += (
-                        level.broadcast((link[k::q] * solved[j::q]).sum(axis=1)) * half[k, chosen]
+                        level.broadcast(_row_products(link[k::q], solved[j::q])) * half[k, chosen]
                     )
         return np.einsum("jkn,jn->kn", grouping_of(term).broadcast(self._inverse), own)

@@ -1,0 +1,12 @@
+import pytest
+
+from tlmm.linalg import crossed
+
+
+@pytest.fixture(autouse=True, params=["dense", "sparse", "sparse, in batches"])
+def storage(request, monkeypatch):
+    """Take the tests' small designs down the paths of large ones too."""
+    if request.param != "dense":
+        monkeypatch.setattr(crossed, "_SMALL", 0)
+    if request.param == "sparse, in batches":
+        monkeypatch.setattr(crossed, "_BATCH", 500)
