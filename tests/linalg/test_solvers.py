@@ -1,5 +1,7 @@
 """The solvers for P + C'WC, against dense algebra."""
 
+import pickle
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -7,6 +9,7 @@ from numpy.testing import assert_allclose
 from tlmm.linalg import crossed
 from tlmm.linalg.crossed import CrossedSolver
 from tlmm.linalg.nested import NestedSolver
+from tlmm.linalg.pattern import Pattern
 from tlmm.linalg.terms import Grouping, Term
 
 ROWS = np.arange(240)
@@ -90,3 +93,31 @@ def test_an_indefinite_crossed_design_raises(indefinite):
     priors[indefinite][0, 0] = -1e4
     with pytest.raises(np.linalg.LinAlgError):
         CrossedSolver(terms, priors=priors)
+
+
+def test_each_covariance_of_a_crossed_design_with_slopes_and_an_empty_level():
+    rng = np.random.default_rng(1)
+    rows = np.arange(90)
+    largest = Grouping(rng.choice([0, 1, 2, 4, 5, 6, 7, 8], len(rows)), 10)
+    for _ in range(2):  # the largest factor meets other partners the second time
+        groupings = [Grouping(rng.integers(count, size=len(rows)), count) for count in (6, 4)]
+        terms = [
+            Term(rng.normal(size=(2, len(rows))), grouping, ())
+            for grouping in [*groupings, largest]
+        ]
+        weights = rng.uniform(1, 2, len(rows))
+        design = np.vstack([term.spelled_out().flat() for term in terms])
+        whole = np.linalg.solve(np.eye(len(design)) + design * weights @ design.T, design)
+        parts = CrossedSolver(terms, weights).covariances(terms)
+        for term, part, block in zip(terms, parts, np.split(whole, [12, 20]), strict=True):
+            expected = block.reshape(2, term.n_levels, -1)[:, term.grouping.codes, rows]
+            assert_allclose(part, expected, atol=1e-12)
+
+
+def test_a_pickled_pattern_drops_its_pairs_and_still_works():
+    pattern = Pattern(Grouping(ROWS % 7, 7), (ROWS % 50)[None], 50)
+    values = pattern.values(np.ones((1, len(ROWS))), np.ones((1, len(ROWS))))
+    fresh = pickle.dumps(pattern)
+    gram = pattern.upper_gram(values)
+    assert len(pickle.dumps(pattern)) == len(fresh)
+    assert_allclose(pickle.loads(fresh).upper_gram(values), gram)

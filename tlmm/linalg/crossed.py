@@ -23,6 +23,7 @@ from tlmm.linalg.arrays import (
     product,
 )
 from tlmm.linalg.nested import cross_products, grouping_of
+from tlmm.linalg.pattern import Pattern, pattern_of
 from tlmm.linalg.terms import Grouping, Term
 
 MOST_DENSE_EFFECTS = 8000
@@ -172,6 +173,7 @@ class CrossedSolver:
         n_eliminated = 0
         if self._largest is not None:
             n_eliminated = terms[self._largest].width * terms[self._largest].n_levels
+        self._pattern: Pattern | None = None
         self._small = (terms[0].Z.shape[-1] + n_eliminated) * size**2 <= _SMALL
         self.logdets = [np.zeros(term.n_levels) for term in terms]
         if len(self._rest.full):
@@ -181,8 +183,7 @@ class CrossedSolver:
         if self._largest is not None:
             prior = None if priors is None else priors[self._largest]
             self.logdets[self._largest] = self._factor_largest(terms[self._largest], weights, prior)
-            self._B = self._link(terms[self._largest], weights)
-            schur -= _dense(self._B.T @ self._B)
+            schur -= self._link(terms[self._largest], weights)  # the upper triangle is enough
         diagonal = np.diag_indices_from(schur)
         if priors is None:
             schur[diagonal] += 1
@@ -207,16 +208,27 @@ class CrossedSolver:
     def _K(self) -> Any:
         return self._rest.matrix(self._small)
 
-    def _link(self, term: Term, weights: Array | None) -> Any:
-        """B = H'WK, with the effects of each level on adjacent lines."""
+    def _link(self, term: Term, weights: Array | None) -> Array:
+        """Forms B, with each level's effects on adjacent lines. Returns B'B's upper triangle."""
         lines = grouping_of(term).codes * term.width + np.arange(term.width)[:, None]
         n_effects = term.width * term.n_levels
         weighted = self._H.Z if weights is None else self._H.Z * weights
-        if not self._small:
-            return _rows_matrix(weighted, lines, n_effects).T.tocsr() @ self._K
-        values, places = self._rest.entries
-        shape = (n_effects, self._rest.edges[-1])
-        return _scatter(weighted[:, None] * values, lines[:, None], places, shape)
+        size = int(self._rest.edges[-1])
+        self._B: Any
+        if self._small:
+            values, places = self._rest.entries
+            products = weighted[:, None] * values
+            self._B = _scatter(products, lines[:, None], places, (n_effects, size))
+            return self._B.T @ self._B
+        if not len(self._rest.full):
+            pattern = pattern_of(grouping_of(term), self._rest.places, size)
+            if pattern.pays:
+                self._pattern = pattern
+                self._B_values = pattern.values(weighted, self._rest.values)
+                self._B = pattern.matrix(self._B_values)
+                return pattern.upper_gram(self._B_values)
+        self._B = _rows_matrix(weighted, lines, n_effects).T.tocsr() @ self._K
+        return _dense(self._B.T @ self._B)
 
     def _half_solved(self, term: Term) -> Array:
         return np.einsum("jkn,kn->jn", grouping_of(term).broadcast(self._inverse), term.Z)
@@ -313,6 +325,8 @@ class CrossedSolver:
         q = term.width
         codes = grouping_of(term).codes
         half = self._H.Z if rest is self._rest else self._half_solved(term)
+        if self._pattern is not None and rest is self._rest:
+            return self._covariances_by_pattern(self._pattern, indexed)
         own = half.copy()
         step = self._levels_in_a_batch(term)
         for first in range(0, term.n_levels, step):
@@ -332,3 +346,15 @@ class CrossedSolver:
                         level.broadcast(_row_products(link[k::q], solved[j::q])) * half[k, chosen]
                     )
         return np.einsum("jkn,jn->kn", grouping_of(term).broadcast(self._inverse), own)
+
+    def _covariances_by_pattern(self, pattern: Pattern, indexed: Array) -> Array:
+        """The same for the solver's own rows, which need B S^-1 only where B is not zero."""
+        grouping = grouping_of(self._H)
+        half = self._H.Z
+        solved = pattern.times(self._B_values, self._omega)
+        middle = add_identity(pattern.sum_levels(solved[:, None] * self._B_values))
+        picked = solved.take(pattern.slots, axis=1)
+        indexed -= np.einsum("jsn,jn->sn", picked, half)
+        own = np.einsum("jkn,kn->jn", grouping.broadcast(middle), half)
+        own -= np.einsum("jsn,sn->jn", picked, self._rest.values)
+        return np.einsum("jkn,jn->kn", grouping.broadcast(self._inverse), own)
