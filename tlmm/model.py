@@ -22,7 +22,7 @@ from tlmm.errors import (
     keywords,
     warn,
 )
-from tlmm.families.options import AnyFamily, StudentT
+from tlmm.families.options import AnyFamily
 from tlmm.inference import fitting
 from tlmm.likelihood.point import Point
 from tlmm.likelihood.priors import BoundPrior, Prior
@@ -60,7 +60,8 @@ class Model:
     data : DataFrame
         pandas, polars or Arrow. Rows with a missing value in a used column are left out.
     family : StudentT, IndependentT, Normal, Slash, ContaminatedNormal or your own
-        By default ``StudentT()``, with nu estimated.
+        By default ``StudentT()`` where subjects are independent, and ``IndependentT()`` where they
+        are not, as with crossed or smooth terms. Both estimate nu. `Model.family` is the one used.
     correlation : AR, CAR1, CompoundSymmetry, Unstructured or Known, optional
         The errors' correlation within the innermost grouping factor, or within `groups`.
     groups : str, optional
@@ -99,11 +100,10 @@ class Model:
     ) -> None:
         is_list = isinstance(formula, Sequence) and not isinstance(formula, str)
         self.formula = list(formula) if is_list else formula
-        self.family = StudentT() if family is None else family
         self.correlation = correlation
         self.prior = prior
         options = Options(
-            family=self.family,
+            family=family,
             correlation=correlation,
             groups=_as_columns(groups),
             variance_by=variance_by,
@@ -113,6 +113,7 @@ class Model:
         )
         frame = caller()[0]
         self._design = Design(formula, data, options, ChainMap(frame.f_locals, frame.f_globals))
+        self.family = self._design.family
         self._prior = None if prior is None else BoundPrior(prior, self._design.problem)
 
     @classmethod

@@ -202,7 +202,7 @@ def test_a_likelihood_that_cannot_be_estimated_is_not_printed(monkeypatch):
 @pytest.mark.parametrize("formula", ["y ~ s(x)", "y ~ (1 | id) + (1 | rater)"])
 def test_the_subject_level_t_needs_subjects(formula):
     with pytest.raises(tlmm.ModelError, match="IndependentT"):
-        tlmm.Model(formula, DATA)
+        tlmm.Model(formula, DATA, tlmm.StudentT())
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,7 @@ from tlmm.data.source import Source
 from tlmm.design import limits
 from tlmm.design.assembly import assemble, fixed_columns, subjects_of
 from tlmm.design.error_model import error_model, occasions_of, read_weights
-from tlmm.design.family import check_constant_within, check_family_applies, tails_for
+from tlmm.design.family import check_constant_within, check_family_applies, choose_family, tails_for
 from tlmm.design.grouping import arrange, check_factor
 from tlmm.design.layout import lay_out
 from tlmm.design.options import Options
@@ -52,6 +52,8 @@ class Design:
         The predictors at the fitted rows, under their identifiers in the formula.
     hierarchy
         How the grouping factors relate.
+    family
+        The one in the options, or else the default for this hierarchy.
     levels, nu_levels
         The factors of `variance_by` and of the family's `by`, or None.
     clock, times
@@ -93,7 +95,8 @@ class Design:
         )
         self.levels = self._few_levels("variance_by", options.variance_by)
         self.nu_levels = self._few_levels("by", options.nu_by)
-        check_family_applies(options.family, self.hierarchy, self.blueprint)
+        self.family = choose_family(options.family, hierarchy, blueprint)
+        check_family_applies(self.family, self.hierarchy, self.blueprint)
         check_constant_within(self.nu_levels, self.hierarchy.subject, "nu")
 
         errors, self.clock, self.times = error_model(
@@ -117,7 +120,7 @@ class Design:
             subjects=subjects,
             occasions=occasions,
             errors=errors,
-            tails=tails_for(self.options.family, self.nu_levels, subjects, self.layout),
+            tails=tails_for(self.family, self.nu_levels, subjects, self.layout),
         )
         limits.check_problem(self.problem, [term.name for term in self.terms])
 

@@ -7,7 +7,7 @@ from tlmm.data.factors import Factor
 from tlmm.design.grouping import Hierarchy
 from tlmm.design.layout import Layout
 from tlmm.errors import DataError, ModelError, listing
-from tlmm.families.options import AnyFamily, IndependentT, Normal, tails_of
+from tlmm.families.options import AnyFamily, IndependentT, Normal, StudentT, tails_of
 from tlmm.families.tails import Tails
 from tlmm.formula.blueprint import Blueprint
 from tlmm.linalg.arrays import is_constant_within
@@ -21,6 +21,13 @@ def lack_of_subjects(hierarchy: Hierarchy, blueprint: Blueprint) -> str | None:
     if hierarchy.nested:
         return None
     return "smooth terms" if blueprint.smooths else "crossed factors"
+
+
+def choose_family(given: AnyFamily | None, hierarchy: Hierarchy, blueprint: Blueprint) -> AnyFamily:
+    """By default each subject gets a weight, or each row if there are no independent subjects."""
+    if given is not None:
+        return given
+    return IndependentT() if lack_of_subjects(hierarchy, blueprint) else StudentT()
 
 
 def check_family_applies(family: AnyFamily, hierarchy: Hierarchy, blueprint: Blueprint) -> None:

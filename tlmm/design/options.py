@@ -16,7 +16,7 @@ class Options:
     Attributes
     ----------
     family
-        The law of the effects and the errors.
+        The law of the effects and the errors. With None, the design chooses.
     correlation
         The errors' correlation structure, or None.
     groups
@@ -31,7 +31,7 @@ class Options:
         Whether the errors of several responses are correlated.
     """
 
-    family: AnyFamily
+    family: AnyFamily | None
     correlation: Correlation | None = None
     groups: Hashable | None = None
     variance_by: Hashable | None = None
@@ -40,7 +40,8 @@ class Options:
     response_structure: str = "unstructured"
 
     def __post_init__(self) -> None:
-        check_family(self.family)
+        if self.family is not None:
+            check_family(self.family)
         check_choice("response_structure", self.response_structure, ("unstructured", "diagonal"))
         if self.correlation is not None:
             check_correlation(self.correlation)

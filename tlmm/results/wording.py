@@ -5,6 +5,7 @@ from itertools import compress
 
 import numpy as np
 
+from tlmm.families.options import IndependentT
 from tlmm.results import criteria, scales
 from tlmm.results.fit import Fit
 
@@ -12,7 +13,10 @@ from tlmm.results.fit import Fit
 def title(fit: Fit) -> str:
     kind = "Linear mixed model" if fit.design.terms else "Linear model"
     how = "fitted by" if fit.is_fitted else "at"
-    return f"{kind} with {fit.problem.tails.title}, {how} {criteria.criterion(fit)}"
+    family = fit.problem.tails.title
+    if fit.design.options.family is None and isinstance(fit.family, IndependentT):
+        family = "a t on each row (IndependentT, the default here)"
+    return f"{kind} with {family}, {how} {criteria.criterion(fit)}"
 
 
 def one_line(fit: Fit) -> str:
