@@ -1,4 +1,4 @@
-"""How the estimates change when one subject is left out."""
+"""How the estimates change when one subject, or one level of any factor, is left out."""
 
 from functools import partial
 
@@ -6,27 +6,59 @@ import numpy as np
 
 from tlmm.inference.estimate import Estimate
 from tlmm.inference.resampling import in_parallel, refit_parameters
+from tlmm.likelihood.problem import Problem
+from tlmm.likelihood.subset import without
 from tlmm.likelihood.values import component_slopes, parameters
-from tlmm.linalg.arrays import Array
+from tlmm.linalg.arrays import Array, scaled_eigen
 
 _BATCH = 2_000_000  # entries of the subjects' information matrices held at once
 
 
-def _without(estimate: Estimate, subject: int) -> Array:
-    return refit_parameters(
-        estimate, estimate.problem.take(np.delete(np.arange(estimate.problem.n_subjects), subject))
-    )
+def _n_error_parameters(problem: Problem, theta: Array) -> int:
+    """How many the values determine: the rank of the derivatives of the errors' scale matrices."""
+    products = np.zeros((len(theta), len(theta)))
+    for patterns in problem.windows.patterns:
+        is_real = patterns.real[:, :, None] & patterns.real[:, None, :]
+        slopes = problem.errors.derivatives(theta, patterns.cells, patterns.times)[:, is_real]
+        products += slopes @ slopes.T
+    return int((scaled_eigen(products)[0] > 1e-10).sum())
 
 
-def exact(estimate: Estimate, n_jobs: int | None, progress: bool | str) -> Array:
-    """A line for each subject: `values.parameters` without it, less those with it."""
-    refits = in_parallel(
-        partial(_without, estimate),
-        range(estimate.problem.n_subjects),
-        n_jobs,
-        progress,
-        "influence",
-    )
+def _loses_a_parameter(problem: Problem, reduced: Problem, theta: Array) -> bool:
+    """Whether the values that are left say nothing of some scale, correlation or family's shape."""
+    for term, left in zip(problem.terms, reduced.terms, strict=True):
+        if left.n_levels < min(2, term.n_levels):
+            return True
+        columns = left.Z.reshape(left.width, -1)
+        if np.linalg.matrix_rank(columns @ columns.T, hermitian=True) < left.width:
+            return True
+        if left.grouping and left.n_levels == reduced.occasions.row[-1] + 1:
+            return True  # with one row a level, effects cannot be told from errors
+    n_determined = _n_error_parameters(reduced, theta)
+    if n_determined < len(theta) and n_determined < _n_error_parameters(problem, theta):
+        return True
+    group = problem.tails.group
+    group_left = reduced.tails.group
+    if group is None or group_left is None:
+        return False
+    return len(np.unique(group_left)) < len(np.unique(group))
+
+
+def _refit_without(estimate: Estimate, codes: Array, level: int) -> Array:
+    problem = estimate.problem
+    reduced = without(problem, codes == level)
+    if _loses_a_parameter(problem, reduced, estimate.point.errors):
+        return np.full_like(parameters(problem, estimate.point), np.nan)
+    return refit_parameters(estimate, reduced)
+
+
+def exact(estimate: Estimate, codes: Array, n_jobs: int | None, progress: bool | str) -> Array:
+    """A line for each level: `values.parameters` without it, less those with it.
+
+    `codes` holds each value's level. A line is NaN where the rest of the data cannot be fitted.
+    """
+    refit = partial(_refit_without, estimate, codes)
+    refits = in_parallel(refit, range(codes.max() + 1), n_jobs, progress, "influence")
     return refits - parameters(estimate.problem, estimate.point)
 
 
@@ -41,8 +73,8 @@ def _fixed_changes(estimate: Estimate, scores: Array) -> Array:
     root = np.linalg.inv(np.linalg.cholesky(total))
     changes = np.empty(scores.T.shape)
     for batch in batches:
-        without = root @ (total - posterior.subject_information(batch)) @ root.T
-        values, vectors = np.linalg.eigh(without)
+        remaining = root @ (total - posterior.subject_information(batch)) @ root.T
+        values, vectors = np.linalg.eigh(remaining)
         values = np.where(values > 1e-9, values, np.nan)  # a subject alone determines an effect
         along_axes = np.einsum("mji,jm->mi", vectors, root @ scores[:, batch]) / values
         changes[batch] = -np.einsum("mij,mj->mi", vectors, along_axes) @ root
@@ -50,7 +82,10 @@ def _fixed_changes(estimate: Estimate, scores: Array) -> Array:
 
 
 def one_step(estimate: Estimate) -> Array:
-    """The same from one scoring step, exact for the fixed effects at known scales and weights."""
+    """The same for each subject from one scoring step.
+
+    It is exact for the fixed effects at known scales and weights.
+    """
     problem, point = estimate.problem, estimate.point
     scores = estimate.likelihood.subject_scores(point, with_scales=True)
     centred = scores - scores.mean(axis=1, keepdims=True)  # REML's term belongs to all alike

@@ -10,9 +10,9 @@ from tlmm.diagnostics import outliers
 from tlmm.diagnostics.contamination import both_families, shifted_fit
 from tlmm.errors import ConvergenceWarning, ModelError, check_alpha, check_choice, suggestion, warn
 from tlmm.inference.estimate import Estimate
-from tlmm.inference.resampling import need_subjects
 from tlmm.linalg.arrays import Array
 from tlmm.results import scales
+from tlmm.results.deletion import levels_to_leave_out
 from tlmm.results.fit import Fit
 
 _MOST_REFITS = 100  # the most subjects for which influence() refits by default
@@ -39,26 +39,44 @@ def _reported_changes(fit: Fit, changes: Array) -> Array:
     return np.subtract(after, before, np.zeros_like(after), where=after != before)
 
 
-def influence(fit: Fit, method: str, n_jobs: int | None, progress: bool | str) -> pd.DataFrame:
+def influence(
+    fit: Fit,
+    method: str,
+    n_jobs: int | None,
+    progress: bool | str,
+    groups: Hashable | Sequence[str] | None,
+) -> pd.DataFrame:
     check_choice("method", method, ("auto", "exact", "one-step"))
     fit.need_fit("influence()")
-    need_subjects(fit.problem, "influence()", "diagnostics() or contamination()")
     estimate = fit.estimate
+    levels = levels_to_leave_out(fit.design, groups)
+    subjects = levels.as_subjects(fit.problem)
+    if subjects is not None and len(subjects) < 3:
+        raise ModelError(
+            "influence() needs at least three subjects to leave one out. Name another column with "
+            "groups=, or use diagnostics() or contamination()."
+        )
     if method == "auto":
-        refit = fit.problem.n_subjects <= _MOST_REFITS or not fit.problem.tails.is_joint
-        method = "exact" if refit else "one-step"
+        has_many_subjects = subjects is not None and len(subjects) > _MOST_REFITS
+        method = "one-step" if has_many_subjects else "exact"
     if method == "exact":
-        changes = deletion.exact(estimate, n_jobs, progress)
+        changes = deletion.exact(estimate, levels.codes, n_jobs, progress)
+    elif subjects is None:
+        raise ModelError(
+            f"method='one-step' needs independent subjects, which the {levels.description} are "
+            "not. Use method='exact', with n_jobs=-1 if the refits are slow."
+        )
     else:
-        changes = deletion.one_step(estimate)
+        changes = deletion.one_step(estimate)[subjects]
     n_failed = np.isnan(changes).any(axis=1).sum()
     if n_failed:
         warn(
-            f"Without {n_failed} of the subjects the model cannot be fitted. Their rows hold NaN.",
+            f"Without {n_failed} of the {levels.description} the model cannot be fitted. Their "
+            "rows hold NaN.",
             ConvergenceWarning,
         )
     changes[:, fit.shapes] = _reported_changes(fit, changes[:, fit.shapes])
-    table = pd.DataFrame(changes, fit.design.subject_labels, fit.names).loc[:, fit.free]
+    table = pd.DataFrame(changes, levels.labels, fit.names).loc[:, fit.free]
     distance = deletion.cooks_distance(estimate, changes)
     table.insert(0, "cooks_distance", distance, allow_duplicates=True)
     return table

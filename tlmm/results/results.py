@@ -763,17 +763,26 @@ class Results:
         return checks.diagnostics(self._fit, alpha)
 
     def influence(
-        self, method: str = "auto", n_jobs: int | None = None, progress: bool | str = "auto"
+        self,
+        method: str = "auto",
+        n_jobs: int | None = None,
+        progress: bool | str = "auto",
+        groups: Hashable | Sequence[str] | None = None,
     ) -> pd.DataFrame:
-        """For each subject, `cooks_distance` and the change in each estimate when it is left out.
+        """For each level, `cooks_distance` and the change in each estimate when it is left out.
 
         Parameters
         ----------
         method : {"auto", "exact", "one-step"}
-            Refit without each subject, or take one scoring step from the full fit. "auto" refits
-            for up to 100 subjects. The one-step changes in the scales and in nu are rough.
+            Refit without each level, or take one scoring step from the full fit, which needs the
+            levels to be independent subjects. "auto" takes the step for more than 100 of those.
+            The one-step changes in the scales and in nu are rough.
         n_jobs : int, optional
             For the refits, as in joblib.
+        groups : str or list of str, optional
+            Whose levels to leave out: a grouping factor as the summary names it, any column of the
+            data, or the combinations of several. By default the subjects, or with crossed or
+            smooth terms the grouping factor if there is only one.
 
         Examples
         --------
@@ -781,7 +790,7 @@ class Results:
         >>> fit.influence("one-step")["cooks_distance"].idxmax()
         'F08'
         """
-        return checks.influence(self._fit, method, n_jobs, progress)
+        return checks.influence(self._fit, method, n_jobs, progress, groups)
 
     def contamination(
         self, row: Hashable, shifts: Sequence[float] | None = None, response: str | None = None
