@@ -1,24 +1,40 @@
 """Does the default fit find the maximum on data that are hard on purpose?
 
-Each fit is compared with the best of ten random starts and of two EM algorithms, and the normal
-fits that lme4 can make with lme4's.
-Usage: python benchmarks/convergence.py [data sets of each kind] [kind ...]
+Each fit is compared with the best of ten random starts, a tighter tolerance and, where they apply,
+two EM algorithms. The normal fits that lme4 can make are compared with lme4's. A family is left out
+of the kinds that it does not take. The families are t (StudentT), normal and rows (IndependentT).
+Usage: python benchmarks/convergence.py [data sets of each kind] [kind ...] [--families family ...]
 """
 
+import argparse
 import shutil
-import sys
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from common import on_all_cores, run_r, show
-from designs import SHARES, VAN_DYK, VAN_DYK_VARIANCES, autoregressive, contaminated, van_dyk
+from designs import (
+    CROSSED,
+    CROSSED_SLOPE,
+    SCHOOLS,
+    SHARES,
+    VAN_DYK,
+    VAN_DYK_VARIANCES,
+    autoregressive,
+    contaminated,
+    curve,
+    people_and_items,
+    schools,
+    van_dyk,
+)
 
 import tlmm
 
 Case = tuple[str, pd.DataFrame, dict[str, Any]]
 SLOPES = "y ~ t + x + (t | id)"
+FAMILIES = {"t": tlmm.StudentT(), "normal": tlmm.Normal(), "rows": tlmm.IndependentT()}
+ROW_NUS = (1.5, 3, 10, np.inf)
 FIRST_SEED = 1000  # the search was tuned on lower seeds, which would flatter it
 
 
@@ -75,6 +91,29 @@ def three_responses(rng: np.random.Generator) -> Case:
     )
 
 
+def crossed(rng: np.random.Generator) -> Case:
+    """Ten people by eight items with a fifth of the answers missing. A variance may be zero."""
+    roots = (rng.choice([0, 1, 3]), rng.choice([0, 0.7]), 0)
+    data = people_and_items(rng, 10, 8, rng.choice(ROW_NUS), roots)
+    return CROSSED, data[rng.random(len(data)) > 0.2], {}
+
+
+def crossed_slopes(rng: np.random.Generator) -> Case:
+    roots = (1, 0.7, rng.choice([0, 0.3, 1]))
+    return CROSSED_SLOPE, people_and_items(rng, 12, 16, rng.choice(ROW_NUS), roots), {}
+
+
+def nested(rng: np.random.Generator) -> Case:
+    roots = (rng.choice([0, 1, 3]), rng.choice([0, 0.7]))
+    return SCHOOLS, schools(rng, rng.choice(ROW_NUS), rng.choice([2, 4]), roots), {}
+
+
+def smooth(rng: np.random.Generator) -> Case:
+    data = curve(rng, rng.choice([40, 150]), rng.choice(ROW_NUS), height=rng.choice([0, 1, 5]))
+    return "y ~ s(x, k=10)", data, {}
+
+
+# A kind's place here is part of its seeds, so a new kind goes at the end.
 KINDS: dict[str, Callable[[np.random.Generator], Case]] = {
     "van Dyk's design": lambda rng: (VAN_DYK, van_dyk(rng, rng.choice(VAN_DYK_VARIANCES)), {}),
     "contamination": lambda rng: (
@@ -116,40 +155,60 @@ KINDS: dict[str, Callable[[np.random.Generator], Case]] = {
     ),
     "six effects": six_effects,
     "three responses": three_responses,
+    "crossed": crossed,
+    "crossed slopes": crossed_slopes,
+    "nested": nested,
+    "smooth": smooth,
 }
+WITHOUT_SUBJECTS = ("crossed", "crossed slopes", "smooth")
+WITHOUT_EM = (*WITHOUT_SUBJECTS, "nested")
 
 
 def case(kind: str, seed: int) -> Case:
     return KINDS[kind](np.random.default_rng([list(KINDS).index(kind), seed]))
 
 
-def trial(kind: str, seed: int, family: str) -> dict[str, Any]:
-    formula, data, options = case(kind, seed)
-    model = tlmm.Model(
-        formula, data, tlmm.StudentT() if family == "t" else tlmm.Normal(), **options
-    )
+def applies(family: str, kind: str) -> bool:
+    return family != "t" or kind not in WITHOUT_SUBJECTS
+
+
+def against_rivals(model: tlmm.Model, seed: int, with_em: bool) -> dict[str, Any]:
     fit = model.fit()
-    rivals = [model.fit(n_starts=11, seed=seed), model.fit(start=fit, tol=1e-11)]
-    rivals += [model.fit(start=model.fit(name, maxiter=15)) for name in ("px-em", "ecme")]
-    # EM can only climb. If it does so from the fit, the fit was on a slope.
-    climbed = model.fit("ecme", start=fit, maxiter=5).history.max() - fit.llf
+    tighter = model.fit(start=fit, tol=1e-11)
+    rivals = [model.fit(n_starts=11, seed=seed), tighter]
+    climbed = tighter.llf - fit.llf
+    if with_em:
+        rivals += [model.fit(start=model.fit(name, maxiter=15)) for name in ("px-em", "ecme")]
+        # EM can only climb. If it does so from the fit, the fit was on a slope.
+        climbed = max(climbed, model.fit("ecme", start=fit, maxiter=5).history.max() - fit.llf)
+    best = max([fit.llf, *(rival.llf for rival in rivals if rival.converged)])
     return {
-        "kind": kind,
-        "seed": seed,
-        "family": family,
         "llf": fit.llf,
-        "converged": fit.converged,
+        "unconverged": not fit.converged,
         "nan": not np.isfinite([fit.llf, *fit.params, *fit.bse]).all(),
-        "short": max(rival.llf for rival in [fit, *rivals] if rival.converged or rival is fit)
-        - fit.llf,
-        "slope": fit.converged and max(climbed, rivals[1].llf - fit.llf) > 1e-4,
+        "short": best - fit.llf,
+        "slope": fit.converged and climbed > 1e-4,
         "iterations": fit.n_iter,
     }
 
 
+def trial(kind: str, seed: int, family: str) -> dict[str, Any]:
+    """A crash, in the fit or in a rival, is recorded, and the fit does not count as the best."""
+    formula, data, options = case(kind, seed)
+    with_em = family != "rows" and kind not in WITHOUT_EM
+    line = {"kind": kind, "seed": seed, "family": family, "error": ""}
+    try:
+        model = tlmm.Model(formula, data, FAMILIES[family], **options)
+        return line | against_rivals(model, seed, with_em)
+    except Exception as error:
+        numbers = dict.fromkeys(["llf", "short", "iterations"], np.nan)
+        flags = dict.fromkeys(["unconverged", "nan", "slope"], False)
+        return line | numbers | flags | {"error": repr(error)[:100]}
+
+
 def lme4_values(kind: str, seeds: range) -> list[float]:
     formula, _, options = case(kind, 0)
-    if options or kind == "three responses" or not shutil.which("Rscript"):
+    if options or kind in ("three responses", "smooth") or not shutil.which("Rscript"):
         return [np.nan] * len(seeds)
     data = pd.concat([case(kind, seed)[1].assign(seed=seed) for seed in seeds])
     code = f"""suppressMessages(library(lme4))
@@ -160,47 +219,54 @@ def lme4_values(kind: str, seeds: range) -> list[float]:
     return [line[0] for line in run_r(code, data)]
 
 
-def main() -> None:
-    count, kinds = int(sys.argv[1]) if sys.argv[1:] else 170, sys.argv[2:] or list(KINDS)
-    seeds = range(FIRST_SEED, FIRST_SEED + count)
-    tasks = [(kind, seed, family) for kind in kinds for seed in seeds for family in ("t", "normal")]
-    found = pd.DataFrame(on_all_cores(trial, tasks))
-    peers = on_all_cores(lme4_values, [(kind, seeds) for kind in kinds])
-    found.loc[found["family"] == "normal", "lme4"] = np.concatenate(peers)
-    gap = found["llf"] - found["lme4"]
-    counts = found.assign(
+def read_arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("count", nargs="?", type=int, default=170)
+    parser.add_argument("kinds", nargs="*", default=list(KINDS))
+    parser.add_argument("--families", nargs="+", choices=FAMILIES, default=list(FAMILIES))
+    arguments = parser.parse_args()
+    if not set(arguments.kinds) <= set(KINDS):
+        parser.error(f"the kinds are {list(KINDS)}")
+    return arguments
+
+
+def report(family: str, fits: pd.DataFrame) -> None:
+    counts = fits.assign(
         fits=1,
-        best=found["short"] <= 1e-4,
-        unconverged=~found["converged"],
-        with_lme4=gap.notna(),
-        above_lme4=gap > 1e-4,
-        below_lme4=gap < -1e-4,
+        best=fits["short"] <= 1e-4,
+        crashed=fits["error"] != "",
+        with_lme4=fits["gap"].notna(),
+        above_lme4=fits["gap"] > 1e-4,
+        below_lme4=fits["gap"] < -1e-4,
     )
-    columns = [
-        "fits",
-        "best",
-        "unconverged",
-        "nan",
-        "slope",
-        "with_lme4",
-        "above_lme4",
-        "below_lme4",
-    ]
+    columns = ["fits", "best", "unconverged", "crashed", "nan", "slope"]
+    if family == "normal":
+        columns += ["with_lme4", "above_lme4", "below_lme4"]
     table = counts.groupby("kind", sort=False)[columns].sum()
     table.loc["all"] = table.sum()
-    show(table)
-    print(
-        f"{len(found) // 2} data sets; "
-        f"{counts['best'].mean():.2%} of the fits are within 1e-4 of the best."
-    )
-    print(
-        f"Iterations: median {found['iterations'].median():g}, most {found['iterations'].max()}.\n"
-    )
-    show(
-        found.assign(gap=gap)[
-            ~counts["best"] | counts["unconverged"] | counts["below_lme4"] | counts["slope"]
-        ]
-    )
+    show(table.rename_axis(repr(FAMILIES[family])))
+    print(f"{counts['best'].mean():.2%} of the {len(fits)} fits are within 1e-4 of the best.")
+    iterations = fits["iterations"]
+    print(f"Iterations: median {iterations.median():g}, most {iterations.max():g}.\n")
+    doubtful = ~counts["best"] | counts[["unconverged", "nan", "below_lme4", "slope"]].any(axis=1)
+    if doubtful.any():
+        show(fits[doubtful])
+
+
+def main() -> None:
+    arguments = read_arguments()
+    seeds = range(FIRST_SEED, FIRST_SEED + arguments.count)
+    for family in arguments.families:
+        kinds = [kind for kind in arguments.kinds if applies(family, kind)]
+        if not kinds:
+            print(f"{FAMILIES[family]!r} takes none of these kinds.\n")
+            continue
+        tasks = [(kind, seed, family) for kind in kinds for seed in seeds]
+        fits = pd.DataFrame(on_all_cores(trial, tasks)).assign(gap=np.nan)
+        if family == "normal":
+            peers = on_all_cores(lme4_values, [(kind, seeds) for kind in kinds])
+            fits["gap"] = fits["llf"] - np.concatenate(peers)
+        report(family, fits)
 
 
 if __name__ == "__main__":

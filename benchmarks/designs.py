@@ -10,6 +10,11 @@ import tlmm
 GROWTH = "distance ~ age*Sex + (age | Subject)"
 PANEL = "y ~ g*t + x + (t | id)"
 INSTEVAL = "y ~ service + (1 | s) + (1 | d) + (1 | dept)"
+CROSSED = "y ~ between + within + (1 | person) + (1 | item)"
+CROSSED_SLOPE = "y ~ between + within + (within | person) + (1 | item)"
+CROSSED_TRUTH = np.array([5, 0.5, 0.3])
+SCHOOLS = "y ~ arm + method + x + (1 | school/room)"
+SCHOOLS_TRUTH = np.array([5, 0.5, 0.3, 1])
 VAN_DYK = "y ~ 1 + (0 + z1 + z2 + z3 | id)"
 VAN_DYK_VARIANCES = (0.25, 1, 4, 9, 16, 25, 36, 49, 64, 81)
 SHARES = (0, 0.05, 0.1, 0.25)
@@ -106,3 +111,64 @@ def orthodont_truth(nu: float) -> tuple[pd.DataFrame, tlmm.Results]:
     return data, tlmm.Model(GROWTH, data, tlmm.StudentT(nu)).evaluate(
         fit.params, fit.random_scale, fit.error_scale
     )
+
+
+def row_errors(rng: np.random.Generator, nu: float, size: int) -> np.ndarray:
+    """Independent errors of scale 1: t, or normal for an infinite nu."""
+    return rng.standard_t(nu, size) if np.isfinite(nu) else rng.normal(size=size)
+
+
+def people_and_items(
+    rng: np.random.Generator,
+    people: int,
+    items: int,
+    nu: float,
+    roots: tuple[float, float, float] = (1, 0.7, 0),
+) -> pd.DataFrame:
+    """Every person answers every item, with normal effects and the fixed effects `CROSSED_TRUTH`.
+
+    The condition `between` varies between items, and `within` within both people and items.
+    `roots` are the standard deviations of people, of items, and of people's slopes on `within`.
+    """
+    person, item = np.divmod(np.arange(people * items), items)
+    between = item % 2 - 0.5
+    within = (person + item // 2) % 2 - 0.5
+    of_people, of_items, of_slopes = roots
+    y = (
+        np.column_stack([np.ones(len(item)), between, within]) @ CROSSED_TRUTH
+        + rng.normal(0, of_people, people)[person]
+        + rng.normal(0, of_items, items)[item]
+        + rng.normal(0, of_slopes, people)[person] * within
+        + row_errors(rng, nu, len(item))
+    )
+    return pd.DataFrame(
+        {"person": person, "item": item, "between": between, "within": within, "y": y}
+    )
+
+
+def schools(
+    rng: np.random.Generator, nu: float, pupils: int = 4, roots: tuple[float, float] = (1, 0.7)
+) -> pd.DataFrame:
+    """Twelve schools of three rooms, with normal effects and the fixed effects `SCHOOLS_TRUTH`.
+
+    `arm` varies between schools, `method` between rooms and `x` between pupils. `roots` are the
+    standard deviations of schools and of rooms.
+    """
+    room = np.arange(36 * pupils) // pupils
+    school = room // 3
+    data = pd.DataFrame({"school": school, "room": room % 3})
+    data = data.assign(arm=school % 2, method=room % 3 - 1, x=rng.normal(size=len(room)))
+    of_schools, of_rooms = roots
+    y = (
+        np.column_stack([np.ones(len(room)), data[["arm", "method", "x"]]]) @ SCHOOLS_TRUTH
+        + rng.normal(0, of_schools, 12)[school]
+        + rng.normal(0, of_rooms, 36)[room]
+        + row_errors(rng, nu, len(room))
+    )
+    return data.assign(y=y)
+
+
+def curve(rng: np.random.Generator, rows: int, nu: float, height: float = 1) -> pd.DataFrame:
+    """A sine wave of this height at random places, with errors of root scale 0.3."""
+    x = rng.uniform(size=rows)
+    return pd.DataFrame({"x": x, "y": height * np.sin(7 * x) + 0.3 * row_errors(rng, nu, rows)})

@@ -64,6 +64,12 @@ def rows() -> None:
     )
 
 
+def row_level() -> None:
+    family = tlmm.IndependentT()
+    grow("subjects, IndependentT", panel, [1000, 10_000, 100_000], PANEL, family=family)
+    grow("outer groups, IndependentT", nested, [500, 5000], "y ~ x + (1 | g/h)", family=family)
+
+
 def insteval() -> None:
     work = partial(fitted, INSTEVAL, tlmm.datasets.load("insteval"), family=tlmm.IndependentT())
     print(f"InstEval with IndependentT: {peak(work):.0f} MB\n")
@@ -107,7 +113,7 @@ def limits() -> None:
 
 
 PARTS = {
-    part.__name__: part for part in (subjects, groups, rows, insteval, limits)
+    part.__name__: part for part in (subjects, groups, rows, row_level, insteval, limits)
 }  # the cap stays, so it is last
 
 if __name__ == "__main__":

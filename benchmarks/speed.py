@@ -97,16 +97,19 @@ def crossed() -> Iterator[Line]:
     ((seconds, fit),) = race(partial(ours, INSTEVAL, data, tlmm.Normal()), repeats=5)
     peer, llf = time_r("lme4", f"lmer({INSTEVAL}, d, REML = FALSE)", data)
     yield "InstEval, normal", seconds, "lme4", peer, fit.llf - llf
-    yield (
-        "InstEval, IndependentT",
-        once(partial(ours, INSTEVAL, data, tlmm.IndependentT()))[0],
-        "lme4",
-        peer,
-        np.nan,
-    )
+
+
+def against_normal_lme4(name: str, formula: str, data: pd.DataFrame, repeats: int) -> Line:
+    ((seconds, _),) = race(partial(ours, formula, data, tlmm.IndependentT()), repeats=repeats)
+    peer, _ = time_r("lme4", f"lmer({formula}, d, REML = FALSE)", data, repeats)
+    return f"{name}, IndependentT", seconds, "lme4, normal", peer, np.nan
 
 
 def rows() -> Iterator[Line]:
+    yield against_normal_lme4("panel of 10,000", PANEL, panel(10_000), 3)
+    data = designs.people_and_items(np.random.default_rng(1), 20, 80, nu=4, roots=(1, 0.7, 0.5))
+    yield against_normal_lme4("20 people by 80 items", designs.CROSSED_SLOPE, data, 9)
+    yield against_normal_lme4("InstEval", INSTEVAL, tlmm.datasets.load("insteval"), 1)
     data = panel(1000)
     ((seconds, _),) = race(partial(ours, PANEL, data, tlmm.IndependentT()), repeats=3)
     peer, _ = time_r("glmmTMB", f"glmmTMB({PANEL}, d, family = t_family)", data)
