@@ -28,6 +28,7 @@ from tlmm.likelihood.point import Point
 from tlmm.likelihood.priors import BoundPrior, Prior
 from tlmm.results import Results
 from tlmm.results.scales import as_start
+from tlmm.results.wording import cautions
 
 
 def _as_columns(groups: Any) -> Any:
@@ -183,9 +184,10 @@ class Model:
         reml : bool
             REML for the normal model. For the t it is the Cox-Reid adjusted profile likelihood.
         cov_type : {"expected", "observed", "sandwich"}
-            Where the standard errors come from. `IndependentT` has the observed information only.
+            Where the standard errors come from. For `IndependentT`, "expected" is the observed
+            information with the fixed effects taken as orthogonal to the other parameters.
         df_method : {"auto", "satterthwaite", "normal"}
-            "auto" is Satterthwaite's method, but z tests for `IndependentT` and with a prior.
+            "auto" is Satterthwaite's method, but z tests with a prior and for Monte Carlo ECM.
         start : Results, dict or str, optional
             An earlier fit, some of the values that `evaluate` takes, "pinheiro" or "van-dyk".
         n_starts : int
@@ -234,10 +236,10 @@ class Model:
                 f"The fit did not converge: {estimate.run.trouble}. Do not trust its estimates.",
                 ConvergenceWarning,
             )
-        else:
-            for caution in estimate.cautions:
-                warn(caution)
-        return Results(self, design, estimate, df_method)
+        results = Results(self, design, estimate, df_method)
+        for caution in cautions(results._fit):
+            warn(caution)
+        return results
 
     def _check_inference(self, cov_type: str, df_method: str) -> None:
         problem = self._design.problem
@@ -294,7 +296,7 @@ class Model:
 
         Give every parameter that the model would estimate, in the form that `Results` reports it,
         or as plain lists and arrays in the same order. Tests use the normal distribution. `seed`
-        serves `IndependentT`, whose results need Monte Carlo draws.
+        is accepted for older programs: nothing here is random.
 
         Examples
         --------
@@ -309,7 +311,7 @@ class Model:
         design, problem = self._design, self._design.problem
         stated.check_complete(design, given)
         point = stated.read_point(design, given, starts.moment_start(problem), partial=False)
-        estimate = fitting.at_stated_values(problem, point, self._prior, seed)
+        estimate = fitting.at_stated_values(problem, point, self._prior)
         return Results(self, design, estimate, "normal")
 
 

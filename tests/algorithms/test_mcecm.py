@@ -55,9 +55,14 @@ def theta_of(fit):
     return np.array([*fit.params, *np.log(scales), *fit.correlation_params])
 
 
+def monte_carlo(formula, data, family, **options):
+    algorithm = "mcecm" if isinstance(family, tlmm.IndependentT) else "auto"
+    return tlmm.fit(formula, data, family, algorithm=algorithm, **options)
+
+
 @cache
 def default_fit():
-    return tlmm.fit(FORMULA, GROWTH, tlmm.IndependentT())
+    return monte_carlo(FORMULA, GROWTH, tlmm.IndependentT())
 
 
 @pytest.mark.parametrize("kind", ["normal effects", "t effects", "weights and AR(1)"])
@@ -66,11 +71,11 @@ def test_against_quadrature(kind):
         fit, (best, se, llf) = default_fit(), exact()
     elif kind == "t effects":
         fit, (best, se, llf) = (
-            tlmm.fit(FORMULA, GROWTH, tlmm.IndependentT(nu_random=3), seed=5),
+            monte_carlo(FORMULA, GROWTH, tlmm.IndependentT(nu_random=3), seed=5),
             exact(nu_random=3),
         )
     else:
-        fit = tlmm.fit(
+        fit = monte_carlo(
             FORMULA,
             GROWTH,
             tlmm.IndependentT(),
@@ -150,7 +155,7 @@ def test_too_few_iterations_are_reported():
 )
 def test_infinite_nu_is_the_normal_fit(formula, options):
     fit, normal = (
-        tlmm.fit(formula, DATA, family, cov_type="observed", **options)
+        monte_carlo(formula, DATA, family, cov_type="observed", **options)
         for family in (tlmm.IndependentT(np.inf), NORMAL)
     )
     assert np.abs((fit.params - normal.params) / normal.bse).max() < 0.05
@@ -163,7 +168,7 @@ def test_infinite_nu_is_the_normal_fit(formula, options):
 
 def test_with_no_random_term_it_is_the_exact_t_regression():
     fit, wanted = (
-        tlmm.fit("y ~ t", DATA, family, cov_type="observed")
+        monte_carlo("y ~ t", DATA, family, cov_type="observed")
         for family in (tlmm.IndependentT(), tlmm.StudentT())
     )
     assert fit.llf == approx(wanted.llf, abs=1e-6) and fit.llf_error == 0
@@ -173,7 +178,7 @@ def test_with_no_random_term_it_is_the_exact_t_regression():
 def test_a_smooth_ignores_planted_outliers():
     rng, x = np.random.default_rng(0), np.linspace(0, 1, 90)
     y = np.sin(6 * x) + 0.1 * rng.normal(size=90) + 1e4 * np.isin(np.arange(90), [20, 21, 60])
-    fit = tlmm.fit("y ~ s(x, k=8)", {"x": x, "y": y}, tlmm.IndependentT())
+    fit = monte_carlo("y ~ s(x, k=8)", {"x": x, "y": y}, tlmm.IndependentT())
     curve = fit.smooth("x", x)
     assert np.abs(curve["estimate"] - np.sin(6 * x)).max() < 0.2 and curve["se"].max() < 0.15
     assert set(fit.diagnostics()["tau"].nsmallest(3).index) == {20, 21, 60}
@@ -181,7 +186,7 @@ def test_a_smooth_ignores_planted_outliers():
 
 def test_t_effects_down_weight_an_outlying_subject():
     data = GROWTH.assign(distance=GROWTH["distance"] + 40 * (GROWTH["Subject"] == "F02"))
-    fit = tlmm.fit(FORMULA, data, tlmm.IndependentT(4, nu_random=None))
+    fit = monte_carlo(FORMULA, data, tlmm.IndependentT(4, nu_random=None))
     assert fit.nu_random < 4 and fit.random_weights["Subject"]["Intercept"].idxmin() == "F02"
 
 
@@ -191,12 +196,11 @@ def test_profile_of_nu():
     assert table["llf"][1] == approx(default_fit().llf, abs=0.1)
 
 
-def test_a_likelihood_that_cannot_be_estimated_is_not_printed(monkeypatch):
+def test_a_likelihood_that_cannot_be_sampled_comes_from_quadrature(monkeypatch):
     monkeypatch.setattr(importance, "_LEAST_EFFECTIVE", 1e9)
     fit = default_fit().model.fit(MonteCarloECM(chains=16), tol=0.2)
-    assert "cannot be estimated well" in str(fit.summary())
-    with pytest.warns(tlmm.TlmmWarning, match="cannot be estimated well"):
-        assert np.isnan(fit.aic)
+    assert "by quadrature" in str(fit.summary()) and fit.llf_error == 0
+    assert fit.llf == approx(special.logsumexp(joint(theta_of(fit)), axis=0).sum(), abs=1e-3)
 
 
 @pytest.mark.parametrize("formula", ["y ~ s(x)", "y ~ (1 | id) + (1 | rater)"])
@@ -205,10 +209,8 @@ def test_the_subject_level_t_needs_subjects(formula):
         tlmm.Model(formula, DATA, tlmm.StudentT())
 
 
-@pytest.mark.parametrize(
-    "options",
-    [{"reml": True}, {"cov_type": "sandwich"}, {"df_method": "satterthwaite"}, {"n_starts": 2}],
-)
-def test_what_needs_an_exact_likelihood_is_refused(options):
-    with pytest.raises(tlmm.ModelError, match="exact likelihood"):
-        default_fit().model.fit(**options).tidy()
+@pytest.mark.parametrize("options", [{"reml": True}, {"cov_type": "sandwich"}, {"n_starts": 2}])
+def test_what_monte_carlo_cannot_do_is_refused_with_a_way_out(options):
+    with pytest.raises(tlmm.ModelError, match=r"(?i)leave out algorithm="):
+        default_fit().model.fit("mcecm", **options)
+    assert default_fit().model.fit(**options).converged

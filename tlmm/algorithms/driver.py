@@ -19,6 +19,7 @@ from tlmm.linalg.arrays import Array
 _SAME_MODE = 1e-3  # objectives this close are one height; a point this near the top has converged
 _SMALL = 3000  # values, up to which further searches cost little
 _PILOT = 1000  # the fewest subjects in the pilot fit of a large problem
+_NO_ERROR_LEFT = "an error scale shrank to nothing, as the model fits some rows exactly"
 _COLLAPSED = 1e-11  # an error scale's root that is only rounding, in the response's own spread
 
 
@@ -73,7 +74,7 @@ def _on_boundary(objective: Objective, point: Point) -> Point:
 def _check_errors(problem: Problem, point: Point, history: list[float]) -> None:
     """Give up where the likelihood has no maximum with a valid error matrix."""
     if problem.errors.smallest_root(point.errors) < _COLLAPSED:
-        raise Stalled("an error scale shrank to nothing, as the model fits some rows exactly")
+        raise Stalled(_NO_ERROR_LEFT)
     if len(history) % 30:  # the next check is costly
         return
     still_rising = history[-1] - history[-6] > 1e-4
@@ -95,9 +96,13 @@ def _check_maximum(objective: Objective, point: Point) -> None:
 
 
 def run(
-    algorithm: Algorithm, objective: Objective, start: Point, settings: Settings = DEFAULTS
+    algorithm: Algorithm,
+    objective: Objective,
+    start: Point,
+    settings: Settings = DEFAULTS,
+    known: Run | None = None,
 ) -> Run:
-    """One search from one start."""
+    """One search from one start. If it comes to just below a `known` maximum, that is returned."""
     problem = objective.problem
     rule = getattr(algorithm, "stop", "likelihood")
     check_choice("stop", rule, (*STOPPING_RULES, None))
@@ -125,6 +130,8 @@ def run(
                 value = objective.value(reached)
                 if not np.isfinite(value):
                     raise Stalled("a step left the region where the likelihood can be computed")
+                if known and value <= known.history[-1] and problem.are_near(reached, known.point):
+                    return known
                 before = point
                 point = reached
                 history.append(value)
@@ -134,11 +141,13 @@ def run(
             point = _on_boundary(objective, point)
             checked_itself = isinstance(algorithm, Newton) and tol <= _SAME_MODE / 10
             if not checked_itself:
+                objective.refine(point)
                 _check_maximum(objective, point)
     except Stalled as stalled:
         trouble = str(stalled)
     except np.linalg.LinAlgError:
-        trouble = "a scale matrix became singular"
+        errors_vanished = problem.errors.smallest_root(point.errors) < 1e-7
+        trouble = _NO_ERROR_LEFT if errors_vanished else "a scale matrix became singular"
     return Run(point, algorithm.name, np.array(history), trouble)
 
 
@@ -171,9 +180,11 @@ def _rivals(problem: Problem, point: Point) -> list[Point]:
         return []
     sizes = problem.sizes
     unequal = sizes.max() > 3 * np.median(sizes)
+    has_smooth = any(term.grouping is None for term in problem.terms)
+    has_few_levels = min(term.n_levels for term in problem.terms) < 12
     singular = any(not scale.roots.all() for scale in point.scales)
     starts = []
-    if unequal or singular or len(sizes) < 12:
+    if unequal or singular or has_smooth or has_few_levels or 1 < len(sizes) < 12:
         starts += rival_starts(problem, point)
     if unequal and len(sizes) <= 100:
         rng = np.random.default_rng(12345)
@@ -216,9 +227,9 @@ def search(
     starts = _rivals(objective.problem, first.point)
     if _correlation_ran_off(objective.problem, first.point):
         starts.append(_with_correlation_held(objective))
-    others = [
-        run(algorithm, objective, start, replace(settings, progress=False)) for start in starts
-    ]
+    quiet = replace(settings, progress=False)
+    known = first if first.converged else None
+    others = [run(algorithm, objective, start, quiet, known) for start in starts]
     return _best_first([first, *others])
 
 

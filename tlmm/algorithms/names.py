@@ -10,9 +10,7 @@ from tlmm.algorithms.papers.staudenmayer.mcecm import MonteCarloECM
 from tlmm.algorithms.papers.van_dyk import VanDyk
 from tlmm.algorithms.papers.wang_fan import ECMEScoring
 from tlmm.errors import ModelError, listing, suggestion
-from tlmm.families.tails import RowTails
 from tlmm.likelihood.objective import Objective
-from tlmm.likelihood.problem import Problem
 
 _ALL: list[Algorithm | MonteCarloECM] = [
     Newton(),
@@ -34,7 +32,7 @@ _ALL: list[Algorithm | MonteCarloECM] = [
 BY_NAME = {algorithm.name: algorithm for algorithm in _ALL}
 
 
-def find(algorithm: Any, problem: Problem) -> Algorithm | MonteCarloECM:
+def find(algorithm: Any) -> Algorithm | MonteCarloECM:
     if not isinstance(algorithm, str):
         if isinstance(algorithm, type) or not isinstance(algorithm, Algorithm | MonteCarloECM):
             raise ModelError(
@@ -43,7 +41,7 @@ def find(algorithm: Any, problem: Problem) -> Algorithm | MonteCarloECM:
             )
         return algorithm
     if algorithm == "auto":
-        return BY_NAME["mcecm" if isinstance(problem.tails, RowTails) else "newton"]
+        return BY_NAME["newton"]
     if algorithm not in BY_NAME:
         raise ModelError(
             f"There is no algorithm {algorithm!r}. {suggestion(algorithm, ['auto', *BY_NAME])}"
@@ -52,8 +50,7 @@ def find(algorithm: Any, problem: Problem) -> Algorithm | MonteCarloECM:
 
 
 def check_covers(algorithm: Algorithm | MonteCarloECM, objective: Objective) -> None:
-    needs_draws = isinstance(objective.problem.tails, RowTails)
-    if not algorithm.covers(objective) or needs_draws != isinstance(algorithm, MonteCarloECM):
+    if not algorithm.covers(objective):
         covering = [name for name, other in BY_NAME.items() if other.covers(objective)]
         raise ModelError(
             f"The algorithm {algorithm.name!r} does not cover this model. "

@@ -15,7 +15,6 @@ from scipy.linalg import lapack
 
 from tlmm.algorithms.algorithm import Stalled
 from tlmm.likelihood.chart import Chart
-from tlmm.likelihood.forms import Intractable
 from tlmm.likelihood.objective import Objective
 from tlmm.likelihood.point import Point
 from tlmm.linalg.arrays import Array, scaled_eigen
@@ -24,6 +23,7 @@ _LONGEST_STEP = 2.5  # in a chart's coordinates, for all but the fixed effects
 _UNRESOLVED = 1e-5  # a gain this small may be lost in rounding
 _NEAR = 1e-4  # a gain from which one true Newton step should finish
 _NOISE = 15  # a gain from which one step comes as near as a sample can tell
+_WORTH_REFINING = 10  # a gain below which a numerical integral must be accurate
 _COSTLY = 300  # crossed effects, beyond which the curvature is checked only where it is weak
 
 
@@ -141,9 +141,10 @@ def _leave_saddle(
 def _true_hessian(
     objective: Objective, chart: Chart, score: Array, cheap: Array, moving: Array
 ) -> Array:
-    """The cheap Hessian, with the true rows for the moving parameters."""
+    """The cheap Hessian, with the true rows for the moving parameters other than beta."""
     problem = objective.problem
     wanted = moving.copy()
+    wanted[problem.layout.fixed] = False
     sizes = sorted(term.width * term.n_levels for term in problem.terms)
     if not problem.nested and sum(sizes[:-1]) > _COSTLY:
         wanted &= -np.diag(cheap) < 100
@@ -180,7 +181,7 @@ class _Progress:
 
 def _polished(objective: Objective, chart: Chart, proposal: Ascent, value: float) -> Point | None:
     """A last step, which gains nothing that matters but doubles the estimates' correct digits."""
-    if proposal.gain > 1e-13:
+    if proposal.gain > objective.likelihood.resolution:
         point = chart.move(proposal.step)
         if objective.value(point) >= value - 1e-14 * abs(value):
             return point
@@ -204,6 +205,8 @@ def climb(
         value = objective.value(point)
         score, hessian = objective.newton(chart)
         proposal = ascent(chart, score, hessian, moving)
+        if proposal.gain < _WORTH_REFINING and objective.refine(point):
+            continue
         if not hessian_is_true:
             hessian_is_true = progress.needs_true_hessian(proposal.gain)
         if hessian_is_true and not cheap_is_true:
@@ -226,6 +229,8 @@ def climb(
             is_concave = hessian_is_true and proposal.way_up is None
             if is_concave and progress.is_finished(value, objective.value(point)):
                 return
+        elif objective.refine(point):
+            continue
         elif not hessian_is_true:
             hessian_is_true = True
         elif proposal.gain > max(tol, _UNRESOLVED):
@@ -274,7 +279,7 @@ def shortfall(objective: Objective, point: Point) -> float:
 
 @dataclass(frozen=True)
 class Newton:
-    """The default for every exact likelihood. It stops when the predicted gain is below `tol`.
+    """The default for every model. It stops when the predicted gain is below `tol`.
 
     Examples
     --------
@@ -290,7 +295,7 @@ class Newton:
     maxiter: ClassVar[int] = 300
 
     def covers(self, objective: Objective) -> bool:
-        return not isinstance(objective.likelihood, Intractable)
+        return True
 
     def iterate(self, objective: Objective, start: Point, tol: float) -> Iterator[Point]:
         return climb(objective, start, tol)

@@ -15,7 +15,7 @@ def robust_spread(values: Array) -> float:
     """The median size, scaled to be the standard deviation of normal data."""
     middle = len(values) // 2
     median = float(np.partition(np.abs(values), middle)[middle])
-    if median:
+    if median > 1e-14:  # in a problem's units, less is only the rounding of tied values
         return 1.4826 * median
     return float(np.abs(values).mean()) or 1.0
 

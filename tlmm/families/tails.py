@@ -95,6 +95,10 @@ class Tails(ABC):
         on_bound = (shape <= self.bounds[0]) | (shape >= self.bounds[1])
         return self.free & on_bound & (shape != self.normal) & ~np.isnan(self.normal)
 
+    def nearest(self, shape: Array) -> Array:
+        """The nearest shape that these tails allow."""
+        return np.where(self.free, np.clip(shape, *self.bounds), self.values)
+
     def holding(self, which: Array | int | slice, value: Array | float) -> Self:
         """The same tails with some entries fixed."""
         values, free = self.values.copy(), self.free.copy()

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from tlmm.inference import covariance
+from tlmm.algorithms.algorithm import Run
+from tlmm.inference.estimate import Estimate
 from tlmm.likelihood.objective import Objective
 from tlmm.likelihood.point import Point
 
@@ -13,6 +14,7 @@ def score_statistic(objective: Objective, point: Point) -> float:
     `objective` is that of the model with AR(1) errors, and `point` the null estimate, with phi = 0.
     """
     phi = objective.problem.layout.errors.stop - 1
-    inverse = covariance.expected(objective, point)
+    objective.refine(point)
+    inverse = Estimate(objective, Run(point, "", np.zeros(1))).expected
     variance = inverse.of(np.eye(len(inverse.matrix))[:, [phi]]).item()
     return float(objective.score(point)[phi] ** 2 * variance) if variance else np.nan

@@ -21,7 +21,7 @@ def _replicate(
         problem = problem.take(rng.integers(problem.n_subjects, size=problem.n_subjects))
     else:
         problem = problem.but(y=simulate(problem, estimate.point, whitening, rng))
-    return refit_parameters(estimate, problem, int(rng.integers(2**32)))
+    return refit_parameters(estimate, problem)
 
 
 def bootstrap(

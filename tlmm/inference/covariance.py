@@ -92,6 +92,11 @@ class Observed:
         explained = self.information[:, self.chart.layout.fixed] @ self._regression
         return invert(self.information - explained, _scale_parameters(self.chart))
 
+    def in_layout(self) -> Inverse:
+        """`inverse`, with Psi in its entries."""
+        slopes = self.chart.slopes()[:, None]
+        return Inverse(self.inverse.matrix * slopes * slopes.T, self.inverse.flat * slopes)
+
     @property
     def cov_fixed(self) -> Array:
         """The fixed effects' block of the inverse of the whole information."""
@@ -112,9 +117,18 @@ class Observed:
         return self.inverse.of(self.component_slopes)
 
 
-def observed(objective: Objective, point: Point) -> Observed:
+def observed(objective: Objective, point: Point, mend_fixed: bool) -> Observed:
+    """Without `mend_fixed`, a close stand-in may serve among the fixed effects, which are many."""
     chart = objective.chart(point)
-    return Observed(chart, -objective.hessian(chart, *objective.newton(chart)))
+    wanted = np.ones(chart.size, bool)
+    wanted[chart.layout.fixed] = mend_fixed
+    return Observed(chart, -objective.hessian(chart, *objective.newton(chart), wanted))
+
+
+def observed_about_fixed(objective: Objective, point: Point) -> Array:
+    """The observed information about the fixed effects, with the other parameters held."""
+    fixed = objective.problem.layout.fixed
+    return -objective.newton(objective.chart(point))[1][fixed, fixed]
 
 
 def sandwich(objective: Objective, point: Point) -> Array:
@@ -122,8 +136,7 @@ def sandwich(objective: Objective, point: Point) -> Array:
 
     It has no small-sample correction (CR0), and holds the scale parameters fixed.
     """
-    fixed = objective.problem.layout.fixed
-    information = -objective.newton(objective.chart(point))[1][fixed, fixed]
+    information = observed_about_fixed(objective, point)
     scores = objective.likelihood.subject_scores(point, with_scales=False)
     influence = np.linalg.solve(information, scores)
     return influence @ influence.T

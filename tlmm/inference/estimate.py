@@ -11,10 +11,11 @@ from tlmm.algorithms import driver
 from tlmm.algorithms.algorithm import Run
 from tlmm.algorithms.newton import Newton
 from tlmm.inference import covariance
+from tlmm.likelihood.forms import spike_caution
 from tlmm.likelihood.objective import Objective
 from tlmm.likelihood.point import Point
 from tlmm.likelihood.problem import Problem
-from tlmm.likelihood.protocol import Likelihood, Posterior
+from tlmm.likelihood.protocol import Accuracy, Likelihood, Posterior
 from tlmm.likelihood.values import parameters
 from tlmm.linalg.arrays import Array, invert_positive
 
@@ -47,6 +48,7 @@ class Estimate:
         """The objective, but for a posterior mode the plain log-likelihood there."""
         if self.objective.prior:
             return self.likelihood.value(self.point)
+        self.objective.refine(self.point)
         return self.objective.value(self.point)
 
     @property
@@ -64,9 +66,14 @@ class Estimate:
         """What a reader should know about how the estimates were computed."""
         return []
 
-    @property
+    @cached_property
+    def accuracy(self) -> Accuracy:
+        """Of `llf`."""
+        return self.likelihood.accuracy(self.point)
+
+    @cached_property
     def cautions(self) -> list[str]:
-        """Reasons to doubt a fit that converged."""
+        """Reasons to doubt the fit, whether or not it converged."""
         tails, shape = self.problem.tails, self.point.shape
         cautions = {}
         for k in np.flatnonzero(tails.at_extreme(shape)):
@@ -76,6 +83,15 @@ class Estimate:
                 f"{parameter.name} is at its {side} bound of {value:g}, where the likelihood has "
                 "spikes. Look for gross errors, or rows that the model fits exactly, or fix "
                 f"{parameter.name} in the family."
+            )
+        spike = spike_caution(self.problem, self.point, self.run.converged)
+        if spike and self.run.algorithm:
+            cautions["nu"] = spike
+        if self.accuracy.unresolved > 0.01:
+            cautions["grid"] = (
+                "Some subjects' effects have modes too far apart for the finest quadrature grid, "
+                f"and the log-likelihood may be off by {self.accuracy.unresolved:.2g}. Look for "
+                "gross errors in diagnostics(), or fix a larger nu in the family."
             )
         return list(cautions.values())
 
@@ -94,10 +110,13 @@ class Estimate:
 
     @cached_property
     def observed(self) -> covariance.Observed:
-        return covariance.observed(self.objective, self.point)
+        return covariance.observed(self.objective, self.point, self.cov_type == "observed")
 
     @cached_property
     def expected(self) -> covariance.Inverse:
+        """Or, for a likelihood that has none, the observed in the same coordinates."""
+        if not self.likelihood.has_expected_information:
+            return self.observed.in_layout()
         return covariance.expected(self.objective, self.point)
 
     @property
@@ -105,6 +124,10 @@ class Estimate:
         """Where the fixed effects' standard errors come from, in words."""
         if self.cov_type == "sandwich":
             return "the sandwich, by subject"
+        if self.cov_type == "expected" and not self.likelihood.has_expected_information:
+            return (
+                "the observed information, with the fixed effects taken as orthogonal to the rest"
+            )
         return f"the {self.cov_type} information"
 
     @cached_property
@@ -113,6 +136,8 @@ class Estimate:
             return covariance.sandwich(self.objective, self.point)
         if self.cov_type == "observed":
             return self.observed.cov_fixed
+        if not self.likelihood.has_expected_information:
+            return invert_positive(covariance.observed_about_fixed(self.objective, self.point))
         return invert_positive(self.objective.fixed_information(self.point))
 
     @cached_property
@@ -124,10 +149,9 @@ class Estimate:
 
     def start_for(self, problem: Problem) -> Point:
         """This estimate, with whatever another problem's family fixes."""
-        tails = problem.tails
-        return self.point.but(shape=np.where(tails.free, self.point.shape, tails.values))
+        return self.point.but(shape=problem.tails.nearest(self.point.shape))
 
-    def refit(self, problem: Problem, seed: int = 0, fresh: bool = False) -> "Estimate":
+    def refit(self, problem: Problem, fresh: bool = False) -> "Estimate":
         """The same criterion's fit to other data in these units, from this one unless `fresh`."""
         objective = self.objective.on(problem)
         if fresh:

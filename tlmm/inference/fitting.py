@@ -1,5 +1,6 @@
 """From a problem to its estimate: the one place where a likelihood and an algorithm are joined."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -9,12 +10,14 @@ from tlmm.algorithms import driver, names
 from tlmm.algorithms.algorithm import Run
 from tlmm.algorithms.papers.staudenmayer.mcecm import MonteCarloECM
 from tlmm.algorithms.papers.staudenmayer.sample import Sample
+from tlmm.errors import ModelError
 from tlmm.inference.estimate import Estimate
+from tlmm.likelihood.forms import off_the_spike
 from tlmm.likelihood.objective import Objective
 from tlmm.likelihood.point import Point
 from tlmm.likelihood.priors import BoundPrior
 from tlmm.likelihood.problem import Problem
-from tlmm.likelihood.protocol import Posterior
+from tlmm.likelihood.protocol import Accuracy, Posterior
 from tlmm.linalg.arrays import Array
 
 
@@ -31,11 +34,20 @@ class SampledEstimate(Estimate):
 
     @cached_property
     def llf(self) -> float:
-        return self.sample.log_likelihood.value
+        """By importance sampling, or where that fails from the likelihood's own form."""
+        return self.sample.log_likelihood.value if self._has_sampled_llf else super().llf
+
+    @property
+    def _has_sampled_llf(self) -> bool:
+        return bool(np.isfinite(self.sample.log_likelihood.value))
 
     @property
     def llf_error(self) -> float:
-        return self.sample.log_likelihood.error
+        return self.sample.log_likelihood.error if self._has_sampled_llf else 0.0
+
+    @cached_property
+    def accuracy(self) -> Accuracy:
+        return Accuracy("by importance sampling") if self._has_sampled_llf else super().accuracy
 
     @property
     def monte_carlo_error(self) -> Array:
@@ -45,7 +57,7 @@ class SampledEstimate(Estimate):
     def notes(self) -> list[str]:
         error = self.sample.fitted.relative_error
         note = f"The Monte Carlo error of the estimates is at most {error:.2g} standard errors."
-        return [note] if self.run.algorithm else []
+        return [note]
 
     @cached_property
     def posterior(self) -> Posterior:
@@ -60,9 +72,25 @@ class SampledEstimate(Estimate):
         first = self.problem.layout.fixed.stop
         return self.sample.fitted.covariance[first:, first:]
 
-    def refit(self, problem: Problem, seed: int = 0, fresh: bool = False) -> Estimate:
-        start = None if fresh else self.start_for(problem)
-        return fit(problem, start=start, settings=driver.Settings(seed=seed))
+
+def _fit_once(
+    objective: Objective,
+    algorithm: Any,
+    cov_type: str,
+    start: Point | None,
+    settings: driver.Settings,
+) -> Estimate:
+    if start is not None:
+        start = start.but(shape=objective.problem.tails.nearest(start.shape))
+    if not isinstance(algorithm, MonteCarloECM):
+        if settings.tol and MonteCarloECM().covers(objective):
+            # A looser tol is one that was meant for Monte Carlo ECM, in standard errors.
+            settings = replace(settings, tol=min(settings.tol, 1e-4))
+        return Estimate(objective, driver.maximise(algorithm, objective, start, settings), cov_type)
+    if objective.reml or cov_type == "sandwich":
+        option = "reml=True" if objective.reml else "the sandwich"
+        raise ModelError(f"Monte Carlo ECM does not give {option}. Leave out algorithm=.")
+    return SampledEstimate(objective, Sample.fitting(algorithm, objective.problem, start, settings))
 
 
 def fit(
@@ -75,20 +103,20 @@ def fit(
     start: Point | None = None,
     settings: driver.Settings = driver.DEFAULTS,
 ) -> Estimate:
-    chosen = names.find(algorithm, problem)
-    objective = Objective(problem, reml, prior, keep_rows=getattr(chosen, "uses_rows", False))
-    names.check_covers(chosen, objective)
-    if isinstance(chosen, MonteCarloECM):
-        if reml or cov_type == "sandwich":
-            objective.score(start)  # type: ignore[arg-type]  # the likelihood refuses
-        return SampledEstimate(objective, Sample.fitting(chosen, problem, start, settings))
-    return Estimate(objective, driver.maximise(chosen, objective, start, settings), cov_type)
+    """If the search falls into the likelihood's spike, it is run again with a higher least nu."""
+    chosen = names.find(algorithm)
+    problem = off_the_spike(problem)
+    while True:
+        objective = Objective(problem, reml, prior, keep_rows=getattr(chosen, "uses_rows", False))
+        names.check_covers(chosen, objective)
+        estimate = _fit_once(objective, chosen, cov_type, start, settings)
+        if not estimate.run.converged:
+            problem = off_the_spike(problem, estimate.point)
+        if problem is objective.problem:
+            return estimate
 
 
-def at_stated_values(
-    problem: Problem, point: Point, prior: BoundPrior | None, seed: int | None
-) -> Estimate:
+def at_stated_values(problem: Problem, point: Point, prior: BoundPrior | None) -> Estimate:
     objective = Objective(problem, prior=prior)
-    if isinstance(names.find("auto", problem), MonteCarloECM):
-        return SampledEstimate(objective, Sample.at(problem, point, seed))
+    objective.refine(point)
     return Estimate(objective, Run(point, "", np.array([objective.value(point)])))

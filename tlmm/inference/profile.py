@@ -55,7 +55,7 @@ class _Side:
             )
         else:
             held = tails.holding(self.shape, np.clip(aim, *tails.bounds[:, self.shape]))
-            start = start.but(shape=np.where(held.free, start.shape, held.values))
+            start = start.but(shape=held.nearest(start.shape))
             constrained = objective.with_tails(held)
         run = driver.run(Newton(), constrained, start, _SEARCH)
         if not run.converged:
@@ -92,10 +92,15 @@ class _Side:
         from scipy.optimize import brentq
 
         seen = {0.0: (0.0, 0.0)}
+        close_enough = max(1e-6, self.objective.likelihood.resolution**0.5)
 
         def gap(distance: float) -> float:
             seen[distance] = seen.get(distance) or self.reach(distance)
-            return 0.0 if abs(seen[distance][0] - target) < 1e-6 else seen[distance][0] - target
+            return (
+                0.0
+                if abs(seen[distance][0] - target) < close_enough
+                else seen[distance][0] - target
+            )
 
         root, moved = seen[brentq(gap, inner if gap(inner) < 0 else 0.0, outer, xtol=1e-7 * outer)]
         if abs(root - target) > 0.02:

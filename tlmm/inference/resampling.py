@@ -40,7 +40,7 @@ def in_parallel(
     return np.array(list(tracked(results, progress, label, len(tasks))))
 
 
-def refit_parameters(estimate: Estimate, problem: Problem, seed: int = 0) -> Array:
+def refit_parameters(estimate: Estimate, problem: Problem) -> Array:
     """`values.parameters` of a refit, or NaN if it failed or the data cannot tell them all."""
     levels = np.bincount(
         problem.occasions.cell // problem.errors.n_responses, minlength=problem.errors.n_levels
@@ -50,7 +50,7 @@ def refit_parameters(estimate: Estimate, problem: Problem, seed: int = 0) -> Arr
         and np.linalg.eigvalsh(problem.X @ problem.X.T).min(initial=np.inf)
         > 1e-9 * problem.n_values
     ):
-        refit = estimate.refit(problem, seed)
+        refit = estimate.refit(problem)
         if refit.run.converged:
             return parameters(problem, refit.point)
     return parameters(problem, estimate.point) * np.nan

@@ -74,6 +74,7 @@ class Chart:
             scales=tuple(scales),
             errors=centre.errors + step[layout.errors],
             shape=self._moved_shape(step) if len(self._shapes) else centre.shape,
+            hints=dict(centre.hints),
         )
 
     def gradient(self, step: Array, point: Point, gradient: Array) -> Array:
@@ -87,19 +88,26 @@ class Chart:
         result[self.layout.shapes] *= self.shape_units
         return result
 
+    def slopes(self) -> Array:
+        """At the centre, the derivative of each parameter of the layout in its own coordinate."""
+        slopes = np.ones(self.size)
+        slopes[self.layout.shapes] = self.shape_units
+        for entries, scale in zip(self.layout.terms, self.centre.scales, strict=True):
+            unit = np.hypot(scale.roots, self._small)[entries.rows]
+            slopes[entries.part] = unit * scale.roots[entries.columns] * (2 / entries.copies)
+        return slopes
+
     def at_centre(self, gradient: Array, hessian: Array) -> tuple[Array, Array]:
         """Carry the centre's gradient and Hessian to these coordinates.
 
         Psi is quadratic in L, so the gradient adds a curvature of its own.
         """
-        slopes = np.ones(self.size)
-        slopes[self.layout.shapes] = self.shape_units
+        slopes = self.slopes()
         curvature = np.zeros(hessian.shape)
         for entries, scale in zip(self.layout.terms, self.centre.scales, strict=True):
             rows, columns, part, copies = entries
             unit = np.hypot(scale.roots, self._small)[rows]
             roots = scale.roots[columns]
-            slopes[part] = unit * roots * (2 / copies)
             same_column = columns[:, None] == columns
             in_psi = 2 * entries.to_matrix(gradient).take(rows, 0).take(rows, 1) * same_column
             along_sinh = np.diag((copies == 1) * roots**2)
@@ -126,3 +134,16 @@ class Chart:
             below[k] = max(at[k] - length, self.lower[k])
             slopes.append((function(above) - function(below)) / (above[k] - below[k]))
         return np.array(slopes)
+
+    def second_differences(self, function: Callable[[Array], float], length: float = 3e-5) -> Array:
+        """The Hessian of a function of the coordinates at the centre, within the bounds."""
+        lengths = np.where(self.upper > 2 * length, length, -length)
+        moves = np.diag(lengths)
+        here = function(np.zeros(self.size))
+        moved = [function(move) for move in moves]
+        hessian = np.empty((self.size, self.size))
+        for j, k in zip(*np.tril_indices(self.size), strict=True):
+            hessian[j, k] = hessian[k, j] = (
+                function(moves[j] + moves[k]) - moved[j] - moved[k] + here
+            )
+        return hessian / lengths / lengths[:, None]

@@ -14,6 +14,7 @@ from tlmm.likelihood.chart import Chart
 from tlmm.likelihood.kernel import Adjustment, Factored, Kernel
 from tlmm.likelihood.point import Point
 from tlmm.likelihood.problem import Problem
+from tlmm.likelihood.protocol import Accuracy
 from tlmm.likelihood.rowwise import Conditional, RowKernel
 from tlmm.likelihood.subject_posterior import SubjectPosterior
 from tlmm.linalg.arrays import Array
@@ -25,6 +26,9 @@ def _same_scale_and_mean(one: Point, other: Point) -> bool:
 
 class ClosedForm:
     """A `Likelihood`. With `keep_rows` it takes the general kernel, whose state is EM's E-step."""
+
+    has_expected_information = True
+    resolution = 1e-13
 
     def __init__(self, problem: Problem, keep_rows: bool = False) -> None:
         self.problem = problem
@@ -70,6 +74,15 @@ class ClosedForm:
             logs = self.tails.log_density(part.distance, kernel.sizes, point.shape, kernel.subjects)
             total += logs.sum() - part.logdet / 2
         return float(total)
+
+    def refine(self, point: Point) -> bool:
+        return False
+
+    def accuracy(self, point: Point) -> Accuracy:
+        return Accuracy("")
+
+    def difference_steps(self, curvatures: Array) -> Array:
+        return np.full(len(curvatures), 2e-5)
 
     def _efficiency(self, kernel: Kernel, point: Point) -> Array:
         return self.tails.efficiency(kernel.sizes, point.shape, kernel.subjects)

@@ -1,31 +1,37 @@
 """Which form of the likelihood serves a model. This is the only place that decides it."""
 
-from typing import Any, NoReturn
-
-from tlmm.errors import ModelError
+from tlmm.families.rows import StudentRows
 from tlmm.families.tails import SubjectTails
 from tlmm.likelihood.closed_form import ClosedForm
+from tlmm.likelihood.point import Point
 from tlmm.likelihood.problem import Problem
 from tlmm.likelihood.protocol import Likelihood
-
-
-class Intractable:
-    """The likelihood of a t on every row, which only Monte Carlo ECM can work with."""
-
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
-
-    def _refuse(self, *arguments: Any, **options: Any) -> NoReturn:
-        raise ModelError(
-            "IndependentT has no exact likelihood, which this needs. Use bootstrap(), or StudentT."
-        )
-
-    with_tails = value = score = newton = stand_ins = posterior = _refuse
-    fixed_information = expected_information = subject_scores = _refuse
+from tlmm.likelihood.rows import quadrature, spike
+from tlmm.likelihood.rows.variational import Variational
 
 
 def likelihood_of(problem: Problem, keep_rows: bool = False) -> Likelihood:
     """`keep_rows` is for the EM algorithms, whose E-step works on the rows."""
     if isinstance(problem.tails, SubjectTails):
         return ClosedForm(problem, keep_rows)
-    return Intractable(problem)
+    form = quadrature.Quadrature if quadrature.applies(problem) else Variational
+    return form(problem, StudentRows())
+
+
+def off_the_spike(problem: Problem, failed_at: Point | None = None) -> Problem:
+    """The problem with the bounds that keep its likelihood finite, or itself if it has them.
+
+    `failed_at` is where a search failed, which may show that they must be tighter.
+    """
+    if isinstance(problem.tails, SubjectTails):
+        return problem
+    if failed_at is None:
+        return spike.with_least_nu(problem, spike.MARGIN * spike.critical_nu(problem))
+    return spike.after_failure(problem, failed_at)
+
+
+def spike_caution(problem: Problem, point: Point, converged: bool) -> str | None:
+    """What to tell a user whose data press towards the spike."""
+    if isinstance(problem.tails, SubjectTails):
+        return None
+    return spike.caution(problem, point, converged)

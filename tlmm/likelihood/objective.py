@@ -14,9 +14,7 @@ from tlmm.likelihood.point import Point
 from tlmm.likelihood.priors import BoundPrior
 from tlmm.likelihood.problem import Problem
 from tlmm.likelihood.protocol import Likelihood
-from tlmm.linalg.arrays import Array, invert_positive, jacobian
-
-_STEP = 2e-5  # in a chart's coordinates, for differences of the gradient
+from tlmm.linalg.arrays import Array, invert_positive
 
 
 class Objective:
@@ -101,6 +99,13 @@ class Objective:
             self._last = point, self._value(point)
         return self._last[1]
 
+    def refine(self, point: Point) -> bool:
+        """Make any numerical integration accurate near a point. Has that changed the value?"""
+        changed = self.likelihood.refine(point)
+        if changed:
+            self._last = None
+        return changed
+
     def _restriction(self, point: Point) -> Array | None:
         if not self.reml:
             return None
@@ -143,8 +148,7 @@ class Objective:
         if terms := self._cheap_terms(chart, chart.centre):
             origin = np.zeros(chart.size)
             gradient += chart.differences(terms, origin)
-            curvature = jacobian(lambda step: chart.differences(terms, step), origin, 1e-4)
-            hessian += (curvature + curvature.T) / 2
+            hessian += chart.second_differences(terms)
         return gradient, hessian
 
     def hessian(
@@ -159,10 +163,11 @@ class Objective:
         if not len(columns):
             return cheap
         with_fixed = bool(stand_ins[chart.layout.fixed].any())
+        lengths = self.likelihood.difference_steps(np.diag(cheap))
         hessian = cheap.copy()
         for k in columns:
             step = np.zeros(chart.size)
-            step[k] = _STEP if chart.upper[k] > _STEP else -_STEP
+            step[k] = lengths[k] if chart.upper[k] > lengths[k] else -lengths[k]
             change = self.gradient(chart, step, with_fixed) - gradient
             hessian[stand_ins, k] = change[stand_ins] / step[k]
         mended = hessian[:, columns]

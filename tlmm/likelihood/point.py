@@ -1,7 +1,7 @@
 """A value of every parameter, and the order in which derivatives list them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -57,16 +57,19 @@ class Point:
         The error structure's unconstrained parameters.
     shape : array
         The family's parameters, for one group of subjects after another. nu is held as 1/nu.
+    hints : dict
+        What a likelihood found here that will speed its work nearby. Moves and copies inherit them.
     """
 
     beta: Array
     scales: tuple[Scale, ...]
     errors: Array
     shape: Array
+    hints: dict[str, Any] = field(default_factory=dict, repr=False)
 
     def but(self, **changes: Any) -> "Point":
         """A copy with some fields changed."""
-        return replace(self, **changes)
+        return replace(self, hints=dict(self.hints), **changes)
 
 
 class Entries(NamedTuple):

@@ -11,7 +11,7 @@ from tlmm.covariance.errors import ErrorModel, Occasions
 from tlmm.covariance.whitening import Whitening
 from tlmm.covariance.windows import Windows
 from tlmm.families.tails import Tails
-from tlmm.likelihood.point import Layout
+from tlmm.likelihood.point import Layout, Point
 from tlmm.likelihood.units import Units
 from tlmm.linalg.arrays import Array, ranges, run_codes, run_lengths, run_starts
 from tlmm.linalg.terms import Grouping, Term
@@ -103,6 +103,17 @@ class Problem:
         for term, own in zip(self.terms, effects, strict=True):
             residuals -= term.expand(own)
         return residuals
+
+    def are_near(self, one: Point, other: Point) -> bool:
+        """Whether each parameter differs by less than a tenth of its own natural unit."""
+        root = self.errors.smallest_root(other.errors)
+        changes = [(one.beta - other.beta) / root, one.errors - other.errors]
+        changes.append((one.shape - other.shape) / (np.abs(other.shape) + 0.1))
+        for first, second in zip(one.scales, other.scales, strict=True):
+            unit = np.hypot(second.roots, 0.3 * root)
+            difference = second.basis.T @ (first.matrix - second.matrix) @ second.basis
+            changes.append((difference / unit / unit[:, None]).ravel() / 2)
+        return bool(np.abs(np.concatenate(changes)).max() < 0.1)
 
     def errors_are_singular(self, theta: Array) -> bool:
         """Whether correlation is so strong that some error all but follows from those before it."""

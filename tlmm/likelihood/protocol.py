@@ -16,6 +16,15 @@ from tlmm.linalg.arrays import Array
 from tlmm.linalg.terms import Term
 
 
+class Accuracy(NamedTuple):
+    """How near a likelihood's value is to the integral that defines it."""
+
+    description: str  # empty for a closed form
+    is_bound: bool = False
+    thin_terms: tuple[int, ...] = ()  # whose levels have too few rows for a good bound
+    unresolved: float = 0.0  # how much the value still changed at the finest grid
+
+
 class Likelihood(Protocol):
     """A log-likelihood, with the effects and weights integrated out.
 
@@ -24,12 +33,19 @@ class Likelihood(Protocol):
     """
 
     problem: Problem
+    has_expected_information: bool  # if not, standard errors come from the observed
+    resolution: float  # the smallest gain that is worth a last step
 
     def with_tails(self, tails: Tails) -> "Likelihood":
         """The same form and data, with other parameters of the family fixed or free."""
 
     def value(self, point: Point) -> float:
         """With every constant, in the user's units."""
+
+    def refine(self, point: Point) -> bool:
+        """Make any numerical integration accurate near a point. Has that changed the value?"""
+
+    def accuracy(self, point: Point) -> Accuracy: ...
 
     def score(self, point: Point, restriction: Array | None, with_fixed: bool = True) -> Array:
         """The gradient in the order of the layout, with Psi in its entries in the point's basis.
@@ -42,6 +58,9 @@ class Likelihood(Protocol):
 
     def stand_ins(self, restricted: bool) -> Array:
         """Which coordinates `newton` does not give the true Hessian among."""
+
+    def difference_steps(self, curvatures: Array) -> Array:
+        """Steps that suit differences of the gradient, given the diagonal of a Hessian."""
 
     def fixed_information(self, point: Point) -> Array:
         """J, on which REML and Satterthwaite's method rest."""

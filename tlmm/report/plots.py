@@ -276,7 +276,7 @@ class Plots:
     def convergence(self, ax: Axes | None = None) -> Axes:
         """How far the objective was below its last value at each iteration.
 
-        For `IndependentT`, its trace.
+        For Monte Carlo ECM, its trace.
 
         Examples
         --------

@@ -44,12 +44,17 @@ class Component:
 
 @dataclass(frozen=True)
 class Criteria:
-    """The likelihood and the counts. `criterion` is what was maximised, such as "REML"."""
+    """The likelihood and the counts.
+
+    `criterion` is what was maximised, such as "REML". `accuracy` says how `llf` was computed, or is
+    empty for a closed form.
+    """
 
     criterion: str
     is_restricted: bool
     llf: float
     llf_error: float
+    accuracy: str
     aic: float
     bic: float
     n_params: int

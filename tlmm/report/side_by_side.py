@@ -1,6 +1,5 @@
 """Lays out several fits side by side."""
 
-import math
 from collections.abc import Mapping, Sequence
 
 from tlmm.errors import ModelError, suggestion
@@ -30,11 +29,10 @@ def _parameter_rows(parts: Sequence[dict[str, Entry]], digits: int) -> list[list
 
 
 def _criteria_cells(criteria: Criteria) -> dict[str, str]:
-    is_known = not math.isnan(criteria.llf)
     return {
-        "Log-likelihood": fixed(criteria.llf, 2) if is_known else "",
-        "AIC": fixed(criteria.aic, 1) if is_known else "",
-        "BIC": fixed(criteria.bic, 1) if is_known else "",
+        "Log-likelihood": fixed(criteria.llf, 2),
+        "AIC": fixed(criteria.aic, 1),
+        "BIC": fixed(criteria.bic, 1),
         "Observations": Number(criteria.n_observations),
         "Groups": Number(criteria.n_groups),
         "Criterion": criteria.criterion,

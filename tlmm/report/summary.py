@@ -20,11 +20,11 @@ def _observations(summary: Summary) -> str:
 
 
 def _likelihood(criteria: Criteria) -> str:
-    if math.isnan(criteria.llf):
-        return "cannot be estimated well"
     text = f"{criteria.llf:.3f}"
     if criteria.llf_error:
         text += f" (Monte Carlo error {criteria.llf_error:.2g})"
+    elif criteria.accuracy:
+        text += f" ({criteria.accuracy})"
     return f"{text}, AIC {criteria.aic:.1f}, BIC {criteria.bic:.1f}, {criteria.n_params} parameters"
 
 

@@ -62,6 +62,16 @@ def _mixture_name(weights: Mapping[int, float], relation: Nesting) -> str:
     return name
 
 
+def _bound_remark(smaller: Results, larger: Results) -> str:
+    if smaller.llf_is_bound and larger.llf_is_bound:
+        return "; both log-likelihoods are variational lower bounds"
+    if larger.llf_is_bound:
+        return "; the larger's log-likelihood is a variational lower bound (conservative)"
+    if smaller.llf_is_bound:
+        return "; the smaller's log-likelihood is a variational lower bound (anti-conservative)"
+    return ""
+
+
 def _bootstrap_pvalue(statistic: float, null: Array) -> tuple[float, str]:
     """(1 + the replicates at least as large) / (1 + the replicates), and its description."""
     n_replicates = int(np.isfinite(null).sum())
@@ -109,10 +119,6 @@ def lrt(
     _warn_unconverged({"The smaller fit": smaller, "The larger fit": larger})
     statistic = 2 * (larger.llf - smaller.llf)
     relation = nesting(smaller, larger, places)
-    if np.isnan(statistic):
-        raise ModelError(
-            "A log-likelihood cannot be estimated well here. Use wald_test() or conf_int() instead."
-        )
     if df == 0:
         warn(
             "The fits have the same number of parameters, so there is no p-value. Use "
@@ -140,14 +146,22 @@ def lrt(
         weights = boundary.mixture(df, len(relation.boundaries), relation.joint)
         pvalue = boundary.tail(statistic, weights)
         method = _mixture_name(weights, relation) if relation.boundaries else f"chi-square({df})"
+    method += _bound_remark(smaller, larger)
     return LikelihoodRatioTest(statistic, df, pvalue, boundary.tail(statistic, {df: 1.0}), method)
+
+
+def _kind_of_likelihood(fit: Results) -> str:
+    if fit.llf_error:
+        return "Monte Carlo"
+    return "lower bound" if fit.llf_is_bound else "exact"
 
 
 def compare(fits: Mapping[Any, Results] | Sequence[Results]) -> pd.DataFrame:
     """A row for each fit: ``llf, n_params, aic, bic, bic_subjects`` and ``delta_aic``.
 
-    Like `lrt`, it refuses fits whose likelihoods cannot be compared. With `IndependentT` there is
-    a column `llf_error` too.
+    Like `lrt`, it refuses fits whose likelihoods cannot be compared. If any fit is of
+    `IndependentT`, the column `likelihood` says whether each `llf` is "exact", a "lower bound" or
+    "Monte Carlo", and the last brings a column `llf_error`.
 
     Examples
     --------
@@ -168,4 +182,6 @@ def compare(fits: Mapping[Any, Results] | Sequence[Results]) -> pd.DataFrame:
         columns,
     )
     table.insert(5, "delta_aic", table["aic"] - table["aic"].min())
+    if any(fit._fit.estimate.accuracy.description for fit in named.values()):
+        table["likelihood"] = [_kind_of_likelihood(fit) for fit in named.values()]
     return table if table["llf_error"].any() else table.drop(columns="llf_error")

@@ -3,20 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from tlmm.errors import warn
 from tlmm.likelihood.values import parameters
 from tlmm.results import labels
 from tlmm.results.fit import Fit
-
-
-def llf(fit: Fit) -> float:
-    if np.isnan(fit.estimate.llf):
-        warn(
-            "The log-likelihood cannot be estimated well: there are too many dependent random "
-            "effects for importance sampling. The estimates and their standard errors do not "
-            "depend on it."
-        )
-    return fit.estimate.llf
 
 
 def monte_carlo_error(fit: Fit) -> pd.Series:
@@ -36,12 +25,12 @@ def n_groups(fit: Fit) -> int:
 
 def aic(fit: Fit) -> float:
     """2 k - 2 llf, for k parameters (Akaike, 1974)."""
-    return 2 * fit.problem.layout.size - 2 * llf(fit)
+    return 2 * fit.problem.layout.size - 2 * fit.estimate.llf
 
 
 def bic(fit: Fit, sample_size: int) -> float:
     """k log(n) - 2 llf, for k parameters (Schwarz, 1978)."""
-    return float(np.log(sample_size) * fit.problem.layout.size - 2 * llf(fit))
+    return float(np.log(sample_size) * fit.problem.layout.size - 2 * fit.estimate.llf)
 
 
 def criterion(fit: Fit) -> str:

@@ -47,7 +47,7 @@ class Fit:
 
     @property
     def problem(self) -> Problem:
-        return self.design.problem
+        return self.estimate.problem
 
     @property
     def point(self) -> Point:

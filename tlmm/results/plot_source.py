@@ -17,7 +17,6 @@ from tlmm.linalg.arrays import Array
 from tlmm.report import plot_records as records
 from tlmm.results import (
     checks,
-    criteria,
     effects,
     intervals,
     predictions,
@@ -211,7 +210,7 @@ class FitPlotSource:
     def nu_profile(self, nu: Sequence[float] | None) -> records.NuProfile:
         table = intervals.profile_nu(self.fit, nu).sort_values("nu").set_index("nu")
         curves = {name: curve["llf"] for name, curve in table.groupby("parameter", sort=False)}
-        return records.NuProfile(curves, criteria.llf(self.fit))
+        return records.NuProfile(curves, self.fit.estimate.llf)
 
     def history(self) -> records.History:
         estimate = self.fit.estimate

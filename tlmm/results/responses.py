@@ -43,7 +43,8 @@ def autocorrelation_test(fit: Fit, time: Any, step: float | None) -> ScoreTest:
     if np.isnan(statistic):
         raise ModelError(
             f"The data hold no information on the correlation at one lag of {time!r}. Give the "
-            "spacing of the visits with step=, or use fewer random effects."
+            "spacing of the visits with step=, use fewer random effects, or use tlmm.lrt() against "
+            "a fit with the correlation."
         )
     return ScoreTest(statistic, 1, float(special.chdtrc(1, statistic)))
 

@@ -238,14 +238,19 @@ class Results:
     def llf(self) -> float:
         """The log-likelihood with every constant, or with `reml` the restricted one.
 
-        With a prior it is the log-likelihood at the mode. For `IndependentT` it is estimated when
-        first asked for, and is NaN if that cannot be done well.
+        With a prior it is the log-likelihood at the mode. It may be a lower bound: see
+        `llf_is_bound`.
         """
-        return criteria.llf(self._fit)
+        return self._fit.estimate.llf
+
+    @property
+    def llf_is_bound(self) -> bool:
+        """Whether `llf` is the variational lower bound, and not the likelihood itself."""
+        return self._fit.estimate.accuracy.is_bound
 
     @property
     def llf_error(self) -> float:
-        """The Monte Carlo standard error of `llf`: zero for all but `IndependentT`."""
+        """The Monte Carlo standard error of `llf`: zero for all but Monte Carlo ECM."""
         return self._fit.estimate.llf_error
 
     @property
@@ -317,7 +322,7 @@ class Results:
     def history(self) -> pd.Series:
         """The objective at the start, iteration 0, and after each iteration.
 
-        For `IndependentT` it is the mean over the draws of the log-density of the data and the
+        For Monte Carlo ECM it is the mean over the draws of the log-density of the data and the
         effects.
         """
         return criteria.history(self._fit)
@@ -329,7 +334,7 @@ class Results:
 
     @property
     def monte_carlo_error(self) -> pd.Series:
-        """The Monte Carlo standard error of each estimate: zero for all but `IndependentT`."""
+        """The Monte Carlo standard error of each estimate: zero for all but Monte Carlo ECM."""
         return criteria.monte_carlo_error(self._fit)
 
     # Random effects
@@ -352,7 +357,7 @@ class Results:
     def cov_effects(self) -> pd.DataFrame:
         """The joint covariance of the fixed effects and the errors in the predicted random effects.
 
-        It is Henderson's for the normal model, and comes from Louis's method for `IndependentT`.
+        It is Henderson's for the normal model, and takes the same form for `IndependentT`.
         For `StudentT` each subject's part is its scale given the data.
 
         Examples

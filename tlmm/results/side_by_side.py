@@ -87,4 +87,7 @@ def table(
     interval_alpha = alpha if show == "interval" else None
     columns = [_column(str(name), fit, interval_alpha) for name, fit in named.items()]
     notes = _notes(list(named.values()))
+    bounds = [str(name) for name, fit in named.items() if fit.estimate.accuracy.is_bound]
+    if bounds:
+        notes.append(f"The log-likelihood is a variational lower bound for {', '.join(bounds)}.")
     return lay_out(columns, interval_alpha, notes, dict(rename or {}), digits)

@@ -11,15 +11,14 @@ from tlmm.results.fit import Fit
 
 
 def criteria_record(fit: Fit) -> records.Criteria:
-    # A report says in its own words that the likelihood is unknown, with no warning.
-    is_known = not np.isnan(fit.estimate.llf)
     return records.Criteria(
         criterion=criteria.criterion(fit),
         is_restricted=fit.reml,
         llf=fit.estimate.llf,
         llf_error=fit.estimate.llf_error,
-        aic=criteria.aic(fit) if is_known else np.nan,
-        bic=criteria.bic(fit, fit.problem.n_values) if is_known else np.nan,
+        accuracy=fit.estimate.accuracy.description,
+        aic=criteria.aic(fit),
+        bic=criteria.bic(fit, fit.problem.n_values),
         n_params=fit.problem.layout.size,
         n_observations=fit.problem.n_values,
         n_groups=criteria.n_groups(fit),

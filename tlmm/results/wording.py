@@ -5,6 +5,7 @@ from itertools import compress
 
 import numpy as np
 
+from tlmm.errors import listing
 from tlmm.families.options import IndependentT
 from tlmm.results import criteria, scales
 from tlmm.results.fit import Fit
@@ -135,9 +136,22 @@ def notes(fit: Fit) -> list[str]:
     return texts
 
 
+def cautions(fit: Fit) -> list[str]:
+    """Reasons to doubt the fit, whether or not it converged."""
+    thin = [fit.design.terms[k].name for k in fit.estimate.accuracy.thin_terms]
+    if not thin:
+        return fit.estimate.cautions
+    poor_bound = (
+        f"The levels of {listing(thin)} have so few rows for each effect that the variational "
+        "bound is poor: the scales and nu may be off by half a standard error or more, though the "
+        "fixed effects are hardly affected. Check them with algorithm='mcecm'."
+    )
+    return [*fit.estimate.cautions, poor_bound]
+
+
 def warnings(fit: Fit) -> list[str]:
     texts = []
     trouble = fit.estimate.run.trouble
     if trouble:
         texts.append(f"WARNING: the fit did not converge: {trouble}. Do not trust these estimates.")
-    return texts + [f"WARNING: {caution}" for caution in fit.estimate.cautions]
+    return texts + [f"WARNING: {caution}" for caution in cautions(fit)]

@@ -20,7 +20,7 @@ from tlmm.algorithms.papers.staudenmayer.latent import (
 )
 from tlmm.algorithms.starts import moment_start, robust_spread
 from tlmm.families.options import NORMAL
-from tlmm.families.student import LARGEST_KAPPA, STUDENT
+from tlmm.families.student import STUDENT
 from tlmm.likelihood.objective import Objective
 from tlmm.likelihood.point import Point, Scale
 from tlmm.likelihood.rowwise import make_solver
@@ -127,10 +127,11 @@ def _shape_derivatives(values: Array, kappa: float) -> tuple[float, float]:
     return slopes.shape.sum() / chains, max(expected, observed)
 
 
-def _bounded(kappa: float, step: float) -> float:
+def _bounded(latent: Latent, which: int, step: float) -> float:
     """A step in 1/nu, cut so that it is modest and ends in range."""
+    kappa, bounds = latent.kappa[which], latent.model.problem.tails.bounds[:, which]
     reach = (kappa + 0.1) / 2
-    return float(np.clip(kappa + np.clip(step, -reach, reach), 0, LARGEST_KAPPA) - kappa)
+    return float(np.clip(kappa + np.clip(step, -reach, reach), *bounds) - kappa)
 
 
 def _error_step(latent: Latent, residuals: Array) -> tuple[Array, float]:
@@ -160,7 +161,7 @@ def _error_step(latent: Latent, residuals: Array) -> tuple[Array, float]:
         kappa_score, kappa_curvature = _shape_derivatives(residuals, kappa)
         profile_score = kappa_score - cross @ inverse @ score
         profile_curvature = kappa_curvature - cross @ inverse @ cross
-        kappa_step = _bounded(kappa, profile_score / profile_curvature)
+        kappa_step = _bounded(latent, 0, profile_score / profile_curvature)
         score = score - cross * kappa_step
     step = inverse @ score
     return step / max(1, np.abs(step).max()), kappa_step
@@ -193,5 +194,5 @@ def maximise(
     if free[1]:
         every_effect = np.hstack([u.reshape(len(u), -1) for u in effects])
         score, curvature = _shape_derivatives(every_effect, latent.kappa[1])
-        vector[-1] += _bounded(latent.kappa[1], score / curvature)
+        vector[-1] += _bounded(latent, 1, score / curvature)
     return vector, effects

@@ -42,6 +42,7 @@ class LatentModel:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self.layout = problem.layout
+        self.kappa_bounds = problem.tails.bounds[:, problem.tails.free]
         self.heavy_effects = bool(problem.tails.free[1] or problem.tails.values[1])
         bases = [
             np.linalg.inv(units) if self.heavy_effects else np.eye(len(units))

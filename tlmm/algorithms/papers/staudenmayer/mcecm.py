@@ -15,7 +15,6 @@ from tlmm.algorithms.papers.staudenmayer.latent import Latent, LatentModel
 from tlmm.algorithms.papers.staudenmayer.louis import Posterior, explore
 from tlmm.algorithms.progress import tracked
 from tlmm.errors import ModelError, check_count
-from tlmm.families.student import LARGEST_KAPPA
 from tlmm.families.tails import RowTails
 from tlmm.likelihood.objective import Objective
 from tlmm.likelihood.point import Point
@@ -67,9 +66,9 @@ def _average(model: LatentModel, iterates: Array) -> Array:
             if np.abs(diagonal).mean() < 1.8 * np.abs(diagonal).std():
                 iterates[:, column[0]] = 0
     mean = iterates.mean(axis=0)
-    for bound in (0, LARGEST_KAPPA):
+    for bound in model.kappa_bounds:
         on_bound = np.abs(iterates[:, layout.shapes] - bound) < 1e-12
-        mean[layout.shapes][on_bound.mean(axis=0) > 0.3] = bound
+        mean[layout.shapes] = np.where(on_bound.mean(axis=0) > 0.3, bound, mean[layout.shapes])
     return mean
 
 
@@ -81,7 +80,7 @@ def _covariance(model: LatentModel, posterior: Posterior) -> tuple[Array, Array,
     slopes[layout.fixed, layout.fixed] = model.problem.units.fixed.T
     moving = np.ones(layout.size, bool)
     kappa = vector[layout.shapes]
-    moving[layout.shapes] = (kappa > 0) & (kappa < LARGEST_KAPPA)
+    moving[layout.shapes] = (kappa > model.kappa_bounds[0]) & (kappa < model.kappa_bounds[1])
     moving[layout.random] = vector[layout.random] != 0
     # Monte Carlo noise can swamp what little is known about a scale. Beta then stands alone.
     for chosen in (moving, np.arange(layout.size) < layout.fixed.stop):
@@ -102,7 +101,7 @@ def _covariance(model: LatentModel, posterior: Posterior) -> tuple[Array, Array,
 
 @dataclass(frozen=True, kw_only=True)
 class MonteCarloECM:
-    """The algorithm for `IndependentT`.
+    """The paper's algorithm for `IndependentT`, and a check on the default.
 
     It extends section 3.3 of Staudenmayer, Lake and Wand (2008): it runs many Gibbs chains in one
     array, expands the parameters and averages the iterates. It stops when every Monte Carlo error
@@ -177,8 +176,8 @@ class MonteCarloECM:
     def fit(self, model: LatentModel, start: Point | None, settings: Settings) -> MonteCarloRun:
         if settings.n_starts > 1:
             raise ModelError(
-                "n_starts needs an exact likelihood to compare. "
-                "For IndependentT, vary start= and seed=."
+                "Monte Carlo ECM has no exact likelihood to compare n_starts by. "
+                "Vary start= and seed=, or leave out algorithm=."
             )
         tol = settings.tol or (0.25 if self.plain else 0.05)
         maxiter = settings.maxiter or (100 if self.plain else 4000)
@@ -215,18 +214,6 @@ class MonteCarloECM:
             if result.run.converged or done >= maxiter:
                 return result
         raise AssertionError("the iterates never end")
-
-    def at(self, model: LatentModel, point: Point, seed: int | None) -> MonteCarloRun:
-        """The posterior and the information at stated values, with no fitting."""
-        rng = np.random.default_rng(seed)
-        chains = self._chains(model)
-        latent = Latent(model, model.pack(point))
-        effects = [np.repeat(u, chains, axis=0) for u in cm_steps.robust_effects(latent)[0]]
-        posterior = explore(latent, effects, chains, max(60, 400 // chains), rng, warm_up=50)
-        cov_fixed, covariance, left = _covariance(model, posterior)
-        return MonteCarloRun(
-            Run(point, "", np.zeros(1)), posterior, cov_fixed, covariance, np.zeros_like(left)
-        )
 
     def _judge(
         self, model: LatentModel, posterior: Posterior, error: Array, history: Array, tol: float

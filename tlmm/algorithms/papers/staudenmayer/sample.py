@@ -14,7 +14,7 @@ from tlmm.algorithms.papers.staudenmayer.mcecm import MonteCarloECM, MonteCarloR
 from tlmm.errors import ModelError
 from tlmm.likelihood.point import Point
 from tlmm.likelihood.problem import Problem
-from tlmm.likelihood.row_posterior import RowPosterior
+from tlmm.likelihood.rows.posterior import RowPosterior
 from tlmm.linalg.arrays import Array
 from tlmm.linalg.terms import Term
 
@@ -38,11 +38,6 @@ class Sample(RowPosterior):
     ) -> "Sample":
         model = LatentModel(problem)
         return cls(model, algorithm.fit(model, start, settings), settings.seed)
-
-    @classmethod
-    def at(cls, problem: Problem, point: Point, seed: int | None) -> "Sample":
-        model = LatentModel(problem)
-        return cls(model, MonteCarloECM().at(model, point, seed), seed)
 
     @cached_property
     def log_likelihood(self) -> importance.LogLikelihood:

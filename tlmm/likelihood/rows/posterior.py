@@ -11,6 +11,7 @@ from tlmm.errors import ModelError
 from tlmm.likelihood.point import Point
 from tlmm.likelihood.problem import Problem
 from tlmm.likelihood.protocol import Distances, Uncertainty
+from tlmm.likelihood.rows.approximation import Approximation
 from tlmm.likelihood.subject_posterior import row_distances
 from tlmm.linalg.arrays import Array
 from tlmm.linalg.terms import Term
@@ -115,3 +116,38 @@ class RowPosterior(ABC):
             "With a t on every row, the missing values have no joint law in closed form. "
             "Use impute('mean'), or the StudentT family."
         )
+
+
+class IntegratedPosterior(RowPosterior):
+    """What the variational and the quadrature posterior share. `q` is the normal approximation."""
+
+    def __init__(self, q: Approximation) -> None:
+        self.q = q
+        self.problem = q.frame.problem
+        self.point = q.frame.point
+
+    @property
+    def factors(self) -> list[Array]:
+        return self.q.frame.factors
+
+    @property
+    @abstractmethod
+    def weight_moments(self) -> Array:
+        """The mean of tau and of its square, for the rows and then for any t effects."""
+
+    def effect_weights(self) -> list[Array]:
+        if not self.q.frame.has_t_effects:
+            return [np.ones(mean.shape) for mean in self.q.means]
+        return self.q.by_term(self.weight_moments[0])
+
+    def subject_information(self, subjects: slice) -> Array:
+        return self.q.effects.subject_information(subjects)
+
+    def weights(self, alpha: float) -> Array:
+        """The limits are those of the gamma law with the weight's mean and variance."""
+        if self.point.shape[0] < _NORMAL_BELOW:
+            return np.ones((3, self.problem.n_values))
+        mean, square = self.weight_moments[:, : self.problem.n_values]
+        power = mean**2 / (square - mean**2)
+        limits = special.gammaincinv(power, np.array([[alpha / 2], [1 - alpha / 2]]))
+        return np.vstack([mean, limits * mean / power])

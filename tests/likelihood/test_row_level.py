@@ -1,0 +1,196 @@
+"""The variational and the quadrature likelihood, against a dense grid over the effects."""
+
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import optimize, special, stats
+
+import tlmm
+from tests.dense import Dense, Spec
+from tests.support import visits
+from tlmm.algorithms.algorithm import Run
+from tlmm.algorithms.starts import moment_start
+from tlmm.families.rows import StudentRows
+from tlmm.inference.estimate import Estimate
+from tlmm.likelihood.objective import Objective
+from tlmm.likelihood.rows.quadrature import Quadrature
+from tlmm.likelihood.rows.variational import Variational
+from tlmm.linalg.arrays import jacobian
+
+DATA = visits(seed=1, subjects=4, times=3).sort_values(["id", "side", "t"])
+DATA = DATA.assign(when=DATA["t"] + 3 * (DATA["side"] == "R"), pair=DATA["id"] % 2)
+T_EFFECTS = tlmm.IndependentT(nu_random=None)
+
+
+def on_ids(effects, family=None, responses=("y",), **options):
+    family = family or tlmm.IndependentT()
+    return Spec(responses, "t + x", {"id": effects}, family, options, "id", "id")
+
+
+ONE_FACTOR = {
+    "intercepts": on_ids("1", variance_by="phase", weights="w"),
+    "slopes": on_ids("t"),
+    "AR(1)": on_ids("t", correlation=tlmm.AR(1, time="when")),
+    "two responses": on_ids("1", responses=("y", "y2")),
+    "t effects": on_ids("t", T_EFFECTS),
+    "independent t effects": on_ids("t ||", T_EFFECTS),
+}
+OTHERS = {
+    "crossed": Spec(random={"pair": "1", "side": "1"}, family=tlmm.IndependentT()),
+    "crossed t effects": Spec(random={"pair": "1", "side": "1"}, family=T_EFFECTS),
+    "nested": Spec(random={"id": "1", "pair": "1"}, family=tlmm.IndependentT(), subject="pair"),
+}
+SPECS = ONE_FACTOR | OTHERS
+
+
+@cache
+def away_from_maximum(name, form):
+    model = SPECS[name].model(DATA)
+    objective = Objective(model._design.problem)
+    objective.likelihood = form(objective.problem, StudentRows())
+    chart = objective.chart(moment_start(objective.problem))
+    point = chart.move(0.2 * np.random.default_rng(1).normal(size=chart.size))
+    objective.refine(point)
+    return model, objective, point
+
+
+def whitened_model(name, form, point):
+    """For each subject a and C of e = a - C u, and the Jacobian, from the public values alone."""
+    (model, objective, _), spec = away_from_maximum(name, form), SPECS[name]
+    estimate = Estimate(objective, Run(point, "", np.zeros(1)))
+    fit = tlmm.Results(model, model._design, estimate, "normal")
+    dense, r = Dense(spec, DATA, fit), len(spec.responses)
+    columns = []
+    for group, effects in spec.random.items():
+        Z = np.column_stack([np.ones(len(DATA)), DATA["t"]][: 1 + ("t" in effects)])
+        Z = np.kron(np.eye(r), Z) @ np.linalg.cholesky(fit.random_scale[group])
+        columns += [Z * np.tile(DATA[group] == level, r)[:, None] for level in DATA[group].unique()]
+    parts = []
+    for index, _ in dense.blocks():
+        index = index[np.argsort(index % len(DATA), kind="stable")]  # row by row
+        lower, Z = np.linalg.cholesky(dense.R[np.ix_(index, index)]), np.hstack(columns)[index]
+        a = np.linalg.solve(lower, (dense.y - dense.mean)[index])
+        parts.append(
+            (a, np.linalg.solve(lower, Z[:, Z.any(axis=0)]), -np.log(np.diag(lower)).sum())
+        )
+    return parts, fit
+
+
+def on_a_grid(name, point):
+    parts, fit = whitened_model(name, Quadrature, point)
+    even, spacing = np.linspace(-5, 5, 201, retstep=True)
+    total = 0
+    for a, C, jacobian_ in parts:
+        s = np.reshape(np.meshgrid(*[even] * C.shape[1]), (C.shape[1], -1))
+        u = np.sinh(s)
+        logs = stats.t.logpdf(a[:, None] - C @ u, fit.nu).sum(axis=0)
+        logs += (stats.t.logpdf(u, fit.nu_random) + np.log(np.cosh(s) * spacing)).sum(axis=0)
+        total += special.logsumexp(logs) + jacobian_
+    return total
+
+
+def best_bound(name, point):
+    """The bound, with each mean on a grid, maximised directly over q's mean and Cholesky factor."""
+    parts, fit = whitened_model(name, Variational, point)
+    z = np.linspace(-8, 8, 161)
+    masses = stats.norm.pdf(z) * (z[1] - z[0])
+
+    def expected(mean, roots, nu):
+        values = mean[:, None] + np.linalg.norm(roots, axis=1)[:, None] * z
+        if np.isinf(nu):
+            return (-(values**2 + np.log(2 * np.pi)) / 2 @ masses).sum()
+        return (stats.t.logpdf(0, nu) - (nu + 1) / 2 * np.log1p(values**2 / nu) @ masses).sum()
+
+    def loss(vector, a, C):
+        size = C.shape[1]
+        mean, root = vector[:size], np.zeros((size, size))
+        root[np.tril_indices(size)] = vector[size:]
+        entropy = np.log(np.abs(np.diag(root)) * np.sqrt(2 * np.pi * np.e)).sum()
+        return (
+            -expected(a - C @ mean, C @ root, fit.nu)
+            - expected(mean, root, fit.nu_random)
+            - entropy
+        )
+
+    total = 0
+    for a, C, jacobian_ in parts:
+        covariance = np.linalg.inv(np.eye(C.shape[1]) + C.T @ C)
+        start = [
+            *covariance @ C.T @ a,
+            *np.linalg.cholesky(covariance)[np.tril_indices(C.shape[1])],
+        ]
+        total += jacobian_ - optimize.minimize(loss, start, (a, C), jac="3-point", tol=1e-7).fun
+    return total
+
+
+CASES = [(name, Quadrature, on_a_grid) for name in ONE_FACTOR]
+CASES += [(name, Variational, best_bound) for name in ["AR(1)", "t effects", *OTHERS]]
+
+
+@pytest.mark.parametrize(("name", "form", "dense"), CASES)
+def test_value_and_score(name, form, dense):
+    _, objective, point = away_from_maximum(name, form)
+    chart = objective.chart(point)
+    assert_allclose(objective.value(point), dense(name, point), atol=2e-4)
+    direction = np.random.default_rng(2).normal(size=chart.size)
+    above, below = (dense(name, chart.move(h * direction)) for h in (1e-4, -1e-4))
+    assert_allclose(objective.gradient(chart) @ direction, (above - below) / 2e-4, atol=3e-3)
+
+
+@pytest.mark.parametrize(("name", "form"), [case[:2] for case in CASES])
+@pytest.mark.parametrize("reml", [False, True])
+def test_gradient_and_hessian_are_the_values(name, form, reml):
+    _, objective, point = away_from_maximum(name, form)
+    objective, origin = objective.but(reml=reml), np.zeros(objective.problem.layout.size)
+    chart = objective.chart(point)
+    gradient, cheap = objective.newton(chart)
+    slopes = jacobian(lambda step: objective.value(chart.move(step)), origin, 1e-3)
+    assert_allclose(gradient, slopes, atol=2e-3)
+    differences = jacobian(lambda step: objective.gradient(chart, step), origin, 1e-3)
+    tolerance = (2e-2 if objective.stand_ins.any() else 1e-3) * np.abs(differences).max()
+    assert_allclose(objective.hessian(chart, gradient, cheap), differences, atol=tolerance)
+
+
+@pytest.mark.parametrize(("name", "form"), [("AR(1)", Quadrature), ("nested", Variational)])
+def test_the_subjects_scores_add_up(name, form):
+    _, objective, point = away_from_maximum(name, form)
+    scores = objective.likelihood.subject_scores(point, with_scales=True)
+    assert_allclose(scores.sum(axis=1), objective.score(point), atol=1e-8)
+
+
+def test_the_bound_lies_just_below_the_likelihood():
+    exact, bound = (away_from_maximum("slopes", form) for form in (Quadrature, Variational))
+    assert 0 < exact[1].value(exact[2]) - bound[1].value(bound[2]) < 0.1
+
+
+@pytest.mark.parametrize("kappa", [0, 5e-4, 2e-3, 0.3, 4])
+def test_the_rows_derivatives(kappa):
+    density, values = StudentRows(), np.array([[-30, -1.5, 0.01, 0.7, 4.0]])
+
+    def slopes(at):
+        values_, kappa_ = values + at[0], kappa + at[1]
+        score = density.shape_score(values_, kappa_, density.log_density(values_, kappa_))
+        logs = density.log_density(values_, kappa_)
+        return np.array([-logs, density.influence(values_, kappa_), -score])
+
+    at = np.array([0, 1e-8])
+    in_value, in_kappa = jacobian(slopes, at, np.array([1e-6, 1e-8 + 1e-4 * kappa]))
+    _, influence, minus_score = slopes(at)
+    second = density.curvatures(values, kappa + at[1], -minus_score)
+    wanted = [in_value[0], in_kappa[0], in_value[1], in_kappa[1], in_kappa[2]]
+    assert_allclose([influence, minus_score, *second], wanted, rtol=1e-4, atol=1e-4)
+
+
+def test_two_rows_that_disagree_give_two_modes():
+    data = pd.DataFrame({"g": [0, 0, 1, 1], "y": [-10, 10, 0.5, 0]})
+    model = tlmm.Model("y ~ 1 + (1 | g)", data, tlmm.IndependentT(3))
+    stated, b = (
+        model.evaluate([0.0], random_scale=400, error_scale=1),
+        np.linspace(-150, 150, 30001),
+    )
+    rows = stats.t.pdf(data[["y"]].to_numpy() - b, 3).reshape(2, 2, -1).prod(axis=1)
+    assert_allclose(stated.llf, np.log(rows @ stats.norm.pdf(b, 0, 20) * 0.01).sum(), atol=1e-4)
+    assert abs(stated.random_effects["g"].iloc[0, 0]) < 0.01

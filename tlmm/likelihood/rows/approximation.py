@@ -1,0 +1,201 @@
+"""The normal law q of the effects that maximises the bound E_q log p(y, u) + entropy(q).
+
+At the maximum, q is the posterior of a normal model in which each row's influence function is a
+straight line, its *site*: psi(e) = W e + h. W is E_q of minus the second derivative of the row's
+log-density, and is negative for an outlier (Opper and Archambeau, 2009). Replacing the sites by
+those that q implies is a natural-gradient step (Khan and Lin, 2017). Effects that are t have sites
+too.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import cache, cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from tlmm.families.rows import RowDensity, StudentRows
+from tlmm.likelihood.normal_effects import NormalEffects
+from tlmm.likelihood.rows.frame import Frame
+from tlmm.likelihood.rowwise import make_solver
+from tlmm.linalg.arrays import Array
+
+_LEAST_VARIANCE = 1e-10  # keeps W's difference quotient clear of rounding
+_BATCH = 40_000  # rows times nodes at a time, which stay in the processor's cache
+_LOG_TWO_PI_E = float(np.log(2 * np.pi) + 1)
+_EFFECTS = StudentRows()
+
+
+@cache
+def hermite(count: int) -> tuple[Array, Array]:
+    """Gauss and Hermite's nodes and masses for a mean over the standard normal."""
+    nodes, masses = np.polynomial.hermite_e.hermegauss(count)
+    return nodes, masses / masses.sum()
+
+
+class Part(NamedTuple):
+    """Some of the variables that have sites: the rows, or the effects of one term."""
+
+    places: slice
+    density: RowDensity
+    kappa: float
+
+
+class Approximation:
+    """The q of some sites, the bound that it gives, and the sites that it implies.
+
+    The variables with sites are the rows' errors and then any t effects, term by term.
+
+    Attributes
+    ----------
+    sites : array
+        W and h for each variable.
+    means : list of array
+        Of each term's u.
+    centre, variance : array
+        Of each variable under q.
+    bounds : array
+        Each subject's share of the bound, but for the Jacobian. It is NaN if q is improper there.
+    """
+
+    def __init__(self, frame: Frame, sites: Array, n_nodes: int) -> None:
+        self.frame = frame
+        self.sites = sites
+        self.n_nodes = n_nodes
+        self.parts = parts_of(frame)
+        problem, count = frame.problem, frame.problem.n_values
+        self.weights = sites[0, :count]
+        self.priors = self.by_term(sites[0]) if frame.has_t_effects else None
+        self.solver = make_solver(problem, frame.terms, self.weights, self.priors)
+        self.means = self._solve_means()
+        self.row_covariances = self.solver.covariances(frame.terms)
+        self.centre, self.variance = self._marginals()
+
+        nodes, masses = hermite(n_nodes)
+        self._spread = np.sqrt(np.maximum(self.variance, _LEAST_VARIANCE))
+        logs, self.influence, slope = np.empty((3, len(self.centre)))
+        for places, density, kappa, values in self.batches():
+            logs[places] = density.log_density(values, kappa) @ masses
+            influence = density.influence(values, kappa)
+            self.influence[places] = influence @ masses
+            slope[places] = influence @ (masses * nodes)
+        # By Stein's identity this is E[psi'], in the form that is exact for the sum over nodes.
+        self.curvature = slope / self._spread
+        self.bounds = self.by_subject(logs) + self._entropies()
+
+    def by_term(self, values: Array) -> list[Array]:
+        """The t effects' entries of `values`."""
+        pairs = zip(self.parts[1:], self.frame.terms, strict=True)
+        return [
+            values[..., part.places].reshape(*values.shape[:-1], term.width, -1)
+            for part, term in pairs
+        ]
+
+    def _solve_means(self) -> list[Array]:
+        """(D + C'WC) m = C'(W a + h) - h_u."""
+        frame, offsets = self.frame, self.sites[1]
+        at_zero = self.weights * frame.marginal + offsets[: frame.problem.n_values]
+        if not frame.has_t_effects:
+            return [mean[0] for mean in self.solver.solve(at_zero[None])]
+        pairs = zip(frame.terms, self.by_term(offsets), strict=True)
+        right = [(term.collect(at_zero) - own)[None] for term, own in pairs]
+        return [mean[0] for mean in self.solver.solve_effects(right)]
+
+    def _marginals(self) -> tuple[Array, Array]:
+        frame, count = self.frame, self.frame.problem.n_values
+        centre, variance = frame.residuals(self.means), np.zeros(count)
+        for term, covariance in zip(frame.terms, self.row_covariances, strict=True):
+            variance += np.einsum("kn,kn->n", term.flat(), covariance.reshape(-1, count))
+        if not frame.has_t_effects:
+            return centre, variance
+        own = [np.einsum("jjl->jl", block) for block in self.solver.effect_variances()]
+        return np.concatenate([centre, *self.means], None), np.concatenate([variance, *own], None)
+
+    def batches(self) -> Iterator[tuple[slice, RowDensity, float, Array]]:
+        """Some variables at a time: their places, density and kappa, and values at the nodes."""
+        nodes = hermite(self.n_nodes)[0]
+        basis = np.array([np.ones(len(nodes)), nodes])
+        step = _BATCH // len(nodes)
+        for part in self.parts:
+            for first in range(part.places.start, part.places.stop, step):
+                places = slice(first, min(first + step, part.places.stop))
+                values = np.array([self.centre[places], self._spread[places]]).T @ basis
+                yield places, part.density.take(places), part.kappa, values
+
+    def expect(self, functions: Callable[[RowDensity, Array, float], tuple[Array, ...]]) -> Array:
+        """The mean under q of some functions of each variable: (functions, variables)."""
+        masses = hermite(self.n_nodes)[1]
+        means = [
+            [line @ masses for line in functions(density, values, kappa)]
+            for _, density, kappa, values in self.batches()
+        ]
+        return np.hstack(means)
+
+    def by_subject(self, values: Array) -> Array:
+        """The sum over each subject's variables."""
+        problem = self.frame.problem
+        total = problem.subjects.sum(values[..., : problem.n_values])
+        if self.frame.has_t_effects:
+            for owner, own in zip(problem.owners, self.by_term(values), strict=True):
+                total = total + owner.sum(own.sum(axis=-2))
+        return total
+
+    def to_variables(self, values: Array) -> Array:
+        """From an entry for each subject to one for each variable."""
+        problem = self.frame.problem
+        lines = [problem.subjects.broadcast(values)]
+        if self.frame.has_t_effects:
+            for owner, term in zip(problem.owners, problem.terms, strict=True):
+                lines.append(np.tile(owner.broadcast(values), term.width))
+        return np.concatenate(lines, axis=-1)
+
+    def _entropies(self) -> Array:
+        """Each subject's entropy of q, with E_q log p(u) added where the effects are normal.
+
+        That needs the trace of q's covariance, which is the number of effects less sum(W v).
+        """
+        problem = self.frame.problem
+        total = np.zeros(problem.n_subjects)
+        for owner, mean, logdet in zip(
+            problem.owners, self.means, self.solver.logdets, strict=True
+        ):
+            own = len(mean) * _LOG_TWO_PI_E if self.frame.has_t_effects else -(mean**2).sum(axis=0)
+            total += owner.sum(own - logdet) / 2
+        if not self.frame.has_t_effects:
+            total += problem.subjects.sum(self.weights * self.variance) / 2
+        return total
+
+    @cached_property
+    def step(self) -> Array:
+        """From the sites to those that q implies."""
+        implied = np.array([self.curvature, self.influence - self.curvature * self.centre])
+        return implied - self.sites
+
+    @cached_property
+    def mismatch(self) -> Array:
+        """`step` in units of q's own spread. Half its sum of squares is about its gain."""
+        in_weight, in_offset = self.step
+        in_influence = in_weight * self.centre + in_offset
+        variance = np.maximum(self.variance, 0)
+        return np.array([in_weight * variance / np.sqrt(2), in_influence * np.sqrt(variance)])
+
+    @cached_property
+    def effects(self) -> NormalEffects:
+        frame = self.frame
+        return NormalEffects(
+            frame.problem,
+            frame.factors,
+            frame.terms,
+            frame.X,
+            self.solver,
+            self.weights,
+            self.priors,
+        )
+
+
+def parts_of(frame: Frame) -> list[Part]:
+    of_errors, of_effects = frame.point.shape
+    parts = [Part(slice(0, frame.problem.n_values), frame.density, of_errors)]
+    for term in frame.terms if frame.has_t_effects else []:
+        first = parts[-1].places.stop
+        parts.append(Part(slice(first, first + term.width * term.n_levels), _EFFECTS, of_effects))
+    return parts

@@ -1,0 +1,90 @@
+"""A cheap stand-in for the Hessian of the variational bound.
+
+It lets the mean of q follow the parameters. For what the covariance of q would add, it takes the
+average information of Gilmour, Thompson and Cullis (1995), which it is in the normal model.
+"""
+
+import numpy as np
+
+from tlmm.families.rows import RowDensity
+from tlmm.likelihood.rows.approximation import Approximation, hermite
+from tlmm.linalg.arrays import Array
+
+
+def _functions(density: RowDensity, values: Array, kappa: float) -> tuple[Array, ...]:
+    """Of e: the second derivatives of its log-density in its location, log scale and kappa."""
+    shape_score = density.shape_score(values, kappa, density.log_density(values, kappa))
+    curvatures = density.curvatures(values, kappa, shape_score)
+    with_scale = density.influence(values, kappa) + curvatures.value * values
+    nodes = hermite(values.shape[1])[0]
+    return (
+        with_scale,
+        with_scale * values,
+        curvatures.mixed,
+        curvatures.mixed * values,
+        curvatures.shape,
+        curvatures.value * nodes,
+    )
+
+
+def _psi_shifts(q: Approximation) -> list[Array]:
+    """Z dPsi Z' psi for each entry of each Psi: how the effects' fit would move the rows."""
+    frame = q.frame
+    influence = q.influence[: frame.problem.n_values]
+    shifts = []
+    for k, entries in enumerate(frame.problem.layout.terms):
+        term = frame.terms[k].times(frame.turns[k].T / frame.roots[k])
+        sums = term.collect(influence)
+        for i, j in zip(entries.rows, entries.columns, strict=True):
+            shift = term.column(i, sums[j])
+            shifts.append(shift if i == j else shift + term.column(j, sums[i]))
+    return shifts
+
+
+def _lagged_shifts(q: Approximation, mean_weight: float) -> Array:
+    """For each error parameter, the part of its shift that comes from a row's neighbours."""
+    whitening, count = q.frame.whitening, q.frame.problem.n_values
+    logs = whitening.diagonal_slopes
+    if len(whitening.band) == 1:
+        return np.zeros(logs.shape)
+    residuals, scaled = q.centre[:count], q.influence[:count] / mean_weight
+    raw = whitening.undo(residuals)
+    forward = np.array([whitening.slope(a, raw) for a in range(len(logs))])
+    backward = np.array([whitening.slope(a, scaled, True) for a in range(len(logs))])
+    return forward + whitening.undo(backward, True) - logs * (residuals + scaled)
+
+
+def average_information(q: Approximation) -> Array:
+    """In the order of the layout, with Psi in its entries."""
+    frame = q.frame
+    problem, layout, count = frame.problem, frame.problem.layout, frame.problem.n_values
+    means = q.expect(_functions)
+    with_scale, in_scale, mixed, mixed_scale, in_kappa, skew = means[:, :count]
+    weights, variance = q.weights, q.variance[:count]
+    mean_weight = max(weights.mean(), 0.01)
+    logs, lagged = frame.whitening.diagonal_slopes, _lagged_shifts(q, mean_weight)
+
+    # How each parameter would change the rows' influence, were the effects held.
+    shifts = -np.vstack([frame.X, *_psi_shifts(q)])
+    changes = np.vstack([shifts * weights, logs * with_scale + lagged * weights, mixed])
+    located, errors = slice(0, len(shifts)), layout.errors
+    information = np.zeros((len(changes) + 1,) * 2)
+    information[located, :-1] = shifts @ changes.T
+    with_lags = logs * with_scale @ lagged.T
+    information[errors, errors] = logs * (2 * in_scale - 4 * weights * variance) @ logs.T
+    information[errors, errors] += with_lags + with_lags.T + mean_weight * lagged @ lagged.T
+    information[errors, -2] = logs @ mixed_scale + lagged @ mixed
+    information[-2, -2] = in_kappa.sum()
+    information[-1, -1] = means[4, count:].sum()
+    information = np.triu(information) + np.triu(information, 1).T
+
+    # What the effects take up by following.
+    for term, moves in zip(frame.terms, q.solver.solve(changes), strict=True):
+        sums = term.collect(changes).reshape(len(changes), -1)
+        information[:-1, :-1] -= sums @ moves.reshape(len(changes), -1).T
+    information[layout.scales, layout.scales] /= 2
+    # A row's W changes with its residual, and q's covariance with it.
+    left = q.effects.unexplained
+    information[layout.fixed, layout.fixed] -= left * (skew**2 * variance / 2) @ left.T
+    kept = np.append(np.ones(layout.shapes.start, bool), problem.tails.free)
+    return information[np.ix_(kept, kept)]

@@ -1,0 +1,135 @@
+"""What the variational and the quadrature likelihood share."""
+
+from abc import ABC, abstractmethod
+from copy import copy
+from functools import cached_property
+from typing import Any, Generic, NamedTuple, Protocol, Self, TypeVar
+
+import numpy as np
+
+from tlmm.families.rows import RowDensity
+from tlmm.families.tails import Tails
+from tlmm.likelihood.chart import Chart
+from tlmm.likelihood.point import Point
+from tlmm.likelihood.problem import Problem
+from tlmm.likelihood.rows.approximation import Approximation, parts_of
+from tlmm.likelihood.rows.curvature import average_information
+from tlmm.likelihood.rows.frame import Frame, Moments
+from tlmm.likelihood.rows.sites import starting_at
+from tlmm.likelihood.rows.working import WorkingModel
+from tlmm.linalg.arrays import Array
+
+
+class Integrated(Protocol):
+    """The effects, integrated out at one point."""
+
+    q: Approximation
+
+    @property
+    def value(self) -> float: ...
+
+    @property
+    def moments(self) -> Moments: ...
+
+
+State = TypeVar("State", bound=Integrated)
+
+
+class _Hint(NamedTuple):
+    """The sites found at a point, and the response that they are for."""
+
+    y: Array
+    sites: Array
+
+
+class RowForm(ABC, Generic[State]):
+    """The part of a `Likelihood` that follows from the moments of the effects given the data."""
+
+    has_expected_information = False
+    resolution = 1e-8
+
+    def __init__(self, problem: Problem, density: RowDensity) -> None:
+        self.problem = problem
+        self.density = density
+        self._last: tuple[Point, State] | None = None
+        self._refined_at: Point | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_last": None}
+
+    def with_tails(self, tails: Tails) -> Self:
+        changed = copy(self)
+        changed.problem = self.problem.but(tails=tails)
+        changed._last = None
+        return changed
+
+    @cached_property
+    def _working(self) -> WorkingModel:
+        return WorkingModel(self.problem)
+
+    @abstractmethod
+    def _integrate(self, frame: Frame) -> State: ...
+
+    def _starting(self, frame: Frame, n_nodes: int) -> Approximation:
+        """From the sites of the point that this one was reached from, if it had the same data."""
+        hint = frame.point.hints.get("sites")
+        count = parts_of(frame)[-1].places.stop
+        if hint is None or hint.y is not self.problem.y or hint.sites.shape[1] != count:
+            return starting_at(frame, None, n_nodes)
+        return starting_at(frame, hint.sites, n_nodes)
+
+    def _keep(self, point: Point, state: State) -> State:
+        point.hints["sites"] = _Hint(self.problem.y, state.q.sites)
+        self._last = point, state
+        return state
+
+    def at(self, point: Point) -> State:
+        if self._last is not None and self._last[0] is point:
+            return self._last[1]
+        self._last = None  # frees its arrays for the next
+        return self._keep(point, self._integrate(Frame(self.problem, point, self.density)))
+
+    @abstractmethod
+    def _refined(self, state: State) -> State:
+        """The same point, integrated accurately."""
+
+    def refine(self, point: Point) -> bool:
+        if self._refined_at is not None and self.problem.are_near(point, self._refined_at):
+            return False
+        self._refined_at = point
+        before = self.at(point)
+        return self._keep(point, self._refined(before)).value != before.value
+
+    def value(self, point: Point) -> float:
+        return self.at(point).value
+
+    def fixed_information(self, point: Point) -> Array:
+        return self._working.information(point)
+
+    def _adjustment(self, point: Point, restriction: Array | None) -> Array:
+        if restriction is None:
+            return np.zeros(self.problem.layout.size)
+        return self._working.adjustment_score(point, self.problem.tails.free, restriction)
+
+    def score(self, point: Point, restriction: Array | None, with_fixed: bool = True) -> Array:
+        state = self.at(point)
+        return state.q.frame.score(state.moments) + self._adjustment(point, restriction)
+
+    def expected_information(self, point: Point) -> Array:
+        """There is none in closed form. The average information is as good in large samples."""
+        return average_information(self.at(point).q)
+
+    def newton(self, chart: Chart, restriction: Array | None) -> tuple[Array, Array]:
+        point = chart.centre
+        return chart.at_centre(self.score(point, restriction), -self.expected_information(point))
+
+    def stand_ins(self, restricted: bool) -> Array:
+        return np.ones(self.problem.layout.size, bool)
+
+    def difference_steps(self, curvatures: Array) -> Array:
+        """A hundredth of a standard error, as the score is only as exact as the sites are."""
+        return 0.01 / np.sqrt(np.abs(curvatures) + 1)
+
+    def subject_scores(self, point: Point, with_scales: bool) -> Array:
+        state = self.at(point)
+        return state.q.frame.subject_scores(state.moments, with_scales)

@@ -1,0 +1,145 @@
+"""The whitened model at one point, and the score that any law of its effects implies."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from tlmm.covariance.whitening import Whitening
+from tlmm.families.rows import RowDensity
+from tlmm.families.tails import RowTails
+from tlmm.likelihood.point import Point
+from tlmm.likelihood.problem import Problem
+from tlmm.linalg.arrays import Array
+
+# The score in Psi comes from dividing by its roots. This share of the errors' stands in for a zero.
+_NEARLY_ZERO = 1e-7
+
+
+class Moments(NamedTuple):
+    """What the score needs of the law of u given the data. psi is a row's influence function."""
+
+    means: list[Array]  # of u
+    influence: Array  # E[psi] of each row
+    covariances: list[Array]  # of each row's psi with the effects that it touches, shaped as Z
+    shape_scores: Array  # each subject's, in the errors' kappa and in the effects'
+
+
+def _turn_to_triangle(factor: Array) -> Array:
+    """The orthogonal Q for which `factor` @ Q is lower triangular, with a positive diagonal."""
+    turn, upper = np.linalg.qr(factor.T)
+    return turn * np.where(np.diag(upper) < 0, -1.0, 1.0)
+
+
+class Frame:
+    """e = a - C u, with b = F u for each term.
+
+    F is B diag(s) Q, from Psi = B diag(s)^2 B'. Q is the identity for normal effects. Independent t
+    effects depend on the factor, and Q then makes it triangular in the user's units.
+
+    Attributes
+    ----------
+    marginal : array
+        a, the whitened residuals from the fixed effects.
+    terms, raw_terms : list of Term
+        C, and the same before whitening.
+    """
+
+    def __init__(self, problem: Problem, point: Point, density: RowDensity) -> None:
+        assert isinstance(problem.tails, RowTails)
+        self.problem = problem
+        self.point = point
+        self.density = density
+        self.has_t_effects = problem.tails.has_t_effects
+        self.whitening = problem.whitening(point.errors)
+        least = _NEARLY_ZERO * problem.errors.smallest_root(point.errors)
+        self.roots = [np.maximum(scale.roots, least) for scale in point.scales]
+        self.turns, self.factors = [], []
+        for scale, roots, units in zip(point.scales, self.roots, problem.units.random, strict=True):
+            factor = scale.basis * roots
+            turn = _turn_to_triangle(units @ factor) if self.has_t_effects else np.eye(len(roots))
+            self.turns.append(turn)
+            self.factors.append(factor @ turn)
+        pairs = zip(problem.terms, self.factors, strict=True)
+        self.raw_terms = [term.times(factor) for term, factor in pairs]
+        self.terms = [term.map(self.whitening.apply) for term in self.raw_terms]
+        self.raw_marginal = problem.y - point.beta @ problem.X
+        self.marginal = self.whitening.apply(self.raw_marginal)
+
+    @cached_property
+    def X(self) -> Array:
+        return self.whitening.apply(self.problem.X)
+
+    @property
+    def log_jacobian(self) -> float:
+        """What turns a density of the whitened errors into one of the user's values."""
+        logs = self.whitening.log_diagonal + np.log(self.problem.multiplier)
+        return float((logs * self.density.counted).sum())
+
+    def residuals(self, means: Sequence[Array], raw: bool = False) -> Array:
+        """a - C u, or with `raw` the same before whitening."""
+        residuals = (self.raw_marginal if raw else self.marginal).copy()
+        for term, mean in zip(self.raw_terms if raw else self.terms, means, strict=True):
+            residuals -= term.expand(mean)
+        return residuals
+
+    def _in_psi(self, k: int, products: Array) -> Array:
+        """From F' dl/dF to the score in the entries of Psi, in the point's basis.
+
+        F^-1 dF is the lower half of F^-1 dPsi F^-T. For normal effects `products` is symmetric.
+        """
+        lower = np.tril(products)
+        symmetric = lower + np.tril(lower, -1).swapaxes(-1, -2)
+        turn, roots = self.turns[k], self.roots[k]
+        matrix = turn @ symmetric @ turn.T / (2 * roots * roots[:, None])
+        entries = self.problem.layout.terms[k]
+        return matrix[..., entries.rows, entries.columns] * entries.copies
+
+    def effect_products(self, k: int, moments: Moments, whitening: Whitening) -> Array:
+        """F' dl/dF for term k: the sum over rows of c E[psi u]'."""
+        term = self.terms[k]
+        if whitening is not self.whitening:
+            term = self.raw_terms[k].map(whitening.apply)
+        covariances = moments.covariances[k].reshape(term.width, -1)
+        from_means = term.collect(moments.influence) @ moments.means[k].T
+        return from_means + term.Z.reshape(term.width, -1) @ covariances.T
+
+    def error_score(self, moments: Moments, whitening: Whitening) -> Array:
+        """The derivative of sum(log W_ii) - E[psi' W r], for the raw errors r."""
+        count = self.problem.n_values
+        pairs = [(moments.influence[None], self.residuals(moments.means, raw=True)[None])]
+        for covariance, term in zip(moments.covariances, self.raw_terms, strict=True):
+            pairs.append((-covariance.reshape(-1, count), term.flat()))
+        return whitening.gradient(self.density.counted, *pairs)
+
+    def score(self, moments: Moments) -> Array:
+        """By Fisher's identity, the mean over the effects of the score that they would give."""
+        layout = self.problem.layout
+        score = np.empty(layout.size)
+        score[layout.fixed] = self.X @ moments.influence
+        for k, entries in enumerate(layout.terms):
+            score[entries.part] = self._in_psi(k, self.effect_products(k, moments, self.whitening))
+        score[layout.errors] = self.error_score(moments, self.whitening)
+        score[layout.shapes] = moments.shape_scores.sum(axis=1)[self.problem.tails.free]
+        return score
+
+    def subject_scores(self, moments: Moments, with_scales: bool) -> Array:
+        """Each independent subject's share of `score`."""
+        problem, subjects = self.problem, self.problem.subjects
+        lines = [subjects.sum(self.X * moments.influence)]
+        if not with_scales:
+            return lines[0]
+        for k, term in enumerate(self.terms):
+            assert term.grouping is not None
+            with_effects = term.grouping.broadcast(moments.means[k]) * moments.influence
+            products = subjects.sum(term.Z[:, None] * (with_effects + moments.covariances[k]))
+            lines.append(self._in_psi(k, products.transpose(2, 0, 1)).T)
+        raw = self.residuals(moments.means, raw=True)
+        for a, diagonal in enumerate(self.whitening.diagonal_slopes):
+            shares = diagonal * self.density.counted
+            shares = shares - moments.influence * self.whitening.slope(a, raw)
+            for covariance, term in zip(moments.covariances, self.raw_terms, strict=True):
+                shares += (covariance * self.whitening.slope(a, term.Z)).sum(axis=0)
+            lines.append(subjects.sum(shares)[None])
+        return np.vstack([*lines, moments.shape_scores[problem.tails.free]])

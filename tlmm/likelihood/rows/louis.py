@@ -1,0 +1,146 @@
+"""The Hessian of the likelihood by quadrature, for normal effects, by Louis's (1982) identity.
+
+It is the mean of the Hessian given the effects, plus the variance of the score given the effects.
+Where subjects differ much more than their errors, those two nearly cancel. So the nodes follow the
+parameters as the normal approximation would, which leaves both terms small.
+
+The parameters are the fixed effects, the entries of L in F = B L, the errors' own, and kappa.
+"""
+
+import numpy as np
+
+from tlmm.likelihood.chart import Chart
+from tlmm.likelihood.rows.frame import Frame, Moments
+from tlmm.likelihood.rows.nodes import Nodes, Placement
+from tlmm.linalg.arrays import Array
+
+_STEP = 1e-6
+
+
+def _flat_products(left: Array, right: Array) -> Array:
+    """The sum of products over all but the first axis, for each pair along that axis."""
+    return left.reshape(len(left), -1) @ right.reshape(len(right), -1).T
+
+
+class Louis:
+    """Gathers the Hessian, one batch of subjects at a time.
+
+    Attributes
+    ----------
+    errors : array
+        The derivatives of e at each node: (parameters, rows, 1 + effects).
+    effects : array
+        Those of the nodes u themselves: (parameters, subjects, effects, 1 + effects).
+    """
+
+    def __init__(self, placement: Placement) -> None:
+        self.placement = placement
+        self.frame = frame = placement.frame
+        problem, layout, term = frame.problem, frame.problem.layout, placement.term
+        self._unscaled = term.Z / frame.roots[0][:, None]
+        self._design_slopes = np.array(
+            [frame.whitening.slope(a, frame.raw_terms[0].Z) for a in range(problem.errors.size)]
+        )
+        nodes = problem.subjects.broadcast(placement.effects.transpose(1, 2, 0))
+        held = np.zeros((layout.shapes.start, 1 + term.width, problem.n_values))
+        held[layout.fixed, 0] = -frame.X
+        (entries,) = layout.terms
+        held[entries.part] = -self._unscaled[entries.rows, None] * nodes[entries.columns]
+        held[layout.errors] = -np.einsum("ajn,jkn->akn", self._design_slopes, nodes)
+        for a, line in enumerate(held[layout.errors]):
+            line[0] += frame.whitening.slope(a, frame.raw_marginal)
+
+        columns = held.reshape(-1, problem.n_values)
+        (moves,) = placement.q.solver.solve(columns * placement.q.weights)
+        columns -= term.expand(moves)
+        self.errors = held.transpose(0, 2, 1).copy()
+        self.effects = moves.reshape(*held.shape[:2], term.width, -1).transpose(0, 3, 2, 1).copy()
+        self._sum = np.zeros((len(held) + 1,) * 2)
+        self._row_curvatures = np.empty((problem.n_values, 1 + term.width, 1 + term.width))
+        self._mixed = np.empty((problem.n_values, 1 + term.width))
+
+    def add(self, nodes: Nodes) -> None:
+        """The variance of the scores, and the rows' second derivatives."""
+        basis, (count, size) = nodes.grid.basis, nodes.rows.shape
+        influences = np.concatenate([nodes.split(nodes.influence), nodes.split(nodes.effects)], 1)
+        slopes = np.concatenate([self.errors[:, nodes.rows], self.effects[:, nodes.subjects]], 2)
+        slopes = -slopes.transpose(1, 0, 3, 2)  # subjects, parameters, basis, rows and effects
+        # The fixed effects move every node alike. The others' slopes are linear in z.
+        first = self.frame.problem.layout.fixed.stop
+        scores = np.empty((count, len(self._sum), basis.shape[1]))
+        scores[:, :-1] = np.ascontiguousarray(slopes[:, :, 0]) @ influences
+        for k in range(1, len(basis)):
+            scores[:, first:-1] += (
+                np.ascontiguousarray(slopes[:, first:, k]) @ influences * basis[k]
+            )
+        scores[:, -1] = nodes.total(nodes.shape_score)
+        weighted = scores * nodes.probabilities[:, None]
+        means = weighted.sum(axis=2)
+        self._sum += (weighted @ scores.swapaxes(1, 2)).sum(axis=0) - means.T @ means
+
+        curvatures = nodes.density.curvatures(nodes.errors, nodes.kappa, nodes.shape_score)
+        weighted = nodes.split(curvatures.value) * nodes.probabilities[:, None]
+        products = weighted.reshape(count * size, -1) @ nodes.grid.products
+        self._row_curvatures[nodes.rows] = products.reshape(count, size, len(basis), -1)
+        self._mixed[nodes.rows] = nodes.with_basis(curvatures.mixed)
+        self._sum[-1, -1] -= nodes.mean(curvatures.shape).sum()
+
+    def _design_terms(self, row_moments: Array) -> Array:
+        """The change in C times the change in the nodes, weighted by psi."""
+        problem, layout = self.frame.problem, self.frame.problem.layout
+        (entries,), by_row = layout.terms, row_moments.T
+        sums = np.zeros((layout.shapes.start, *self.effects.shape[1:]))
+        in_lower = problem.subjects.sum(self._unscaled[:, None] * by_row).transpose(0, 2, 1)
+        for line, j, k in zip(sums[entries.part], entries.rows, entries.columns, strict=True):
+            line[:, k] = in_lower[j]
+        in_errors = problem.subjects.sum(self._design_slopes[:, :, None] * by_row)
+        sums[layout.errors] = in_errors.transpose(0, 3, 1, 2)
+        half = _flat_products(sums, self.effects)
+        return half + half.T
+
+    def hessian(self, row_moments: Array, basis_moments: Array, moments: Moments) -> Array:
+        """From the means of psi (1, z) and of (1, z)(1, z)', once every batch has been added."""
+        hessian, inner = self._sum.copy(), slice(0, -1)
+        curved = np.einsum("anj,njk->ank", self.errors, self._row_curvatures, optimize=True)
+        hessian[inner, inner] -= _flat_products(curved, self.errors)
+        hessian[inner, inner] -= _flat_products(self.effects @ basis_moments, self.effects)
+        stretch = self.effects[..., 1:] @ np.linalg.inv(self.placement.effects[..., 1:])
+        hessian[inner, inner] -= _flat_products(stretch, stretch.swapaxes(-1, -2))  # of log|S|
+        hessian[inner, inner] += self._design_terms(row_moments)
+        hessian[inner, inner] += _whitening_terms(self.frame, moments)
+        mixed = _flat_products(self.errors, self._mixed[None])[:, 0]
+        hessian[inner, -1] -= mixed
+        hessian[-1, inner] -= mixed
+        size = self.frame.problem.layout.size
+        return hessian[:size, :size]
+
+
+def _held_score(frame: Frame, moments: Moments, theta: Array) -> Array:
+    """The score in beta, L and theta, at another theta but with the same moments."""
+    problem, whitening = frame.problem, frame.problem.whitening(theta)
+    (entries,) = problem.layout.terms
+    in_lower = frame.effect_products(0, moments, whitening) / frame.roots[0][:, None]
+    in_fixed = problem.X @ whitening.apply(moments.influence, transpose=True)
+    in_errors = frame.error_score(moments, whitening)
+    return np.concatenate([in_fixed, in_lower[entries.rows, entries.columns], in_errors])
+
+
+def _whitening_terms(frame: Frame, moments: Moments) -> Array:
+    """The second derivatives of e, weighted by psi. Only the whitening is not linear."""
+    errors, theta = frame.problem.layout.errors, frame.point.errors
+    here = _held_score(frame, moments, theta)
+    lines = np.array([_held_score(frame, moments, at) for at in theta + _STEP * np.eye(len(theta))])
+    terms = np.zeros((len(here), len(here)))
+    terms[errors] = (lines - here) / _STEP
+    terms[errors, errors] /= 2
+    return terms + terms.T
+
+
+def in_chart(chart: Chart, gradient: Array, hessian: Array) -> Array:
+    """Carry `Louis.hessian` to a chart's coordinates, given the gradient in those."""
+    (entries,), slopes = chart.layout.terms, np.ones(chart.size)
+    lower, slopes[entries.part] = chart.triangle(0, np.zeros(chart.size))
+    slopes[chart.layout.shapes] = chart.shape_units
+    along_sinh = np.zeros(chart.size)
+    along_sinh[entries.part] = lower[entries.rows, entries.columns] / slopes[entries.part]
+    return hessian * slopes * slopes[:, None] + np.diag(along_sinh * gradient)

@@ -1,0 +1,129 @@
+"""Sums over a grid of each subject's effects, for a batch of subjects that have equally many rows.
+
+A subject's nodes are u = m + S z, where m and S S' are the mean and covariance of its normal
+approximation. Everything that is linear in u is held as coefficients of the basis (1, z).
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from tlmm.families.rows import RowDensity, StudentRows
+from tlmm.likelihood.rows.approximation import Approximation
+from tlmm.likelihood.rows.grids import Grid, grid
+from tlmm.linalg.arrays import Array, cholesky, run_starts
+
+_BATCH = 50_000  # rows times nodes at a time, which stay in the processor's cache
+_EFFECTS = StudentRows()
+
+
+class Placement:
+    """Where the nodes lie.
+
+    Attributes
+    ----------
+    effects : array
+        The coefficients of u, [m, S]: (subjects, effects, 1 + effects).
+    errors : array
+        Those of e = a - C u: (rows, 1 + effects).
+    """
+
+    def __init__(self, q: Approximation) -> None:
+        self.q = q
+        self.frame = q.frame
+        (self.term,), problem = q.frame.terms, q.frame.problem
+        root = cholesky(q.solver.effect_variances()[0])
+        self.log_volumes = np.log(np.einsum("jjm->jm", root)).sum(axis=0)
+        self.effects = np.concatenate([q.means[0][:, None], root], axis=1).transpose(2, 0, 1).copy()
+        along_z = -np.einsum("jn,jkn->kn", self.term.Z, problem.subjects.broadcast(root))
+        self.errors = np.vstack([q.centre[: problem.n_values], along_z]).T.copy()
+
+    def batches(self, levels: Array, subjects: Array | None = None) -> Iterator["Nodes"]:
+        """For all subjects or some, each with the grid of its level."""
+        problem = self.frame.problem
+        subjects = np.arange(problem.n_subjects) if subjects is None else subjects
+        keys = levels[subjects] * (problem.n_values + 1) + problem.sizes[subjects]
+        order = np.argsort(keys, kind="stable")
+        for alike in np.split(subjects[order], run_starts(keys[order])[1:]):
+            own = grid(self.term.width, int(levels[alike[0]]))
+            size = problem.sizes[alike[0]]
+            step = max(1, _BATCH // (size * len(own.log_widths)))
+            for first in range(0, len(alike), step):
+                chosen = alike[first : first + step]
+                yield Nodes(self, chosen, problem.starts[chosen, None] + np.arange(size), own)
+
+
+class Nodes:
+    """One batch. `errors` is (subjects * rows, nodes) and `effects` (subjects * effects, nodes)."""
+
+    def __init__(self, placement: Placement, subjects: Array, rows: Array, grid: Grid) -> None:
+        self.subjects = subjects
+        self.rows = rows
+        self.grid = grid
+        frame = placement.frame
+        self.density: RowDensity = frame.density.take(rows.ravel())
+        self.kappa, self.effects_kappa = frame.point.shape
+        self.errors = placement.errors[rows.ravel()] @ grid.basis
+        self.effects = placement.effects[subjects].reshape(-1, len(grid.basis)) @ grid.basis
+        self._error_logs = self.density.log_density(self.errors, self.kappa)
+        self._effect_logs = _EFFECTS.log_density(self.effects, self.effects_kappa)
+        logs = self.total(self._error_logs) + self.total(self._effect_logs) + grid.log_widths
+        peak = logs.max(axis=1, keepdims=True)
+        self._masses = np.exp(logs - peak)
+        self._totals = self._masses.sum(axis=1, keepdims=True)
+        self.log_integrals = (peak + np.log(self._totals))[:, 0] + placement.log_volumes[subjects]
+
+    def split(self, values: Array) -> Array:
+        """(subjects, rows or effects, nodes)."""
+        return values.reshape(len(self.subjects), -1, values.shape[-1])
+
+    def total(self, values: Array) -> Array:
+        """The sum over each subject's rows, or over its effects."""
+        return self.split(values).sum(axis=1)
+
+    @cached_property
+    def probabilities(self) -> Array:
+        """Of each node, given the subject's data."""
+        return self._masses / self._totals
+
+    @cached_property
+    def _weighted_basis(self) -> Array:
+        return (self.probabilities[:, None] * self.grid.basis).swapaxes(1, 2)
+
+    def mean(self, values: Array) -> Array:
+        """(subjects, rows or effects)."""
+        return (self.split(values) @ self.probabilities[:, :, None])[:, :, 0]
+
+    def with_basis(self, values: Array) -> Array:
+        """The mean of values times (1, z): (subjects, rows or effects, 1 + effects)."""
+        return self.split(values) @ self._weighted_basis
+
+    @cached_property
+    def basis_moments(self) -> Array:
+        """The mean of (1, z)(1, z)'."""
+        size = len(self.grid.basis)
+        return (self.probabilities @ self.grid.products).reshape(-1, size, size)
+
+    @cached_property
+    def influence(self) -> Array:
+        return self.density.influence(self.errors, self.kappa)
+
+    @cached_property
+    def effect_influence(self) -> Array:
+        if not self.effects_kappa:
+            return self.effects
+        return _EFFECTS.influence(self.effects, self.effects_kappa)
+
+    @cached_property
+    def shape_score(self) -> Array:
+        return self.density.shape_score(self.errors, self.kappa, self._error_logs)
+
+    def effect_shape_score(self) -> Array:
+        return _EFFECTS.shape_score(self.effects, self.effects_kappa, self._effect_logs)
+
+    def weight_moments(self) -> tuple[Array, Array]:
+        """The mean of tau and of its square, for the rows and for the effects."""
+        of_rows = self.density.weight_moments(self.errors, self.kappa)
+        of_effects = _EFFECTS.weight_moments(self.effects, self.effects_kappa)
+        return np.array([*map(self.mean, of_rows)]), np.array([*map(self.mean, of_effects)])

@@ -1,0 +1,214 @@
+"""The exact likelihood of one grouping factor with few effects, by adaptive quadrature.
+
+Each subject's grid is centred and scaled on its normal approximation, and is refined until that
+subject's likelihood stops changing.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from tlmm.families.rows import RowDensity
+from tlmm.likelihood.chart import Chart
+from tlmm.likelihood.point import Point
+from tlmm.likelihood.problem import Problem
+from tlmm.likelihood.protocol import Accuracy
+from tlmm.likelihood.rows import grids, louis, sites
+from tlmm.likelihood.rows.form import RowForm
+from tlmm.likelihood.rows.frame import Frame, Moments
+from tlmm.likelihood.rows.nodes import Placement
+from tlmm.likelihood.rows.posterior import IntegratedPosterior
+from tlmm.linalg.arrays import Array
+from tlmm.linalg.terms import Term
+
+_HERMITE_NODES = 8  # for the normal approximation, which only places the grid
+_PLACING_TOLERANCE = 0.01
+_PLACING_STEPS = 5
+
+
+def applies(problem: Problem) -> bool:
+    if not problem.nested or len(problem.terms) != 1:
+        return False
+    (term,) = problem.terms
+    return term.n_levels == problem.n_subjects and term.width <= grids.MOST_EFFECTS
+
+
+class Integral(IntegratedPosterior):
+    """The likelihood at one point, and the law of the effects on the grids as a `Posterior`.
+
+    `remainder` is what the next finer grids added to the value when they were last tried.
+    """
+
+    def __init__(self, placement: Placement, levels: Array, remainder: float) -> None:
+        super().__init__(placement.q)
+        self.placement = placement
+        self.levels = levels
+        self.remainder = remainder
+        self.hessian: Array | None = None
+
+    def log_integrals(self, levels: Array, subjects: Array | None = None) -> Array:
+        """For all subjects, or NaN for all but some."""
+        logs = np.full(self.problem.n_subjects, np.nan)
+        for nodes in self.placement.batches(levels, subjects):
+            logs[nodes.subjects] = nodes.log_integrals
+        return logs
+
+    @cached_property
+    def logs(self) -> Array:
+        return self.log_integrals(self.levels)
+
+    @property
+    def value(self) -> float:
+        return float(self.logs.sum()) + self.remainder + self.q.frame.log_jacobian
+
+    def gather(self, with_hessian: bool) -> None:
+        """One pass over the nodes, for the moments and perhaps the Hessian."""
+        problem, width = self.problem, self.placement.term.width
+        self._rows = np.empty((problem.n_values, 1 + width))  # E[psi (1, z)]
+        effects = np.empty((problem.n_subjects, width, 1 + width))  # the same for u's own psi
+        self._basis = np.empty((problem.n_subjects, 1 + width, 1 + width))
+        shape_scores = np.zeros((2, problem.n_subjects))
+        second = louis.Louis(self.placement) if with_hessian else None
+        for nodes in self.placement.batches(self.levels):
+            self._rows[nodes.rows] = nodes.with_basis(nodes.influence)
+            effects[nodes.subjects] = nodes.with_basis(nodes.effect_influence)
+            self._basis[nodes.subjects] = nodes.basis_moments
+            shape_scores[0, nodes.subjects] = nodes.mean(nodes.shape_score).sum(axis=1)
+            if problem.tails.free[1]:
+                shape_scores[1, nodes.subjects] = nodes.mean(nodes.effect_shape_score()).sum(axis=1)
+            if second is not None:
+                second.add(nodes)
+        self._moments = self._following(effects, shape_scores)
+        if second is not None:
+            self.hessian = second.hessian(self._rows, self._basis, self._moments)
+
+    def _following(self, effects: Array, shape_scores: Array) -> Moments:
+        """The moments that give the derivative of the sum when its nodes follow the parameters.
+
+        Integrating by parts, E[(C'psi - psi_u)(1, z)] + [0, S^-T] is zero. What the grid leaves of
+        it is taken off the rows' moments, as a shift and a stretch of the nodes would.
+        """
+        q, subjects, design = self.q, self.problem.subjects, self.placement.term.Z
+        root = self.placement.effects[..., 1:]
+        defect = subjects.sum(design[:, None] * self._rows.T).transpose(2, 0, 1) - effects
+        defect[..., 1:] += np.linalg.inv(root).swapaxes(1, 2)
+        by_row = subjects.broadcast(defect.transpose(1, 2, 0))
+        corrected = self._rows.T - q.weights * np.einsum("jn,jkn->kn", q.row_covariances[0], by_row)
+        roots = subjects.broadcast(root.transpose(1, 2, 0))
+        covariances = np.einsum("jkn,kn->jn", roots, corrected[1:])
+        return Moments(q.means, corrected[0], [covariances], shape_scores)
+
+    @property
+    def moments(self) -> Moments:
+        if not hasattr(self, "_moments"):
+            self.gather(with_hessian=False)
+        return self._moments
+
+    @cached_property
+    def _effect_moments(self) -> tuple[Array, Array]:
+        """The mean and the covariance of each subject's u."""
+        centres, placed = self.moments.means[0].T, self.placement.effects
+        root, mean_z = placed[..., 1:], self._basis[:, 1:, :1]
+        covariance_z = self._basis[:, 1:, 1:] - mean_z * mean_z.swapaxes(1, 2)
+        return centres + (root @ mean_z)[..., 0], root @ covariance_z @ root.swapaxes(1, 2)
+
+    @property
+    def means(self) -> list[Array]:
+        return [self._effect_moments[0].T]
+
+    @cached_property
+    def sensitivity(self) -> list[Array]:
+        """Minus the covariance of the effects with the score of the fixed effects."""
+        moments, subjects = self.moments, self.problem.subjects
+        shift = subjects.broadcast(self.means[0] - moments.means[0])
+        covariances = moments.covariances[0] - shift * moments.influence
+        return [-self.factors[0] @ subjects.sum(self.q.frame.X[:, None] * covariances)]
+
+    def effect_scale(self, terms: Sequence[Term]) -> Array:
+        term = terms[0].times(self.factors[0])
+        assert term.grouping is not None
+        covariances = self._effect_moments[1][term.grouping.codes]
+        return np.einsum("jn,njk,kn->n", term.Z, covariances, term.Z)
+
+    def joint_scale(self) -> Array:
+        covariances = self._effect_moments[1].transpose(1, 2, 0)
+        return sparse.bmat([[sparse.diags(line) for line in row] for row in covariances]).toarray()
+
+    @cached_property
+    def weight_moments(self) -> Array:
+        problem = self.problem
+        of_rows = np.empty((2, problem.n_values))
+        of_effects = np.empty((2, problem.n_subjects, self.placement.term.width))
+        for nodes in self.placement.batches(self.levels):
+            of_rows[:, nodes.rows], of_effects[:, nodes.subjects] = nodes.weight_moments()
+        return np.hstack([of_rows, of_effects.swapaxes(1, 2).reshape(2, -1)])
+
+
+class Quadrature(RowForm[Integral]):
+    """A `Likelihood`. Its grids start coarse, and are chosen afresh wherever it is refined."""
+
+    def __init__(self, problem: Problem, density: RowDensity) -> None:
+        super().__init__(problem, density)
+        self._width = problem.terms[0].width
+        self._coarsest = np.full(problem.n_subjects, 3 if self._width == 1 else 0)
+        self._levels = self._coarsest
+        self._remainder = 0.0
+        self._unresolved = 0.0  # the last change of the subjects that reached the finest grid
+        # The change in one subject's log-likelihood that is taken as none.
+        self._tolerance = np.clip(3e-8 * problem.n_subjects, 3e-6, 3e-4)
+
+    def _integrate(self, frame: Frame) -> Integral:
+        start = self._starting(frame, _HERMITE_NODES)
+        q = sites.improved(start, _PLACING_TOLERANCE, _PLACING_STEPS)
+        return Integral(Placement(q), self._levels, self._remainder)
+
+    def _refined(self, state: Integral) -> Integral:
+        """A subject keeps the first grid that the next finer one agrees with."""
+        levels = self._coarsest.copy()
+        logs = state.logs.copy() if state.levels is self._coarsest else state.log_integrals(levels)
+        changes = np.zeros(len(levels))
+        finest = grids.finest_level(self._width)
+        subjects = np.flatnonzero(levels < finest)
+        while len(subjects):
+            changes[subjects] = (state.log_integrals(levels + 1, subjects) - logs)[subjects]
+            subjects = subjects[np.abs(changes[subjects]) > self._tolerance]
+            levels[subjects] += 1
+            logs[subjects] += changes[subjects]
+            subjects = subjects[levels[subjects] < finest]
+        self._levels = levels
+        self._remainder = float(changes[levels < finest].sum())
+        self._unresolved = float(np.abs(changes[levels == finest]).sum())
+        refined = Integral(state.placement, levels, self._remainder)
+        refined.logs = logs
+        refined.hessian = state.hessian  # which only steers the next step
+        return refined
+
+    def _has_true_hessian(self) -> bool:
+        tails = self.problem.tails
+        return not (tails.free[1] or tails.values[1])
+
+    def stand_ins(self, restricted: bool) -> Array:
+        return np.full(self.problem.layout.size, not self._has_true_hessian())
+
+    def newton(self, chart: Chart, restriction: Array | None) -> tuple[Array, Array]:
+        if not self._has_true_hessian():
+            return super().newton(chart, restriction)
+        point, origin = chart.centre, np.zeros(chart.size)
+        state = self.at(point)
+        if state.hessian is None:
+            state.gather(with_hessian=True)
+        assert state.hessian is not None
+        gradient = chart.gradient(origin, point, self.score(point, None))
+        hessian = louis.in_chart(chart, gradient, state.hessian)
+        if restriction is None:
+            return gradient, hessian
+        adjustment = chart.gradient(origin, point, self._adjustment(point, restriction))
+        return gradient + adjustment, hessian + self._working.adjustment_hessian(chart, adjustment)
+
+    def accuracy(self, point: Point) -> Accuracy:
+        return Accuracy("exact, by quadrature", unresolved=self._unresolved)
+
+    def posterior(self, point: Point) -> Integral:
+        return self.at(point)

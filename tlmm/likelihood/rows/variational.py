@@ -1,0 +1,110 @@
+"""The Gaussian variational bound on the likelihood, for any design (Ormerod and Wand, 2012).
+
+Since q is at its maximum, the bound's gradient in the parameters needs no derivative of q.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from tlmm.families.rows import RowDensity
+from tlmm.likelihood.point import Point
+from tlmm.likelihood.protocol import Accuracy
+from tlmm.likelihood.rows import sites
+from tlmm.likelihood.rows.approximation import Approximation
+from tlmm.likelihood.rows.form import RowForm
+from tlmm.likelihood.rows.frame import Frame, Moments
+from tlmm.likelihood.rows.posterior import IntegratedPosterior
+from tlmm.linalg.arrays import Array
+from tlmm.linalg.terms import Term
+
+_TOLERANCE = 1e-11  # what the sites may leave of a subject's bound
+_REDUCTION = 1e-7  # and what they may leave of the gain that a new point first showed
+_MOST_STEPS = 60
+_MOST_NODES = 128
+_NODES_TOLERANCE = 1e-4  # the change in the bound at which there are enough nodes
+_FEW_ROWS = 3  # for each effect of a level
+
+
+def _shape_score(density: RowDensity, values: Array, kappa: float) -> tuple[Array]:
+    return (density.shape_score(values, kappa, density.log_density(values, kappa)),)
+
+
+class Bound(IntegratedPosterior):
+    """The bound at one point, and its q as a `Posterior`."""
+
+    @cached_property
+    def value(self) -> float:
+        return float(self.q.bounds.sum()) + self.q.frame.log_jacobian
+
+    @property
+    def means(self) -> list[Array]:
+        return self.q.means
+
+    @cached_property
+    def moments(self) -> Moments:
+        q, count = self.q, self.problem.n_values
+        (scores,) = q.expect(_shape_score)
+        of_errors = self.problem.subjects.sum(scores[:count])
+        # By Stein's identity, a row's psi has the covariance -W Omega c with the effects.
+        covariances = [-q.curvature[:count] * own for own in q.row_covariances]
+        shape_scores = np.array([of_errors, q.by_subject(scores) - of_errors])
+        return Moments(q.means, q.influence[:count], covariances, shape_scores)
+
+    @property
+    def sensitivity(self) -> list[Array]:
+        return self.q.effects.sensitivity
+
+    def effect_scale(self, terms: Sequence[Term]) -> Array:
+        return self.q.effects.effect_scale(terms)
+
+    def joint_scale(self) -> Array:
+        return self.q.effects.joint_scale()
+
+    @cached_property
+    def weight_moments(self) -> Array:
+        return self.q.expect(lambda density, values, kappa: density.weight_moments(values, kappa))
+
+
+class Variational(RowForm[Bound]):
+    """A `Likelihood`."""
+
+    _n_nodes = 12
+
+    def _integrate(self, frame: Frame) -> Bound:
+        start = self._starting(frame, self._n_nodes)
+        return Bound(sites.improved(start, _TOLERANCE, _MOST_STEPS, _REDUCTION))
+
+    def _refined(self, state: Bound) -> Bound:
+        """Double the nodes until the bound stops changing, and try the sites afresh."""
+        q, frame = state.q, state.q.frame
+        while 2 * self._n_nodes <= _MOST_NODES:
+            finer = Approximation(frame, q.sites, 2 * self._n_nodes)
+            if abs(finer.bounds.sum() - q.bounds.sum()) < _NODES_TOLERANCE:
+                break
+            q, self._n_nodes = finer, finer.n_nodes
+        if frame.terms and frame.point.shape.any():
+            # The sites came from earlier points, and may have been led to a lower maximum.
+            fresh = sites.improved(sites.starting_at(frame, None, q.n_nodes), 1e-3, _MOST_STEPS)
+            q = sites.better_of(fresh, q)
+        q = sites.improved(q, _TOLERANCE, _MOST_STEPS)
+        return state if q is state.q else Bound(q)
+
+    def accuracy(self, point: Point) -> Accuracy:
+        frame = self.at(point).q.frame
+        present = [bool(scale.roots.any()) for scale in point.scales]
+        rows_are_normal = not point.shape[0] and np.all(frame.density.counted)
+        effects_are_normal = not point.shape[1]
+        if effects_are_normal and (rows_are_normal or not any(present)):
+            return Accuracy("exact")
+        thin = [
+            k
+            for k, term in enumerate(self.problem.terms)
+            if present[k] and term.grouping is not None
+            if np.median(np.bincount(term.grouping.codes)) < _FEW_ROWS * term.width
+        ]
+        return Accuracy("a variational lower bound", is_bound=True, thin_terms=tuple(thin))
+
+    def posterior(self, point: Point) -> Bound:
+        return self.at(point)
