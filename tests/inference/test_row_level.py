@@ -1,0 +1,134 @@
+"""Inference with a t on every row."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import special, stats
+
+import tlmm
+from tests.algorithms.test_mcecm import FORMULA, GRID, GROWTH, exact, joint, theta_of
+from tests.models import DATA, NORMAL
+
+ROWS = tlmm.IndependentT()
+DESIGNS = ["y ~ t + (t | id)", "y ~ t + (1 | id/side)", "y ~ s(x, k=5) + (1 | id) + (1 | rater)"]
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return tlmm.fit(FORMULA, GROWTH, ROWS, cov_type="observed")
+
+
+def test_estimates_and_posterior_against_a_dense_grid(fit):
+    best, se, llf = exact()
+    assert_allclose(theta_of(fit), best, atol=1e-3)
+    assert_allclose([fit.llf, *fit.bse], [llf, *se[:2]], rtol=1e-4)
+    table = fit.variance_components()
+    assert_allclose(table["se"] / table["estimate"], se[2:], rtol=1e-3)
+    posterior, order = special.softmax(joint(best), axis=0), GROWTH["Subject"].unique()
+    mean = GRID @ posterior
+    assert_allclose(fit.random_effects["Subject"].loc[order].squeeze(), mean, atol=1e-3)
+    spread = np.sqrt(GRID**2 @ posterior - mean**2)
+    assert_allclose(fit.random_effects_se["Subject"].loc[order].squeeze(), spread, rtol=1e-3)
+    errors = fit.residuals("marginal").to_numpy().reshape(27, 4) - GRID[:, None, None]
+    tau = (posterior[:, :, None] * (fit.nu + 1) / (fit.nu + errors**2 / fit.error_scale)).sum(0)
+    assert_allclose(fit.diagnostics()["tau"], tau.ravel(), atol=1e-3)
+
+
+def test_the_seed_does_not_matter_and_restarts_agree(fit):
+    again = fit.model.fit(cov_type="observed", seed=5)
+    pd.testing.assert_frame_equal(again.tidy(), fit.tidy(), check_exact=True)
+    assert fit.model.fit(n_starts=4).modes["n_starts"].tolist() == [4]
+    assert fit.model.fit(tol=0.05, maxiter=4000).converged  # settings meant for Monte Carlo ECM
+    assert_allclose(pickle.loads(pickle.dumps(fit)).predict(GROWTH), fit.fittedvalues)
+
+
+@pytest.mark.parametrize("formula", DESIGNS)
+@pytest.mark.parametrize("reml", [False, True])
+def test_it_becomes_the_normal_model_as_nu_grows(formula, reml):
+    rows, normal = (tlmm.fit(formula, DATA, f, reml=reml) for f in (tlmm.IndependentT(1e7), NORMAL))
+    assert_allclose(rows.llf, normal.llf, atol=1e-4)
+    assert_allclose(
+        rows.tidy()[["estimate", "se", "df"]], normal.tidy()[["estimate", "se", "df"]], 2e-2
+    )
+    assert_allclose(rows.cov_effects(), normal.cov_effects(), atol=1e-3)
+    new = DATA[:4].assign(id=[0, 1, 2, 99])
+    intervals = (f.predict(new, interval="prediction", new_subjects=True) for f in (rows, normal))
+    assert_allclose(*intervals, rtol=5e-3)
+
+
+@pytest.mark.parametrize("formula", DESIGNS[:2])
+def test_the_sandwich_becomes_the_normal_models(formula):
+    families = tlmm.IndependentT(1e7), NORMAL
+    assert_allclose(*(tlmm.fit(formula, DATA, f, cov_type="sandwich").bse for f in families), 1e-3)
+
+
+def test_a_profile_ends_where_the_likelihood_has_dropped_enough(fit):
+    limits = fit.conf_int(method="profile", parameters="nu").iloc[0]
+    assert_allclose(fit.llf - fit.profile_nu(limits)["llf"], 1.9207, atol=2e-3)
+
+
+def test_one_step_influence_is_near_the_refits(fit):
+    quick, refits = (fit.influence(method)["t"] for method in ("one-step", "exact"))
+    assert np.corrcoef(quick, refits)[0, 1] > 0.98
+
+
+@pytest.mark.parametrize("options", [{}, {"correlation": tlmm.AR(1, time="t", step=2)}])
+def test_a_prediction_interval_for_a_sum_of_t_variables(options):
+    fit = tlmm.fit(FORMULA, GROWTH, tlmm.IndependentT(4, nu_random=3), **options)
+    found, rng = (
+        fit.predict({"t": [0]}, "population", "prediction").iloc[0],
+        np.random.default_rng(0),
+    )
+    roots = np.sqrt([fit.error_scale, fit.random_scale["Subject"].iloc[0, 0]])
+    draws = rng.standard_t([4, 3], (400_000, 2)) @ roots + rng.normal(0, fit.bse.iloc[0], 400_000)
+    assert_allclose(found["upper"] - found["estimate"], np.quantile(np.abs(draws), 0.95), rtol=0.02)
+
+
+def test_a_bound_is_called_a_bound(fit):
+    normal, rows = (tlmm.fit(DESIGNS[1], DATA, family) for family in (NORMAL, ROWS))
+    assert "exact, by quadrature" in str(fit.summary()) and not fit.llf_is_bound
+    assert "lower bound" in str(rows.summary()) and "lower bound" in str(tlmm.table([rows]))
+    assert tlmm.compare([normal, rows])["likelihood"].tolist() == ["exact", "lower bound"]
+    method = tlmm.lrt(normal, rows).method
+    assert "boundary of nu" in method and "lower bound" in method
+
+
+def test_a_poor_bound_is_reported():
+    with pytest.warns(tlmm.TlmmWarning, match="'cask:batch|'batch:cask' have so few rows"):
+        tlmm.fit("strength ~ (1 | batch/cask)", tlmm.datasets.load("pastes"), tlmm.IndependentT(4))
+
+
+@pytest.mark.parametrize("formula", ["y ~ (1 | g)", "y ~ (1 | g) + (1 | h)"])
+def test_a_zero_scale_and_an_infinite_nu_are_boundaries(formula):
+    g, h = np.divmod(np.arange(72), 6)
+    y = stats.norm.cdf(np.random.default_rng(0).normal(size=(12, 6))) + np.arange(6) * (
+        "h" in formula
+    )
+    fit = tlmm.fit(formula, {"g": g, "h": h, "y": (y - y.mean(axis=1)[:, None]).ravel()}, ROWS)
+    status = fit.variance_components()["status"]
+    assert fit.singular and fit.nu == np.inf
+    assert status[["g[Intercept]", "nu", "error"]].tolist() == ["boundary", "boundary", ""]
+
+
+def test_many_fixed_effects_keep_nu_off_the_spike():
+    """30 coefficients can match half of 60 rows, so there is no maximum below nu = 1."""
+    rng, cell = np.random.default_rng(0), np.arange(60) // 2
+    data = {"cell": cell, "y": cell + rng.standard_t(1, 60)}
+    with pytest.warns(tlmm.TlmmWarning, match="lower bound of 3.*Fix nu at 6"):
+        fit = tlmm.fit("y ~ C(cell)", data, ROWS)
+    assert fit.converged and fit.nu == pytest.approx(3) and fit.error_scale > 0.05
+    assert tlmm.fit("y ~ C(cell)", data, tlmm.IndependentT(6)).converged
+
+
+def test_tied_responses_keep_nu_off_the_spike():
+    rng = np.random.default_rng(0)
+    y = np.where(rng.random(200) < 0.65, 3, rng.integers(1, 6, 200))
+    data = {"g": np.arange(200) // 5, "x": rng.normal(size=200), "y": y}
+    with pytest.warns(tlmm.TlmmWarning, match="spike"):
+        fit = tlmm.fit("y ~ x + (1 | g)", data, ROWS)
+    assert fit.converged and fit.error_scale > 0.01
+    with pytest.warns(tlmm.ConvergenceWarning), pytest.warns(tlmm.TlmmWarning, match="fixed at 1"):
+        tlmm.fit("y ~ x + (1 | g)", data, tlmm.IndependentT(1))
