@@ -172,3 +172,9 @@ def curve(rng: np.random.Generator, rows: int, nu: float, height: float = 1) -> 
     """A sine wave of this height at random places, with errors of root scale 0.3."""
     x = rng.uniform(size=rows)
     return pd.DataFrame({"x": x, "y": height * np.sin(7 * x) + 0.3 * row_errors(rng, nu, rows)})
+
+
+@cache
+def orthodont_fit() -> tuple[pd.DataFrame, tlmm.Results]:
+    data = tlmm.datasets.load("orthodont")
+    return data, tlmm.fit(GROWTH, data, tlmm.Normal(), reml=True)

@@ -8,7 +8,6 @@ Usage: python benchmarks/row_level.py [coverage [replicates] | accuracy]
 
 import sys
 from collections.abc import Callable
-from functools import cache
 from typing import Any
 
 import designs
@@ -25,15 +24,9 @@ LONG_RUN = {"algorithm": "mcecm", "tol": 0.01, "maxiter": 50_000}
 Simulated = tuple[str, pd.DataFrame, np.ndarray]  # the formula, the data and the true fixed effects
 
 
-@cache
-def orthodont_fit() -> tuple[pd.DataFrame, tlmm.Results]:
-    data = tlmm.datasets.load("orthodont")
-    return data, tlmm.fit(GROWTH, data, tlmm.Normal(), reml=True)
-
-
 def orthodont(rng: np.random.Generator, nu: float) -> Simulated:
     """Orthodont's design, at the values of its normal fit."""
-    data, fit = orthodont_fit()
+    data, fit = designs.orthodont_fit()
     child, children = pd.factorize(data["Subject"])
     scale = fit.random_scale["Subject"]
     effects = rng.multivariate_normal([0, 0], scale, len(children), method="cholesky")
