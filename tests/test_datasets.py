@@ -88,3 +88,37 @@ def test_actg175_with_the_wrong_checksum_is_not_kept(served, tmp_path):
     with pytest.raises(tlmm.DataError, match="SHA-256"):
         tlmm.datasets.load("actg175", download=True)
     assert not (tmp_path / "cache").exists()
+
+
+@pytest.mark.parametrize("announced", [True, False])
+def test_actg175_survives_a_cut_download(served, tarball, tmp_path, monkeypatch, announced):
+    monkeypatch.setattr(_actg175, "SHA256", hashlib.sha256(MADE_UP).hexdigest())
+    whole = tarball.read_bytes()
+    with monkeypatch.context() as cut:
+        if announced:
+            cut.setattr(
+                SimpleHTTPRequestHandler, "copyfile", lambda _, __, to: to.write(whole[:60])
+            )
+        else:
+            tarball.write_bytes(whole[:60])
+        with pytest.raises(tlmm.DataError, match="path="):
+            tlmm.datasets.load("actg175", download=True)
+    assert not (tmp_path / "cache").exists()
+    tarball.write_bytes(whole)
+    assert len(tlmm.datasets.load("actg175", download=True)) == 6
+
+
+def test_actg175_is_returned_where_it_cannot_be_kept(served, tarball, monkeypatch):
+    monkeypatch.setattr(_actg175, "SHA256", hashlib.sha256(MADE_UP).hexdigest())
+    monkeypatch.setenv("TLMM_DATA", str(tarball / "inside a file"))
+    with pytest.warns(tlmm.TlmmWarning, match="TLMM_DATA"):
+        assert len(tlmm.datasets.load("actg175", download=True)) == 6
+
+
+def test_a_tilde_in_the_cache_folder_is_the_home(served, tmp_path, monkeypatch):
+    monkeypatch.setattr(_actg175, "SHA256", hashlib.sha256(MADE_UP).hexdigest())
+    for home in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(home, str(tmp_path))
+    monkeypatch.setenv("TLMM_DATA", "~/data")
+    tlmm.datasets.load("actg175", download=True)
+    assert (tmp_path / "data" / "ACTG175.txt").read_bytes() == MADE_UP

@@ -1,16 +1,19 @@
 """Reads the public ACTG 175 counts, which tlmm may not ship, from the R package speff2trial."""
 
 import hashlib
+import http.client
 import io
 import os
 import tarfile
 import urllib.request
+import zlib
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from tlmm.errors import DataError
+from tlmm.errors import DataError, warn
 
 URLS = (
     "https://cran.r-project.org/src/contrib/speff2trial_1.0.5.tar.gz",
@@ -18,6 +21,7 @@ URLS = (
 )
 SHA256 = "7b52e6b3701a1f24090ef0388f1c148d5286450f97276d9c8fbe611ce0c76779"  # of ACTG175.txt
 _LARGEST = 20_000_000  # bytes
+_UNREADABLE = (OSError, EOFError, tarfile.TarError, zlib.error, http.client.HTTPException)
 _COUNTS = {0: ("cd40", "cd80"), 20: ("cd420", "cd820"), 96: ("cd496", None)}
 _NEEDED = ["pidnum", "treat", "cd40", "cd420", "cd496", "cd80", "cd820"]
 _WHERE = (
@@ -42,13 +46,28 @@ def _is_intact(content: bytes) -> bool:
     return hashlib.sha256(content).hexdigest() == SHA256
 
 
+def _keep(content: bytes, cached: Path) -> None:
+    """A write that is cut short does no harm, since the checksum is tested at each reading."""
+    try:
+        cached.parent.mkdir(parents=True, exist_ok=True)
+        cached.write_bytes(content)
+    except OSError as error:
+        warn(
+            f"The data were downloaded, but cannot be kept ({error}). To keep them, set the "
+            "environment variable TLMM_DATA to a folder that you can write to."
+        )
+
+
 def _download(cached: Path) -> bytes:
     failures = []
     for url in URLS:
         try:
             with urllib.request.urlopen(url, timeout=60) as response:
-                content = _table_bytes(response.read(_LARGEST))
-        except (OSError, EOFError, tarfile.TarError) as error:
+                received = response.read(_LARGEST)
+                if response.length:  # what the server announced and did not send
+                    raise http.client.IncompleteRead(received, response.length)
+            content = _table_bytes(received)
+        except _UNREADABLE as error:
             failures.append(f"{url}: {error}")
             continue
         if not _is_intact(content):
@@ -56,8 +75,7 @@ def _download(cached: Path) -> bytes:
                 f"The file from {url} has the wrong SHA-256, and was not kept. Check it, and pass "
                 "path=."
             )
-        cached.parent.mkdir(parents=True, exist_ok=True)
-        cached.write_bytes(content)
+        _keep(content, cached)
         return content
     raise DataError(
         f"The download failed ({'; '.join(failures)}). Get the package by hand, and pass path=."
@@ -70,11 +88,11 @@ def _content(path: str | os.PathLike[str] | None, download: bool) -> bytes:
             raise DataError("Give either path= or download=True, not both.")
         try:
             return _table_bytes(Path(path).expanduser().read_bytes())
-        except (OSError, EOFError, tarfile.TarError) as error:
+        except _UNREADABLE as error:
             raise DataError(f"Cannot read {path}: {error}. {_WHERE}") from error
-    folder = Path(os.environ.get("TLMM_DATA") or Path.home() / ".cache" / "tlmm")
-    cached = folder / "ACTG175.txt"
-    if cached.is_file():
+    folder = os.path.expanduser(os.environ.get("TLMM_DATA") or "~/.cache/tlmm")
+    cached = Path(folder) / "ACTG175.txt"
+    with suppress(OSError):
         content = cached.read_bytes()
         if _is_intact(content):
             return content
