@@ -11,6 +11,8 @@ from pathlib import Path
 from types import FrameType
 from typing import Any
 
+import numpy as np
+
 __all__ = [
     "ConvergenceWarning",
     "DataError",
@@ -19,6 +21,8 @@ __all__ = [
     "TlmmError",
     "TlmmWarning",
 ]
+
+Seed = int | np.random.Generator | np.random.SeedSequence | None
 
 _PACKAGE = str(Path(__file__).parent) + os.sep
 
@@ -90,7 +94,7 @@ def check_choice(option: str, value: Any, choices: Collection[Any]) -> None:
 
 
 def _is_scalar(value: Any) -> bool:
-    return isinstance(value, str | numbers.Number)
+    return isinstance(value, str | numbers.Number | np.bool_)
 
 
 def check_count(option: str, value: Any, least: int = 1) -> None:
@@ -98,6 +102,26 @@ def check_count(option: str, value: Any, least: int = 1) -> None:
         raise ModelError(
             f"{option}={value!r} is not valid. Give a whole number of at least {least}."
         )
+
+
+def plain_seed(seed: Seed) -> int | None:
+    """A seed as a whole number, which is drawn from it if it is a generator."""
+    sources = np.random.Generator | np.random.BitGenerator | np.random.SeedSequence
+    if isinstance(seed, np.random.RandomState):
+        return int(seed.randint(2**31))
+    if isinstance(seed, sources):
+        return int(np.random.default_rng(seed).integers(2**63))
+    if seed is None or (isinstance(seed, numbers.Integral) and int(seed) >= 0):
+        return seed
+    raise ModelError(
+        f"seed={seed!r} is not valid. Give a whole number of at least 0, a NumPy Generator or None."
+    )
+
+
+def generator(seed: Seed) -> np.random.Generator:
+    if isinstance(seed, np.random.Generator | np.random.SeedSequence | list | tuple | np.ndarray):
+        return np.random.default_rng(seed)
+    return np.random.default_rng(plain_seed(seed))
 
 
 def check_positive(option: str, value: Any) -> None:

@@ -1,6 +1,5 @@
 """Joins the stages: formula, objective, algorithm and results."""
 
-from collections import ChainMap
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
@@ -14,15 +13,18 @@ from tlmm.design.design import Design, Options
 from tlmm.errors import (
     ConvergenceWarning,
     ModelError,
+    Seed,
     caller,
     check_choice,
     check_count,
     check_keywords,
     check_positive,
     keywords,
+    plain_seed,
     warn,
 )
 from tlmm.families.options import AnyFamily
+from tlmm.formula.caller import CallerNames
 from tlmm.inference import fitting
 from tlmm.likelihood.point import Point
 from tlmm.likelihood.priors import BoundPrior, Prior
@@ -38,7 +40,7 @@ def _as_columns(groups: Any) -> Any:
 
 
 def _search_settings(
-    tol: float | None, maxiter: int | None, n_starts: int, seed: int | None, progress: bool | str
+    tol: float | None, maxiter: int | None, n_starts: int, seed: Seed, progress: bool | str
 ) -> driver.Settings:
     check_choice("progress", progress, ("auto", True, False))
     check_count("n_starts", n_starts)
@@ -46,9 +48,7 @@ def _search_settings(
         check_positive("tol", tol)
     if maxiter is not None:
         check_count("maxiter", maxiter)
-    if seed is not None:
-        check_count("seed", seed, least=0)
-    return driver.Settings(tol, maxiter, n_starts, seed, progress)
+    return driver.Settings(tol, maxiter, n_starts, plain_seed(seed), progress)
 
 
 class Model:
@@ -112,8 +112,7 @@ class Model:
             random_structure=random_structure,
             response_structure=response_structure,
         )
-        frame = caller()[0]
-        self._design = Design(formula, data, options, ChainMap(frame.f_locals, frame.f_globals))
+        self._design = Design(formula, data, options, CallerNames(caller()[0]))
         self.family = self._design.family
         self._prior = None if prior is None else BoundPrior(prior, self._design.problem)
 
@@ -172,7 +171,7 @@ class Model:
         n_starts: int = 1,
         tol: float | None = None,
         maxiter: int | None = None,
-        seed: int | None = 0,
+        seed: Seed = 0,
         progress: bool | str = "auto",
     ) -> Results:
         """Estimate the parameters.
@@ -196,7 +195,7 @@ class Model:
         tol, maxiter : optional
             Each algorithm has its own defaults. By default the search stops at a predicted gain of
             1e-8.
-        seed : int or None
+        seed : int, Generator or None
             For random starts and Monte Carlo draws.
         progress : bool or "auto"
             "auto" shows a bar in a terminal or a notebook once a run has taken two seconds.
@@ -289,7 +288,7 @@ class Model:
         correlation_params: Any = None,
         nu: Any = None,
         nu_random: float | None = None,
-        seed: int | None = 0,
+        seed: Seed = 0,
         family_params: Any = None,
     ) -> Results:
         """Results at stated values, with no fitting: to simulate, find power, or check a table.

@@ -11,15 +11,21 @@ T = TypeVar("T")
 _PATIENCE = 2.0  # seconds before "auto" shows a bar
 
 
+def _has_a_viewer() -> bool:
+    """In a terminal or a notebook. Under pythonw there is no stderr, and a stand-in may be bare."""
+    if sys.stderr is None or getattr(sys.stderr, "closed", False):
+        return False
+    return "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
+
+
 def tracked(
     items: Iterable[T], progress: bool | str, label: str, total: int | None = None
 ) -> Iterator[T]:
     """With "auto", the bar appears only in a terminal or a notebook, and only in a long run."""
     check_choice("progress", progress, ("auto", True, False))
-    in_terminal = progress == "auto" and sys.stderr.isatty()
-    in_notebook = progress == "auto" and "ipykernel" in sys.modules
-    wanted = progress is True or in_terminal or in_notebook
-    due = time.monotonic() + (0 if progress is True else _PATIENCE)
+    is_automatic = progress == "auto"
+    wanted = _has_a_viewer() if is_automatic else bool(progress) and sys.stderr is not None
+    due = time.monotonic() + (_PATIENCE if is_automatic else 0)
     bar = None
     try:
         for done, item in enumerate(items):

@@ -1,7 +1,7 @@
 """Runs the stages from a formula, data and options to a `Problem`, and keeps their labels."""
 
 import warnings
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -20,10 +20,11 @@ from tlmm.design.layout import lay_out
 from tlmm.design.options import Options
 from tlmm.design.random_terms import TermLabels, random_terms
 from tlmm.design.rows import predictor_frame, settle
+from tlmm.design.stability import Checksums
 from tlmm.errors import DataError, ModelError, TlmmWarning
 from tlmm.formula.blueprint import Blueprint
 from tlmm.formula.functions import FUNCTIONS
-from tlmm.formula.scope import Scope
+from tlmm.formula.scope import Caller, Scope
 from tlmm.linalg.arrays import Array
 
 __all__ = ["Design", "Options", "TermLabels"]
@@ -64,12 +65,14 @@ class Design:
         Each aliased fixed column as a combination of the kept ones, or None.
     terms
         The labels of the problem's random terms, in their order.
+    checksums
+        Tell whether the user's own functions still give the fitted columns.
     problem
         The standardised arrays that the likelihood takes.
     """
 
     def __init__(
-        self, formula: str | Sequence[str], data: Any, options: Options, caller: Mapping[str, Any]
+        self, formula: str | Sequence[str], data: Any, options: Options, caller: Caller
     ) -> None:
         self.formula = formula
         self.options = options
@@ -123,6 +126,8 @@ class Design:
             tails=tails_for(self.family, self.nu_levels, subjects, self.layout),
         )
         limits.check_problem(self.problem, [term.name for term in self.terms])
+        stacks = [blueprint.fixed, *(term.stack for term in self.terms)]
+        self.checksums = Checksums(blueprint, self.frame, stacks)
 
     @property
     def row(self) -> Array | None:
@@ -198,7 +203,7 @@ class Design:
 
 
 def read_formula(
-    formula: str | Sequence[str], source: Source, options: Options, caller: Mapping[str, Any]
+    formula: str | Sequence[str], source: Source, options: Options, caller: Caller
 ) -> Blueprint:
     """Parse the formula, and look its names up in the data and then among the caller's."""
     scope = Scope(source.names, len(source.index), caller, list(FUNCTIONS))

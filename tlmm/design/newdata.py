@@ -1,6 +1,6 @@
 """Codes new rows exactly as the fitted ones were coded."""
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain, pairwise
 from typing import Any
@@ -16,12 +16,13 @@ from tlmm.design.design import Design
 from tlmm.design.error_model import read_weights
 from tlmm.design.random_terms import TermLabels
 from tlmm.design.rows import Rows
+from tlmm.design.stability import check_stateless
 from tlmm.errors import DataError, ModelError, listing, warn
-from tlmm.formula.expressions import Expression
-from tlmm.formula.matrices import Matrix
 from tlmm.inference.targets import Targets
 from tlmm.linalg.arrays import Array
 from tlmm.linalg.terms import Grouping, Term
+
+_BATCH = 3_000_000  # entries of the new rows' design matrices held at once
 
 
 @dataclass(frozen=True)
@@ -108,36 +109,6 @@ def _like_fitted(column: Column, fitted: pd.Series) -> pd.Series:
     return pd.Series(pd.Categorical.from_codes(codes, dtype=fitted.dtype))
 
 
-def _check_stateless(design: Design, builders: Iterable[Any]) -> None:
-    """Refuse a transform such as I(x - x.mean()), which would learn again from new rows.
-
-    It shows itself by giving other values on a subset of the fitted rows: every second one, or
-    the two at either end of a variable's range.
-    """
-    for builder in builders:
-        if not isinstance(builder, Matrix | Expression) or builder.is_stateless:
-            continue
-        whole = np.atleast_2d(builder.build(design.frame))
-        tolerance = 1e-8 * np.abs(whole).max(axis=1)
-        subsets = [np.arange(whole.shape[1])[::-2]]
-        for variable in builder.variables:
-            order = design.frame[variable].argsort().to_numpy()
-            subsets += [order[:2], order[-2:]]
-        for rows in subsets:
-            part = builder.build(design.frame.iloc[rows].reset_index(drop=True))
-            wrong = np.abs(part - whole[:, rows]).max(axis=1) > tolerance
-            if wrong.any():
-                name = (
-                    builder.names[wrong.argmax()] if isinstance(builder, Matrix) else builder.name
-                )
-                raise ModelError(
-                    f"{name!r} depends on which other rows are present, so it cannot be computed "
-                    "for new data. Use center() or scale(), or compute it as a column and fit "
-                    "again."
-                )
-        builder.is_stateless = True
-
-
 def _as_text(labels: pd.Index) -> pd.Index:
     texts = [
         labels.get_level_values(k).astype(str).str.strip().str.lower()
@@ -193,7 +164,7 @@ def _fixed_columns(
 ) -> tuple[Array, Array]:
     """The kept columns, and how far each value strays from the relations that alias the others."""
     stack = design.blueprint.fixed
-    _check_stateless(design, chain(stack.builders, *design.blueprint.offsets))
+    check_stateless(design.frame, chain(stack.builders, *design.blueprint.offsets))
     X = stack.build(frame, row, response)
     if stack.kept is None or design.aliases is None:
         return X, np.zeros((0, len(row)))
@@ -235,7 +206,7 @@ def _occasions(design: Design, rows: Rows, needs: Needs, row: Array, response: A
 def _effect_columns(
     design: Design, label: TermLabels, frame: pd.DataFrame, row: Array, response: Array
 ) -> Array:
-    _check_stateless(design, label.stack.builders)
+    check_stateless(design.frame, label.stack.builders)
     Z = label.stack.build(frame, row, response)
     return Z if label.stack.kept is None else Z[label.stack.kept]
 
@@ -252,6 +223,7 @@ def _split_term(new: Term, fitted: Term, codes: Array, own_codes: Array) -> tupl
 
 def encode(design: Design, rows: Rows, needs: Needs) -> Targets:
     """Every response of every row, row by row."""
+    design.checksums.check()
     problem = design.problem
     named = design.blueprint.scope.columns
     n_responses = len(design.responses)
@@ -319,12 +291,30 @@ def encode(design: Design, rows: Rows, needs: Needs) -> Targets:
 def estimable(targets: Targets, quiet: bool = False) -> Array:
     """1 where a value is estimable and NaN where it is not, with a warning."""
     lost = np.abs(targets.inestimable).max(axis=0, initial=0) > 1e-10
-    if lost.any() and not quiet:
-        warn(
-            f"{lost.sum()} of the results rest on a column that was dropped as aliased, and are "
-            "given as NaN."
-        )
+    if not quiet:
+        warn_of_inestimable(int(lost.sum()))
     return np.where(lost, np.nan, 1.0)
+
+
+def warn_of_inestimable(count: int) -> None:
+    if count:
+        warn(
+            f"{count} of the results rest on a column that was dropped as aliased, and are given "
+            "as NaN."
+        )
+
+
+def in_batches(design: Design, rows: Rows, needs: Needs) -> Iterator[Targets]:
+    """`encode` for some rows at a time, so that no design matrix of all the rows is held."""
+    problem = design.problem
+    width = 1 + len(problem.X) + sum(len(term.flat()) for term in problem.terms)
+    size = max(_BATCH // (width * len(design.responses)), 100)
+    if len(rows) <= size:
+        yield encode(design, rows, needs)
+        return
+    batch = np.arange(len(rows)) // size
+    for number in range(batch[-1] + 1):
+        yield encode(design, rows.where(batch == number), needs)
 
 
 def _joined(rows: Rows, extra: Rows) -> Rows:

@@ -12,6 +12,7 @@ import numpy as np
 
 from tlmm.data.source import unknown_column
 from tlmm.errors import FormulaError, TlmmError, suggestion
+from tlmm.formula.caller import UNREACHABLE, CallerNames, snapshot
 
 _TOKEN = re.compile(
     r"""'[^']*'|"[^"]*"|`[^`]*`|\d[\w.]*|(?:[^\W\d]|(?<![)\]])\.[^\W\d])[\w.]*(?:\s*\()?|."""
@@ -23,6 +24,8 @@ _R_NAMES = {
     "Boundary.knots": "boundary_knots",
 }
 FACTOR_CALLS = ("C", "factor", "relevel")
+
+Caller = CallerNames | Mapping[str, Any]  # a mapping holds what an earlier scope kept
 
 
 class Scope:
@@ -39,11 +42,11 @@ class Scope:
     as_factor
         The identifiers that the formula makes factors of.
     objects
-        The caller's functions and values that the formula uses.
+        Copies of the caller's functions and values that the formula uses.
     """
 
     def __init__(
-        self, names: list[Hashable], rows: int, caller: Mapping[str, Any], provided: Collection[str]
+        self, names: list[Hashable], rows: int, caller: Caller, provided: Collection[str]
     ) -> None:
         self.names = names
         self.rows = rows
@@ -144,15 +147,23 @@ class Scope:
 
     def _capture(self, name: str, called: bool) -> None:
         """Keep the caller's object of this name, unless the name is tlmm's or Python's."""
-        value: Any = self._caller.get(name)
+        caller = self._caller
+        visible = caller.visible if isinstance(caller, CallerNames) else caller
+        value: Any = visible.get(name)
         if called:
             # A C or an I left over in a notebook must not change a formula.
             overrides = callable(value) and len(name) > 1 and name not in FACTOR_CALLS
         else:
-            overrides = name in self._caller
+            overrides = name in visible and value is not UNREACHABLE
         if name in self._provided and not overrides:
             return
-        if name not in self._caller:
+        if value is UNREACHABLE and not hasattr(builtins, name):
+            raise FormulaError(
+                f"{name!r} is a variable of a function that has returned, or has not yet set it. "
+                f"Write its value into the formula with an f-string, or give the function that "
+                f"calls tlmm the argument {name}={name}."
+            )
+        if name not in visible or value is UNREACHABLE:
             if hasattr(builtins, name):
                 return
             if called:
@@ -170,7 +181,9 @@ class Scope:
                 f"{name!r} has a value for each row but is not a column of the data, so it cannot "
                 "follow rows that are dropped. Put it in the data, and name the column alone."
             )
-        self.objects[name] = value
+        if name not in self.objects:
+            home = caller.globals if isinstance(caller, CallerNames) else None
+            self.objects[name] = snapshot(value, home, {})
 
     @contextmanager
     def naming_odd_columns(self, formula: Any) -> Iterator[None]:

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from tlmm.covariance.whitening import Whitening
-from tlmm.errors import check_choice, check_count
+from tlmm.errors import Seed, check_choice, check_count, plain_seed
 from tlmm.inference.estimate import Estimate
 from tlmm.inference.resampling import in_parallel, need_subjects, refit_parameters
 from tlmm.inference.simulate import simulate
@@ -28,7 +28,7 @@ def bootstrap(
     estimate: Estimate,
     count: int,
     kind: str,
-    seed: int | None,
+    seed: Seed,
     n_jobs: int | None,
     progress: bool | str,
 ) -> Array:
@@ -38,7 +38,7 @@ def bootstrap(
     if kind == "subject":
         need_subjects(estimate.problem, "The bootstrap by subject", "kind='parametric'")
     whitening = estimate.problem.whitening(estimate.point.errors) if kind == "parametric" else None
-    seeds = np.random.SeedSequence(seed).spawn(count)
+    seeds = np.random.SeedSequence(plain_seed(seed)).spawn(count)
     return in_parallel(
         partial(_replicate, estimate, whitening), seeds, n_jobs, progress, "bootstrap"
     )
@@ -64,7 +64,7 @@ def null_statistics(
     larger: Estimate,
     places: Array,
     count: int,
-    seed: int | None,
+    seed: Seed,
     n_jobs: int | None,
     progress: bool | str,
 ) -> Array:
@@ -72,7 +72,7 @@ def null_statistics(
 
     `places` finds the larger's values among the smaller's.
     """
-    seeds = np.random.SeedSequence(seed).spawn(count)
+    seeds = np.random.SeedSequence(plain_seed(seed)).spawn(count)
     return in_parallel(
         partial(_null_statistic, smaller, larger, places), seeds, n_jobs, progress, "bootstrap"
     )

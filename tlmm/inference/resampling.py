@@ -32,11 +32,11 @@ def in_parallel(
     batches = (
         delayed(_batch)(work, tasks[first : first + size]) for first in range(0, len(tasks), size)
     )
-    results = (
-        result
-        for batch in Parallel(n_jobs=n_jobs, return_as="generator")(batches)
-        for result in batch
-    )
+    try:
+        parallel = Parallel(n_jobs=n_jobs, return_as="generator")
+    except ValueError:  # a backend, such as multiprocessing, that returns all at the end
+        parallel = Parallel(n_jobs=n_jobs)
+    results = (result for batch in parallel(batches) for result in batch)
     return np.array(list(tracked(results, progress, label, len(tasks))))
 
 

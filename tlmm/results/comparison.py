@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tlmm.errors import ConvergenceWarning, ModelError, check_count, warn
+from tlmm.errors import ConvergenceWarning, ModelError, Seed, check_count, warn
 from tlmm.inference import boundary
 from tlmm.inference.bootstrap import null_statistics
 from tlmm.linalg.arrays import Array
@@ -84,7 +84,7 @@ def lrt(
     smaller: Results,
     larger: Results,
     bootstrap: int = 0,
-    seed: int | None = 0,
+    seed: Seed = 0,
     n_jobs: int | None = None,
     progress: bool | str = "auto",
 ) -> LikelihoodRatioTest:

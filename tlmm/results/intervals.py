@@ -10,6 +10,7 @@ import pandas as pd
 from tlmm.errors import (
     ConvergenceWarning,
     ModelError,
+    Seed,
     check_alpha,
     check_choice,
     check_keywords,
@@ -74,7 +75,7 @@ def bootstrap(
     fit: Fit,
     n: int = 1000,
     kind: str = "parametric",
-    seed: int | None = 0,
+    seed: Seed = 0,
     n_jobs: int | None = None,
     progress: bool | str = "auto",
 ) -> Bootstrap:

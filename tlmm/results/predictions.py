@@ -17,19 +17,26 @@ from tlmm.results.rows import residuals
 
 
 def _means(fit: Fit, rows: Rows, needs: new.Needs, quiet: bool = False) -> pd.Series | pd.DataFrame:
-    targets = new.encode(fit.design, rows, needs)
-    standardised = prediction.predict(fit.estimate, targets).mean
-    mean = (targets.base + targets.unit * standardised) * new.estimable(targets, quiet)
+    batches = []
+    for targets in new.in_batches(fit.design, rows, needs):
+        unit = targets.unit * new.estimable(targets, quiet=True)
+        batches.append(targets.base + unit * prediction.predict(fit.estimate, targets).mean)
+    mean = np.concatenate(batches)
+    if not quiet:
+        new.warn_of_inestimable(int(np.isnan(mean).sum()))
     return labels.by_response(fit, mean.reshape(len(rows), -1), rows.index)
 
 
 def _intervals(fit: Fit, rows: Rows, needs: new.Needs, alpha: float) -> pd.DataFrame:
-    targets = new.encode(fit.design, rows, needs)
-    unit = targets.unit * new.estimable(targets)
-    standardised = prediction.interval(fit.estimate, targets, needs.errors, alpha, fit.df)
-    mean, se, half_width = unit * np.array(standardised)
-    mean = mean + targets.base
-    table = np.column_stack([mean, se, mean - half_width, mean + half_width])
+    batches = []
+    for targets in new.in_batches(fit.design, rows, needs):
+        unit = targets.unit * new.estimable(targets, quiet=True)
+        standardised = prediction.interval(fit.estimate, targets, needs.errors, alpha, fit.df)
+        mean, se, half_width = unit * np.array(standardised)
+        mean += targets.base
+        batches.append(np.column_stack([mean, se, mean - half_width, mean + half_width]))
+    table = np.vstack(batches)
+    new.warn_of_inestimable(int(np.isnan(table[:, 0]).sum()))
     columns = pd.Index(["estimate", "se", "lower", "upper"])
     if len(fit.design.responses) > 1:
         columns = pd.MultiIndex.from_product([fit.design.responses, columns])

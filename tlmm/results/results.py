@@ -3,10 +3,10 @@
 from collections.abc import Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
 from tlmm.design.design import Design
+from tlmm.errors import Seed
 from tlmm.inference.estimate import Estimate
 from tlmm.report.document import Report
 from tlmm.results import (
@@ -464,9 +464,7 @@ class Results:
         """
         return predictions.smooth(self._fit, variable, at, alpha)
 
-    def impute(
-        self, kind: str = "mean", seed: int | np.random.Generator | None = None
-    ) -> pd.Series | pd.DataFrame:
+    def impute(self, kind: str = "mean", seed: Seed = None) -> pd.Series | pd.DataFrame:
         """The responses with their gaps filled, given the subject's values and the estimates.
 
         Rows that lack a covariate or a label are left out.
@@ -476,7 +474,7 @@ class Results:
         kind : {"mean", "scale", "draw"}
             Conditional means; the conditional t's scales, in squared units and 0 where observed; or
             one joint draw of all the gaps.
-        seed : int, optional
+        seed : int or Generator, optional
             For the draw.
 
         Examples
@@ -489,9 +487,7 @@ class Results:
         """
         return rows.impute(self._fit, kind, seed)
 
-    def simulate(
-        self, n: int | None = None, seed: int | np.random.Generator | None = None
-    ) -> pd.Series | pd.DataFrame:
+    def simulate(self, n: int | None = None, seed: Seed = None) -> pd.Series | pd.DataFrame:
         """Draw new responses for the fitted rows, with new random effects, weights and errors.
 
         Smooths keep their fitted curves. The result is laid out as `resid` is. With `n`, there are
@@ -656,7 +652,7 @@ class Results:
         self,
         n: int = 1000,
         kind: str = "parametric",
-        seed: int | None = 0,
+        seed: Seed = 0,
         n_jobs: int | None = None,
         progress: bool | str = "auto",
     ) -> Bootstrap:

@@ -4,15 +4,13 @@ import numpy as np
 import pandas as pd
 
 from tlmm.design import newdata as new
-from tlmm.errors import ModelError, check_choice, check_count
+from tlmm.errors import ModelError, Seed, check_choice, check_count, generator
 from tlmm.inference import impute as missing_values
 from tlmm.inference import marginal
 from tlmm.inference.targets import Targets
 from tlmm.linalg.arrays import Array
 from tlmm.results import labels
 from tlmm.results.fit import Fit
-
-Seed = int | np.random.Generator | None
 
 
 def _is_smooth(fit: Fit) -> list[bool]:
@@ -44,7 +42,7 @@ def _imputed(fit: Fit, targets: Targets, kind: str, seed: Seed) -> Array:
     if kind == "mean":
         values = missing_values.mean(fit.estimate, targets)
     else:
-        values = missing_values.draw(fit.estimate, targets, np.random.default_rng(seed))
+        values = missing_values.draw(fit.estimate, targets, generator(seed))
     return targets.base + targets.unit * values
 
 
@@ -65,7 +63,7 @@ def impute(fit: Fit, kind: str, seed: Seed) -> pd.Series | pd.DataFrame:
 def simulate(fit: Fit, n: int | None, seed: Seed) -> pd.Series | pd.DataFrame:
     if n is not None:
         check_count("n", n)
-    rng = np.random.default_rng(seed)
+    rng = generator(seed)
     mean = population_mean(fit)
     draws = [
         labels.by_row(fit, mean + departure)
