@@ -10,7 +10,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
 from tlmm.linalg.arrays import (
     Array,
@@ -22,6 +22,7 @@ from tlmm.linalg.arrays import (
     log_diagonal,
     product,
 )
+from tlmm.linalg.dense import Cholesky
 from tlmm.linalg.nested import cross_products, grouping_of
 from tlmm.linalg.pattern import Pattern, pattern_of
 from tlmm.linalg.terms import Grouping, Term
@@ -189,8 +190,8 @@ class CrossedSolver:
             schur[diagonal] += 1
         else:
             schur[diagonal] += np.concatenate([priors[k] for k in self._rest.order], axis=None)
-        self._lower = linalg.cholesky(schur.T, lower=True, overwrite_a=True, check_finite=False)
-        self.logdets[self._rest.order[0]][0] = 2 * np.log(np.diag(self._lower)).sum()
+        self._schur = Cholesky(schur)
+        self.logdets[self._rest.order[0]][0] = self._schur.logdet
 
     def _factor_largest(self, term: Term, weights: Array | None, prior: Array | None) -> Array:
         """Forms H, and returns the log-determinant of each level's block."""
@@ -254,7 +255,7 @@ class CrossedSolver:
         n_columns = sums.shape[1]
         if own is not None:
             sums = sums - self._B.T @ own
-        rest = linalg.cho_solve((self._lower, True), sums, check_finite=False)
+        rest = self._schur.solve(sums)
         effects = {}
         for k, part in zip(self._rest.order, np.split(rest, self._rest.edges[1:-1]), strict=True):
             effects[k] = part.T.reshape(n_columns, self.terms[k].width, self.terms[k].n_levels)
@@ -292,10 +293,7 @@ class CrossedSolver:
     @cached_property
     def _omega(self) -> Array:
         """S^-1, which is Omega among the rest."""
-        half, _ = linalg.lapack.dpotri(self._lower, lower=True)
-        whole = np.add(half, half.T, order="C")
-        whole[np.diag_indices_from(whole)] /= 2
-        return whole
+        return self._schur.inverse()
 
     def covariances(self, terms: Sequence[Term]) -> list[Array]:
         rest = self._rest if terms is self.terms else _Rest(terms, self._largest)
