@@ -183,7 +183,7 @@ def _polished(objective: Objective, chart: Chart, proposal: Ascent, value: float
     """A last step, which gains nothing that matters but doubles the estimates' correct digits."""
     if proposal.gain > objective.likelihood.resolution:
         point = chart.move(proposal.step)
-        if objective.value(point) >= value - 1e-14 * abs(value):
+        if objective.value(point) >= value - 1e-14 * abs(value) - objective.likelihood.noise:
             return point
     return None
 
@@ -197,6 +197,7 @@ def climb(
     """
     if moving is None:
         moving = np.ones(objective.problem.layout.size, bool)
+    tol = max(tol, objective.likelihood.noise)
     progress = _Progress(tol)
     cheap_is_true = not objective.stand_ins.any()
     hessian_is_true = cheap_is_true

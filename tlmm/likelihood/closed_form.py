@@ -29,6 +29,7 @@ class ClosedForm:
 
     has_expected_information = True
     resolution = 1e-13
+    noise = 0.0
 
     def __init__(self, problem: Problem, keep_rows: bool = False) -> None:
         self.problem = problem

@@ -35,6 +35,7 @@ class Likelihood(Protocol):
     problem: Problem
     has_expected_information: bool  # if not, standard errors come from the observed
     resolution: float  # the smallest gain that is worth a last step
+    noise: float  # a change in the value that numerical integration may hide
 
     def with_tails(self, tails: Tails) -> "Likelihood":
         """The same form and data, with other parameters of the family fixed or free."""

@@ -47,6 +47,7 @@ class RowForm(ABC, Generic[State]):
 
     has_expected_information = False
     resolution = 1e-8
+    noise = 0.0
 
     def __init__(self, problem: Problem, density: RowDensity) -> None:
         self.problem = problem

@@ -158,6 +158,7 @@ class Quadrature(RowForm[Integral]):
         self._unresolved = 0.0  # the last change of the subjects that reached the finest grid
         # The change in one subject's log-likelihood that is taken as none.
         self._tolerance = np.clip(3e-8 * problem.n_subjects, 3e-6, 3e-4)
+        self.noise = 0.02 * self._tolerance * np.sqrt(problem.n_subjects)
 
     def _integrate(self, frame: Frame) -> Integral:
         start = self._starting(frame, _HERMITE_NODES)
