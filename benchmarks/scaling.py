@@ -41,7 +41,7 @@ def grow(
 ) -> None:
     works = [partial(fitted, formula, make(size), **options) for size in sizes]
     table = pd.DataFrame(
-        {"s": [seconds for seconds, _ in race(*works, repeats=5)], "MB": map(peak, works)}, sizes
+        {"s": [seconds for seconds, _ in race(*works, repeats=3)], "MB": map(peak, works)}, sizes
     )
     show(table.join((table / table.shift()).add_suffix(" grew")).rename_axis(title), ".2f")
 
