@@ -87,7 +87,9 @@ def _check_absorbed(problem: Problem, term_names: Sequence[str]) -> None:
         return
     for term, name in zip(problem.terms, term_names, strict=True):
         if any(absorbed_columns(term, occasions.block, patterns)):
+            groups = name.split(":") if ":" in name else name
             raise ModelError(
                 f"{structure} already covers the random term on {name!r}, so the two cannot be "
-                f"told apart. Remove the term and pass groups={name!r}, or leave out correlation=."
+                f"told apart. Remove the term and pass groups={groups!r}, or leave out "
+                "correlation=."
             )

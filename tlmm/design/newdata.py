@@ -74,7 +74,7 @@ def read_rows(design: Design, data: Any, needs: Needs) -> tuple[Rows, Array]:
     absent = [name for name in names if name not in source.names]
     if absent:
         advice = "Add the columns." if len(absent) > 1 else "Add the column."
-        if needs.subjects:
+        if needs.subjects and not set(absent) & set(Needs().columns(design)):
             advice += " For a prediction that needs no subject, pass level='population'."
         raise DataError(f"The new data lack {listing(absent)}. {advice}")
     rows = Rows(source.read(names), source.index)

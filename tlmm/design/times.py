@@ -176,10 +176,11 @@ def start_clock(
     gaps = np.diff(times[order])
     repeated = same_block & (gaps == 0)
     if repeated.any():
+        structure_advice = "" if clock.kind == "continuous" else " and use CAR1"
         raise DataError(
             f"{_where(column, blocks, order[repeated.argmax()])} more than once. Times must differ "
-            "within a subject: remove the duplicate, name a finer grouping with groups=, or use "
-            "CAR1 with exact times."
+            "within a subject: remove the duplicate, name a finer grouping with groups=, or "
+            f"record exact times{structure_advice}."
         )
     if clock.kind == "grid":
         _check_lags(clock, gaps[same_block].astype(int), times)

@@ -129,10 +129,11 @@ def conf_int(
 def _profiled_nus(fit: Fit) -> dict[str, Array]:
     """The entries of the shape that each profile moves: an estimated nu, or all the fixed ones."""
     tails = fit.problem.tails
-    if not len(tails.places("nu")) or fit.prior is not None:
+    if fit.prior is not None:
+        raise ModelError("A posterior mode has no profile likelihood. Fit again without prior=.")
+    if not len(tails.places("nu")):
         raise ModelError(
-            "profile_nu() needs a family with a nu, or the normal, and no prior. Use "
-            "conf_int(method='profile')."
+            "profile_nu() needs a family with a nu, or the normal. Use conf_int(method='profile')."
         )
     if tails.is_joint and fit.problem.n_subjects == 1:
         raise ModelError(

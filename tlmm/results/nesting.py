@@ -81,7 +81,7 @@ def check_comparable(one: Results, other: Results) -> Array:
             )
     places = align(one._fit.design, other._fit.design)
     if one.reml != other.reml:
-        raise ModelError("One fit is by REML and the other by ML. Fit both with the same reml=.")
+        raise ModelError("One fit is by REML and the other by ML. Fit both with reml=False.")
     if one.reml:
         first, second = one._fit.design, other._fit.design
         same_design = same_restricted_likelihood(first.problem, second.problem, places)

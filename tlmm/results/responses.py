@@ -54,10 +54,16 @@ def conditional(fit: Fit, response: str, se: bool, alpha: float) -> pd.Series | 
     design = fit.design
     names = design.responses
     is_plain_regression = not design.terms and not any(design.blueprint.offsets)
-    if len(names) < 2 or not is_plain_regression or not fit.problem.tails.is_joint:
+    if len(names) < 2:
+        raise ModelError("conditional() needs several responses, as in y1 + y2 ~ x.")
+    if not fit.problem.tails.is_joint:
         raise ModelError(
-            "conditional() needs several responses, jointly t or normal, with no random term or "
-            "offset. Otherwise use impute() or marginal_correlation()."
+            "conditional() needs responses that are jointly t or normal. Use impute()."
+        )
+    if not is_plain_regression:
+        raise ModelError(
+            "conditional() needs a model with no random term or offset. Use impute() or "
+            "marginal_correlation()."
         )
     if response not in names:
         raise ModelError(f"There is no response {response!r}. {suggestion(response, names)}")

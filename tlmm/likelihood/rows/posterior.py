@@ -112,9 +112,10 @@ class RowPosterior(ABC):
         return root, root * quantiles[back.ravel()]
 
     def new_weights(self, uncertainty: Uncertainty, probability: Array) -> Array:
+        family = "StudentT" if self.problem.nested else "Normal"
         raise ModelError(
             "With a t on every row, the missing values have no joint law in closed form. "
-            "Use impute('mean'), or the StudentT family."
+            f"Use impute('mean'), or the {family} family."
         )
 
 
