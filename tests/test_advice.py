@@ -125,7 +125,7 @@ CASES = [
          lambda: fit(**PRIOR).conf_int(method="wald")),
     case(r"IndependentT\(\) first", lambda: fit(CROSSED).profile_nu(),
          lambda: fit(CROSSED, family=IndependentT()).profile_nu([4, 8])),
-    case("parametric", lambda: fit(CROSSED).bootstrap(2, kind="subjects"),
+    case("parametric", lambda: fit(CROSSED).bootstrap(2, kind="subject"),
          lambda: fit(CROSSED).bootstrap(2, kind="parametric")),
     case(r"influence\(groups='i", lambda: fit(CROSSED).influence(),
          lambda: fit(CROSSED).influence(groups="item")),
