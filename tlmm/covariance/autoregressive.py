@@ -55,7 +55,7 @@ class AR:
     p : int
         The order. The reported `phi1`, `phi2`, ... are the autoregressive coefficients.
     time : str
-        A column of whole numbers, dates or ordered categories.
+        A column of whole numbers, dates, periods or ordered categories.
     step : float, optional
         The time that one lag spans: 12 for visits at weeks 20, 32 and 44. Dates count in days.
 
@@ -116,7 +116,8 @@ class CAR1:
     Parameters
     ----------
     time : str
-        A column of numbers or dates. Dates count in days.
+        A column of numbers or dates. Dates count in days or, where rows are typically under six
+        hours apart, in hours, minutes, seconds or less. The summary states the unit.
 
     Examples
     --------

@@ -137,7 +137,7 @@ class Column:
         """Complete values in a NumPy dtype. Whole numbers are integers whatever they came as."""
         if self.kind == "bool":
             return self.values.astype(bool)
-        if self.kind != "number":
+        if self.kind != "number" or self.values.dtype == object:  # integers past 64 bits
             return self.values
         if self.values.dtype.kind in "iu":
             return self.values.astype(getattr(self.values.dtype, "numpy_dtype", self.values.dtype))

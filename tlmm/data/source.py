@@ -8,10 +8,34 @@ import numpy as np
 import pandas as pd
 
 from tlmm.data.columns import Column
-from tlmm.data.kinds import classify
+from tlmm.data.kinds import classify, from_arrow
 from tlmm.errors import DataError, suggestion
 
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
+
+
+def exact(values: Any) -> Any:
+    """A list or masked array in a form that pandas will not round. Masked values are missing."""
+    if isinstance(values, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(values), None, values.data.astype(object))
+    if isinstance(values, list | tuple):
+        return np.fromiter(values, object, len(values))
+    return values
+
+
+def table_of(data: Any) -> pd.DataFrame:
+    """A mapping of columns, or a structured array, as a frame."""
+    names = data.dtype.names if isinstance(data, np.ndarray) else data
+    columns = {}
+    for name in names:
+        values = data[name]
+        library = type(values).__module__.partition(".")[0]
+        if library == "polars":
+            values = Source(values.to_frame("values"))._from_narwhals("values").array
+        elif library == "pyarrow":
+            values = pd.arrays.ArrowExtensionArray(values)
+        columns[name] = exact(values)
+    return pd.DataFrame(columns)
 
 
 class Source:
@@ -28,7 +52,7 @@ class Source:
     def __init__(self, data: Any) -> None:
         if isinstance(data, Mapping) or (isinstance(data, np.ndarray) and data.dtype.names):
             try:
-                data = pd.DataFrame(data)
+                data = table_of(data)
             except ValueError as error:
                 raise DataError(
                     f"The data are not a table ({error}). Give columns of one length."
@@ -57,12 +81,16 @@ class Source:
         """Columns of arbitrary objects may not pickle, and no model can use them."""
         kept = {}
         for name in self.names:
-            with suppress(DataError, TypeError):
+            with suppress(DataError, TypeError, ValueError, OverflowError, NotImplementedError):
                 column = self.read([name])[name]
                 kept[name] = (
                     column.values.astype(object) if column.kind == "text" else column.values
                 )
         return {"_frame": pd.DataFrame(kept), "index": self.index, "names": list(kept)}
+
+    def to_pandas(self) -> pd.DataFrame:
+        """Every column that can be read."""
+        return self.__getstate__()["_frame"]
 
     def _from_pandas(self, name: Hashable) -> pd.Series:
         if name not in self._frame:
@@ -79,7 +107,13 @@ class Source:
         dtype = column.dtype
         if type(dtype).__name__ == "Enum":
             return pd.Series(pd.Categorical(column.to_list(), list(dtype.categories), ordered=True))
-        if dtype.is_float() or (dtype.is_integer() and not column.null_count()):
+        if type(dtype).__name__ == "Categorical":
+            native = column.to_native()
+            if hasattr(native, "unify_dictionaries"):
+                return from_arrow(native)
+            return pd.Series(pd.Categorical(column.to_list()))
+        fits_numpy = dtype.is_integer() and "128" not in type(dtype).__name__
+        if dtype.is_float() or (fits_numpy and not column.null_count()):
             return pd.Series(column.to_numpy())
         return pd.Series(column.to_list(), dtype=object)
 

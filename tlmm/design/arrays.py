@@ -6,7 +6,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tlmm.data.source import Source, exact
 from tlmm.errors import DataError
+
+
+def _array_table(values: Any) -> pd.DataFrame:
+    """Masked values are missing, and a single column keeps its type."""
+    if np.ndim(values) == 1:
+        is_column = type(values).__module__.startswith(("polars", "pyarrow", "pandas"))
+        if is_column or isinstance(values, list | tuple | np.ma.MaskedArray):
+            return Source({0: values}).to_pandas()
+    return pd.DataFrame(np.asarray(exact(values) if np.ma.isMA(values) else values))
 
 
 def _table(name: str, values: Any, rows: int | None) -> pd.DataFrame:
@@ -20,7 +30,7 @@ def _table(name: str, values: Any, rows: int | None) -> pd.DataFrame:
     if isinstance(values, pd.DataFrame | pd.Series):
         table = pd.DataFrame(values).reset_index(drop=True)
     elif np.ndim(values) in (1, 2):
-        table = pd.DataFrame(np.asarray(values))
+        table = _array_table(values)
     else:
         raise DataError(f"{name} must have one or two dimensions, with a row for each observation.")
     if rows is not None and len(table) != rows:
@@ -64,7 +74,13 @@ def as_formula(
     if data is None:
         frame = pd.DataFrame(index=responses.index)
     else:
-        frame = _table("data", pd.DataFrame(data), n_rows)
+        source = Source(data)
+        if len(source.index) != n_rows:
+            raise DataError(
+                f"data has {len(source.index)} rows, but y has {n_rows}. Give them the same rows."
+            )
+        source.read(name for name in extras.values() if isinstance(name, str))
+        frame = source.to_pandas()
     left = " + ".join(f"`{name}`" for name in _place(frame, responses))
     fixed = _terms(frame, _table("X", X, n_rows))
     formula = f"{left} ~ {fixed}"

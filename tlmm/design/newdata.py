@@ -111,7 +111,11 @@ def _like_fitted(column: Column, fitted: pd.Series) -> pd.Series:
 
 def _as_text(labels: pd.Index) -> pd.Index:
     texts = [
-        labels.get_level_values(k).astype(str).str.strip().str.lower()
+        labels.get_level_values(k)
+        .astype(str)
+        .str.strip()
+        .str.lower()
+        .str.replace(r"^0*(\d+?)(\.0*)?$", r"\1", regex=True)
         for k in range(labels.nlevels)
     ]
     return pd.MultiIndex.from_arrays(texts)
@@ -127,7 +131,7 @@ def _codes(factor: Factor, rows: Rows, allow_new: bool) -> tuple[Array, Factor]:
     if alike.any():
         raise DataError(
             f"{factor.name} {listing(unseen[alike])} differs from a fitted label only in its type, "
-            "case or spaces. Write it as in the fitted data."
+            "case, spaces or leading zeros. Write it as in the fitted data."
         )
     if not allow_new:
         raise DataError(

@@ -14,6 +14,7 @@ from tlmm.errors import DataError, ModelError, check_choice, listing, warn
 from tlmm.linalg.arrays import Array, run_lengths, run_starts
 
 LONGEST_SPAN = 100_000  # lags within one subject
+_UNITS = ("day", "hour", "minute", "second", "millisecond", "microsecond", "nanosecond")
 
 
 def positions(codes: Array) -> Array:
@@ -37,6 +38,12 @@ class Clock:
         The earliest of dates or durations, from which days are counted.
     firsts
         Each block's first time, from which lags on a grid are counted.
+    unit
+        What dates and durations count in.
+    local
+        Whether days are those of the local calendar, which a clock change lengthens or shortens.
+    period
+        The dtype of a time that is held as periods.
     """
 
     structure: Correlation
@@ -44,6 +51,9 @@ class Clock:
     levels: pd.Index | None = None
     origin: pd.Timestamp | pd.Timedelta | None = None
     firsts: Array | None = None
+    unit: str = "day"
+    local: bool = False
+    period: pd.PeriodDtype | None = None
 
     @property
     def kind(self) -> str:
@@ -61,7 +71,9 @@ class Clock:
         if self.levels is not None:
             unit = "level"
         elif self.origin is not None:
-            unit = "day"
+            unit = self.unit
+        elif self.period is not None:
+            unit = "period"
         else:
             unit = "unit"
         plural = "" if self.step == 1 else "s"
@@ -77,9 +89,21 @@ class Clock:
                     f"fit has not seen. Use {listing(self.levels)}."
                 )
             return codes[own.codes].astype(float)
+        if self.period is not None:
+            if _period_of(column) != self.period:
+                raise DataError(
+                    f"{column.name!r} was of type {self.period} in the fitted data. Convert it "
+                    "with .dt.to_period."
+                )
+            periods = column.values.cat.categories
+            return (periods.asi8 / periods.freq.n)[column.values.cat.codes]
         if self.origin is not None:
             try:
-                return ((column.values - self.origin) / pd.Timedelta(days=1)).to_numpy(float)
+                elapsed = column.values - self.origin
+                if self.local:
+                    local = column.values.dt.tz_convert(self.origin.tz).dt.tz_localize(None)
+                    elapsed = local - self.origin.tz_localize(None)
+                return (elapsed / pd.Timedelta(1, self.unit)).to_numpy(float)
             except TypeError:
                 raise DataError(
                     f"{column.name!r} held times such as {self.origin} in the fitted data. Convert "
@@ -120,6 +144,29 @@ class Clock:
                 f"CAR1(time={column.name!r})."
             )
         return np.rint(lags)
+
+
+def _period_of(column: Column) -> pd.PeriodDtype | None:
+    if column.kind != "category":
+        return None
+    dtype = column.values.cat.categories.dtype
+    return dtype if isinstance(dtype, pd.PeriodDtype) else None
+
+
+def _keeps_local_time(column: Column, blocks: Factor) -> bool:
+    """Whether times have a zone, and each block's rows are all at one time of day there."""
+    if not isinstance(column.values.dtype, pd.DatetimeTZDtype):
+        return False
+    local = column.values.dt.tz_localize(None)
+    time_of_day = local - local.dt.normalize()
+    return bool(time_of_day.groupby(blocks.codes).nunique().max() == 1)
+
+
+def _unit_of(column: Column, blocks: Factor) -> str:
+    """The longest unit that spans at most four typical gaps between a block's rows."""
+    times = column.values.sort_values()
+    gap = times.groupby(blocks.codes[times.index]).diff().median()
+    return next((unit for unit in _UNITS if pd.Timedelta(1, unit) / 4 <= gap), "day")
 
 
 def _where(column: Column, blocks: Factor, row: int | np.integer) -> str:
@@ -166,6 +213,12 @@ def start_clock(
         clock.levels = factor_of({column.name: column}, [column.name]).labels
     elif column.kind == "date":
         clock.origin = column.values.min()
+        if clock.kind == "continuous":
+            clock.unit = _unit_of(column, blocks)
+        elif clock.kind == "grid" and clock.step % 1 == 0:
+            clock.local = _keeps_local_time(column, blocks)
+    elif _period_of(column) is not None:
+        clock.period = _period_of(column)
     elif clock.kind == "grid" and column.kind == "category" and column.values.cat.ordered:
         clock.levels = column.values.cat.categories
         _check_order(column.name, clock.levels)

@@ -1,0 +1,83 @@
+"""A column keeps its meaning from any frame, and times are read as people record them."""
+
+from decimal import Decimal
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pytest
+
+import tlmm
+
+SLEEP = tlmm.datasets.load("sleepstudy")
+SUBJECT = pd.factorize(SLEEP["Subject"])[0].tolist()
+NORMAL = tlmm.Normal()
+DAYS = "Reaction ~ Days + (1 | Subject)"
+LLF_SERIAL = -872.41504  # nlme: lme(Reaction ~ Days, ~ 1 | Subject, corCAR1(form = ~ Days)), ML
+LABELS = {
+    "int64": lambda k: 10**16 + k,
+    "decimal": lambda k: Decimal(10**25 + k),
+    "float": float,
+    "text": "{:03d}".format,
+    "bytes": lambda k: b"%d  " % k,
+}
+FRAMES = {
+    "dict": dict,
+    "pandas": lambda columns: pd.DataFrame(columns, dtype=object),
+    "arrow": pa.table,
+    "arrow-backed": lambda columns: pa.table(columns).to_pandas(types_mapper=pd.ArrowDtype),
+    "polars": pl.DataFrame,
+}
+
+
+@pytest.mark.parametrize("frame", FRAMES)
+@pytest.mark.parametrize("label", LABELS)
+@pytest.mark.filterwarnings("ignore::tlmm.TlmmWarning")
+def test_one_table_gives_one_fit(frame, label):
+    rng = np.random.default_rng(0)
+    lost = rng.random(180) < 0.05
+    ids = [None if gone else LABELS[label](k) for k, gone in zip(SUBJECT, lost, strict=True)]
+    columns = {name: SLEEP[name].tolist() for name in ("Reaction", "Days")}
+    data = FRAMES[frame]({**columns, "Subject": ids})
+    fit = tlmm.fit(DAYS, data, NORMAL)
+    expected = tlmm.fit(DAYS, SLEEP[~lost], NORMAL)
+    assert fit.llf == pytest.approx(expected.llf)
+    np.testing.assert_allclose(fit.predict(data)[~lost], expected.fittedvalues, rtol=1e-5)
+
+
+def test_an_arrow_dictionary_stays_a_factor_in_its_order():
+    data = SLEEP.assign(arm=pd.Categorical(np.array(SUBJECT) % 3, [2, 0, 1]))
+    fit = tlmm.fit("Reaction ~ arm + (1 | Subject)", pa.Table.from_pandas(data), NORMAL)
+    assert list(fit.params.index) == ["Intercept", "arm[T.0]", "arm[T.1]"]
+
+
+@pytest.mark.filterwarnings("ignore::tlmm.TlmmWarning")
+def test_from_arrays_takes_masks_and_polars():
+    y = np.ma.masked_array(SLEEP["Reaction"], np.arange(180) < 5)
+    ones = np.ones((180, 1))
+    data = pl.DataFrame({"id": SUBJECT})
+    assert tlmm.Model.from_arrays(y, ones, ones, "id", data=data, family=NORMAL).fit().nobs == 175
+
+
+def test_lost_leading_zeros_do_not_make_a_new_subject():
+    fit = tlmm.fit(DAYS, SLEEP.assign(Subject=[f"{k:03d}" for k in SUBJECT]), NORMAL)
+    with pytest.raises(tlmm.DataError, match="leading zeros"):
+        fit.predict({"Days": [0], "Subject": [3]}, new_subjects=True)
+
+
+@pytest.mark.parametrize(
+    ("times", "structure"),
+    [
+        (pd.period_range("2024-01", periods=10, freq="M"), tlmm.AR),
+        (pd.date_range("2024-03-26", periods=10, tz="Europe/Berlin"), tlmm.AR),
+        (pd.date_range("2024-03-26", periods=10, freq="s"), tlmm.CAR1),
+        (pd.to_timedelta(range(10), "min"), tlmm.CAR1),
+        (pd.Index([pd.Timestamp(f"2024-01-01 {2 * k}:00+0{k}:00") for k in range(10)]), tlmm.CAR1),
+    ],
+)
+def test_times_give_nlmes_fit(times, structure):
+    data = SLEEP.assign(t=times[SLEEP["Days"].astype(int)])
+    fit = tlmm.fit(DAYS, data, NORMAL, correlation=structure(time="t"))
+    assert fit.llf == pytest.approx(LLF_SERIAL, abs=1e-4)
+    assert fit.correlation_params.iloc[0] == pytest.approx(0.64142, abs=1e-3)
