@@ -81,3 +81,12 @@ def test_times_give_nlmes_fit(times, structure):
     fit = tlmm.fit(DAYS, data, NORMAL, correlation=structure(time="t"))
     assert fit.llf == pytest.approx(LLF_SERIAL, abs=1e-4)
     assert fit.correlation_params.iloc[0] == pytest.approx(0.64142, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    "times", [pd.to_timedelta(range(10), "D"), pd.date_range("2024-03-26", periods=10, tz="CET")]
+)
+def test_trajectories_are_drawn_a_day_apart(times):
+    fit = tlmm.fit(DAYS, SLEEP.assign(t=times[SLEEP["Days"].astype(int)]), NORMAL)
+    axes = fit.plot.trajectories("t")
+    assert axes.dataLim.width == pytest.approx(9)

@@ -25,7 +25,7 @@ def _as_text(label: object) -> str:
 def _integers(values: pd.Series) -> pd.Series:
     """Exactly: in 64 bits if they fit, or else as Python's integers."""
     missing = values.isna().to_numpy()
-    whole = np.frompyfunc(int, 1, 1)(np.where(missing, 0, values.to_numpy()))
+    whole: Any = np.frompyfunc(int, 1, 1)(np.where(missing, 0, values.to_numpy()))
     for dtype in (np.int64, np.uint64):
         if np.iinfo(dtype).min <= whole.min() and whole.max() <= np.iinfo(dtype).max:
             return pd.Series(pd.arrays.IntegerArray(whole.astype(dtype), missing.copy()))

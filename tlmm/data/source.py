@@ -17,7 +17,9 @@ _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 def exact(values: Any) -> Any:
     """A list or masked array in a form that pandas will not round. Masked values are missing."""
     if isinstance(values, np.ma.MaskedArray):
-        return np.where(np.ma.getmaskarray(values), None, values.data.astype(object))
+        objects = values.data.astype(object)
+        objects[np.ma.getmaskarray(values)] = None
+        return objects
     if isinstance(values, list | tuple):
         return np.fromiter(values, object, len(values))
     return values

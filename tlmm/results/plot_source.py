@@ -64,7 +64,13 @@ def _positions(design: Design, name: Hashable, row: Array) -> records.Positions:
     if column.kind in ("text", "category"):
         levels = column.used_levels
         return records.Positions(name, levels.codes[row], levels.categories.tolist())
-    values = column.values.to_numpy() if column.kind == "date" else column.numbers("a time")
+    if column.kind != "date":
+        values = column.numbers("a time")
+    elif column.values.dtype.kind == "m":
+        values = (column.values / pd.Timedelta(days=1)).to_numpy()
+        name = f"{name} (days)"
+    else:
+        values = column.values.dt.tz_localize(None).to_numpy()  # as the local clock showed them
     return records.Positions(name, values[row], [])
 
 
