@@ -13,6 +13,7 @@ from formulaic.utils.stateful_transforms import stateful_eval
 
 from tlmm.errors import DataError, FormulaError, TlmmError
 from tlmm.formula.functions import FUNCTIONS
+from tlmm.formula.logic import counting_truths
 from tlmm.formula.scope import Scope
 from tlmm.linalg.arrays import Array
 
@@ -88,7 +89,10 @@ class Expression:
             return frame[self.code]
         with explained(self.scope, self.name):
             names = namespace(self.scope) | {name: frame[name] for name in self.variables}
-            return stateful_eval(self.code, names, None, self.state, None)
+            code = counting_truths(
+                self.code, lambda part: stateful_eval(part, names, None, {}, None)
+            )
+            return stateful_eval(code, names, None, self.state, None)
 
     def build(self, frame: pd.DataFrame) -> Array:
         value = self.value(frame)

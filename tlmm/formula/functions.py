@@ -1,6 +1,7 @@
 """The functions that a formula may call: formulaic's, and those that users of R expect."""
 
 import math
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -51,13 +52,48 @@ def _log(x: Any, base: float = math.e) -> Any:
 
 
 def _combine(*values: Any) -> list[Any]:
-    return list(values)
+    return [item for value in values for item in (value if np.ndim(value) else [value])]
+
+
+def _bs(x: Any, *arguments: Any, _state: Any = None, **options: Any) -> Any:
+    """Formulaic's B-splines with R's arguments too. As in R, the end polynomials continue."""
+    if "intercept" in options:
+        options["include_intercept"] = options.pop("intercept")
+    if "boundary_knots" in options:
+        options["lower_bound"], options["upper_bound"] = sorted(options.pop("boundary_knots"))
+    if len(arguments) < 7:  # the seventh is extrapolation
+        options.setdefault("extrapolation", "extend")
+    if np.isscalar(options.get("knots")):
+        options["knots"] = [options["knots"]]
+    if options.get("knots") is not None:
+        options["knots"] = sorted(options["knots"])
+    if "lower_bound" in options and "upper_bound" in options and not _state:
+        # R places the knots at quantiles of the values between the boundary knots.
+        values = np.asarray(x, float)
+        inside = (values >= options["lower_bound"]) & (values <= options["upper_bound"])
+        TRANSFORMS["bs"](values[inside], *arguments, _state=_state, **options)
+    return TRANSFORMS["bs"](x, *arguments, _state=_state, **options)
+
+
+def _exp10(x: Any) -> Any:
+    """Formulaic's is x to the tenth."""
+    return np.power(10.0, x)
+
+
+def _pmin(*values: Any) -> Any:
+    """NumPy's would take a third value for its output array."""
+    return reduce(np.minimum, values)
+
+
+def _pmax(*values: Any) -> Any:
+    return reduce(np.maximum, values)
 
 
 FUNCTIONS: dict[str, Any] = {
     **TRANSFORMS,
     # Bases
-    **{name: _limited(TRANSFORMS[name]) for name in ("bs", "cr", "cs", "cc")},
+    **{name: _limited(TRANSFORMS[name]) for name in ("cr", "cs", "cc")},
+    "bs": _limited(_bs),
     "ns": stateful_transform(ns),
     "poly": _limited(poly),
     # Factors
@@ -72,8 +108,9 @@ FUNCTIONS: dict[str, Any] = {
     },
     "log": _log,
     "c": _combine,
-    "pmin": np.minimum,
-    "pmax": np.maximum,
+    "pmin": _pmin,
+    "pmax": _pmax,
+    "exp10": _exp10,
     "ifelse": np.where,
 }
 del FUNCTIONS["Q"]  # it hides the column's name in a string; backticks do the same job

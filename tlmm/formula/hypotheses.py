@@ -10,6 +10,8 @@ from formulaic.utils.constraints import LinearConstraints
 from tlmm.errors import ModelError, listing
 from tlmm.linalg.arrays import Array
 
+_SCIENTIFIC = re.compile(r"(?<![\w.])(?:\d+\.?\d*|\.\d+)[eE][-+]?\d+")
+
 
 def read_hypotheses(texts: Sequence[str], names: Sequence[str]) -> tuple[Array, Array, list[str]]:
     """L, c and a label for each line of L beta = c.
@@ -48,6 +50,9 @@ def read_hypotheses(texts: Sequence[str], names: Sequence[str]) -> tuple[Array, 
 
 def _differences(hypothesis: str) -> list[str]:
     """The expressions that a chain of equalities sets to zero."""
+    hypothesis = _SCIENTIFIC.sub(
+        lambda match: np.format_float_positional(float(match[0]), trim="0"), hypothesis
+    )
     sides = [side.strip() for side in re.split("==?", hypothesis)]
     if len(sides) == 1:
         sides.append("0")

@@ -17,6 +17,7 @@ from tlmm.errors import FormulaError, ModelError, warn
 from tlmm.formula.expressions import check_finite, explained, namespace
 from tlmm.formula.functions import MOST_CELLS, MOST_COLUMNS, too_wide
 from tlmm.formula.hypotheses import read_hypotheses
+from tlmm.formula.logic import counting_truths
 from tlmm.formula.scope import Scope
 from tlmm.linalg.arrays import Array
 
@@ -85,6 +86,7 @@ class Matrix:
             factors = [factor for term in self._formula for factor in term.factors]
         self._uses: dict[str, list[str]] = {}  # the columns that each expression uses
         self._truths: dict[str, str] = {}  # from _truth(x) back to x
+        self._written: dict[str, str] = {}  # from code that counts truth values back to the user's
         for factor in factors:
             if factor.eval_method.value == "lookup":
                 self._uses[factor.expr] = [scope.claim(factor.expr)]
@@ -168,9 +170,26 @@ class Matrix:
                 marked[expr] = factor
                 self._uses[factor.expr] = self._uses.pop(expr)
                 self._truths[factor.expr] = expr
-        if marked:
+        self._replace(marked)
+
+    def _count_truths(self, frame: pd.DataFrame) -> None:
+        counting = {}
+        names = namespace(self.scope) | {name: frame[name] for name in self.variables}
+        for expr in list(self._uses):
+            with explained(self.scope, self.text):
+                code = counting_truths(
+                    expr, lambda part: stateful_eval(part, names, None, {}, None)
+                )
+            if code != expr:
+                counting[expr] = Factor(code, eval_method="python")
+                self._uses[code] = self._uses.pop(expr)
+                self._written[code] = expr
+        self._replace(counting)
+
+    def _replace(self, factors: Mapping[str, Factor]) -> None:
+        if factors:
             terms = [
-                Term([marked.get(factor.expr, factor) for factor in term.factors])
+                Term([factors.get(factor.expr, factor) for factor in term.factors])
                 for term in self._formula
             ]
             self._formula = formulaic.Formula(terms)
@@ -179,10 +198,13 @@ class Matrix:
         """A label for the user. Beside an intercept, a truth value is named as a number is."""
         for marked, expr in self._truths.items():
             name = name.replace(f"{marked}[T.True]", expr).replace(marked, expr)
+        for code, expr in self._written.items():
+            name = name.replace(code, expr)
         return self.scope.shown(name)
 
     def _materialise(self, frame: pd.DataFrame) -> Array:
         if self.spec is None:
+            self._count_truths(frame)
             self._mark_truths(frame)
             self._check_width(frame)
         spec = self.spec or formulaic.ModelSpec(

@@ -12,6 +12,13 @@ _NAME = re.compile(r"(?:[^\W\d]|\.[^\W\d])[\w.]*|`[^`]+`")
 _CALL = re.compile(r"([^\W\d][\w.]*)\s*\(\0*\)")
 _MOST_TERMS = 5000
 _DEEPEST = 30
+_STRUCTURES = {  # mmrm's and glmmTMB's covariance terms, and the nearest of ours
+    "us": "Unstructured(time={time!r})",
+    "cs": "CompoundSymmetry()",
+    "ar1": "AR(1, time={time!r})",
+    "sp_exp": "CAR1(time={time!r})",
+    "ou": "CAR1(time={time!r})",
+}
 
 
 class Bar(NamedTuple):
@@ -222,11 +229,49 @@ def _bars(inside: Span) -> list[Bar]:
         )
     if not effects.text:
         raise inside.error("Nothing stands before the bar. Write (1 | g) for a random intercept.")
-    _check_plain(effects)
+    _check_plain(effects, is_whole_term=True)
     return [Bar(effects.text, columns, bar == "||") for columns in _groupings(groups)]
 
 
-def _check_plain(span: Span) -> float:
+def _check_covariance_term(span: Span) -> None:
+    arguments = span.call(*_STRUCTURES, "csh", "ar1h", "toep", "toeph", "ad", "adh", "diag")
+    if arguments is None or "|" not in arguments.outline:
+        return
+    name = span.text.partition("(")[0].strip()
+    visit, *_, group = arguments.pieces(r"\|")
+    if name == "diag":
+        raise span.error(f"For independent random effects write ({visit.text} || {group.text}).")
+    time = re.sub(r"^0\s*\+\s*|\s*(\+\s*0|-\s*1)$", "", visit.text).strip("`")
+    structure = _STRUCTURES.get(name.removesuffix("h"), _STRUCTURES["us"]).format(time=time)
+    advice = (
+        f"The errors' covariance is not a term. Remove {span.text}, and pass "
+        f"groups={group.text.strip('`')!r}, correlation=tlmm.{structure}."
+    )
+    if name not in _STRUCTURES:
+        advice = f"There is no {name} structure, so this is only the nearest. {advice}"
+    raise span.error(advice)
+
+
+def _check_operators(span: Span, is_whole_term: bool) -> None:
+    """Refuse the operators that formulaic reads otherwise than R does."""
+    _check_covariance_term(span)
+    if "%in%" in span.outline:
+        raise span.error(
+            "In place of a %in% b write a:b, or b/a to have b's main effect too.",
+            span.outline.index("%in%"),
+        )
+    if not is_whole_term and span.text in ("0", "1"):
+        raise span.error(
+            "0 and 1 stand outside brackets and interactions, as in y ~ 0 + a*(b + c)."
+        )
+    signed = re.search(r"[*:/]\s*[-+]", span.outline)
+    if signed:
+        raise span.error(
+            "A sign cannot follow this. Subtract a term as in a*b - b.", signed.start()
+        )
+
+
+def _check_plain(span: Span, is_whole_term: bool = False) -> float:
     """Refuse what formulaic would misread in silence. Returns a bound on the number of terms."""
     if (at := span.outline.find("|")) >= 0:
         raise span.error(
@@ -237,17 +282,18 @@ def _check_plain(span: Span) -> float:
         raise span.error(
             f"{match.group()!r} has no meaning here. List the terms, joined by +.", match.start()
         )
+    _check_operators(span, is_whole_term)
     count = 1.0
     if (inner := span.bracketed()) is not None:
-        count = _check_plain(inner)
+        count = _check_plain(inner, is_whole_term and inner.text == "1")
     elif span.call("s", "offset") is not None:
         raise span.error(
             "s() and offset() must be added with + on their own. For a smooth by group use s(x, "
             "by=g)."
         )
     elif len(parts := span.pieces(r"[-+]")) > 1:
-        count = sum(map(_check_plain, parts))
-    elif len(parts := span.pieces(r"(?<!\*)\*(?!\*)|[:/]|%in%")) > 1:
+        count = sum(_check_plain(part, is_whole_term) for part in parts)
+    elif len(parts := span.pieces(r"(?<!\*)\*(?!\*)|[:/]")) > 1:
         count = math.prod(_check_plain(part) + ("*" in span.outline) for part in parts)
     elif len(parts := span.pieces(r"\^|\*\*")) > 1:
         if column_name(parts[0]) or parts[0].call() is not None:
@@ -272,7 +318,7 @@ def _add_terms(parsed: Parsed, right: Span) -> None:
             inside = inside.bracketed()
         is_bar = inside is not None and "|" in inside.outline
         if not (is_bar or offset is not None or term.call("s") is not None):
-            _check_plain(term)
+            _check_plain(term, is_whole_term=True)
             parsed.fixed += f" {sign} {term.text}"
         elif sign == "-":
             raise term.error(

@@ -13,6 +13,7 @@ import numpy as np
 from tlmm.data.source import unknown_column
 from tlmm.errors import FormulaError, TlmmError, suggestion
 from tlmm.formula.caller import UNREACHABLE, CallerNames, snapshot
+from tlmm.formula.logic import check_precedence
 
 _TOKEN = re.compile(
     r"""'[^']*'|"[^"]*"|`[^`]*`|\d[\w.]*|(?:[^\W\d]|(?<![)\]])\.[^\W\d])[\w.]*(?:\s*\()?|."""
@@ -115,8 +116,11 @@ class Scope:
             tree = ast.parse(code.strip(), mode="eval")
         except (SyntaxError, ValueError, RecursionError) as error:
             raise FormulaError(
-                f"{self.shown(code)!r} is not a valid expression. Check its spelling."
+                f"{self.shown(code)!r} is not a valid expression. "
+                "Check its spelling. Of R's operators, write ~ for !, % for %%, // for %/%, "
+                "c(1, 2, 3) for 1:3, and x.isin(c(1, 2)) for %in%."
             ) from error
+        check_precedence(tree)
         nodes = list(ast.walk(tree))
         bound = {node.arg for node in nodes if isinstance(node, ast.arg)}
         bound |= {
@@ -166,6 +170,8 @@ class Scope:
         if name not in visible or value is UNREACHABLE:
             if hasattr(builtins, name):
                 return
+            if called and name == "Q":
+                raise FormulaError('In place of Q("name"), put the name in backticks: `name`.')
             if called:
                 raise FormulaError(
                     f"There is no function {name!r}. {suggestion(name, self._provided)}"
