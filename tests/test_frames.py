@@ -90,3 +90,13 @@ def test_trajectories_are_drawn_a_day_apart(times):
     fit = tlmm.fit(DAYS, SLEEP.assign(t=times[SLEEP["Days"].astype(int)]), NORMAL)
     axes = fit.plot.trajectories("t")
     assert axes.dataLim.width == pytest.approx(9)
+
+
+@pytest.mark.parametrize("term", ["I(since.dt.days)", "I(since / pd.Timedelta(days=1))"])
+def test_a_duration_is_converted_inside_the_formula(term):
+    data = SLEEP.assign(since=pd.to_timedelta(SLEEP["Days"], unit="D"))
+    fit = tlmm.fit(f"Reaction ~ {term} + (1 | Subject)", data, NORMAL)
+    assert fit.llf == pytest.approx(-897.03932, abs=1e-4)  # lme4, with Days
+    np.testing.assert_allclose(fit.predict(data), fit.fittedvalues)
+    with pytest.raises(tlmm.TlmmError, match="holds dates|does not give numbers"):
+        tlmm.fit(f"Reaction ~ since + {term} + (1 | Subject)", data, NORMAL)

@@ -97,6 +97,13 @@ def _like_fitted(column: Column, fitted: pd.Series) -> pd.Series:
         if other:
             raise _unseen(column.name, other, pd.Index([False, True]))
         return column.plain().astype(bool)
+    if isinstance(fitted.dtype, pd.DatetimeTZDtype):
+        if not isinstance(column.values.dtype, pd.DatetimeTZDtype):
+            raise DataError(
+                f"{column.name!r} had a time zone in the fitted data. Give it one with "
+                ".dt.tz_localize."
+            )
+        return column.values.dt.tz_convert(fitted.dt.tz)
     if fitted.dtype.kind == "f":
         return column.finite("a covariate")
     if fitted.dtype != "category":

@@ -105,8 +105,11 @@ def _response_values(response: Expression, rows: Rows, seen: Array) -> Array:
 def predictor_frame(rows: Rows, blueprint: Blueprint) -> pd.DataFrame:
     """The predictors as the formula's builders take them, under their identifiers."""
     scope = blueprint.scope
-    predictors = {
-        name: rows.columns[scope.columns[name]].predictor(name in scope.as_factor)
-        for name in blueprint.variables
-    }
+    predictors = {}
+    for name in blueprint.variables:
+        column = rows.columns[scope.columns[name]]
+        if column.kind == "date" and scope.as_time.get(name):
+            predictors[name] = column.values
+        else:
+            predictors[name] = column.predictor(name in scope.as_factor)
     return pd.DataFrame(predictors, index=pd.RangeIndex(len(rows)), copy=False)

@@ -24,6 +24,7 @@ _R_NAMES = {
     "as.factor": "factor",
     "Boundary.knots": "boundary_knots",
 }
+_TIME_ATTRIBUTES = ("dt", "Timedelta", "timedelta", "timedelta64")
 FACTOR_CALLS = ("C", "factor", "relevel")
 
 Caller = CallerNames | Mapping[str, Any]  # a mapping holds what an earlier scope kept
@@ -42,6 +43,8 @@ class Scope:
         The column that each identifier in use stands for.
     as_factor
         The identifiers that the formula makes factors of.
+    as_time
+        For each identifier, whether every expression that uses it converts times.
     objects
         Copies of the caller's functions and values that the formula uses.
     """
@@ -55,6 +58,7 @@ class Scope:
         self._provided = provided
         self.columns: dict[str, Hashable] = {}  # by identifier
         self.as_factor: set[str] = set()
+        self.as_time: dict[str, bool] = {}
         self._shown: dict[str, str] = {}
         self._objects: dict[str, Any] | bytes = {}
 
@@ -147,6 +151,9 @@ class Scope:
                 raise FormulaError(
                     f"{self.shown(code)!r} holds a huge power of a constant. Write the number out."
                 )
+        converts_times = any(getattr(node, "attr", "") in _TIME_ATTRIBUTES for node in nodes)
+        for name in used:
+            self.as_time[name] = converts_times and self.as_time.get(name, True)
         return list(dict.fromkeys(used))
 
     def _capture(self, name: str, called: bool) -> None:
