@@ -98,5 +98,5 @@ def test_a_duration_is_converted_inside_the_formula(term):
     fit = tlmm.fit(f"Reaction ~ {term} + (1 | Subject)", data, NORMAL)
     assert fit.llf == pytest.approx(-897.03932, abs=1e-4)  # lme4, with Days
     np.testing.assert_allclose(fit.predict(data), fit.fittedvalues)
-    with pytest.raises(tlmm.TlmmError, match="holds dates|does not give numbers"):
+    with pytest.raises(tlmm.TlmmError, match=r"holds dates|does not give numbers"):
         tlmm.fit(f"Reaction ~ since + {term} + (1 | Subject)", data, NORMAL)
