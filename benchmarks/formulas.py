@@ -47,7 +47,9 @@ def generate(rng: random.Random, depth: int) -> str:
 def compare(formula: str, data: pd.DataFrame, file: Path) -> str:
     try:
         scope = Scope(list(data), len(data), {}, FUNCTIONS)
-        ours = Matrix(parse(formula).fixed, scope).build(data)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            ours = Matrix(parse(formula).fixed, scope).build(data)
     except tlmm.TlmmError:
         return "refused"
     if not file.exists():
@@ -55,13 +57,15 @@ def compare(formula: str, data: pd.DataFrame, file: Path) -> str:
     theirs = np.fromfile(file).reshape(-1, len(data))
     parts = (ours, theirs, np.vstack([ours, theirs]))
     our_rank, their_rank, joint = (np.linalg.matrix_rank(m, 1e-7) if len(m) else 0 for m in parts)
+    warned = any("R would leave out" in str(warning.message) for warning in caught)
     if our_rank == their_rank == joint:
-        return "same"
+        return "same, but warned" if warned else "same"
+    if our_rank == joint and warned:
+        return "wider, with a warning"
     return "wider than R's" if our_rank == joint else "different"
 
 
 def main() -> None:
-    warnings.simplefilter("ignore")
     rng = np.random.default_rng(0)
     data = pd.DataFrame({name: rng.uniform(0.5, 2, 120) for name in "xzy"})
     data["a"] = pd.Categorical(rng.choice(list("pqr"), 120))
@@ -79,7 +83,7 @@ def main() -> None:
         for k, formula in enumerate(formulas):
             outcome = compare(formula, data, folder / f"{k}.bin")
             counts[outcome] += 1
-            if outcome not in ("same", "refused"):
+            if outcome not in ("same", "refused", "wider, with a warning"):
                 print(f"{outcome}: {formula}")
     print(dict(counts))
 

@@ -64,3 +64,11 @@ def test_scientific_notation_in_a_hypothesis():
     found = fit("Days")
     written = found.t_test("2E+1*Days = 1e-3")["statistic"].iloc[0]
     assert written == pytest.approx(found.t_test("20*Days = 0.001")["statistic"].iloc[0])
+
+
+def test_a_margin_that_r_omits_is_named_and_adding_it_keeps_the_model():
+    data = SLEEP.assign(a=SLEEP["Days"] > 4, b=SLEEP["Days"] % 2 == 0)
+    with pytest.warns(tlmm.TlmmWarning, match=r"Add \+ a to"):
+        implied = tlmm.fit("Reaction ~ a:Days + a:b", data, tlmm.Normal())
+    stated = tlmm.fit("Reaction ~ a:Days + a:b + a", data, tlmm.Normal())
+    assert implied.llf == pytest.approx(stated.llf)

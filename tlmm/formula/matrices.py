@@ -18,6 +18,7 @@ from tlmm.formula.expressions import check_finite, explained, namespace
 from tlmm.formula.functions import MOST_CELLS, MOST_COLUMNS, too_wide
 from tlmm.formula.hypotheses import read_hypotheses
 from tlmm.formula.logic import counting_truths
+from tlmm.formula.margins import margins_that_r_omits
 from tlmm.formula.scope import Scope
 from tlmm.linalg.arrays import Array
 
@@ -225,7 +226,21 @@ class Matrix:
         if self.spec is None:
             self.spec = built.model_spec
             self.names = names
+            self._check_margins()
         return values
+
+    def _check_margins(self) -> None:
+        terms = [
+            [factor.expr for factor in term.factors if factor.expr in self._uses]
+            for term in self._formula
+        ]
+        omitted = margins_that_r_omits(terms, set(filter(self._is_factor, self._uses)))
+        if omitted:
+            margins = self._shown(" + ".join(omitted))
+            warn(
+                f"The interactions in {self.text!r} include the effect of {margins}, which R "
+                f"would leave out. Add + {margins} to get this model in both."
+            )
 
     def _is_factor(self, expr: str) -> bool:
         state = self.spec.encoder_state if self.spec else {}
