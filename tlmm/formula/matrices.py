@@ -257,12 +257,33 @@ class Matrix:
         }
         return [name for name in self.variables if name not in otherwise]
 
+    @property
+    def term_variables(self) -> list[list[str]]:
+        """The columns that each term uses."""
+        return [
+            [name for factor in term.factors for name in self._uses.get(factor.expr, [])]
+            for term in self._formula
+        ]
+
+    def factor_codes(self, frame: pd.DataFrame) -> list[tuple[list[str], Array | None]]:
+        """The columns that each expression uses, and each row's level if it is a factor."""
+        found: list[tuple[list[str], Array | None]] = []
+        for expr, used in self._uses.items():
+            codes = None
+            if self._is_factor(expr):
+                values = self._evaluate(expr, frame, self.spec.transform_state)
+                codes = pd.factorize(pd.Series(values))[0]
+            found.append((used, codes))
+        return found
+
     def _uncoded(self, expr: str, frame: pd.DataFrame) -> Array:
         """One expression's columns. A factor has an indicator for every level."""
         if self._is_factor(expr):
             values = self._evaluate(expr, frame, self.spec.transform_state)
             codes = pd.factorize(pd.Series(values))[0]
             return np.eye(codes.max() + 1)[:, codes]
+        if expr in frame:
+            return frame[expr].to_numpy(float)[None]
         factor = next(f for term in self._formula for f in term.factors if f.expr == expr)
         alone = self.spec.update(formula=formulaic.Formula([Term([factor])]), structure=None)
         return alone.get_model_matrix(frame, context=namespace(self.scope)).to_numpy(float).T
