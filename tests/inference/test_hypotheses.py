@@ -86,7 +86,7 @@ def test_anova_ignores_the_coding(plots, fixed, kind):
     first = int(
         fixed.startswith("0")
     )  # without an intercept, the first factor's test is of its means
-    assert_allclose(other.anova(kind)[first:], plots.anova(kind)[first:], rtol=1e-4)
+    assert_allclose(other.anova(kind)["F"][first:], plots.anova(kind)["F"][first:], rtol=1e-4)
 
 
 def test_anova_far_from_the_origin(orthodont):
@@ -121,7 +121,7 @@ def test_pairwise(plots):
 def test_means_name_the_way_out(growth):
     with pytest.raises(tlmm.ModelError, match="'Sex'"):
         growth.marginal_means("sex")
-    with pytest.raises(tlmm.ModelError, match="at="):
+    with pytest.raises(tlmm.ModelError, match="at="), pytest.warns(match="at its mean"):
         growth.pairwise("age")
     with pytest.raises(tlmm.DataError, match="Other"):
         growth.marginal_means("Sex", at={"Sex": ["Other"]})
@@ -133,8 +133,8 @@ def test_an_empty_cell_has_no_mean():
         fit = tlmm.fit("yield ~ Variety*N + (1 | Block)", data, NORMAL)
     with pytest.warns(tlmm.TlmmWarning, match="NaN"):
         assert fit.marginal_means("Variety")["estimate"].isna().tolist() == [False, False, True]
-    with pytest.raises(tlmm.ModelError, match="type=2"):
-        fit.anova(3)
+    with pytest.warns(tlmm.TlmmWarning, match="type=2"):
+        assert fit.anova(3)["df_num"].tolist() == [0, 0, 5]
     assert fit.anova(2)["df_num"].tolist() == [2, 3, 5]
 
 

@@ -16,13 +16,13 @@ _MOST_LEVELS = 50  # of a numeric column that the formula makes a factor
 _CURVE_POINTS = 51
 
 
-def reference_grid(
+def reference_values(
     design: Design,
     variables: Sequence[str],
     at: Mapping[Hashable, Any] | None,
     varying: Sequence[Hashable] | None = None,
-) -> pd.DataFrame:
-    """Every combination of the factors' levels, with covariates at their means or as in `at`.
+) -> dict[Hashable, list[Any]]:
+    """The factors' levels, with covariates at their means or as in `at`.
 
     As in emmeans, a covariate with two values counts as a factor. With `varying`, other factors
     stay at their first level.
@@ -56,11 +56,26 @@ def reference_grid(
         values[name] = list(dict.fromkeys(given)) if np.ndim(given) else [given]
         if not values[name]:
             raise ModelError(f"at= gives no value for {name!r}. Give one or more.")
-    if np.prod([float(len(levels)) for levels in values.values()]) > _LARGEST_GRID:
+    return values
+
+
+def crossed(values: Mapping[Hashable, list[Any]], copies: int = 1) -> pd.DataFrame:
+    """Every combination of the values. The caller will make `copies` of it."""
+    if copies * np.prod([float(len(levels)) for levels in values.values()]) > _LARGEST_GRID:
         raise ModelError(
             f"The factors have more than {_LARGEST_GRID:,} combinations. Hold some fixed with at=."
         )
     return pd.DataFrame(list(product(*values.values())), columns=list(values))
+
+
+def reference_grid(
+    design: Design,
+    variables: Sequence[str],
+    at: Mapping[Hashable, Any] | None,
+    varying: Sequence[Hashable] | None = None,
+) -> pd.DataFrame:
+    """Every combination of the `reference_values`."""
+    return crossed(reference_values(design, variables, at, varying))
 
 
 def _default_time(design: Design) -> Hashable | None:

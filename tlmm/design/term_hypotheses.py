@@ -1,8 +1,11 @@
 """The hypothesis of each fixed term in an analysis of variance."""
 
+import re
+
 import numpy as np
 
 from tlmm.design.design import Design
+from tlmm.errors import warn
 from tlmm.formula.matrices import Matrix, TermColumns
 from tlmm.inference import anova
 from tlmm.inference.combinations import Combinations
@@ -25,12 +28,71 @@ def _terms(design: Design) -> tuple[list[TermColumns], list[int]]:
     return terms, responses
 
 
-def _contains(terms: list[TermColumns], responses: list[int]) -> Array:
-    """[j, k] says whether term j is term k with more factors, for the same response."""
-    adds_factors = [
-        [a.factors > b.factors and a.numeric == b.numeric for b in terms] for a in terms
+def _fitted_columns(design: Design) -> list[Array]:
+    """Each term's columns as they were fitted, without the aliased ones, in X's coordinates."""
+    stack = design.blueprint.fixed
+    widths = [
+        len(names)
+        for _, matrix in stack.pieces
+        if isinstance(matrix, Matrix)
+        for _, _, names in matrix.spec.structure
     ]
+    owner = np.repeat(np.arange(len(widths)), widths)
+    if stack.kept is not None:
+        owner = owner[stack.kept]
+    columns = np.linalg.inv(design.problem.units.fixed).T
+    return [columns[owner == k] for k in range(len(widths))]
+
+
+def _contains(terms: list[TermColumns], responses: list[int], type: int) -> Array:
+    """[j, k] says whether term j is term k with more factors, for the same response.
+
+    For type 2 a basis counts as a factor, as it does in lmerTest.
+    """
+    numeric = [term.numeric for term in terms]
+    if type == 2:
+        basis = re.compile(r"(poly|ns|bs|cr|cs|cc)\(")
+        numeric = [frozenset(expr for expr in used if not basis.match(expr)) for used in numeric]
+    pairs = [(term.factors, used) for term, used in zip(terms, numeric, strict=True)]
+    adds_factors = [[a > b and in_a == in_b for b, in_b in pairs] for a, in_a in pairs]
     return np.array(adds_factors) & np.equal.outer(responses, responses)
+
+
+def _has_empty_cells(
+    term: TermColumns, higher: list[TermColumns], mains: set[str], margins: list[Array]
+) -> bool:
+    """Whether a term is crossed with a factor, not nested, in cells of which some have no data."""
+    interactions = [other.balanced for other in higher if (other.factors - term.factors) & mains]
+    return any(anova.is_aliased([*margins, columns]) for columns in interactions)
+
+
+def _contrasts(
+    design: Design, terms: list[TermColumns], responses: list[int], type: int
+) -> list[Array]:
+    """A term that was dropped whole has no lines, and takes no part in the others' tests."""
+    fitted = _fitted_columns(design)
+    contrasts = [columns[:0] for columns in fitted]
+    kept = [k for k, columns in enumerate(fitted) if len(columns)]
+    if not kept:
+        return contrasts
+    contains = _contains(terms, responses, type)
+    hypotheses = anova.type_three if type == 3 else anova.type_two
+    found = hypotheses([terms[k].balanced for k in kept], contains[np.ix_(kept, kept)])
+    sequential = type == 2 or sum(bool(term.factors) for term in terms) == 1
+    for k, lines in zip(kept, found, strict=True):
+        if type == 3 and design.aliases is not None and terms[k].factors:
+            higher = [terms[j] for j in np.flatnonzero(contains[:, k])]
+            mains = {name for j in kept if len(terms[j].factors) == 1 for name in terms[j].factors}
+            margins = [
+                terms[j].balanced
+                for j in kept
+                if contains[contains[:, k], j].any() and not contains[j, k]
+            ]
+            if _has_empty_cells(terms[k], higher, mains, margins):
+                warn(f"With empty cells, {terms[k].name!r} has no type 3 test. Use anova(type=2).")
+                continue
+        contrasts[k] = anova.in_coefficients(lines, fitted[k], sequential)
+    return contrasts
 
 
 def term_hypotheses(design: Design, beta: Array, type: int) -> dict[str, Combinations]:
@@ -38,11 +100,7 @@ def term_hypotheses(design: Design, beta: Array, type: int) -> dict[str, Combina
     terms, responses = _terms(design)
     if not terms:
         return {}
-    columns = [term.balanced for term in terms]
-    if type == 3:
-        contrasts = anova.type_three(columns)
-    else:
-        contrasts = anova.type_two(columns, _contains(terms, responses))
+    contrasts = _contrasts(design, terms, responses, type)
 
     units = design.problem.units
     beta = beta - units.standardise_beta(0 * units.origin)

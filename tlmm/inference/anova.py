@@ -1,14 +1,14 @@
 """The hypotheses of an analysis of variance, which do not depend on how the factors were coded.
 
 Each term comes as its columns with every factor coded to sum to zero. X is orthonormal, and each
-hypothesis is returned as lines of combinations of its coefficients.
+hypothesis is returned as lines of combinations of its coefficients. contains[j, k] is whether term
+j contains term k.
 """
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from tlmm.errors import ModelError
 from tlmm.linalg.arrays import Array
 
 
@@ -16,32 +16,78 @@ def _normalised(term: Array) -> Array:
     return term / (np.abs(term).max(initial=0) or 1)
 
 
-def type_three(terms: Sequence[Array]) -> list[Array]:
-    """Each term's own coefficients. `terms` are in X's coordinates: (columns, fixed effects)."""
-    columns = np.vstack([_normalised(term) for term in terms])
-    if len(columns) != columns.shape[1]:
-        raise ModelError(
-            "Type 3 tests are not defined when columns are aliased, as with empty cells. "
-            "Use anova(type=2)."
-        )
-    return np.split(np.linalg.inv(columns).T, np.cumsum([len(term) for term in terms])[:-1])
-
-
 def _basis(columns: Array) -> Array:
     length = np.linalg.norm(columns, axis=1)
-    _, values, vectors = np.linalg.svd(
-        columns[length > 0] / length[length > 0, None], full_matrices=False
-    )
+    used = length > 1e-13 * length.max(initial=0)
+    _, values, vectors = np.linalg.svd(columns[used] / length[used, None], full_matrices=False)
     return vectors[values > 1e-10]
 
 
+def _beyond(term: Array, others: Sequence[Array]) -> Array:
+    """An orthonormal basis of what a term adds to the others."""
+    basis = _basis(np.vstack([term[:0], *map(_normalised, others)]))
+    own = _normalised(term)
+    _, values, lines = np.linalg.svd(own - own @ basis.T @ basis, full_matrices=False)
+    return lines[values > 1e-10]
+
+
+def is_aliased(terms: Sequence[Array]) -> bool:
+    columns = np.vstack([_normalised(term) for term in terms])
+    return len(_basis(columns)) < len(columns)
+
+
+def _coefficients(terms: Sequence[Array]) -> list[Array] | None:
+    """Each term's own coefficients, or None if columns are aliased."""
+    columns = np.vstack([_normalised(term) for term in terms])
+    if len(columns) != columns.shape[1]:
+        return None
+    return np.split(np.linalg.inv(columns).T, np.cumsum([len(term) for term in terms])[:-1])
+
+
 def type_two(terms: Sequence[Array], contains: Array) -> list[Array]:
-    """Each term after those that do not contain it. contains[j, k] is whether j contains k."""
+    """Each term after those that do not contain it."""
+    coefficients = _coefficients(terms)
     hypotheses = []
     for k, term in enumerate(terms):
-        others = [other for j, other in enumerate(terms) if j != k and not contains[j, k]]
-        basis, own = _basis(np.vstack([term[:0], *others])), _normalised(term)
-        _, values, lines = np.linalg.svd(own - own @ basis.T @ basis, full_matrices=False)
-        kept = values > 1e-10
-        hypotheses.append(lines[kept] / values[kept, None])
+        if coefficients is not None and not contains[:, k].any():
+            hypotheses.append(np.linalg.qr(coefficients[k].T)[0].T)
+        else:
+            others = [other for j, other in enumerate(terms) if j != k and not contains[j, k]]
+            hypotheses.append(_beyond(term, others))
     return hypotheses
+
+
+def type_three(terms: Sequence[Array], contains: Array) -> list[Array]:
+    """Each term's own coefficients.
+
+    With aliased columns, its estimable functions are made orthogonal to those of the terms that
+    contain it (Goodnight, 1980).
+    """
+    coefficients = _coefficients(terms)
+    if coefficients is not None:
+        return coefficients
+    hypotheses = type_two(terms, contains)
+    for k in np.flatnonzero(contains.any(axis=0)):
+        higher = np.vstack([terms[j] for j in np.flatnonzero(contains[:, k])])
+        lines = _beyond(higher, [term for j, term in enumerate(terms) if not contains[j, k]])
+        overlap = np.linalg.lstsq(higher @ lines.T, higher @ hypotheses[k].T, rcond=None)[0]
+        hypotheses[k] = hypotheses[k] - overlap.T @ lines
+    return hypotheses
+
+
+def in_coefficients(lines: Array, columns: Array, sequential: bool) -> Array:
+    """The same hypothesis in lmerTest's rows, on which the denominator's df depend.
+
+    Each row has weight 1 on one of the term's fitted `columns`. It has 0 on the others or, if
+    `sequential`, on the earlier ones, and the rows are then orthogonal.
+    """
+    if len(lines) != len(columns) or len(lines) < 2:
+        return lines
+    basis = np.linalg.qr(lines.T)[0].T
+    weights = basis @ columns.T
+    if np.linalg.cond(weights / np.linalg.norm(columns, axis=1)) > 1e10:
+        return lines
+    if not sequential:
+        return np.linalg.solve(weights, basis)
+    rotation, upper = np.linalg.qr(weights)
+    return rotation.T @ basis / np.diag(upper)[:, None]

@@ -1,5 +1,7 @@
 """Satterthwaite's degrees of freedom, from the observed information as in lmerTest."""
 
+from functools import cached_property
+
 import numpy as np
 
 from tlmm.inference.estimate import Estimate
@@ -25,6 +27,10 @@ class Satterthwaite:
         # A sandwich is estimated from the subjects alone, however many rows each has.
         self._most = estimate.problem.n_subjects - 1 if estimate.cov_type == "sandwich" else np.inf
 
+    @cached_property
+    def _root_cov_fixed(self) -> Array:
+        return np.linalg.cholesky(self._cov_fixed)
+
     def df(self, contrasts: Array) -> Array:
         """2 v^2 / var(v), where v is a contrast's variance and var(v) is by the delta method."""
         solved = contrasts @ self._cov_fixed
@@ -42,7 +48,7 @@ class Satterthwaite:
 
         It matches the mean of the F to that of a sum of independent squared t's.
         """
-        whitened = contrasts @ np.linalg.cholesky(self._cov_fixed)
+        whitened = contrasts @ self._root_cov_fixed
         axes = np.linalg.svd(whitened, full_matrices=False)[0]
         df = self.df(axes.T @ contrasts)
         if df.min() <= 2:

@@ -8,7 +8,7 @@ import numpy as np
 
 from tlmm.covariance.errors import Occasions
 from tlmm.linalg.arrays import Array
-from tlmm.linalg.terms import Grouping, Term
+from tlmm.linalg.terms import Term
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,11 +73,14 @@ class Targets:
             inestimable=combine(self.inestimable),
         )
 
-    def averaged(self, groups: Array) -> "Targets":
-        grouping, counts = Grouping(groups, groups.max() + 1), np.bincount(groups)
-        return self._combined(
-            np.unique(groups, return_index=True)[1], lambda values: grouping.sum(values) / counts
-        )
+    def averaged(self, weights: Any) -> "Targets":
+        """`weights` is sparse, (targets, means), and the first targets are one of each mean."""
+
+        def average(values: Array) -> Array:
+            means = values.reshape(-1, weights.shape[0]) @ weights
+            return means.reshape(*values.shape[:-1], weights.shape[1])
+
+        return self._combined(np.arange(weights.shape[1]), average)
 
     def differences(self, first: Array, second: Array) -> "Targets":
         return self._combined(first, lambda values: values[..., first] - values[..., second])

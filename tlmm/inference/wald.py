@@ -5,6 +5,7 @@ from scipy import special
 
 from tlmm.errors import check_choice
 from tlmm.families.student import t_quantile
+from tlmm.inference import studentized_range
 from tlmm.linalg.arrays import Array
 
 
@@ -50,6 +51,20 @@ def holm(pvalues: Array) -> Array:
     return adjusted
 
 
+def _tukey_critical(df: Array, means: int, alpha: float) -> Array:
+    """Its ratio to the t quantile is smooth in 1/df, so some nodes serve for many pairs."""
+    nodes = np.unique(1 / df[~np.isnan(df)])
+    if not len(nodes):
+        return df
+    if len(nodes) > 100:
+        nodes = np.linspace(nodes[0], nodes[-1], 100)
+    with np.errstate(divide="ignore"):
+        node_df = 1 / nodes
+    quantile = studentized_range.upper_quantile(alpha, means, node_df) / np.sqrt(2)
+    log_ratio = np.log(quantile / t_quantile(node_df, 1 - alpha / 2))
+    return np.exp(np.interp(1 / df, nodes, log_ratio)) * t_quantile(df, 1 - alpha / 2)
+
+
 def adjust_pairs(
     tests: dict[str, Array], method: str | None, means: int, alpha: float
 ) -> dict[str, Array]:
@@ -59,19 +74,9 @@ def adjust_pairs(
     if method in ("none", None) or count == 1:
         return tests
     if method == "tukey":
-        from scipy.stats import studentized_range
-
-        pvalue = studentized_range.sf(np.sqrt(2) * np.abs(tests["statistic"]), means, df)
-        # The quantile is slow to compute and smooth in 1/df, so a few nodes serve for many pairs.
-        nodes = np.unique(1 / df[~np.isnan(df)])
-        nodes = nodes if len(nodes) <= 6 else np.linspace(nodes[0], nodes[-1], 6)
-        with np.errstate(divide="ignore"):
-            logs = np.log(
-                studentized_range.ppf(1 - alpha, means, 1 / nodes)
-                / np.sqrt(2)
-                / t_quantile(1 / nodes, 1 - alpha / 2)
-            )
-        critical = np.exp(np.interp(1 / df, nodes, logs)) * t_quantile(df, 1 - alpha / 2)
+        pvalue = studentized_range.upper_tail(np.sqrt(2) * np.abs(tests["statistic"]), means, df)
+        pvalue = np.clip(pvalue, tests["pvalue"], count * tests["pvalue"])
+        critical = _tukey_critical(df, means, alpha)
     else:
         pvalue = (
             holm(tests["pvalue"]) if method == "holm" else np.minimum(tests["pvalue"] * count, 1)

@@ -539,7 +539,8 @@ class Results:
 
         Type 3 tests a term with factors averaged over and covariates at zero. Type 2 tests it after
         the terms that do not contain it. As in lmerTest, one term contains another only if it adds
-        factors to it. For a smooth, only the straight-line part is tested.
+        factors or a spline basis to it.
+        For a smooth, only the straight-line part is tested.
 
         Examples
         --------

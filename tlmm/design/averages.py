@@ -1,0 +1,156 @@
+"""Averages over the reference grid (Searle, Speed and Milliken, 1980), without building it all.
+
+The mean is additive in sets of variables that share no term, so each set is averaged in turn.
+"""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from itertools import permutations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from tlmm.design.design import Design
+from tlmm.design.grids import crossed, reference_values
+from tlmm.errors import ModelError, listing, suggestion, warn
+from tlmm.formula.matrices import Matrix
+from tlmm.linalg.arrays import Array
+
+Values = dict[Hashable, list[Any]]
+
+
+@dataclass(frozen=True, eq=False)
+class Averages:
+    """Each row of `labels` is a mean of the rows of `grid`. `weights` is (rows, means)."""
+
+    labels: pd.DataFrame
+    grid: pd.DataFrame
+    weights: Any
+
+
+def _matrices(design: Design) -> list[Matrix]:
+    return [matrix for matrix in design.blueprint.fixed.builders if isinstance(matrix, Matrix)]
+
+
+def _made_levels(design: Design, given: list[Hashable], names: list[Hashable]) -> Values:
+    """For each number that enters only through factors, one value for each of their levels."""
+    named = design.blueprint.scope.columns
+    numeric = {name for smooth in design.blueprint.smooths for name in smooth.x.variables}
+    made: dict[str, list[Array]] = {}
+    for matrix in _matrices(design):
+        for used, codes in matrix.factor_codes(design.frame):
+            if codes is None:
+                numeric.update(used)
+            elif len(used) == 1:
+                made.setdefault(used[0], []).append(codes)
+            elif any(named[name] not in given for name in used):
+                warn(
+                    f"A factor is made from {listing([named[name] for name in used])}, and its "
+                    "levels are not weighted equally. Make it a column, or set these with at=."
+                )
+    values: Values = {}
+    for variable, factors in made.items():
+        column = design.frame[variable]
+        if variable in numeric or named[variable] in given:
+            continue
+        if named[variable] in names and (column.dtype.kind != "f" or column.nunique() <= 50):
+            continue
+        levels = column.groupby(factors).min() if column.dtype.kind == "f" else None
+        if levels is None:
+            levels = column.groupby(factors).first()
+        values[named[variable]] = levels.sort_values().tolist()
+    return values
+
+
+def _nestings(design: Design, values: Values) -> list[pd.DataFrame]:
+    """For each nested factor, the pairs (outer level, inner level) that occur."""
+    if design.aliases is None:
+        return []
+    named = design.blueprint.scope.columns
+    data = design.frame.rename(columns=named)
+    factors = [
+        name
+        for name, levels in values.items()
+        if (data[name].dtype.kind != "f" or data[name].nunique() == 2 or len(levels) > 1)
+        and pd.Index(levels).isin(data[name]).all()
+    ]
+    factors.sort(key=lambda name: data[name].nunique())
+    nestings = {}
+    for outer, inner in permutations(factors, 2):
+        if factors.index(outer) < factors.index(inner) and data[outer].nunique() > 1:
+            pairs = data[[outer, inner]].drop_duplicates()
+            if pairs[inner].is_unique:
+                nestings[inner] = pairs[pairs[inner].isin(values[inner])]  # the closest is last
+    return list(nestings.values())
+
+
+def _linked_sets(design: Design, free: list[Hashable], nestings: list[Any]) -> list[list[Hashable]]:
+    """The free variables, in sets that share no term and no nesting."""
+    blueprint = design.blueprint
+    terms = [used for matrix in _matrices(design) for used in matrix.term_variables]
+    terms += [smooth.variables for smooth in blueprint.smooths]
+    terms += [term.variables for offsets in blueprint.offsets for term in offsets]
+    links = [{blueprint.scope.columns[name] for name in used} for used in terms]
+    sets = [[name] for name in free]
+    for link in links + [set(pairs) for pairs in nestings]:
+        joined = [name for one in sets if link.intersection(one) for name in one]
+        if joined:
+            sets = [one for one in sets if not link.intersection(one)] + [joined]
+    return sets
+
+
+def _shares(grid: pd.DataFrame, nestings: list[pd.DataFrame]) -> Array:
+    """Each row's relative weight. An outer level shares its own among its inner levels."""
+    shares = np.ones(len(grid))
+    for pairs in nestings:
+        outer, inner = pairs.columns
+        if outer in grid and inner in grid:
+            rows = pd.MultiIndex.from_frame(grid[[outer, inner]])
+            counts = grid[outer].map(pairs[outer].value_counts().to_dict()).fillna(1)
+            shares *= rows.isin(list(pairs.itertuples(index=False))) / counts.clip(1).to_numpy()
+    return shares
+
+
+def averages(design: Design, names: list[Hashable], at: Mapping[Hashable, Any] | None) -> Averages:
+    """The mean for each combination of `names`, with equal weights on other factors' levels."""
+    given = list(at or {})
+    values = reference_values(design, design.blueprint.population_variables, at)
+    values |= _made_levels(design, given, names)
+    data = design.frame.rename(columns=design.blueprint.scope.columns)
+    for name in names:
+        if name not in values:
+            raise ModelError(
+                f"{name!r} is not a column in the fixed part of the model. "
+                f"{suggestion(name, values)}"
+            )
+        if name not in given and len(values[name]) == 1 and data[name].nunique() > 1:
+            warn(
+                f"{name!r} is a covariate, so it is held at its mean. Give its values with "
+                f"at={{{name!r}: [...]}}, or fit it as a factor."
+            )
+    nestings = _nestings(design, values)
+    labels = crossed({name: values[name] for name in names})
+    labels = labels[_shares(labels, nestings) > 0].reset_index(drop=True)
+    free = [name for name in values if name not in names and len(values[name]) > 1]
+    sets = _linked_sets(design, free, nestings)
+
+    # A mean is the value at the first levels, plus the change from averaging over each set.
+    grids = [labels]
+    weights = [sparse.identity(len(labels)) * (1.0 - len(sets))]
+    for linked in sets:
+        cells = crossed({name: values[name] for name in linked}, copies=len(labels))
+        grid = labels.merge(cells, how="cross")
+        mean = np.repeat(np.arange(len(labels)), len(cells))
+        shares = _shares(grid, nestings)
+        totals = np.bincount(mean, shares)
+        if not totals.all():
+            raise ModelError(f"at= leaves a mean with no level of {listing(linked)}. Give more.")
+        kept = shares > 0
+        entries = (shares / totals[mean])[kept]
+        grids.append(grid[kept])
+        weights.append(sparse.coo_matrix((entries, (np.arange(kept.sum()), mean[kept]))))
+    first = pd.DataFrame({name: levels[:1] for name, levels in values.items()})
+    grids = [grid.join(first.drop(columns=grid.columns), how="cross") for grid in grids]
+    return Averages(labels, pd.concat(grids, ignore_index=True), sparse.vstack(weights).tocsr())
