@@ -100,3 +100,22 @@ def test_a_duration_is_converted_inside_the_formula(term):
     np.testing.assert_allclose(fit.predict(data), fit.fittedvalues)
     with pytest.raises(tlmm.TlmmError, match=r"holds dates|does not give numbers"):
         tlmm.fit(f"Reaction ~ since + {term} + (1 | Subject)", data, NORMAL)
+
+
+@pytest.mark.parametrize("spacing", [1e-5, 1e9])
+def test_car1_counts_tiny_or_huge_numeric_gaps_in_a_power_of_ten(spacing):
+    sleep = tlmm.datasets.load("sleepstudy")
+    sleep["clock"] = sleep["Days"] * spacing
+    fit = tlmm.fit(
+        "Reaction ~ Days + (1 | Subject)", sleep, tlmm.Normal(), correlation=tlmm.CAR1("clock")
+    )
+    # lme(Reaction ~ Days, ~ 1 | Subject, corCAR1(form = ~ Days), method = "ML")
+    assert fit.correlation_params["phi1"] == pytest.approx(0.64142, abs=1e-3)
+    assert f"one lag is {spacing:g} units of clock" in " ".join(str(fit.summary()).split())
+
+
+def test_ids_that_arrive_as_inexact_floats_are_warned_of():
+    sleep = tlmm.datasets.load("sleepstudy")
+    sleep["id"] = 2.0**53 + pd.factorize(sleep["Subject"])[0]
+    with pytest.warns(tlmm.TlmmWarning, match="'id' holds labels as floats"):
+        tlmm.fit("Reaction ~ Days + (1 | id)", sleep)

@@ -117,7 +117,8 @@ class CAR1:
     ----------
     time : str
         A column of numbers or dates. Dates count in days or, where rows are typically under six
-        hours apart, in hours, minutes, seconds or less. The summary states the unit.
+        hours apart, in hours, minutes, seconds or less. Numbers that are typically under 0.01 or
+        over 10,000 apart count in a power of ten. The summary states the unit.
 
     Examples
     --------
@@ -127,6 +128,7 @@ class CAR1:
     time: str | None = None
     clock: ClassVar[str] = "continuous"
     memory: ClassVar[int] = 1
+    per_unit: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         if self.time is None:

@@ -46,6 +46,8 @@ class Correlation(Protocol):
         (0, 1, 2, ... for the distinct values).
     ``memory``
         The order of a stationary Markov process. It makes the cost linear in a subject's rows.
+    ``per_unit``
+        True if `named` gives a correlation over one unit of time, so that tlmm may choose the unit.
     ``links(axis)``
         For each value of `named`, the scale of its Wald interval: "log", "atanh" or "identity".
         By default, ``ratio[...]`` gets "log", ``rho[...]`` gets "atanh", and the rest "identity".

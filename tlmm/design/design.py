@@ -21,7 +21,7 @@ from tlmm.design.options import Options
 from tlmm.design.random_terms import TermLabels, random_terms
 from tlmm.design.rows import predictor_frame, settle
 from tlmm.design.stability import Checksums
-from tlmm.errors import DataError, ModelError, TlmmWarning
+from tlmm.errors import DataError, ModelError, TlmmWarning, warn
 from tlmm.formula.blueprint import Blueprint
 from tlmm.formula.functions import FUNCTIONS
 from tlmm.formula.scope import Caller, Scope
@@ -193,6 +193,11 @@ class Design:
             column = self.rows.columns[name]
             if column.kind in ("text", "category"):
                 column.warn_of_twins()
+            elif column.values.dtype.kind == "f" and column.values.abs().max() >= 2**53:
+                warn(
+                    f"{name!r} holds labels as floats too large to be exact, so some may have "
+                    f"merged. Read the column as text, with dtype={{{name!r}: str}}."
+                )
 
     def _few_levels(self, option: str, name: Hashable | None) -> Factor | None:
         if name is None:

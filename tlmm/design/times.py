@@ -40,6 +40,8 @@ class Clock:
         Each block's first time, from which lags on a grid are counted.
     unit
         What dates and durations count in.
+    span
+        How many units of a numeric time count as one.
     local
         Whether days are those of the local calendar, which a clock change lengthens or shortens.
     period
@@ -52,6 +54,7 @@ class Clock:
     origin: pd.Timestamp | pd.Timedelta | None = None
     firsts: Array | None = None
     unit: str = "day"
+    span: float = 1.0
     local: bool = False
     period: pd.PeriodDtype | None = None
 
@@ -76,8 +79,9 @@ class Clock:
             unit = "period"
         else:
             unit = "unit"
-        plural = "" if self.step == 1 else "s"
-        return f"one lag is {self.step:g} {unit}{plural} of {self.structure.time}"
+        length = self.step * self.span
+        plural = "" if length == 1 else "s"
+        return f"one lag is {length:g} {unit}{plural} of {self.structure.time}"
 
     def _numbers(self, column: Column, blocks: Factor) -> Array:
         if self.levels is not None:
@@ -117,7 +121,7 @@ class Clock:
                 "so the lags are unknown. Convert it to numbers or, with pandas.to_datetime, to "
                 "dates (for AR or CAR1), or to an ordered categorical (for AR)."
             )
-        return column.finite("a time").to_numpy()
+        return column.finite("a time").to_numpy() / self.span
 
     def read(self, column: Column, blocks: Factor, seen: Array) -> Array:
         """The times of rows whose fitted blocks are `seen`, with -1 for a block that is new."""
@@ -167,6 +171,11 @@ def _unit_of(column: Column, blocks: Factor) -> str:
     times = column.values.sort_values()
     gap = times.groupby(blocks.codes[times.index]).diff().median()
     return next((unit for unit in _UNITS if pd.Timedelta(1, unit) / 4 <= gap), "day")
+
+
+def _span_of(gap: float) -> float:
+    """1, or a power of ten near the gap if a correlation over one unit would be all but 0 or 1."""
+    return 1.0 if 0.01 <= gap <= 1e4 else 10.0 ** round(float(np.log10(gap)))
 
 
 def _where(column: Column, blocks: Factor, row: int | np.integer) -> str:
@@ -237,9 +246,12 @@ def start_clock(
         )
     if clock.kind == "grid":
         _check_lags(clock, gaps[same_block].astype(int), times)
+    gap = float(np.median(gaps[same_block]))
+    if column.kind == "number" and getattr(structure, "per_unit", False):
+        clock.span = _span_of(gap)
     longest = int(run_lengths(run_starts(blocks.codes[order]), len(order)).max())
     labels = [] if clock.levels is None else clock.levels.tolist()
-    return clock, times, TimeAxis(float(np.median(gaps[same_block])), longest, labels)
+    return clock, times / clock.span, TimeAxis(gap / clock.span, longest, labels)
 
 
 def _check_order(name: Hashable, levels: pd.Index) -> None:
