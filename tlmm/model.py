@@ -211,9 +211,12 @@ class Model:
         settings = _search_settings(tol, maxiter, n_starts, seed, progress)
         self._check_inference(cov_type, df_method)
         degenerate.check_fixed_fit(design)
-        if design.has_idle_groups and problem.tails.is_normal and cov_type != "sandwich":
+        if design.has_idle_groups and cov_type != "sandwich":
+            outcome = (
+                "this is least squares" if problem.tails.is_normal else "rows are uncorrelated"
+            )
             warn(
-                "groups= adds no random effect, so this is least squares. For a random intercept, "
+                f"groups= adds no random effect, so {outcome}. For a random intercept, "
                 f"add (1 | {design.options.groups}) to the formula."
             )
         estimate = fitting.fit(
@@ -332,6 +335,11 @@ def fit(
     >>> round(fit.llf, 2), round(fit.nu, 2)
     (-206.23, 5.04)
     """
+    if "method" in options:
+        raise TypeError(
+            "fit() has no option 'method'. Pass reml=True for REML or reml=False for ML, and "
+            "choose the search with algorithm=."
+        )
     check_keywords("fit", options, _MODEL_OPTIONS[2:] + _FIT_OPTIONS)
     for_fit = {name: options.pop(name) for name in _FIT_OPTIONS if name in options}
     return Model(formula, data, family, **options).fit(**for_fit)

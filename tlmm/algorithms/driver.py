@@ -20,6 +20,7 @@ _SAME_MODE = 1e-3  # objectives this close are one height; a point this near the
 _SMALL = 3000  # values, up to which further searches cost little
 _PILOT = 1000  # the fewest subjects in the pilot fit of a large problem
 _NO_ERROR_LEFT = "an error scale shrank to nothing, as the model fits some rows exactly"
+_NEARLY_SINGULAR = 1e4  # an error's scale over its scale given the errors before it
 _COLLAPSED = 1e-11  # an error scale's root that is only rounding, in the response's own spread
 
 
@@ -85,6 +86,21 @@ def _check_errors(problem: Problem, point: Point, history: list[float]) -> None:
         )
 
 
+def _out_of_iterations(problem: Problem, point: Point, maxiter: int) -> str:
+    """More iterations do not help a search that is heading for a singular error matrix."""
+    cells = problem.occasions.cell[:, None]
+    times = problem.occasions.time[:, None]
+    scale = problem.errors.matrices(point.errors, cells, times)[:, 0, 0]
+    is_correlated = len(problem.windows.entries) > 1
+    precision = problem.whitening(point.errors).band[0] ** 2 if is_correlated else 0
+    if (precision * scale).max() > _NEARLY_SINGULAR:
+        return (
+            "the errors' matrix is nearly singular, as the data are too few for it; use a simpler "
+            "correlation structure, or fewer responses or random effects"
+        )
+    return f"it reached maxiter={maxiter}; raise it"
+
+
 def _check_maximum(objective: Objective, point: Point) -> None:
     """A stopping rule shows only that the steps were small. Newton's method shows what is left."""
     left = shortfall(objective, point)
@@ -126,7 +142,7 @@ def run(
             iterates = algorithm.iterate(objective, start, tol)
             for reached in tracked(iterates, settings.progress, algorithm.name):
                 if len(history) > maxiter:
-                    raise Stalled(f"it reached maxiter={maxiter}; raise it")
+                    raise Stalled(_out_of_iterations(problem, point, maxiter))
                 value = objective.value(reached)
                 if not np.isfinite(value):
                     raise Stalled("a step left the region where the likelihood can be computed")

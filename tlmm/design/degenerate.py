@@ -1,10 +1,13 @@
-"""Finds data that the model fits exactly, for which the likelihood has no maximum."""
+"""Finds data that the model fits exactly, for which the likelihood has no single maximum."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
 from tlmm.design.design import Design
 from tlmm.errors import DataError
 from tlmm.likelihood.rowwise import make_solver, split
+from tlmm.linalg.arrays import Array
 
 _ROUNDING = 1e-13  # of the response's largest value
 
@@ -51,3 +54,38 @@ def check_random_fit(design: Design) -> None:
                 f"within each {design.terms[0].name}. Use one row for each subject and no random "
                 "term, or another response."
             )
+
+
+def _can_mimic_errors(Z: Array, codes: Array, blocks: Sequence[Array]) -> bool:
+    """Whether Z_i Psi Z_i' = I at every level i, for some Psi with these blocks.
+
+    It is least squares in Psi, whose normal equations are sum A_i Psi A_i = sum A_i, with
+    A_i = Z_i' Z_i.
+    """
+    width = len(Z)
+    free = np.zeros((width, width), bool)
+    for block in blocks:
+        free[np.ix_(block, block)] = True
+    free = free.ravel()
+    products = np.array([np.bincount(codes, one * other) for one in Z for other in Z])
+    moments = (products @ products.T).reshape(width, width, width, width)
+    normal_matrix = moments.transpose(0, 2, 1, 3).reshape(width**2, width**2)[np.ix_(free, free)]
+    totals = products.sum(axis=1)[free]
+    explained = totals @ np.linalg.lstsq(normal_matrix, totals, rcond=1e-12)[0]
+    return bool(explained > len(codes) * (1 - 1e-9))
+
+
+def saturating_terms(design: Design) -> list[str]:
+    """The random terms whose scale matrix can take over that of the errors."""
+    problem = design.problem
+    if not (problem.tails.is_joint or problem.tails.is_normal):
+        return []  # the tails then tell effects from errors
+    names = []
+    for label, term in zip(design.terms, problem.terms, strict=True):
+        if term.grouping is None or term.width * term.n_levels < problem.n_values:
+            continue
+        if problem.errors.correlation is not None and len(term.blocks) > 1:
+            continue
+        if _can_mimic_errors(term.Z, term.grouping.codes, term.blocks):
+            names.append(label.name)
+    return names

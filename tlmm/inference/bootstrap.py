@@ -4,12 +4,29 @@ from functools import partial
 
 import numpy as np
 
+from tlmm.covariance.absorption import is_saturated
 from tlmm.covariance.whitening import Whitening
 from tlmm.errors import Seed, check_choice, check_count, plain_seed
 from tlmm.inference.estimate import Estimate
 from tlmm.inference.resampling import in_parallel, need_subjects, refit_parameters
 from tlmm.inference.simulate import simulate
+from tlmm.likelihood.problem import Problem
+from tlmm.likelihood.values import parameters
 from tlmm.linalg.arrays import Array
+
+
+def _coverage(problem: Problem) -> Array:
+    """Counts of what has parameters of its own: nu groups, random effects and pairs of visits."""
+    counts = [np.linalg.matrix_rank(term.Z @ term.Z.T) for term in problem.terms]
+    if problem.tails.free.any():
+        counts.append(len(np.unique(problem.tails.codes(problem.n_subjects))))
+    if is_saturated(problem.errors):
+        block = problem.occasions.block
+        visit = problem.occasions.time.astype(int)
+        attended = np.zeros((block.max() + 1, visit.max() + 1))
+        attended[block, visit] = 1
+        counts.append(np.count_nonzero(attended.T @ attended))
+    return np.array(counts)
 
 
 def _replicate(
@@ -19,6 +36,8 @@ def _replicate(
     problem = estimate.problem
     if whitening is None:
         problem = problem.take(rng.integers(problem.n_subjects, size=problem.n_subjects))
+        if (_coverage(problem) < _coverage(estimate.problem)).any():
+            return parameters(estimate.problem, estimate.point) * np.nan
     else:
         problem = problem.but(y=simulate(problem, estimate.point, whitening, rng))
     return refit_parameters(estimate, problem)

@@ -42,6 +42,11 @@ def fixed_effects_within(small: Problem, large: Problem, places: Array, shift: A
     return _within_span(np.vstack([_fixed_basis(small)[:, places], shift]), _fixed_basis(large))
 
 
+def effects_within(small: Array, large: Array) -> bool:
+    """Whether the lines of one random design are combinations of those of another."""
+    return _within_span(small, np.linalg.qr(large.T)[0].T)
+
+
 def errors_within(small: Problem, large: Problem, places: Array) -> Containment:
     return containment(small.errors, small.occasions.take(places), large.errors, large.occasions)
 

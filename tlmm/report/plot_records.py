@@ -86,6 +86,7 @@ class Effects:
 class Correlogram:
     """The autocorrelation at each lag, and its mean and standard deviation under the fit."""
 
+    factor: str
     lag_name: str
     lags: Array
     correlation: Array
@@ -160,7 +161,7 @@ class PlotSource(Protocol):
         """The name and the quantiles of the fitted law of the effects or of the residuals."""
 
     def correlogram(
-        self, time: Hashable | None, lags: int, response: str | None
+        self, time: Hashable | None, lags: int, response: str | None, groups: Hashable | None
     ) -> Correlogram: ...
 
     def nu_profile(self, nu: Sequence[float] | None) -> NuProfile: ...

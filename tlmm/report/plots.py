@@ -210,11 +210,12 @@ class Plots:
         lags: int = 10,
         response: str | None = None,
         ax: Axes | None = None,
+        groups: Hashable | None = None,
     ) -> Axes:
         """The autocorrelation of the weighted, normalised residuals within subjects.
 
         The band holds 95% of what the fitted model would give. With random effects it lies below
-        zero.
+        zero. `groups` names the grouping factor whose rows form a series, and the title shows it.
 
         Examples
         --------
@@ -222,7 +223,7 @@ class Plots:
         >>> ax = fit.plot.autocorrelation("age", lags=2)
         """
         check_count("lags", lags)
-        gram = self._source.correlogram(time, lags, response)
+        gram = self._source.correlogram(time, lags, response, groups)
         half_width = 1.96 * gram.sd
         bottom = gram.expected - half_width
         outside = np.abs(gram.correlation - gram.expected) > half_width
@@ -233,7 +234,8 @@ class Plots:
         ax.use_sticky_edges = False
         ax.legend(frameon=False)
         ax.set_xticks(gram.lags)
-        return finish(ax, "Residual autocorrelation", gram.lag_name, "Correlation")
+        within = f" within {gram.factor}" if gram.factor else ""
+        return finish(ax, f"Residual autocorrelation{within}", gram.lag_name, "Correlation")
 
     def random_effects(
         self, column: str | None = None, term: str | None = None, ax: Axes | None = None

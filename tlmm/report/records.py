@@ -117,6 +117,7 @@ class Column:
     fixed_effects: dict[str, Entry]
     scales: dict[str, Entry]
     other_parameters: dict[str, Entry]
+    group_counts: dict[str, int]
     criteria: Criteria
     scales_are_variances: bool
     warnings: list[str]

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from tlmm.errors import ModelError, suggestion
 from tlmm.report.document import Report
 from tlmm.report.numbers import Number, fixed, number, percent
-from tlmm.report.records import Column, Criteria, Entry
+from tlmm.report.records import Column, Entry
 from tlmm.report.tables import Section, Table
 
 
@@ -28,26 +28,31 @@ def _parameter_rows(parts: Sequence[dict[str, Entry]], digits: int) -> list[list
     return rows
 
 
-def _criteria_cells(criteria: Criteria) -> dict[str, str]:
+def _criteria_cells(column: Column, factors: Sequence[str], word: str) -> dict[str, str]:
+    criteria = column.criteria
+    counts = {name: Number(count) for name, count in column.group_counts.items()}
+    groups = {f"{word}: {name}": counts.get(name, "") for name in factors}
     return {
         "Log-likelihood": fixed(criteria.llf, 2),
         "AIC": fixed(criteria.aic, 1),
         "BIC": fixed(criteria.bic, 1),
         "Observations": Number(criteria.n_observations),
-        "Groups": Number(criteria.n_groups),
+        **(groups or {word: Number(criteria.n_groups)}),
         "Criterion": criteria.criterion,
     }
 
 
-def _criteria_rows(columns: Sequence[Column]) -> list[list[str]]:
-    cells = [_criteria_cells(column.criteria) for column in columns]
+def _criteria_rows(columns: Sequence[Column], word: str) -> list[list[str]]:
+    """`word` heads the count of each grouping factor."""
+    factors = list(dict.fromkeys(name for column in columns for name in column.group_counts))
+    cells = [_criteria_cells(column, factors, word) for column in columns]
     return [[name, *(own[name] for own in cells)] for name in cells[0]]
 
 
 def _renamed(sections: list[Section], rename: Mapping[str, str]) -> list[Section]:
     labels = [row[0] for section in sections for row in section.rows if row[0]]
     for name in rename:
-        if name not in labels:
+        if name not in labels and name != "Groups":
             raise ModelError(f"The table has no row {name!r} to rename. {suggestion(name, labels)}")
     return [
         Section(
@@ -72,7 +77,7 @@ def lay_out(
         "Other parameters": [column.other_parameters for column in columns],
     }
     sections = [Section(title, _parameter_rows(part, digits)) for title, part in parts.items()]
-    sections.append(Section("", _criteria_rows(columns)))
+    sections.append(Section("", _criteria_rows(columns, rename.get("Groups", "Groups"))))
     table = Table(["", *(column.heading for column in columns)], _renamed(sections, rename))
     if alpha is None:
         legend = "Standard errors in parentheses."

@@ -84,7 +84,10 @@ def bootstrap(
     if failed.all():
         raise ModelError(f"All {n} refits failed. Simplify the model.")
     if failed.mean() > 0.01:
-        warn(f"{failed.sum()} of {n} refits failed, and are left out.", ConvergenceWarning)
+        message = f"{failed.sum()} of {n} refits failed, and are left out."
+        if kind == "subject":
+            message += " A resample fails if it lacks a rare level; kind='parametric' keeps all."
+        warn(message, ConvergenceWarning)
     return Bootstrap(labels.by_parameter(fit, samples).loc[~failed], int(failed.sum()))
 
 

@@ -10,6 +10,7 @@ from tlmm.errors import ModelError
 from tlmm.formula.blueprint import Curve
 from tlmm.inference.nesting import (
     absorbed_terms,
+    effects_within,
     errors_within,
     fixed_effects_within,
     same_restricted_likelihood,
@@ -120,12 +121,42 @@ def _effects(design: Design, skipped: Collection[int] = ()) -> list[list[tuple[s
     return sets
 
 
+def _designs(design: Design, skipped: Collection[int] = ()) -> list[Array]:
+    """The columns of each of `_effects`'s sets, without the weights."""
+    problem = design.problem
+    kept = [term for k, term in enumerate(problem.terms) if k not in skipped]
+    return [term.Z[block] / problem.multiplier for term in kept for block in term.blocks]
+
+
+def _effects_as_in_larger(
+    small: Design, large: Design, places: Array, skipped: Collection[int]
+) -> list[list[tuple[str, str]]]:
+    """The smaller's sets, under the larger's names where they are only coded differently."""
+    old_sets = _effects(small, skipped)
+    new_sets = _effects(large)
+    smooths = {term.name for term in small.terms if not term.factor}
+    taken = {effect for old in old_sets for effect in old}
+    for k, old_design in enumerate(_designs(small, skipped)):
+        old = old_sets[k]
+        grouping = old[0][0]
+        if grouping in smooths or any(set(old) <= set(new) for new in new_sets):
+            continue
+        for new, new_design in zip(new_sets, _designs(large), strict=True):
+            if new[0][0] == grouping and effects_within(old_design[:, places], new_design):
+                candidates = [effect for effect in new if effect in old]
+                candidates += [effect for effect in new if effect not in taken]
+                old_sets[k] = candidates[: len(old)]
+                taken.update(old_sets[k])
+                break
+    return old_sets
+
+
 def nesting(smaller: Results, larger: Results, places: Array) -> Nesting:
     small, large = smaller._fit.design, larger._fit.design
     shift = _offset(small)[places] - _offset(large)
     errors = errors_within(small.problem, large.problem, places)
     absorbed = np.flatnonzero(absorbed_terms(small.problem, large.problem, places))
-    old_sets = _effects(small, absorbed.tolist())
+    old_sets = _effects_as_in_larger(small, large, places, absorbed.tolist())
     new_sets = _effects(large)
     tails = tails_within(small.problem, large.problem, places)
     boundaries = list(tails.boundaries)

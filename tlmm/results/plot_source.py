@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from tlmm.data.factors import factor_of
+from tlmm.data.factors import Factor, factor_of
 from tlmm.design.design import Design
 from tlmm.diagnostics.correlogram import correlogram
-from tlmm.errors import ModelError, suggestion
+from tlmm.errors import ModelError, suggestion, warn
 from tlmm.inference.effects import interval_reach
 from tlmm.linalg.arrays import Array
 from tlmm.report import plot_records as records
@@ -24,6 +24,7 @@ from tlmm.results import (
     rows,
 )
 from tlmm.results.fit import Fit
+from tlmm.results.series import named_factor
 
 
 def _pick(kind: str, name: Any, known: list[Any]) -> Any:
@@ -79,6 +80,21 @@ def _series_codes(design: Design, row: Array) -> Array:
     factors = [term.factor for term in design.terms if term.factor]
     factor = factors[0] if factors else design.hierarchy.blocks or design.hierarchy.subject
     return np.zeros(len(row), int) if factor is None else factor.codes[row]
+
+
+def _serial_factor(design: Design, groups: Hashable | None) -> Factor | None:
+    """The factor named, or that of the correlation structure, or that of the first random term."""
+    if groups is not None:
+        return named_factor(design, groups)
+    if design.hierarchy.blocks is not None:
+        return design.hierarchy.blocks
+    factors = [term.factor for term in design.terms if term.factor]
+    if design.hierarchy.crossed:
+        warn(
+            f"The grouping factors are crossed, and this plot runs within {factors[0].name!r} "
+            "only. Name the factor whose rows form a series with groups=."
+        )
+    return factors[0] if factors else design.hierarchy.subject
 
 
 def _lagged_pairs(series: Array, time: Array, lags: int) -> dict[int, Array]:
@@ -179,7 +195,7 @@ class FitPlotSource:
         return name, tails.quantiles(probability, shape, of_effects)
 
     def correlogram(
-        self, time: Hashable | None, lags: int, response: str | None
+        self, time: Hashable | None, lags: int, response: str | None, groups: Hashable | None
     ) -> records.Correlogram:
         """Lags count the distinct times if subjects share them, and otherwise a subject's rows."""
         design = self.fit.design
@@ -187,8 +203,8 @@ class FitPlotSource:
         observations = self.observations(response)
         values = _values_of(design, observations.response)
         row = design.value_rows[values]
-        blocks = design.hierarchy.blocks
-        series = _series_codes(design, row) if blocks is None else blocks.codes[row]
+        factor = _serial_factor(design, groups)
+        series = np.zeros(len(row), int) if factor is None else factor.codes[row]
         column = design.other_column(time)
         if column.missing().any():
             raise ModelError(
@@ -211,7 +227,10 @@ class FitPlotSource:
         tau = observations.units.tau[observations.unit]
         by_lag = correlogram(self.fit.estimate, tau, values, list(pairs.values()))
         correlation, expected, sd = np.transpose(by_lag)
-        return records.Correlogram(lag_name, np.array(list(pairs)), correlation, expected, sd)
+        within = "" if factor is None else factor.name
+        return records.Correlogram(
+            within, lag_name, np.array(list(pairs)), correlation, expected, sd
+        )
 
     def nu_profile(self, nu: Sequence[float] | None) -> records.NuProfile:
         table = intervals.profile_nu(self.fit, nu).sort_values("nu").set_index("nu")

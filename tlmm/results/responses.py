@@ -1,6 +1,7 @@
 """How the responses relate to each other and to their own past."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any
@@ -20,6 +21,7 @@ from tlmm.likelihood.objective import Objective
 from tlmm.likelihood.values import to_point
 from tlmm.results import fixed
 from tlmm.results.fit import Fit
+from tlmm.results.series import named_factor
 
 
 @dataclass(frozen=True)
@@ -31,13 +33,18 @@ class ScoreTest:
     pvalue: float
 
 
-def autocorrelation_test(fit: Fit, time: Any, step: float | None) -> ScoreTest:
+def autocorrelation_test(
+    fit: Fit, time: Any, step: float | None, groups: Hashable | None
+) -> ScoreTest:
     fit.need_fit("The score test")
     if fit.design.options.correlation is not None or fit.prior is not None:
         raise ModelError(
             "The score test starts from a fit with no correlation and no prior. Use tlmm.lrt()."
         )
-    problem = fit.design.with_correlation(AR(1, time=time, step=step)).problem
+    design = copy(fit.design)
+    if groups is not None:
+        design.options = replace(design.options, groups=tuple(named_factor(design, groups).columns))
+    problem = design.with_correlation(AR(1, time=time, step=step)).problem
     null = to_point(problem, replace(fit.values, serial=np.zeros(1)))
     statistic = score_statistic(Objective(problem, fit.reml), null)
     if np.isnan(statistic):

@@ -603,10 +603,13 @@ class Results:
         """
         return means.pairwise(self._fit, factor, by, at, adjust, alpha)
 
-    def autocorrelation_test(self, time: Hashable, step: float | None = None) -> ScoreTest:
+    def autocorrelation_test(
+        self, time: Hashable, step: float | None = None, groups: Hashable | None = None
+    ) -> ScoreTest:
         """Wang and Fan's score test of independent errors against AR(1) on `time`, with `step`.
 
-        It needs no second fit.
+        It needs no second fit. `groups` names the grouping factor within which the errors form a
+        series, which a crossed design needs.
 
         Examples
         --------
@@ -614,7 +617,7 @@ class Results:
         >>> round(fit.autocorrelation_test("age", step=2).pvalue, 2)
         0.33
         """
-        return responses.autocorrelation_test(self._fit, time, step)
+        return responses.autocorrelation_test(self._fit, time, step, groups)
 
     # Intervals
 

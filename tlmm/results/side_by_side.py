@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from tlmm.errors import check_alpha, check_choice, check_count
+from tlmm.errors import ModelError, check_alpha, check_choice, check_count
 from tlmm.report.document import Report
 from tlmm.report.records import Column, Entry
 from tlmm.report.side_by_side import lay_out
@@ -16,12 +16,17 @@ from tlmm.results.summary import component_records, criteria_record
 
 def _column(heading: str, fit: Fit, alpha: float | None) -> Column:
     """With Wald intervals, unless `alpha` is None."""
+    of_fixed = {}
     interval_of = {}
     if alpha is not None:
         limits = intervals.conf_int(fit, alpha, "wald", "all")
-        interval_of = {name: (lower, upper) for name, lower, upper in limits.itertuples()}
+        # By position, as a covariate may share its name with another parameter.
+        intervals_in_order = [(lower, upper) for _, lower, upper in limits.itertuples()]
+        labelled = list(zip(fit.names[fit.free], intervals_in_order, strict=True))
+        of_fixed = dict(labelled[: fit.n_fixed])
+        interval_of = dict(labelled[fit.n_fixed :])
     fixed_effects = {
-        name: Entry(estimate, se, interval_of.get(name), status="")
+        name: Entry(estimate, se, of_fixed.get(name), status="")
         for name, estimate, se in zip(
             fit.design.fixed_names, fixed.params(fit), fixed.bse(fit), strict=True
         )
@@ -36,6 +41,7 @@ def _column(heading: str, fit: Fit, alpha: float | None) -> Column:
         fixed_effects=fixed_effects,
         scales=scales,
         other_parameters=others,
+        group_counts=wording.group_counts(fit),
         criteria=criteria_record(fit),
         scales_are_variances=fit.scales_are_variances,
         warnings=wording.warnings(fit),
@@ -80,6 +86,8 @@ def table(
     >>> fits = {"Normal": tlmm.fit(formula, data, tlmm.Normal()), "t": tlmm.fit(formula, data)}
     >>> latex = tlmm.table(fits, rename={"age": "Age (years)"}).as_latex()
     """
+    if isinstance(show, Results):
+        raise ModelError("Give the fits in one list or dict, as in tlmm.table([a, b]).")
     check_choice("show", show, ("se", "interval"))
     check_count("digits", digits, least=0)
     check_alpha(alpha)
@@ -87,6 +95,9 @@ def table(
     interval_alpha = alpha if show == "interval" else None
     columns = [_column(str(name), fit, interval_alpha) for name, fit in named.items()]
     notes = _notes(list(named.values()))
+    robust = [str(name) for name, fit in named.items() if fit.estimate.cov_type == "sandwich"]
+    if robust:
+        notes.append(f"{', '.join(robust)}: {wording.SANDWICH_NOTE}")
     bounds = [str(name) for name, fit in named.items() if fit.estimate.accuracy.is_bound]
     if bounds:
         notes.append(f"The log-likelihood is a variational lower bound for {', '.join(bounds)}.")

@@ -5,10 +5,16 @@ from itertools import compress
 
 import numpy as np
 
+from tlmm.design.degenerate import saturating_terms
 from tlmm.errors import listing
 from tlmm.families.options import IndependentT
 from tlmm.results import criteria, scales
 from tlmm.results.fit import Fit
+
+SANDWICH_NOTE = (
+    "The sandwich covers the fixed effects only. The standard errors of the other parameters are "
+    "still the model's."
+)
 
 
 def title(fit: Fit) -> str:
@@ -25,13 +31,19 @@ def one_line(fit: Fit) -> str:
     return f"<tlmm.Results {fit.formula!r}, {fit.family!r}, {criteria.criterion(fit)}{state}>"
 
 
-def grouping(fit: Fit) -> str:
-    hierarchy = fit.design.hierarchy
-    subject = hierarchy.subject
+def group_counts(fit: Fit) -> dict[str, int]:
+    """The number of levels of each grouping factor."""
+    subject = fit.design.hierarchy.subject
     sizes = {term.name: len(term.factor) for term in fit.design.terms if term.factor}
     if subject is not None:
         sizes[subject.name] = len(subject)
-    factors = [f"{name} ({count:,})" for name, count in sizes.items()]
+    return sizes
+
+
+def grouping(fit: Fit) -> str:
+    hierarchy = fit.design.hierarchy
+    subject = hierarchy.subject
+    factors = [f"{name} ({count:,})" for name, count in group_counts(fit).items()]
     if not fit.problem.nested:
         relation = " crossed with " if hierarchy.crossed else " within "
         return relation.join(factors) or "none"
@@ -114,6 +126,8 @@ def notes(fit: Fit) -> list[str]:
     else:
         tests = "t tests with Satterthwaite's degrees of freedom"
     texts = [f"Standard errors from {estimate.cov_source}; {tests}."]
+    if estimate.cov_type == "sandwich":
+        texts.append(SANDWICH_NOTE)
     if design.has_idle_groups:
         texts.append(
             f"The model has no random effects: rows of one {design.options.groups} are "
@@ -136,17 +150,29 @@ def notes(fit: Fit) -> list[str]:
     return texts
 
 
+def _unidentified(fit: Fit) -> list[str]:
+    if fit.prior is not None:
+        return []
+    return [
+        f"The model is unidentified: the random effects of {name!r} leave no room for the errors, "
+        "so the split between their scales is arbitrary. Use fewer random effects, or replace the "
+        f"term by groups={name!r} and correlation=tlmm.Unstructured(time=...)."
+        for name in saturating_terms(fit.design)
+    ]
+
+
 def cautions(fit: Fit) -> list[str]:
     """Reasons to doubt the fit, whether or not it converged."""
+    texts = [*fit.estimate.cautions, *_unidentified(fit)]
     thin = [fit.design.terms[k].name for k in fit.estimate.accuracy.thin_terms]
     if not thin:
-        return fit.estimate.cautions
+        return texts
     poor_bound = (
         f"The levels of {listing(thin)} have so few rows for each effect that the variational "
         "bound is poor: the scales and nu may be off by half a standard error or more, though the "
         "fixed effects are hardly affected. Check them with algorithm='mcecm'."
     )
-    return [*fit.estimate.cautions, poor_bound]
+    return [*texts, poor_bound]
 
 
 def warnings(fit: Fit) -> list[str]:
