@@ -73,9 +73,9 @@ def test_a_straight_smooth_keeps_its_degrees_of_freedom(orthodont):
 def test_groups_is_no_random_intercept(sleep):
     with pytest.warns(tlmm.TlmmWarning, match=r"add \(1 \| Subject\)"):
         tlmm.fit("Reaction ~ Days", sleep, NORMAL, groups="Subject")
-    assert "no random effects" in str(
-        tlmm.fit("Reaction ~ Days", sleep, groups="Subject").summary()
-    )
+    with pytest.warns(tlmm.TlmmWarning, match="rows are uncorrelated"):
+        fit = tlmm.fit("Reaction ~ Days", sleep, groups="Subject")
+    assert "no random effects" in str(fit.summary())
 
 
 def test_misspelt_options(sleep, t_fit):

@@ -63,10 +63,10 @@ def _can_mimic_errors(Z: Array, codes: Array, blocks: Sequence[Array]) -> bool:
     A_i = Z_i' Z_i.
     """
     width = len(Z)
-    free = np.zeros((width, width), bool)
+    in_block = np.zeros((width, width), bool)
     for block in blocks:
-        free[np.ix_(block, block)] = True
-    free = free.ravel()
+        in_block[np.ix_(block, block)] = True
+    free = in_block.ravel()
     products = np.array([np.bincount(codes, one * other) for one in Z for other in Z])
     moments = (products @ products.T).reshape(width, width, width, width)
     normal_matrix = moments.transpose(0, 2, 1, 3).reshape(width**2, width**2)[np.ix_(free, free)]
