@@ -105,6 +105,8 @@ CASES = [
          lambda: plain().predict(DATA[["id", "t"]])),
     case(r"center\(\) or scale", lambda: fit("y ~ I(t - t.mean())").predict(DATA),
          lambda: fit("y ~ center(t)").predict(DATA)),
+    case("other rows.*as a column", lambda: fit("y ~ I(t / max(t))").predict(DATA),
+         lambda: fit("y ~ u", DATA.assign(u=DATA["t"] / 7)).predict({"u": [0.5]})),
     case("interval='confidence'",
          lambda: fit(correlation=tlmm.Known(np.eye(8))).predict(DATA, interval="prediction"),
          lambda: fit(correlation=tlmm.Known(np.eye(8))).predict(DATA, interval="confidence")),

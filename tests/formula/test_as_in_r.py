@@ -72,3 +72,8 @@ def test_a_margin_that_r_omits_is_named_and_adding_it_keeps_the_model():
         implied = tlmm.fit("Reaction ~ a:Days + a:b", data, tlmm.Normal())
     stated = tlmm.fit("Reaction ~ a:Days + a:b + a", data, tlmm.Normal())
     assert implied.llf == pytest.approx(stated.llf)
+
+
+def test_a_bracketed_sum_may_name_the_intercept():
+    fit = tlmm.fit("Reaction ~ (1 + Days) + (1 | Subject)", tlmm.datasets.load("sleepstudy"))
+    assert list(fit.params.index) == ["Intercept", "Days"]

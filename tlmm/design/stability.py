@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tlmm.errors import ModelError
+from tlmm.errors import DataError, ModelError
 from tlmm.formula.blueprint import Blueprint
 from tlmm.formula.expressions import Expression
 from tlmm.formula.matrices import Matrix
@@ -38,7 +38,10 @@ def check_stateless(frame: pd.DataFrame, builders: Iterable[Any]) -> None:
             order = frame[variable].argsort().to_numpy()
             subsets += [order[:2], order[-2:]]
         for rows in subsets:
-            part = builder.build(frame.iloc[rows].reset_index(drop=True))
+            try:
+                part = builder.build(frame.iloc[rows].reset_index(drop=True))
+            except DataError:  # it is finite for all the rows, and not for these alone
+                part = np.inf
             wrong = np.abs(part - whole[:, rows]).max(axis=1) > tolerance
             if wrong.any():
                 raise ModelError(

@@ -271,6 +271,11 @@ def _check_operators(span: Span, is_whole_term: bool) -> None:
         )
 
 
+def _only_adds_one(span: Span) -> bool:
+    """Whether a sum can only add the intercept, which means the same inside brackets as outside."""
+    return "-" not in span.outline and all(part.text != "0" for part in span.pieces(r"\+"))
+
+
 def _check_plain(span: Span, is_whole_term: bool = False) -> float:
     """Refuse what formulaic would misread in silence. Returns a bound on the number of terms."""
     if (at := span.outline.find("|")) >= 0:
@@ -285,7 +290,7 @@ def _check_plain(span: Span, is_whole_term: bool = False) -> float:
     _check_operators(span, is_whole_term)
     count = 1.0
     if (inner := span.bracketed()) is not None:
-        count = _check_plain(inner, is_whole_term and inner.text == "1")
+        count = _check_plain(inner, is_whole_term and _only_adds_one(inner))
     elif span.call("s", "offset") is not None:
         raise span.error(
             "s() and offset() must be added with + on their own. For a smooth by group use s(x, "
@@ -318,7 +323,7 @@ def _add_terms(parsed: Parsed, right: Span) -> None:
             inside = inside.bracketed()
         is_bar = inside is not None and "|" in inside.outline
         if not (is_bar or offset is not None or term.call("s") is not None):
-            _check_plain(term, is_whole_term=True)
+            _check_plain(term, is_whole_term=sign != "-" or term.text in ("0", "1"))
             parsed.fixed += f" {sign} {term.text}"
         elif sign == "-":
             raise term.error(
