@@ -119,3 +119,14 @@ def test_ids_that_arrive_as_inexact_floats_are_warned_of():
     sleep["id"] = 2.0**53 + pd.factorize(sleep["Subject"])[0]
     with pytest.warns(tlmm.TlmmWarning, match="'id' holds labels as floats"):
         tlmm.fit("Reaction ~ Days + (1 | id)", sleep)
+
+
+def test_marginal_means_hold_a_converted_duration_at_its_mean():
+    sleep = tlmm.datasets.load("sleepstudy")
+    sleep = sleep.assign(arm=sleep["Subject"] % 2 == 0, days=sleep["Days"] * 2)
+    sleep["since"] = pd.to_timedelta(sleep["days"], "D")
+    means = [
+        tlmm.fit(f"Reaction ~ arm + log1p({days}) + (1 | Subject)", sleep).marginal_means("arm")
+        for days in ("days", "since.dt.days")
+    ]
+    pd.testing.assert_frame_equal(*means)

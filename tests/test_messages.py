@@ -80,3 +80,12 @@ def test_habits_from_r_get_the_right_call():
     fit = normal(GROWTH, ORTHO)
     with pytest.raises(tlmm.ModelError, match="one list"):
         tlmm.table(fit, fit)
+
+
+@pytest.mark.parametrize("name", ["error", "nu"])
+def test_no_two_parameters_share_a_label(name):
+    sleep = tlmm.datasets.load("sleepstudy").rename(columns={"Days": name})
+    fit = tlmm.fit(f"Reaction ~ {name} + (1 | Subject)", sleep)
+    intervals = fit.conf_int(parameters="all")
+    assert intervals.index.is_unique and f"{name} (parameter)" in intervals.index
+    assert fit.bootstrap(2).samples.columns.is_unique

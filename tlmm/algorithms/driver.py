@@ -88,12 +88,7 @@ def _check_errors(problem: Problem, point: Point, history: list[float]) -> None:
 
 def _out_of_iterations(problem: Problem, point: Point, maxiter: int) -> str:
     """More iterations do not help a search that is heading for a singular error matrix."""
-    cells = problem.occasions.cell[:, None]
-    times = problem.occasions.time[:, None]
-    scale = problem.errors.matrices(point.errors, cells, times)[:, 0, 0]
-    is_correlated = len(problem.windows.entries) > 1
-    precision = problem.whitening(point.errors).band[0] ** 2 if is_correlated else 0
-    if (precision * scale).max() > _NEARLY_SINGULAR:
+    if problem.errors_are_singular(point.errors, _NEARLY_SINGULAR):
         return (
             "the errors' matrix is nearly singular, as the data are too few for it; use a simpler "
             "correlation structure, or fewer responses or random effects"

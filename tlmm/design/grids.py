@@ -41,7 +41,7 @@ def reference_values(
         most_levels = _MOST_LEVELS if variable in factors else 2
         if column.dtype == "category":
             values[named[variable]] = column.cat.categories.tolist()
-        elif column.dtype.kind != "f" or column.nunique() <= most_levels:
+        elif column.dtype.kind not in "fMm" or column.nunique() <= most_levels:
             values[named[variable]] = column.drop_duplicates().sort_values().tolist()
         else:
             values[named[variable]] = [column.mean()]

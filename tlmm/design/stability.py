@@ -41,7 +41,7 @@ def check_stateless(frame: pd.DataFrame, builders: Iterable[Any]) -> None:
             try:
                 part = builder.build(frame.iloc[rows].reset_index(drop=True))
             except DataError:  # it is finite for all the rows, and not for these alone
-                part = np.inf
+                part = np.full((len(whole), 1), np.inf)
             wrong = np.abs(part - whole[:, rows]).max(axis=1) > tolerance
             if wrong.any():
                 raise ModelError(

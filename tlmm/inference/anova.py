@@ -68,7 +68,7 @@ def type_three(terms: Sequence[Array], contains: Array) -> list[Array]:
         return coefficients
     hypotheses = type_two(terms, contains)
     for k in np.flatnonzero(contains.any(axis=0)).tolist():
-        higher = np.vstack([terms[j] for j in np.flatnonzero(contains[:, k]).tolist()])
+        higher = np.vstack([term for j, term in enumerate(terms) if contains[j, k]])
         lines = _beyond(higher, [term for j, term in enumerate(terms) if not contains[j, k]])
         overlap = np.linalg.lstsq(higher @ lines.T, higher @ hypotheses[k].T, rcond=None)[0]
         hypotheses[k] = hypotheses[k] - overlap.T @ lines

@@ -115,14 +115,14 @@ class Problem:
             changes.append((difference / unit / unit[:, None]).ravel() / 2)
         return bool(np.abs(np.concatenate(changes)).max() < 0.1)
 
-    def errors_are_singular(self, theta: Array) -> bool:
+    def errors_are_singular(self, theta: Array, ratio: float = 1e7) -> bool:
         """Whether correlation is so strong that some error all but follows from those before it."""
         if len(self.windows.entries) == 1:
             return False
         scale = self.errors.matrices(
             theta, self.occasions.cell[:, None], self.occasions.time[:, None]
         )[:, 0, 0]
-        return bool((self.whitening(theta).band[0] ** 2 * scale).max() > 1e7)
+        return bool((self.whitening(theta).band[0] ** 2 * scale).max() > ratio)
 
     def but(self, **changes: Any) -> "Problem":
         """A copy with some fields changed. What was worked out from the others is kept."""

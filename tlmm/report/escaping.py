@@ -32,6 +32,10 @@ _GREEK_CAPITALS = ("Gamma", "Delta", "Theta", "Lambda", "Xi", "Pi", "Sigma", "Ph
 
 
 def _latex_char(char: str) -> str:
+    position, _, _ = unicodedata.decomposition(char).partition(" ")
+    if position in ("<sub>", "<super>"):
+        command = "textsubscript" if position == "<sub>" else "textsuperscript"
+        return f"\\{command}{{{''.join(map(_latex_char, unicodedata.normalize('NFKC', char)))}}}"
     match unicodedata.name(char, "").replace("LAMDA", "LAMBDA").split():
         case ["GREEK", "SMALL", "LETTER", name] if name != "OMICRON":
             return f"$\\{name.lower()}$"

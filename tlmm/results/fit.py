@@ -64,8 +64,15 @@ class Fit:
 
     @cached_property
     def names(self) -> pd.Index:
-        """Of the fixed effects and then of every component, reported or not."""
-        return pd.Index(self.design.fixed_names + component_names(self.design))
+        """Of the fixed effects and then of every component, reported or not.
+
+        A component whose name a covariate has taken is marked, as in "nu (parameter)".
+        """
+        fixed = self.design.fixed_names
+        components = component_names(self.design)
+        return pd.Index(
+            fixed + [f"{own} (parameter)" if own in fixed else own for own in components]
+        )
 
     @property
     def component_names(self) -> pd.Index:
