@@ -70,18 +70,18 @@ class _Errors:
     def entries(self, theta: Array, samples: Sequence[_Sample]) -> Array:
         parts = []
         for sample in samples:
-            cells, times = self.occasions.cell[sample.index], self.occasions.time[sample.index]
+            sets = self.occasions.take(sample.index)
             blocks = self.blocks[sample.index]
             together = blocks[:, :, None] == blocks[:, None, :]
-            parts.append((self.model.matrices(theta, cells, times) * together)[sample.compared])
+            parts.append((self.model.matrices(theta, sets) * together)[sample.compared])
         return np.concatenate(parts)
 
     def jacobian(self, theta: Array, samples: Sequence[_Sample]) -> Array:
         """The derivative of `entries`, for samples whose sets lie within blocks."""
         parts = []
         for sample in samples:
-            cells, times = self.occasions.cell[sample.index], self.occasions.time[sample.index]
-            parts.append(self.model.derivatives(theta, cells, times)[:, sample.compared])
+            sets = self.occasions.take(sample.index)
+            parts.append(self.model.derivatives(theta, sets)[:, sample.compared])
         return np.nan_to_num(np.hstack(parts).T)
 
 

@@ -18,6 +18,57 @@ from tlmm.linalg.arrays import Array, jacobian
 
 
 @dataclass(frozen=True, eq=False)
+class Occasions:
+    """Where each value sits. Observed values are sorted by block, then row, then response.
+
+    Every array has the values on its last axis or, for sets of values, on its last two.
+
+    Attributes
+    ----------
+    cell
+        level * n_responses + response, for the levels of `variance_by`.
+    row, block
+        A row is one line of the user's data. Errors in different blocks are uncorrelated.
+    time
+        As the structure's clock reads it.
+    stratum
+        Which set of the structure's parameters applies, or None if there is one.
+    coordinates, covariates
+        A line for each axis of a spatial structure, and for each term of a variance formula.
+    """
+
+    cell: Array
+    row: Array
+    block: Array
+    time: Array
+    stratum: Array | None = None
+    coordinates: Array | None = None
+    covariates: Array | None = None
+
+    def _arrays(self) -> dict[str, Array]:
+        return {name: values for name, values in vars(self).items() if values is not None}
+
+    def take(self, index: Array) -> "Occasions":
+        """Some of the values, in the shape of `index`."""
+        return replace(self, **{name: own[..., index] for name, own in self._arrays().items()})
+
+    def in_sets(self, size: int) -> "Occasions":
+        """Each run of `size` values as a set."""
+        return self.take(np.arange(len(self.cell)).reshape(-1, size))
+
+    def joined(self, other: "Occasions") -> "Occasions":
+        """These values and then the other's or, for sets, each set with the other's."""
+        theirs = other._arrays()
+        pairs = {name: [own, theirs[name]] for name, own in self._arrays().items()}
+        return replace(self, **{name: np.concatenate(two, axis=-1) for name, two in pairs.items()})
+
+    def keys(self) -> Array:
+        """For each set, a line of all that its scale matrix depends on."""
+        parts = [own for name, own in self._arrays().items() if name not in ("row", "block")]
+        return np.hstack([line for own in parts for line in own.reshape(-1, *self.cell.shape)])
+
+
+@dataclass(frozen=True, eq=False)
 class ErrorModel:
     """From unconstrained parameters to the errors' scale matrices.
 
@@ -110,8 +161,8 @@ class ErrorModel:
         log_multiplier = self.variance.smallest_log(theta[self.level_part])
         return math.exp((log_sigma + log_multiplier) / 2)
 
-    def _across(self, theta: Array, cells: Array) -> Array:
-        level, response = np.divmod(cells, self.n_responses)
+    def _across(self, theta: Array, sets: Occasions) -> Array:
+        level, response = np.divmod(sets.cell, self.n_responses)
         root = np.sqrt(self.multipliers(theta))[level]
         return (
             self.sigma(theta)[response[:, :, None], response[:, None, :]]
@@ -119,18 +170,18 @@ class ErrorModel:
             * root[:, None, :]
         )
 
-    def _serial(self, serial: Array, times: Array) -> Array | float:
-        return self.correlation.matrix(serial, times, self.axis) if self.correlation else 1.0
+    def _serial(self, serial: Array, sets: Occasions) -> Array | float:
+        return self.correlation.matrix(serial, sets.time, self.axis) if self.correlation else 1.0
 
-    def matrices(self, theta: Array, cells: Array, times: Array) -> Array:
-        """R for each line of `cells` and `times`. A cell is level * n_responses + response."""
-        return self._across(theta, cells) * self._serial(theta[self.serial_part], times)
+    def matrices(self, theta: Array, sets: Occasions) -> Array:
+        """R for each set of values, as if they were of one block."""
+        return self._across(theta, sets) * self._serial(theta[self.serial_part], sets)
 
-    def derivatives(self, theta: Array, cells: Array, times: Array) -> Array:
+    def derivatives(self, theta: Array, sets: Occasions) -> Array:
         """The derivative of `matrices` in each entry of theta."""
-        serial, across = theta[self.serial_part], self._across(theta, cells)
-        over_time = self._serial(serial, times)
-        level, response = np.divmod(cells, self.n_responses)
+        serial, across = theta[self.serial_part], self._across(theta, sets)
+        over_time = self._serial(serial, sets)
+        level, response = np.divmod(sets.cell, self.n_responses)
 
         def scaling(log_slopes: Array) -> Array:
             """The derivative of R, from that of each value's log scale."""
@@ -143,26 +194,10 @@ class ErrorModel:
         if pairs.stop > pairs.start:
             head, tail = theta[: pairs.start], theta[pairs.stop :]
             slopes = jacobian(
-                lambda at: self._across(np.concatenate([head, at, tail]), cells), theta[pairs]
+                lambda at: self._across(np.concatenate([head, at, tail]), sets), theta[pairs]
             )
             parts.extend(slopes * over_time)
         parts.extend(scaling(slopes) for slopes in self.variance.log_slopes(level))
         if len(serial):
-            parts.extend(across * jacobian(lambda at: self._serial(at, times), serial))
+            parts.extend(across * jacobian(lambda at: self._serial(at, sets), serial))
         return np.array(parts)
-
-
-@dataclass(frozen=True, eq=False)
-class Occasions:
-    """Where each observed value sits. Values are sorted by block, then row, then response.
-
-    Errors in different blocks are uncorrelated. A row is one line of the user's data.
-    """
-
-    cell: Array
-    row: Array
-    block: Array
-    time: Array
-
-    def take(self, index: Array) -> "Occasions":
-        return replace(self, **{name: values[index] for name, values in vars(self).items()})

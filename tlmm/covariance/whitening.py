@@ -34,7 +34,7 @@ class Whitening:
         self.model, self.windows, self.theta = model, windows, theta
         self._factors = []
         for patterns in windows.patterns:
-            scale = model.matrices(theta, patterns.cells, patterns.times)
+            scale = model.matrices(theta, patterns.sets)
             scale = np.where(_unpadded(patterns), scale, np.eye(scale.shape[-1]))
             self._factors.append(np.linalg.inv(np.linalg.cholesky(scale)))
         end_to_end = np.concatenate([*self._factors, [0.0]], axis=None)
@@ -60,7 +60,7 @@ class Whitening:
         """For each batch of patterns, the lower half of each M_a."""
         halves = []
         for patterns, factor in zip(self.windows.patterns, self._factors, strict=True):
-            slopes = self.model.derivatives(self.theta, patterns.cells, patterns.times)
+            slopes = self.model.derivatives(self.theta, patterns.sets)
             whitened = factor @ (slopes * _unpadded(patterns)) @ factor.transpose(0, 2, 1)
             size = factor.shape[-1]
             halves.append(whitened * (np.tri(size) - np.eye(size) / 2))

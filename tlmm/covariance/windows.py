@@ -5,7 +5,7 @@ is the whole block. For a Markov process of order p it goes back only to the las
 consecutive rows.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -22,8 +22,7 @@ MOST_ENTRIES = 100_000_000
 class Patterns:
     """Distinct windows, padded to one length. `real` is false in the padding."""
 
-    cells: Array
-    times: Array
+    sets: Occasions
     real: Array
 
 
@@ -93,13 +92,13 @@ class Windows:
             members = np.flatnonzero(padded == length)
             real = np.arange(length) < lengths[members, None]
             index = first[members, None] + np.minimum(np.arange(length), lengths[members, None] - 1)
-            cells, times = occasions.cell[index], occasions.time[index]
+            sets = occasions.take(index)
             if memory_of(model.correlation):
-                times = times - times[:, :1]
-            kept, back = _distinct_lines(
-                np.hstack([cells, times, lengths[members, None]]).astype(float)
-            )
-            self.patterns.append(Patterns(cells[kept], times[kept], real[kept]))
+                sets = replace(sets, time=sets.time - sets.time[:, :1])
+            keys = np.hstack([sets.keys(), lengths[members, None]], dtype=float)
+            kept, back = _distinct_lines(keys)
+            distinct = replace(occasions.take(index[kept]), time=sets.time[kept])
+            self.patterns.append(Patterns(distinct, real[kept]))
             offsets[members] = self.size + back * length**2
             self.size += len(kept) * int(length) ** 2
         self._check_size(int(lengths.max()), self.size * model.size)

@@ -19,7 +19,7 @@ def _n_error_parameters(problem: Problem, theta: Array) -> int:
     products = np.zeros((len(theta), len(theta)))
     for patterns in problem.windows.patterns:
         is_real = patterns.real[:, :, None] & patterns.real[:, None, :]
-        slopes = problem.errors.derivatives(theta, patterns.cells, patterns.times)[:, is_real]
+        slopes = problem.errors.derivatives(theta, patterns.sets)[:, is_real]
         products += slopes @ slopes.T
     return int((scaled_eigen(products)[0] > 1e-10).sum())
 

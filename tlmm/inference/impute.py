@@ -1,8 +1,9 @@
 """Missing responses given the observed ones, at the estimates."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from tlmm.covariance.errors import Occasions
 from tlmm.covariance.whitening import Whitening
 from tlmm.covariance.windows import Windows
 from tlmm.inference.estimate import Estimate
@@ -27,13 +28,10 @@ def _joint_errors(
 ) -> tuple[Array, Array]:
     """Normal errors for the observed values and for the missing, correlated as the model says."""
     problem = estimate.problem
-    old, new = problem.occasions, targets.occasions
-    cell = np.concatenate([old.cell, new.cell])
-    block = np.concatenate([old.block, new.block])
-    time = np.concatenate([old.time, new.time])
-    order = np.lexsort([cell % problem.errors.n_responses, time, block])
-    row = run_codes((block + 1j * time)[order])
-    windows = Windows(problem.errors, Occasions(cell[order], row, block[order], time[order]))
+    both = problem.occasions.joined(targets.occasions)
+    order = np.lexsort([both.cell % problem.errors.n_responses, both.time, both.block])
+    both = both.take(order)
+    windows = Windows(problem.errors, replace(both, row=run_codes(both.block + 1j * both.time)))
     whitening = Whitening(problem.errors, windows, estimate.point.errors)
     errors = np.empty(len(order))
     errors[order] = whitening.undo(rng.standard_normal(len(order)))

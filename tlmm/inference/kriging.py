@@ -55,9 +55,8 @@ def kriging(
         n_batches = min(len(alike), 1 + len(alike) * length**2 // _BATCH)
         for chosen in np.array_split(alike, n_batches):
             index = low[chosen, None] + np.arange(length)
-            cells = np.column_stack([old.cell[index], new.cell[chosen]])
-            times = np.column_stack([old.time[index], new.time[chosen]])
-            joint = problem.errors.matrices(theta, cells, times)
+            sets = old.take(index).joined(new.take(chosen[:, None]))
+            joint = problem.errors.matrices(theta, sets)
             weights = np.linalg.solve(joint[:, :-1, :-1], joint[:, :-1, -1:])[:, :, 0]
             scale[chosen] = joint[:, -1, -1] - (weights * joint[:, -1, :-1]).sum(axis=1)
             rows.append(np.repeat(chosen, length))

@@ -36,9 +36,7 @@ def response_correlations(estimate: Estimate, targets: Targets) -> Array:
     """For each occasion, the correlation matrix of Z Psi Z' + Sigma over its responses."""
     errors = estimate.problem.errors
     r = errors.n_responses
-    cells = targets.occasions.cell.reshape(-1, r)
-    times = targets.occasions.time.reshape(-1, r)
-    scale = errors.matrices(estimate.point.errors, cells, times)
+    scale = errors.matrices(estimate.point.errors, targets.occasions.in_sets(r))
     scale = scale / targets.root_weight[::r, None, None] ** 2
     for term, psi in zip(targets.strangers, estimate.point.scales, strict=True):
         assert term is not None

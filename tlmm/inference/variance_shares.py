@@ -1,5 +1,7 @@
 """How a response's variance divides among the fixed effects, the random terms and the errors."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from tlmm.covariance.structure import clock_of
@@ -13,8 +15,9 @@ def row_variances(problem: Problem, point: Point, scales: bool) -> Array:
     """Each value's variance in the user's units: a line for each term, and one for its error."""
     errors, occasions = problem.errors, problem.occasions
     stationary = errors.correlation is None or clock_of(errors.correlation) == "grid"
-    times = 0 * occasions.time if stationary else occasions.time
-    of_errors = errors.matrices(point.errors, occasions.cell[:, None], times[:, None])[:, 0, 0]
+    if stationary:
+        occasions = replace(occasions, time=0 * occasions.time)
+    of_errors = errors.matrices(point.errors, occasions.in_sets(1))[:, 0, 0]
     of_terms = [
         (term.times(scale.factor).flat() ** 2).sum(axis=0)
         for term, scale in zip(problem.terms, point.scales, strict=True)

@@ -119,9 +119,7 @@ class Problem:
         """Whether correlation is so strong that some error all but follows from those before it."""
         if len(self.windows.entries) == 1:
             return False
-        scale = self.errors.matrices(
-            theta, self.occasions.cell[:, None], self.occasions.time[:, None]
-        )[:, 0, 0]
+        scale = self.errors.matrices(theta, self.occasions.in_sets(1))[:, 0, 0]
         return bool((self.whitening(theta).band[0] ** 2 * scale).max() > ratio)
 
     def but(self, **changes: Any) -> "Problem":
