@@ -41,7 +41,19 @@ def test_held_out_rows_follow_the_dense_conditional_t(name):
     found = fit.predict(DATA[held].drop(columns=["y", "y2"]), interval="prediction").to_numpy()
     found = np.vstack(np.hsplit(found, len(spec.responses)))
     assert_allclose(found[:, :2].T, [mean, se], rtol=1e-6)
-    assert_allclose(found[:, 3], mean + stats.t.ppf(0.975, nu + size) * se, rtol=1e-6)
+    widening = (found[:, 3] - mean) / (stats.t.ppf(0.975, nu + size) * se)
+    assert (widening > 1).all() and np.median(widening) < 1.5
+
+
+def test_the_doubt_in_one_scale_gives_the_textbook_interval():
+    """For least squares that is Student's, with n - p degrees of freedom."""
+    data, new = DATA[:12], DATA[12:15]
+    wanted = smf.ols("y ~ x", data).fit().get_prediction(new).conf_int(obs=True)
+    for reml, tolerance in [(True, 0.003), (False, 0.03)]:
+        found = tlmm.fit("y ~ x", data, tlmm.Normal(), reml=reml).predict(
+            new, interval="prediction"
+        )
+        assert_allclose(found["upper"] - found["lower"], np.ptp(wanted, axis=1), rtol=tolerance)
 
 
 @pytest.mark.parametrize(

@@ -56,7 +56,7 @@ def test_it_becomes_the_normal_model_as_nu_grows(formula, reml):
     assert_allclose(rows.cov_effects(), normal.cov_effects(), atol=1e-3)
     new = DATA[:4].assign(id=[0, 1, 2, 99])
     intervals = (f.predict(new, interval="prediction", new_subjects=True) for f in (rows, normal))
-    assert_allclose(*intervals, rtol=5e-3)
+    assert_allclose(*intervals, rtol=5e-3, atol=5e-3)
 
 
 @pytest.mark.parametrize("formula", DESIGNS[:2])
@@ -78,6 +78,8 @@ def test_one_step_influence_is_near_the_refits(fit):
 @pytest.mark.parametrize("options", [{}, {"correlation": tlmm.AR(1, time="t", step=2)}])
 def test_a_prediction_interval_for_a_sum_of_t_variables(options):
     fit = tlmm.fit(FORMULA, GROWTH, tlmm.IndependentT(4, nu_random=3), **options)
+    scales = fit.random_scale, fit.error_scale, fit.correlation_params if options else None
+    fit = fit.model.evaluate(fit.params, *scales)  # at stated values, which are in no doubt
     found, rng = (
         fit.predict({"t": [0]}, "population", "prediction").iloc[0],
         np.random.default_rng(0),

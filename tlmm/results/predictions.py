@@ -11,6 +11,7 @@ from tlmm.design.grids import reference_grid
 from tlmm.design.rows import Rows
 from tlmm.errors import ModelError, check_alpha, check_choice, suggestion
 from tlmm.inference import predict as prediction
+from tlmm.inference.scale_doubt import ScaleDoubt
 from tlmm.results import labels
 from tlmm.results.fit import Fit
 from tlmm.results.rows import residuals
@@ -28,12 +29,15 @@ def _means(fit: Fit, rows: Rows, needs: new.Needs, quiet: bool = False) -> pd.Se
 
 
 def _intervals(fit: Fit, rows: Rows, needs: new.Needs, alpha: float) -> pd.DataFrame:
+    doubt = ScaleDoubt(fit.estimate) if needs.errors and fit.is_fitted else None
     batches = []
     for targets in new.in_batches(fit.design, rows, needs):
         unit = targets.unit * new.estimable(targets, quiet=True)
         standardised = prediction.interval(fit.estimate, targets, needs.errors, alpha, fit.df)
         mean, se, half_width = unit * np.array(standardised)
         mean += targets.base
+        if doubt is not None:
+            half_width *= doubt.widening(targets, alpha)
         batches.append(np.column_stack([mean, se, mean - half_width, mean + half_width]))
     table = np.vstack(batches)
     new.warn_of_inestimable(int(np.isnan(table[:, 0]).sum()))

@@ -1,0 +1,79 @@
+"""Widens prediction intervals for the doubt in the estimated scales, correlations and nu.
+
+A prediction and its half-width h are recomputed a short way along each principal axis of those
+estimates' covariance. The delta method then gives three corrections.
+
+- The prediction itself varies, by g. That adds g to its mean squared error, and the estimated
+  scale falls short by g again (Kackar and Harville, 1984; Prasad and Rao, 1990).
+- log h varies, by v. So a normal quantile becomes a t's with 1 / (2 v) degrees of freedom.
+- Maximum likelihood makes the scales too small. One Newton step towards REML undoes that.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from tlmm.families.student import t_quantile
+from tlmm.inference.estimate import Estimate
+from tlmm.inference.predict import predict
+from tlmm.inference.targets import Targets
+from tlmm.likelihood.point import Point
+from tlmm.linalg.arrays import Array, invert_positive
+
+_STEP = 0.05  # in standard errors
+_LONGEST_STEP = 0.1  # in a chart's coordinates
+_FEWEST_DF = 1.0
+
+
+def _interval(estimate: Estimate, targets: Targets, probability: Array) -> Array:
+    """The mean, the root of its scale, and the half-width, with the scales taken as known."""
+    prediction = predict(estimate, targets)
+    uncertainty = prediction.uncertainty(with_errors=True)
+    return np.array([prediction.mean, *estimate.posterior.predictive(uncertainty, probability)])
+
+
+class ScaleDoubt:
+    def __init__(self, estimate: Estimate) -> None:
+        self._estimate = estimate
+        self._information = estimate.objective.fixed_information(estimate.point)
+        self._centre, _ = self._moved_to(estimate.point)
+        chart = estimate.observed.chart
+        variances, axes = np.linalg.eigh(estimate.observed.inverse.matrix)
+        varying = variances > 1e-14 * variances.max()
+
+        self._neighbours: list[tuple[float, Estimate]] = []
+        reml_step = []
+        for axis in (axes[:, varying] * np.sqrt(variances[varying])).T:
+            length = min(_STEP, _LONGEST_STEP / np.abs(axis).max())
+            if (length * axis < chart.lower).any() or (length * axis > chart.upper).any():
+                length = -length
+            neighbour, adjustment = self._moved_to(chart.move(length * axis))
+            self._neighbours.append((length, neighbour))
+            reml_step.append(0.0 if estimate.objective.reml else adjustment / length)
+        self._reml_step = np.clip(reml_step, -1, 1)
+
+    def _moved_to(self, point: Point) -> tuple[Estimate, float]:
+        """The estimate at other scales, and the change in REML's term -log|J| / 2."""
+        estimate = self._estimate
+        information = estimate.objective.fixed_information(point)
+        moved = Estimate(estimate.objective, replace(estimate.run, point=point))
+        change = invert_positive(information) - invert_positive(self._information)
+        moved.cov_fixed = estimate.cov_fixed + change
+        in_logdet = np.linalg.slogdet(information)[1] - np.linalg.slogdet(self._information)[1]
+        return moved, -in_logdet / 2
+
+    def widening(self, targets: Targets, alpha: float) -> Array:
+        """What multiplies the half-width of each target's prediction interval."""
+        probability = np.full(len(targets.unit), 1 - alpha / 2)
+        mean, root, half_width = _interval(self._centre, targets, probability)
+        of_mean, of_log_width, bias = np.zeros((3, len(mean)))
+        for (length, neighbour), step in zip(self._neighbours, self._reml_step, strict=True):
+            moved_mean, _, moved_width = _interval(neighbour, targets, probability)
+            log_slope = np.log(moved_width / half_width) / length
+            of_mean += ((moved_mean - mean) / length) ** 2
+            of_log_width += log_slope**2
+            bias += log_slope * step
+        df = np.maximum(0.5 / np.maximum(of_log_width, 1e-12), _FEWEST_DF)
+        for_width = t_quantile(df, probability) / special.ndtri(probability)
+        return for_width * np.sqrt(1 + 2 * of_mean / root**2) * np.exp(bias)
