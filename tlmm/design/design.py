@@ -150,6 +150,12 @@ class Design:
         return self.rows.index if self.hierarchy.subject is None else self.hierarchy.subject.labels
 
     @property
+    def error_columns(self) -> list[Hashable]:
+        """Those, besides the time, on which the errors' estimated scale matrix depends."""
+        names = [self.options.variance_by, getattr(self.options.correlation, "by", None)]
+        return [name for name in dict.fromkeys(names) if name is not None]
+
+    @property
     def has_idle_groups(self) -> bool:
         """Whether `groups` names a subject whose rows nothing correlates."""
         return (

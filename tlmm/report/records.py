@@ -43,6 +43,17 @@ class Component:
 
 
 @dataclass(frozen=True)
+class VisitMatrix:
+    """The errors' scale at each visit, and their correlations. `level` is "" if all share it."""
+
+    time: str
+    level: str
+    visits: list[str]
+    scales: list[float]
+    correlations: list[list[float]]
+
+
+@dataclass(frozen=True)
 class Criteria:
     """The likelihood and the counts.
 
@@ -92,6 +103,7 @@ class Summary:
     criteria: Criteria
     coefficients: list[Coefficient]
     components: list[Component]
+    visit_matrices: list[VisitMatrix]
     alpha: float
     has_df: bool
     scales_are_variances: bool

@@ -4,7 +4,7 @@ import math
 
 from tlmm.report.document import Report
 from tlmm.report.numbers import fixed, number, percent, pvalue
-from tlmm.report.records import Component, Criteria, Summary
+from tlmm.report.records import Component, Criteria, Summary, VisitMatrix
 from tlmm.report.tables import Section, Table
 
 
@@ -79,6 +79,20 @@ def _scale_table(scales: list[Component], are_variances: bool, digits: int) -> T
     return Table(header, [Section("", rows)])
 
 
+def _visit_table(matrix: VisitMatrix, are_variances: bool, digits: int) -> Table:
+    """The last columns hold each visit's correlations with the earlier ones."""
+    title = f"Errors by {matrix.time}" + (f", {matrix.level}" if matrix.level else "")
+    of_scale = ["Variance", "SD"] if are_variances else ["Scale", "Root"]
+    first, *others = matrix.visits[:-1]
+    rows = []
+    for k, (visit, scale) in enumerate(zip(matrix.visits, matrix.scales, strict=True)):
+        correlations = [fixed(value, 2) for value in matrix.correlations[k][:k]]
+        blanks = [""] * (len(others) + 1 - k)
+        own = [number(scale, digits), number(math.sqrt(scale), digits)]
+        rows.append([visit, *own, *correlations, *blanks])
+    return Table([title, *of_scale, f"Cor. with {first}", *others], [Section("", rows)])
+
+
 def lay_out(summary: Summary, digits: int) -> Report:
     scales = [component for component in summary.components if component.is_scale]
     others = [component for component in summary.components if not component.is_scale]
@@ -87,6 +101,8 @@ def lay_out(summary: Summary, digits: int) -> Report:
         tables.append(_fixed_table(summary, digits))
     if scales:
         tables.append(_scale_table(scales, summary.scales_are_variances, digits))
+    for matrix in summary.visit_matrices:
+        tables.append(_visit_table(matrix, summary.scales_are_variances, digits))
     if others:
         rows = [_cells(component, digits) for component in others]
         tables.append(Table(["Other parameters", "Estimate", "SE"], [Section("", rows)]))

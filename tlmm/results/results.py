@@ -13,6 +13,7 @@ from tlmm.results import (
     checks,
     criteria,
     effects,
+    error_covariance,
     fixed,
     intervals,
     means,
@@ -187,11 +188,28 @@ class Results:
         """
         return scale_results.variance_components(self._fit)
 
+    def error_covariance(self) -> pd.DataFrame | dict[Hashable, pd.DataFrame]:
+        """The errors' scale matrix over the visits, or a dict with one for each level that differs.
+
+        For the normal family it is their covariance. It is for rows whose weight is 1, and leaves
+        out the random effects.
+
+        Examples
+        --------
+        >>> data = tlmm.datasets.load("orthodont")
+        >>> visits = tlmm.Unstructured(time="age")
+        >>> fit = tlmm.fit("distance ~ age*Sex", data, groups="Subject", correlation=visits)
+        >>> fit.error_covariance().columns.tolist()
+        [8, 10, 12, 14]
+        """
+        return error_covariance.error_covariance(self._fit)
+
     def variances(self) -> pd.DataFrame:
         """The variances and covariances that the scales imply, nu / (nu - 2) times each.
 
         There is a column for each nu group. An entry is infinite for a nu of 2 or less, and NaN for
-        an error level that does not occur in that group.
+        an error level that does not occur in that group. Where each visit has its own scale,
+        ``error`` is the first visit's, and every visit has a line such as ``error[age=8]``.
 
         Examples
         --------

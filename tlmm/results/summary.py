@@ -6,7 +6,7 @@ from tlmm.errors import check_count
 from tlmm.report import records
 from tlmm.report.document import Report
 from tlmm.report.summary import lay_out
-from tlmm.results import criteria, fixed, scales, wording
+from tlmm.results import criteria, error_covariance, fixed, scales, wording
 from tlmm.results.fit import Fit
 
 
@@ -30,6 +30,29 @@ def component_records(fit: Fit) -> list[records.Component]:
     is_scale = np.array([kind.kind not in ("serial", "shape") for kind in fit.kinds])
     table["is_scale"] = is_scale[scales.shown(fit)]
     return [records.Component(name, **row) for name, row in table.iterrows()]
+
+
+def _visit_records(fit: Fit) -> list[records.VisitMatrix]:
+    visit_records = []
+    for level, matrix in error_covariance.by_visit(fit).items():
+        roots = np.sqrt(np.diag(matrix))
+        record = records.VisitMatrix(
+            time=str(fit.design.options.time),
+            level="" if level is None else str(level),
+            visits=[str(visit) for visit in matrix.index],
+            scales=np.diag(matrix).tolist(),
+            correlations=(matrix.to_numpy() / roots / roots[:, None]).tolist(),
+        )
+        if len(matrix) > 1:
+            visit_records.append(record)
+    return visit_records
+
+
+def _beside_the_matrices(fit: Fit, components: list[records.Component]) -> list[records.Component]:
+    """Without those that the matrices over the visits show already, unless they have a status."""
+    is_in_matrix = np.array([kind.kind in ("level", "serial") for kind in fit.kinds])
+    pairs = zip(components, is_in_matrix[scales.shown(fit)], strict=True)
+    return [component for component, in_matrix in pairs if component.status or not in_matrix]
 
 
 def _coefficient_records(fit: Fit, alpha: float) -> list[records.Coefficient]:
@@ -62,11 +85,15 @@ def summary(fit: Fit, alpha: float, digits: int) -> Report:
         notes = [
             "The information matrix is singular here, so there are no standard errors to show."
         ]
+    visit_matrices = _visit_records(fit)
+    if visit_matrices:
+        components = _beside_the_matrices(fit, components)
     record = records.Summary(
         description=_description(fit),
         criteria=criteria_record(fit),
         coefficients=coefficients,
         components=components,
+        visit_matrices=visit_matrices,
         alpha=alpha,
         has_df=fit.df_method != "normal",
         scales_are_variances=fit.scales_are_variances,

@@ -5,7 +5,7 @@ import pandas as pd
 
 from tlmm.errors import ModelError
 from tlmm.inference.variance_shares import row_variances
-from tlmm.results import rows
+from tlmm.results import error_covariance, rows
 from tlmm.results.fit import Fit
 
 
@@ -29,7 +29,13 @@ def variances(fit: Fit) -> pd.DataFrame:
         lines.append(line)
     levels = fit.design.nu_levels
     columns = ["variance"] if levels is None else levels.labels
-    return pd.DataFrame(lines, fit.component_names[chosen], columns)
+    names = fit.component_names[chosen].tolist()
+    for level, matrix in error_covariance.by_visit(fit).items():
+        for visit, scale in zip(matrix.index, np.diag(matrix), strict=True):
+            place = f"{fit.design.options.time}={visit}"
+            names.append(f"error[{place}]" if level is None else f"error[{level}, {place}]")
+            lines.append(scale * of_errors)
+    return pd.DataFrame(lines, names, columns)
 
 
 def _shares(fit: Fit, scales: bool) -> pd.DataFrame:
