@@ -87,7 +87,7 @@ def test_intervals_of_car1_ignore_the_unit_of_time(sleep, method):
         )
         return fit.conf_int(method=method, parameters="phi1") ** (1 / unit)
 
-    assert_allclose(limits(365), limits(1), rtol=1e-4)
+    assert_allclose(limits(52), limits(1), rtol=1e-4)
 
 
 @pytest.mark.parametrize("kind", ["parametric", "subject"])

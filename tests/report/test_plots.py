@@ -33,6 +33,7 @@ def test_outliers_are_labelled_on_the_axes_given(t_fit, name):
 @pytest.mark.parametrize(
     "model", ["normal", "multivariate", "AR(1), two responses", "nested", "crossed"]
 )
+@pytest.mark.filterwarnings("ignore:The grouping factors are crossed")
 def test_every_kind_of_model_plots(model):
     fit = SPECS[model].model(DATA).fit()
     for name in LABELLED + OTHERS:
