@@ -99,3 +99,14 @@ show("test_profile_from_a_zero_variance", limits)
 
 cat("\ntests/formula/test_formulas.py\n")
 show("test_ns_equals_r", t(predict(splines::ns(c(1, 2, 4, 7, 11, 16), df = 3), c(3, 20))))
+
+cat("\ntests/inference/test_small_sample.py\n")
+gaps <- load_data("orthodont", drop = c(0, 5, 6, 43, 70, 71, 99))
+gaps$Sex <- relevel(gaps$Sex, "Male")
+weighted <- lme(distance ~ age * Sex, gaps, ~ 1 | Subject, weights = varFixed(~age))
+for (type in c("CR2", "CR3")) {
+  tests <- clubSandwich::coef_test(weighted, type)
+  joint <- clubSandwich::Wald_test(weighted, clubSandwich::constrain_zero(2:4), type, test = "HTZ")
+  label <- paste("test_cr2_and_cr3_equal_clubsandwich,", type, "(se, df, F, df_den)")
+  show(label, c(tests$SE, tests$df_Satt, joint$Fstat, joint$df_denom))
+}

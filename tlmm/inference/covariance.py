@@ -13,6 +13,9 @@ from tlmm.likelihood.problem import Problem
 from tlmm.likelihood.values import component_slopes, components
 from tlmm.linalg.arrays import Array, invert_positive, scaled_eigen
 
+# The values of cov_type that rest on the subjects' scores, and their names in a summary.
+SANDWICHES = {"sandwich": "the sandwich", "cr2": "the CR2 sandwich", "cr3": "the CR3 sandwich"}
+
 _FLAT = 1e-7  # an eigenvalue of the scaled information that is zero but for rounding
 
 

@@ -11,6 +11,8 @@ from tlmm.algorithms import driver
 from tlmm.algorithms.algorithm import Run
 from tlmm.algorithms.newton import Newton
 from tlmm.inference import covariance
+from tlmm.inference.cluster_robust import ClusterRobust
+from tlmm.inference.kenward_roger import KenwardRoger
 from tlmm.likelihood.forms import spike_caution
 from tlmm.likelihood.objective import Objective
 from tlmm.likelihood.point import Point
@@ -21,7 +23,11 @@ from tlmm.linalg.arrays import Array, invert_positive
 
 
 class Estimate:
-    """All is in the problem's standardised units but `llf` and `cov_components`."""
+    """All is in the problem's standardised units but `llf` and `cov_components`.
+
+    `cov_type` is one of `Model.fit`'s, or "kenward-roger" for the expected information with that
+    adjustment.
+    """
 
     default_df_method = "satterthwaite"
     history_climbs = True  # the run's history is the objective, and not a noisy trace
@@ -119,11 +125,26 @@ class Estimate:
             return self.observed.in_layout()
         return covariance.expected(self.objective, self.point)
 
+    @cached_property
+    def small_sample(self) -> KenwardRoger | ClusterRobust | None:
+        """The correction of the covariance, if any. It brings its own degrees of freedom."""
+        if self.cov_type == "kenward-roger":
+            return KenwardRoger(self.objective, self.point, self.observed)
+        if self.cov_type in ("cr2", "cr3"):
+            return ClusterRobust(self.objective, self.point, self.cov_type)
+        return None
+
+    @property
+    def is_sandwich(self) -> bool:
+        return self.cov_type in covariance.SANDWICHES
+
     @property
     def cov_source(self) -> str:
         """Where the fixed effects' standard errors come from, in words."""
-        if self.cov_type == "sandwich":
-            return "the sandwich, by subject"
+        if self.is_sandwich:
+            return f"{covariance.SANDWICHES[self.cov_type]}, by subject"
+        if self.cov_type == "kenward-roger":
+            return "the expected information, with Kenward and Roger's first-order adjustment"
         if self.cov_type == "expected" and not self.likelihood.has_expected_information:
             return (
                 "the observed information, with the fixed effects taken as orthogonal to the rest"
@@ -132,6 +153,8 @@ class Estimate:
 
     @cached_property
     def cov_fixed(self) -> Array:
+        if self.small_sample is not None:
+            return self.small_sample.cov_fixed
         if self.cov_type == "sandwich":
             return covariance.sandwich(self.objective, self.point)
         if self.cov_type == "observed":

@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from tlmm.inference.estimate import Estimate
+from tlmm.inference.wald import FReference
 from tlmm.linalg.arrays import Array, invert_positive
 
 
@@ -42,6 +43,9 @@ class Satterthwaite:
         df = np.full(len(variance), np.inf)
         np.divide(2 * variance**2, its_variance, df, where=its_variance > 0)
         return np.minimum(df, self._most)
+
+    def joint(self, contrasts: Array) -> FReference:
+        return FReference(self.joint_df(contrasts))
 
     def joint_df(self, contrasts: Array) -> float:
         """The denominator's, for a joint test (Fai and Cornelius, 1996).

@@ -1,5 +1,7 @@
 """Wald tests and intervals."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import special
 
@@ -7,6 +9,19 @@ from tlmm.errors import check_choice
 from tlmm.families.student import t_quantile
 from tlmm.inference import studentized_range
 from tlmm.linalg.arrays import Array
+
+
+@dataclass(frozen=True)
+class FReference:
+    """A Wald F times `scale` is referred to the F law with `df` in the denominator."""
+
+    df: float
+    scale: float = 1.0
+
+    @property
+    def exists(self) -> bool:
+        """Matching moments to too few data may give no law at all."""
+        return self.df > 0 and 0 < self.scale < np.inf
 
 
 def two_sided(statistic: Array, df: Array) -> Array:
@@ -30,12 +45,13 @@ def t_tests(
     }
 
 
-def f_test(gap: Array, covariance: Array, df: float) -> tuple[float, float]:
-    """The F statistic for gap = 0, and its p-value."""
+def f_test(gap: Array, covariance: Array, df: float, scale: float = 1.0) -> tuple[float, float]:
+    """The F statistic for gap = 0, times `scale`, and its p-value."""
     count, unit = len(gap), np.sqrt(np.diag(covariance))
     statistic = (
         float(gap / unit @ np.linalg.solve(covariance / unit / unit[:, None], gap / unit)) / count
     )
+    statistic *= scale
     return statistic, float(
         special.chdtrc(count, statistic * count)
         if df > 1e9

@@ -14,6 +14,7 @@ from tlmm.families.options import AnyFamily
 from tlmm.inference import singularity
 from tlmm.inference.estimate import Estimate
 from tlmm.inference.satterthwaite import Satterthwaite
+from tlmm.inference.wald import FReference
 from tlmm.likelihood.point import Point
 from tlmm.likelihood.priors import Prior
 from tlmm.likelihood.problem import Problem
@@ -33,7 +34,7 @@ class Fit:
     estimate
         The numbers, in the problem's standardised units.
     df_method
-        "satterthwaite" or "normal".
+        "satterthwaite", "kenward-roger" or "normal".
     formula, family, prior
         As the user gave them.
     """
@@ -144,13 +145,15 @@ class Fit:
         """The degrees of freedom of each combination of the standardised fixed effects."""
         if self.df_method == "normal":
             return np.full(len(contrasts), np.inf)
-        return self.satterthwaite.df(contrasts)
+        method = self.estimate.small_sample or self.satterthwaite
+        return method.df(contrasts)
 
-    def joint_df(self, contrasts: Array) -> float:
-        """The denominator's degrees of freedom in an F test of all the combinations."""
+    def f_reference(self, contrasts: Array) -> FReference:
+        """The scale and the denominator's degrees of freedom in an F test of them all."""
         if self.df_method == "normal":
-            return np.inf
-        return self.satterthwaite.joint_df(contrasts)
+            return FReference(np.inf)
+        method = self.estimate.small_sample or self.satterthwaite
+        return method.joint(contrasts)
 
     def need_fit(self, what: str) -> None:
         if not self.is_fitted:

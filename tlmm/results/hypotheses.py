@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from tlmm.design.term_hypotheses import term_hypotheses
-from tlmm.errors import ModelError, check_alpha, check_choice, suggestion
+from tlmm.errors import ModelError, check_alpha, check_choice, suggestion, warn
 from tlmm.formula.matrices import read_hypotheses
 from tlmm.inference import combinations, wald
 from tlmm.linalg.arrays import Array
@@ -80,9 +80,16 @@ def _joint_test(fit: Fit, tested: combinations.Combinations) -> WaldTest:
     count = len(tested.values)
     if count == 0:
         return WaldTest(np.nan, 0, np.nan, np.nan)
-    df = fit.joint_df(tested.contrasts)
-    statistic, pvalue = wald.f_test(tested.values, tested.covariance(fit.estimate), df)
-    return WaldTest(statistic, count, df, pvalue)
+    reference = fit.f_reference(tested.contrasts)
+    if not reference.exists:
+        warn(
+            f"The data are too few for a small-sample F test of {count} hypotheses at once, so it "
+            "is NaN. Test fewer at a time, or compare models with lrt(..., bootstrap=1000)."
+        )
+        return WaldTest(np.nan, count, np.nan, np.nan)
+    covariance = tested.covariance(fit.estimate)
+    statistic, pvalue = wald.f_test(tested.values, covariance, reference.df, reference.scale)
+    return WaldTest(statistic, count, reference.df, pvalue)
 
 
 def wald_test(fit: Fit, hypotheses: Any, value: Any) -> WaldTest:

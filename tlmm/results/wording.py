@@ -123,10 +123,12 @@ def notes(fit: Fit) -> list[str]:
     estimate = fit.estimate
     if fit.df_method == "normal":
         tests = "z tests"
+    elif fit.df_method == "kenward-roger":
+        tests = "t tests with Kenward-Roger degrees of freedom"
     else:
         tests = "t tests with Satterthwaite's degrees of freedom"
     texts = [f"Standard errors from {estimate.cov_source}; {tests}."]
-    if estimate.cov_type == "sandwich":
+    if estimate.is_sandwich:
         texts.append(SANDWICH_NOTE)
     if design.has_idle_groups:
         texts.append(

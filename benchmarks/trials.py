@@ -1,0 +1,116 @@
+"""Small-sample inference in trials: its coverage, and the time that it takes.
+
+python benchmarks/trials.py [REPLICATES]   coverage of the last visit's difference between arms
+python benchmarks/trials.py speed          the table's time with 1,000 subjects and ten visits
+"""
+
+import sys
+import time
+
+import numpy as np
+import pandas as pd
+from common import machine, on_all_cores, show
+
+import tlmm
+
+SEED = 1997
+LAST_DIFFERENCE = 1.0
+DROPOUT = 0.2  # the share of the subjects who have left by the last visit
+METHODS = {
+    "Satterthwaite": {},
+    "Kenward-Roger": {"df_method": "kenward-roger"},
+    "CR2": {"cov_type": "cr2"},
+    "CR3": {"cov_type": "cr3"},
+}
+SETTINGS = {"normal": (np.inf, tlmm.Normal()), "t(4)": (4.0, tlmm.StudentT())}
+
+
+def trial(rng: np.random.Generator, per_arm: int, visits: int, nu: float) -> pd.DataFrame:
+    """Two arms that part steadily. A subject who drops out at random misses all later visits."""
+    subjects = 2 * per_arm
+    visit = np.arange(visits)
+    progress = visit / (visits - 1)
+    spread = 1 + progress / 2
+    correlation = 0.3 + 0.7 * 0.6 ** np.abs(visit[:, None] - visit)
+    scale = correlation * spread * spread[:, None]
+    errors = rng.multivariate_normal(np.zeros(visits), scale, subjects, method="cholesky")
+    if np.isfinite(nu):
+        errors /= np.sqrt(rng.gamma(nu / 2, 2 / nu, (subjects, 1)))
+    treated = np.arange(subjects) >= per_arm
+    drops_out = rng.random(subjects) < DROPOUT
+    attended = np.where(drops_out, rng.integers(1, visits, subjects), visits)
+    data = pd.DataFrame(
+        {
+            "subject": np.repeat(np.arange(subjects), visits),
+            "arm": np.repeat(np.where(treated, "active", "control"), visits),
+            "visit": np.tile(visit, subjects),
+            "y": (LAST_DIFFERENCE * np.outer(treated, progress) + errors).ravel(),
+        }
+    )
+    return data[(visit < attended[:, None]).ravel()]
+
+
+def mmrm(data: pd.DataFrame, family: object, covariates: str = "") -> tlmm.Model:
+    formula = f"y ~ arm * factor(visit){covariates}"
+    structure = tlmm.Unstructured(time="visit")
+    return tlmm.Model(formula, data, family, groups="subject", correlation=structure)
+
+
+def replicate(setting: str, number: int) -> list[dict[str, object]]:
+    """A fit that does not converge still counts in the coverage."""
+    nu, family = SETTINGS[setting]
+    data = trial(np.random.default_rng([SEED, number]), per_arm=12, visits=4, nu=nu)
+    model = mmrm(data, family)
+    records = []
+    fit = None
+    for method, options in METHODS.items():
+        fit = model.fit(reml=True, start=fit, **options)
+        last = fit.pairwise("arm", at={"visit": 3}).loc["active - control"]
+        records.append(
+            {
+                "data and fit": setting,
+                "method": method,
+                "coverage %": 100.0 * (last["lower"] <= LAST_DIFFERENCE <= last["upper"]),
+                "width": last["upper"] - last["lower"],
+                "converged %": 100.0 * fit.converged,
+            }
+        )
+    return records
+
+
+def coverage(replicates: int) -> None:
+    tasks = [(setting, number) for setting in SETTINGS for number in range(replicates)]
+    records = [record for some in on_all_cores(replicate, tasks) for record in some]
+    error = 100 * np.sqrt(0.95 * 0.05 / replicates)
+    print(f"{replicates} trials of 12 subjects an arm; Monte Carlo error {error:.1f} points")
+    show(pd.DataFrame(records).groupby(["data and fit", "method"], sort=False).mean(), ".2f")
+
+
+def speed() -> None:
+    """Seconds for a fit with its `tidy` and `anova`, less those for a plain fit alone."""
+    seconds: dict[str, dict[str, float]] = {}
+    for setting, (nu, family) in SETTINGS.items():
+        rng = np.random.default_rng(SEED)
+        data = trial(rng, per_arm=500, visits=10, nu=nu)
+        baseline = rng.normal(size=(5, 1000))[:, data["subject"]]
+        covariates = {f"x{k}": values for k, values in enumerate(baseline)}
+        model = mmrm(data.assign(**covariates), family, " + " + " + ".join(covariates))
+        start = time.perf_counter()
+        model.fit(reml=True)
+        own = seconds[setting] = {"the fit": time.perf_counter() - start}
+        for method, options in METHODS.items():
+            start = time.perf_counter()
+            fit = model.fit(reml=True, **options)
+            fit.tidy()
+            fit.anova()
+            own[method] = time.perf_counter() - start - own["the fit"]
+    show(pd.DataFrame(seconds), ".2f")
+
+
+if __name__ == "__main__":
+    print(machine())
+    argument = sys.argv[1] if len(sys.argv) > 1 else "2000"
+    if argument == "speed":
+        speed()
+    else:
+        coverage(int(argument))

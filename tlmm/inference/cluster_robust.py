@@ -1,0 +1,173 @@
+"""The bias-reduced sandwiches CR2 and CR3 by subject, and their degrees of freedom.
+
+The covariance is the sum over the subjects of k k', with k = H^-1 X' Sigma^-1 A r. Sigma is the
+covariance in `working_model`, M = (sum of X' Sigma^-1 X)^-1, and D'D = Sigma. A undoes the
+shrinking of a subject's residuals r by the fit:
+
+    CR2: A = D' [D (Sigma - X M X') D']^(-1/2) D    (Bell and McCaffrey, 2002)
+    CR3: A = (I - X M X' Sigma^-1)^-1               (Mancl and DeRouen, 2001)
+
+H is the observed information about the fixed effects, which for the normal is M^-1. For other
+families r is multiplied by the subject's weight over its efficiency, which makes X' Sigma^-1 r its
+score. The tests are those of Pustejovsky and Tipton (2018), as in clubSandwich.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from tlmm.errors import ModelError
+from tlmm.inference.covariance import observed_about_fixed
+from tlmm.inference.wald import FReference
+from tlmm.inference.working_model import working_model
+from tlmm.likelihood.objective import Objective
+from tlmm.likelihood.point import Point
+from tlmm.likelihood.problem import Problem
+from tlmm.likelihood.rowwise import Conditional
+from tlmm.linalg.arrays import Array
+from tlmm.linalg.nested import grouping_of
+
+MOST_ROWS = 2000  # of one subject, whose own matrix is decomposed
+_BATCH = 2_000_000  # entries of the subjects' matrices at a time
+_NO_RESIDUAL = 1e-8  # one less a leverage that is 1 but for rounding
+
+
+def check_size(problem: Problem, option: str) -> None:
+    largest = int(problem.sizes.max())
+    if largest > MOST_ROWS:
+        raise ModelError(
+            f"{option} takes subjects of up to {MOST_ROWS:,} values, and one has {largest:,}. "
+            "Use cov_type='sandwich'."
+        )
+
+
+def _batches(problem: Problem) -> Iterator[Array]:
+    """The rows of subjects of one size: (subjects, size)."""
+    for size in np.unique(problem.sizes):
+        starts = problem.starts[problem.sizes == size]
+        count = max(_BATCH // size**2, 1)
+        for first in range(0, len(starts), count):
+            yield starts[first : first + count, None] + np.arange(size)
+
+
+def _scale_roots(state: Conditional, rows: Array) -> Array:
+    """For a batch of subjects, the lower triangular L with L L' = V."""
+    band = state.whitening.band
+    position = np.arange(rows.shape[1])
+    depth = position[:, None] - position
+    in_band = (depth >= 0) & (depth < len(band))
+    whitener = band[np.where(in_band, depth, 0), rows[:, None, :]] * in_band
+    error_roots = np.tril(np.linalg.inv(whitener))
+    if not state.terms:
+        return error_roots
+    whitened_scale = np.zeros(whitener.shape) + np.eye(len(position))
+    for term in state.terms:
+        Z = term.Z[:, rows].transpose(1, 2, 0)
+        level = grouping_of(term).codes[rows]
+        whitened_scale += Z @ Z.swapaxes(1, 2) * (level[:, :, None] == level[:, None, :])
+    return error_roots @ np.linalg.cholesky(whitened_scale)
+
+
+def _adjustments(cov_type: str, roots: Array, left: Array, axes: Array) -> Array:
+    """L^-1 A L, from the eigenvalues `left` and eigenvectors `axes` of S = I - L^-1 X M X' L^-T.
+
+    For CR2 it is U S^(-1/2), with U the orthogonal factor in the polar decomposition of
+    L'L S^(1/2). This spares forming the square of Sigma, which may be ill-conditioned.
+    """
+    if cov_type == "cr3":
+        return axes / left[:, None] @ axes.swapaxes(1, 2)
+    root_left = np.sqrt(left)[:, None]
+    before, _, after = np.linalg.svd(roots.swapaxes(1, 2) @ roots @ (axes * root_left))
+    return before @ after / root_left @ axes.swapaxes(1, 2)
+
+
+def _trace_moments(matrices: Array) -> float:
+    """The sum of tr(B B) + tr(B)^2 over a stack of symmetric B."""
+    return float((matrices**2).sum() + (np.einsum("mss->m", matrices) ** 2).sum())
+
+
+class ClusterRobust:
+    """Each line of `contrasts` is a combination of the standardised fixed effects.
+
+    Attributes
+    ----------
+    cov_fixed : array
+        It is NaN if there are any `lone_effects`.
+    lone_effects : array
+        Which of the user's fixed effects could not be estimated without some one subject. That
+        subject leaves no residual from which to judge their variance.
+    """
+
+    def __init__(self, objective: Objective, point: Point, cov_type: str) -> None:
+        problem = objective.problem
+        model = working_model(objective, point)
+        subjects = problem.subjects
+        efficiency = subjects.broadcast(model.efficiency)
+        residuals = (problem.y - point.beta @ problem.X) * subjects.broadcast(model.weights)
+        residuals /= efficiency
+        # CR2 changes with the scale of single rows, so they are freed of their precision weights.
+        response = problem.occasions.cell % problem.errors.n_responses
+        root_weights = problem.multiplier * problem.units.responses[response]
+        root_information = np.linalg.cholesky(objective.fixed_information(point))
+        design = np.linalg.solve(root_information, problem.X)
+        to_user = problem.units.fixed @ np.linalg.inv(root_information).T
+        to_user /= np.linalg.norm(to_user, axis=1, keepdims=True)
+
+        self.lone_effects = np.zeros(len(design), bool)
+        self._subjects = subjects
+        self._design = np.empty(design.shape)  # whitened, and with orthonormal lines
+        adjusted = np.empty(design.shape)
+        for rows in _batches(problem):
+            roots = _scale_roots(model.state, rows) / np.sqrt(efficiency[rows, None])
+            X = np.linalg.solve(roots, design.T[rows])
+            residuals[rows] = np.linalg.solve(roots, residuals[rows, None])[..., 0]
+            leverages, axes = np.linalg.eigh(X @ X.swapaxes(1, 2))
+            is_lone = 1 - leverages < _NO_RESIDUAL
+            lone_directions = (axes.swapaxes(1, 2) @ X)[is_lone]
+            self.lone_effects |= (np.abs(lone_directions @ to_user.T) > 1e-3).any(axis=0)
+            left = np.maximum(1 - leverages, _NO_RESIDUAL)
+            adjustments = _adjustments(cov_type, roots / root_weights[rows, None], left, axes)
+            self._design.T[rows] = X
+            adjusted.T[rows] = adjustments.swapaxes(1, 2) @ X
+
+        information = observed_about_fixed(objective, point)
+        # Times a subject's whitened residuals, these lines give its k.
+        self._influence = np.linalg.solve(information, root_information) @ adjusted
+        shifts = subjects.sum(self._influence * residuals)
+        self.cov_fixed = shifts @ shifts.T
+        if self.lone_effects.any():
+            self.cov_fixed[:] = np.nan
+
+    def _wishart_df(self, contrasts: Array) -> float:
+        """The df of the Wishart with the mean and total variance of the contrasts' covariance.
+
+        In the working model the k of subjects i and j have the covariance B_ij = [i = j] g_i -
+        h_i h_j'. With the B_ii scaled to sum to the identity, the total variance is the sum of
+        tr(B_ij B_ij) + tr(B_ij)^2. It is found without a matrix of subjects by subjects.
+        """
+        count, n_fixed = contrasts.shape
+        lines = np.linalg.qr(contrasts.T)[0].T @ self._influence
+        g = np.stack([self._subjects.sum(lines * line).T for line in lines], axis=1)
+        h = np.stack([self._subjects.sum(self._design * line).T for line in lines], axis=1)
+        whitener = np.linalg.inv(np.linalg.cholesky((g - h @ h.swapaxes(1, 2)).sum(axis=0)))
+        g = whitener @ g @ whitener.T
+        h = whitener @ h
+        own = h @ h.swapaxes(1, 2)
+        total = _trace_moments(g - own) - _trace_moments(own)
+        for s in range(count):
+            products = (h[:, s].T @ h.reshape(len(h), -1)).reshape(n_fixed, count, n_fixed)
+            total += (products * (products + products.T)).sum()
+        return count * (count + 1) / total
+
+    def df(self, contrasts: Array) -> Array:
+        """Satterthwaite's. A contrast of nothing has infinitely many, and one of NaN has NaN."""
+        df = np.where(np.isfinite(contrasts).all(axis=1), np.inf, np.nan)
+        for k in np.flatnonzero(contrasts.any(axis=1) & np.isinf(df)):
+            df[k] = self._wishart_df(contrasts[k, None])
+        return df
+
+    def joint(self, contrasts: Array) -> FReference:
+        """Hotelling's T-squared on the Wishart's degrees of freedom: clubSandwich's HTZ."""
+        wishart_df = self._wishart_df(contrasts)
+        df = wishart_df - len(contrasts) + 1
+        return FReference(df, df / wishart_df)

@@ -1,0 +1,129 @@
+"""Kenward and Roger's (1997) covariance of the fixed effects, and their scaled F test.
+
+With Sigma the covariance in `working_model`, and Sigma_a its derivative in the parameter a,
+
+    Phi = (X' Sigma^-1 X)^-1,
+    P_a = X' Sigma^-1 Sigma_a Sigma^-1 X,
+    Q_ab = X' Sigma^-1 Sigma_a Sigma^-1 Sigma_b Sigma^-1 X,
+    Phi_A = Phi + 2 Phi [sum of w_ab (Q_ab - P_a Phi P_b)] Phi.
+
+w is the inverse of the observed REML information. The paper's term in the second derivatives of
+Sigma is left out, as by SAS's kr(firstorder), so that no parameterisation changes the result.
+The sums here run along axes in which w is the identity, and so have one index.
+"""
+
+import numpy as np
+
+from tlmm.inference.covariance import Observed
+from tlmm.inference.wald import FReference
+from tlmm.inference.working_model import WorkingModel, working_model
+from tlmm.likelihood.objective import Objective
+from tlmm.likelihood.point import Point
+from tlmm.linalg.arrays import Array, invert_positive
+
+
+def _stretched_design(model: WorkingModel) -> Array:
+    """The whitened Sigma_a Sigma^-1 X: (parameters but the fixed effects, fixed effects, rows)."""
+    state = model.state
+    problem, layout = state.problem, state.problem.layout
+    first = layout.fixed.stop
+    stretched = np.empty((layout.size - first, *problem.X.shape))
+    terms = zip(layout.terms, state.terms, state.fixed.effects, state.roots, strict=True)
+    for entries, term, effects, roots in terms:
+        places = range(entries.part.start - first, entries.part.stop - first)
+        for place, j, k in zip(places, entries.rows, entries.columns, strict=True):
+            lines = term.column(j, effects[:, k])
+            if j != k:
+                lines += term.column(k, effects[:, j])
+            stretched[place] = lines / (roots[j] * roots[k])
+
+    errors = slice(layout.errors.start - first, layout.errors.stop - first)
+    for column, residuals in enumerate(state.fixed.residuals):
+        stretched[errors, column] = state.whitening.stretch(residuals)
+
+    log_slopes = problem.subjects.broadcast(model.efficiency_slopes / model.efficiency)
+    stretched[errors.stop :] = -log_slopes[:, None] * state.whitening.apply(problem.X)
+    return stretched
+
+
+def _root(covariance: Array) -> Array:
+    """Lines whose outer products sum to a covariance. Parameters with no variance get none."""
+    estimated = np.flatnonzero(np.diag(covariance) > 0)
+    unit = np.sqrt(np.diag(covariance)[estimated])
+    correlation = covariance[np.ix_(estimated, estimated)] / unit / unit[:, None]
+    values, vectors = np.linalg.eigh(correlation)
+    axes = np.zeros((len(estimated), len(covariance)))
+    axes[:, estimated] = (vectors * np.sqrt(np.maximum(values, 0))).T * unit
+    return axes
+
+
+def _match_moments(a1: float, a2: float, count: int) -> FReference:
+    """The scale lambda and the degrees of freedom m, from section 4 of the paper."""
+    if a2 < 1e-12:
+        return FReference(np.inf)
+    if a1 > count * a2 * (1 - 1e-8):
+        # One variance scales the whole hypothesis. This is the formulas' limit, which they
+        # themselves give as 0 / 0 at two degrees of freedom.
+        return FReference(2 * count / a2)
+    b = (a1 + 6 * a2) / (2 * count)
+    g = ((count + 1) * a1 - (count + 4) * a2) / ((count + 2) * a2)
+    c1, c2, c3 = np.array([g, count - g, count + 2 - g]) / (3 * count + 2 * (1 - g))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        inverse_mean = 1 - a2 / count
+        variance = 2 / count * (1 + c1 * b) / ((1 - c2 * b) ** 2 * (1 - c3 * b))
+        rho = variance * inverse_mean**2 / 2
+        df = 4 + (count + 2) / (count * rho - 1)
+        scale = inverse_mean / (1 - 2 / df)
+    return FReference(float(df), float(scale))
+
+
+class KenwardRoger:
+    """Each line of `contrasts` is a combination of the standardised fixed effects.
+
+    Attributes
+    ----------
+    cov_fixed : array
+        Phi_A.
+    """
+
+    def __init__(self, objective: Objective, point: Point, observed: Observed) -> None:
+        model = working_model(objective, point)
+        state = model.state
+        efficiency = objective.problem.subjects.broadcast(model.efficiency)
+        phi = invert_positive(objective.fixed_information(point))
+        first = len(phi)
+        axes = _root(observed.in_layout().matrix[first:, first:])
+        stretched = _stretched_design(model)
+        weighted_design = state.fixed.residuals * efficiency
+
+        self._phi = phi
+        self._phi_slopes = np.empty((len(axes), *phi.shape))  # Phi P Phi along each axis
+        excess = np.zeros(phi.shape)
+        for axis, phi_slope in zip(axes, self._phi_slopes, strict=True):
+            along = np.tensordot(axis, stretched, 1)
+            P = weighted_design @ along.T
+            Q = (state.split(along).residuals * efficiency) @ along.T
+            excess += Q - P.T @ phi @ P
+            phi_slope[:] = phi @ P @ phi
+        self.cov_fixed = phi + phi @ (excess + excess.T) @ phi
+
+    def df(self, contrasts: Array) -> Array:
+        """For one contrast lambda is 1, and m is Satterthwaite's 2 v^2 / var(v), v = l' Phi l."""
+        variance = (contrasts @ self._phi * contrasts).sum(axis=1)
+        its_variance = np.zeros(len(contrasts))
+        for phi_slope in self._phi_slopes:
+            its_variance += (contrasts @ phi_slope * contrasts).sum(axis=1) ** 2
+        df = np.full(len(contrasts), np.inf)
+        return np.divide(2 * variance**2, its_variance, df, where=its_variance > 0)
+
+    def joint(self, contrasts: Array) -> FReference:
+        """From A1, the sum of tr(T)^2, and A2, that of tr(T T), with T = Theta Phi P Phi.
+
+        Theta is L' (L Phi L')^-1 L, for the contrasts L.
+        """
+        basis = np.linalg.qr(contrasts.T)[0].T
+        whitened = np.linalg.solve(np.linalg.cholesky(basis @ self._phi @ basis.T), basis)
+        slopes = whitened @ self._phi_slopes @ whitened.T
+        a1 = (np.einsum("aii->a", slopes) ** 2).sum()
+        a2 = (slopes**2).sum()
+        return _match_moments(float(a1), float(a2), len(contrasts))
