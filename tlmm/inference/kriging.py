@@ -1,5 +1,7 @@
 """New errors given the observed ones: each is K e plus an innovation of its own."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy import sparse
 
@@ -11,6 +13,8 @@ from tlmm.likelihood.problem import Problem
 from tlmm.linalg.arrays import Array
 
 _BATCH = 4_000_000  # entries of the joint scale matrices held at once
+_LONG = 60  # values in a window, from which the new errors that share it are solved together
+_TOGETHER = 500  # new errors in one such solve
 
 
 def _place(occasions: Occasions) -> Array:
@@ -37,6 +41,20 @@ def _windows(problem: Problem, new: Occasions) -> tuple[Array, Array]:
     return low, high
 
 
+def _batches(low: Array, high: Array) -> Iterator[Array]:
+    """The new errors as arrays (sets, errors of a set). Those of a set share a window."""
+    for length in np.unique(high - low):
+        alike = np.flatnonzero(high - low == length)
+        starts = np.unique(low[alike])
+        if length >= _LONG and len(alike) > 2 * len(starts):
+            for start in starts:
+                sharing = alike[low[alike] == start]
+                yield from np.array_split(sharing[None], 1 + len(sharing) // _TOGETHER, axis=1)
+        else:
+            n_batches = min(len(alike), 1 + len(alike) * length**2 // _BATCH)
+            yield from np.array_split(alike[:, None], n_batches)
+
+
 def kriging(
     problem: Problem, theta: Array, targets: Targets, replicates: bool
 ) -> tuple[sparse.csr_array, Array]:
@@ -50,18 +68,18 @@ def kriging(
         high = np.where(np.isin(_place(new), _place(old)), low, high)
     scale = np.empty(len(low))
     rows, columns, values = [], [], []
-    for length in np.unique(high - low):
-        alike = np.flatnonzero(high - low == length)
-        n_batches = min(len(alike), 1 + len(alike) * length**2 // _BATCH)
-        for chosen in np.array_split(alike, n_batches):
-            index = low[chosen, None] + np.arange(length)
-            sets = old.take(index).joined(new.take(chosen[:, None]))
-            joint = problem.errors.matrices(theta, sets)
-            weights = np.linalg.solve(joint[:, :-1, :-1], joint[:, :-1, -1:])[:, :, 0]
-            scale[chosen] = joint[:, -1, -1] - (weights * joint[:, -1, :-1]).sum(axis=1)
-            rows.append(np.repeat(chosen, length))
-            columns.append(index.ravel())
-            values.append((weights / targets.root_weight[chosen, None]).ravel())
+    for chosen in _batches(low, high):
+        first = chosen[:, 0]
+        length = high[first[0]] - low[first[0]]
+        index = low[first, None] + np.arange(length)
+        joint = problem.errors.matrices(theta, old.take(index).joined(new.take(chosen)))
+        with_old = joint[:, :length, length:]
+        weights = np.linalg.solve(joint[:, :length, :length], with_old)
+        own_scale = np.einsum("sjj->sj", joint[:, length:, length:])
+        scale[chosen] = own_scale - (weights * with_old).sum(axis=1)
+        rows.append(np.broadcast_to(chosen[:, None], weights.shape).ravel())
+        columns.append(np.broadcast_to(index[:, :, None], weights.shape).ravel())
+        values.append((weights / targets.root_weight[chosen[:, None]]).ravel())
     places = np.concatenate(rows), np.concatenate(columns)
     matrix = sparse.csr_array((np.concatenate(values), places), shape=(len(low), problem.n_values))
     return matrix, np.maximum(scale, 0) / targets.root_weight**2
