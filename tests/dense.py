@@ -42,12 +42,25 @@ def known_matrices(data, within):
     }
 
 
-def ar_correlations(phi, longest):
+def ar_correlations(phi, longest, theta=()):
     """From the moving-average weights of the process."""
-    weights = signal.lfilter([1], np.append(1, -phi), np.eye(1, 6000)[0])
+    weights = signal.lfilter(np.append(1, theta), np.append(1, -phi), np.eye(1, 6000)[0])
     return np.array(
         [weights[lag:] @ weights[: len(weights) - lag] for lag in range(longest + 1)]
     ) / (weights @ weights)
+
+
+def spatial_correlations(kind, places, values):
+    d = np.linalg.norm(places[:, None] - places, axis=2) / values["range"]
+    matrix = {
+        "exponential": np.exp(-d),
+        "gaussian": np.exp(-(d**2)),
+        "spherical": np.where(d < 1, 1 - 1.5 * d + 0.5 * d**3, 0),
+        "linear": np.where(d < 1, 1 - d, 0),
+        "rational": 1 - d**2 / (1 + d**2),
+    }[kind] * (1 - values.get("nugget", 0))
+    np.fill_diagonal(matrix, 1)
+    return matrix
 
 
 def _same(values):
@@ -80,17 +93,44 @@ class Dense:
         self.nu = np.tile(np.full(len(data), fit.nu) if by is None else fit.nu[data[by]], r)
 
     def _correlation(self):
-        data, structure, values = (
-            self.data,
-            self.spec.options.get("correlation"),
-            self.fit.correlation_params,
-        )
+        data = self.data
+        structure = self.spec.options.get("correlation")
+        values = self.fit.correlation_params
         if structure is None:
             return np.eye(len(data))
+        if getattr(structure, "by", None) is None:
+            matrix = self._of_structure(structure, values)
+        else:
+            matrix = np.zeros((len(data),) * 2)
+            for level in data[structure.by].unique():
+                suffix = f"[{level}]"
+                own = values[values.index.str.endswith(suffix)]
+                own.index = own.index.str.removesuffix(suffix)
+                rows = (data[structure.by] == level).to_numpy()
+                matrix[rows] = self._of_structure(structure, own)[rows]
+        if self.spec.within is None:
+            return matrix
+        return matrix * _same(data[self.spec.within].to_numpy(object))
+
+    def _of_structure(self, structure, values):
+        data = self.data
         time = data[structure.time].to_numpy() if structure.time else np.arange(len(data))
         lags = np.abs(time - time[:, None])
         if isinstance(structure, tlmm.AR):
             matrix = ar_correlations(values.to_numpy(), lags.max())[lags]
+        elif isinstance(structure, tlmm.ARMA):
+            phi, theta = np.split(values.to_numpy(), [structure.p])
+            matrix = ar_correlations(phi, lags.max(), theta)[lags]
+        elif isinstance(structure, tlmm.Toeplitz):
+            matrix = np.append(1, values)[lags]
+        elif isinstance(structure, tlmm.AnteDependence):
+            steps = [values[f"rho[{t}, {t + 1}]"] for t in range(time.max())]
+            matrix = np.array([[np.prod(steps[min(s, t) : max(s, t)]) for s in time] for t in time])
+        elif isinstance(structure, tlmm.DampedExponential):
+            matrix = np.where(lags, values["phi"] ** lags ** values["power"], 1)
+        elif isinstance(structure, tlmm.Spatial):
+            places = data[list(structure.coordinates)].to_numpy(float)
+            matrix = spatial_correlations(structure.kind, places, values)
         elif isinstance(structure, tlmm.CAR1):
             matrix = values["phi1"] ** lags
         elif isinstance(structure, tlmm.CompoundSymmetry):
@@ -106,7 +146,7 @@ class Dense:
             for label, block in known_matrices(data, self.spec.within).items():
                 rows = np.flatnonzero(data[self.spec.within] == label)
                 matrix[np.ix_(rows, rows)] = block
-        return matrix * _same(data[self.spec.within].to_numpy(object))
+        return matrix
 
     def _errors(self):
         data, options, scale, r = (

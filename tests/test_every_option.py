@@ -29,6 +29,23 @@ CORRELATIONS = [
     tlmm.Unstructured(time="t"),
     tlmm.Known(known_matrices(DATA, "unit")),
 ]
+FURTHER_CORRELATIONS = [
+    tlmm.ARMA(1, 1, time="t"),
+    tlmm.ARMA(0, 1, time="t", by="arm"),
+    tlmm.Toeplitz(time="t"),
+    tlmm.Toeplitz(time="t", by="arm"),
+    tlmm.AnteDependence(time="t"),
+    tlmm.AnteDependence(time="t", by="arm"),
+    tlmm.DampedExponential(time="when"),
+    tlmm.DampedExponential(time="when", by="arm"),
+    tlmm.Spatial(["when", "x"], "spherical"),
+    tlmm.Spatial("t", "gaussian", nugget=True),
+    tlmm.Spatial(["when", "x"], "exponential", by="arm"),
+    tlmm.AR(2, time="t", by="arm"),
+    tlmm.CAR1(time="when", by="arm"),
+    tlmm.CompoundSymmetry(by="arm"),
+    tlmm.Unstructured(time="t", by="arm"),
+]
 GROUPINGS = [  # the random terms, and the subject
     ({}, "unit"),
     ({"unit": "1"}, "unit"),
@@ -39,7 +56,7 @@ GROUPINGS = [  # the random terms, and the subject
 ]
 
 
-def draw(seed, families=FAMILIES):
+def draw(seed, families=FAMILIES, correlations=CORRELATIONS):
     rng = np.random.default_rng(seed)
 
     def pick(choices):
@@ -48,7 +65,7 @@ def draw(seed, families=FAMILIES):
     random, subject = pick(GROUPINGS)
     responses = pick([("y",), ("y",), ("y", "y2")])
     options = {
-        "correlation": pick(CORRELATIONS),
+        "correlation": pick(correlations),
         "variance_by": pick([None, "arm", "phase"]),
         "weights": pick([None, "w"]),
     }
@@ -69,8 +86,11 @@ def check_methods(fit, spec):
     assert np.isfinite(fit.predict(DATA[:5], interval="confidence")).to_numpy().all()
     copy = pickle.loads(pickle.dumps(fit))
     assert_allclose(copy.predict(DATA), fit.predict(DATA))
-    has_times = spec.options.get("correlation") != tlmm.CompoundSymmetry()
-    if has_times:  # without them, every row given is a new one
+    structure = spec.options.get("correlation")
+    rows_are_new = isinstance(structure, tlmm.CompoundSymmetry) or getattr(
+        structure, "nugget", False
+    )
+    if not rows_are_new:
         assert_allclose(copy.predict(DATA), fit.fittedvalues, atol=1e-8)
     assert len(fit.anova()) == 2 * len(spec.responses)
 
@@ -85,7 +105,13 @@ def refusals(spec):
     if crossed and isinstance(spec.family, tlmm.StudentT):
         messages.append("With crossed factors there are no independent subjects")
     if unstructured and spec.options.get("variance_by") == "phase":  # a function of the time
-        messages.append("Unstructured already gives each time its own scale")
+        messages.append("already gives each time its own scale")
+    covers_intercept = isinstance(
+        spec.options.get("correlation"), tlmm.CompoundSymmetry | tlmm.Toeplitz | tlmm.Unstructured
+    )
+    is_plain = len(spec.responses) == 1 and "weights" not in spec.options
+    if covers_intercept and is_plain and spec.random.get("unit") in ("1", "x ||"):
+        messages.append("already covers the random term")
     return messages
 
 
@@ -100,7 +126,15 @@ def built(spec):
 
 @pytest.mark.parametrize("seed", range(80))
 def test_exact_families(seed):
-    spec, reml = draw(seed)
+    check_exact(*draw(seed))
+
+
+@pytest.mark.parametrize("seed", range(3 * len(FURTHER_CORRELATIONS)))
+def test_further_structures(seed):
+    check_exact(*draw(seed, correlations=[FURTHER_CORRELATIONS[seed // 3]]))
+
+
+def check_exact(spec, reml):
     if (model := built(spec)) is None:
         return
     with warnings.catch_warnings(record=True) as caught:
@@ -108,10 +142,9 @@ def test_exact_families(seed):
         warnings.filterwarnings("ignore", "groups= adds no")
         fit = model.fit(reml=reml, maxiter=40)
     assert fit.converged != bool(caught)
-    # In so small a sample, Unstructured errors beside random effects may become singular.
-    assert fit.converged or (
-        spec.random and isinstance(spec.options.get("correlation"), tlmm.Unstructured)
-    )
+    # In so small a sample, errors as free as these may become singular beside random effects.
+    is_free = isinstance(spec.options.get("correlation"), tlmm.Unstructured | tlmm.Toeplitz)
+    assert fit.converged or (spec.random and is_free)
     assert_allclose(
         fit.llf, Dense(spec, DATA, fit).loglike(reml), rtol=1e-8 if fit.converged else 1e-6
     )

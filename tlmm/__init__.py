@@ -1,7 +1,18 @@
 """Linear mixed models that outliers cannot wreck: the multivariate t in place of the normal."""
 
 from tlmm import algorithms, datasets
-from tlmm.covariance import AR, CAR1, CompoundSymmetry, Known, Unstructured
+from tlmm.covariance import (
+    AR,
+    ARMA,
+    CAR1,
+    AnteDependence,
+    CompoundSymmetry,
+    DampedExponential,
+    Known,
+    Spatial,
+    Toeplitz,
+    Unstructured,
+)
 from tlmm.errors import (
     ConvergenceWarning,
     DataError,
@@ -21,11 +32,14 @@ __version__ = "0.1.0"
 
 __all__ = [
     "AR",
+    "ARMA",
     "CAR1",
+    "AnteDependence",
     "CholeskyNormal",
     "CompoundSymmetry",
     "ContaminatedNormal",
     "ConvergenceWarning",
+    "DampedExponential",
     "DataError",
     "FormulaError",
     "IndependentT",
@@ -37,9 +51,11 @@ __all__ = [
     "Prior",
     "Results",
     "Slash",
+    "Spatial",
     "StudentT",
     "TlmmError",
     "TlmmWarning",
+    "Toeplitz",
     "Unstructured",
     "algorithms",
     "compare",

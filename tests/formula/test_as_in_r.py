@@ -51,13 +51,29 @@ def test_refusals_give_the_way_out(terms, advice):
         fit(terms)
 
 
-@pytest.mark.parametrize("name", ["us", "cs", "ar1", "toep", "sp_exp"])
+@pytest.mark.parametrize(
+    "name", ["us", "cs", "csh", "ar1", "ar1h", "toep", "toeph", "ad", "adh", "sp_exp"]
+)
 def test_advice_on_a_covariance_term_works(name):
     data = tlmm.datasets.load("orthodont").eval("visit = age / 2")
     with pytest.raises(tlmm.FormulaError) as caught:
         tlmm.fit(f"distance ~ age + {name}(visit | Subject)", data)
     advice = str(caught.value).splitlines()[0].partition("pass ")[2].rstrip(".")
     assert tlmm.fit("distance ~ age", data, tlmm.Normal(), **eval(f"dict({advice})")).converged
+
+
+@pytest.mark.parametrize(
+    ("term", "advice"),
+    [
+        ("toep(Days | Subject)", "tlmm.Toeplitz(time='Days')."),
+        ("adh(Days | Subject)", "tlmm.AnteDependence(time='Days'), variance_by='Days'."),
+        ("sp_exp(a, b | Subject)", "tlmm.Spatial(['a', 'b'], 'exponential')."),
+    ],
+)
+def test_a_covariance_term_is_pointed_to_its_structure(term, advice):
+    with pytest.raises(tlmm.FormulaError) as caught:
+        fit(f"Days + {term}")
+    assert advice in str(caught.value)
 
 
 def test_scientific_notation_in_a_hypothesis():

@@ -9,6 +9,7 @@ from tlmm.algorithms.algorithm import STOPPING_RULES, Algorithm, Mode, Run, Stal
 from tlmm.algorithms.newton import Newton, approach, climbed, shortfall
 from tlmm.algorithms.progress import tracked
 from tlmm.algorithms.starts import moment_start, rival_starts, scattered_start
+from tlmm.covariance.structure import rival_starts_of
 from tlmm.errors import ModelError, check_choice
 from tlmm.likelihood.objective import Objective
 from tlmm.likelihood.point import Point, Scale
@@ -18,6 +19,7 @@ from tlmm.linalg.arrays import Array
 
 _SAME_MODE = 1e-3  # objectives this close are one height; a point this near the top has converged
 _SMALL = 3000  # values, up to which further searches cost little
+_SHORT = 300  # values in a window, up to which factoring it costs little
 _PILOT = 1000  # the fewest subjects in the pilot fit of a large problem
 _NO_ERROR_LEFT = "an error scale shrank to nothing, as the model fits some rows exactly"
 _NEARLY_SINGULAR = 1e4  # an error's scale over its scale given the errors before it
@@ -204,6 +206,32 @@ def _rivals(problem: Problem, point: Point) -> list[Point]:
     return starts
 
 
+def _structure_rivals(objective: Objective) -> list[Point]:
+    """The starts that the structure asks for or, where searches are costly, the best two."""
+    problem = objective.problem
+    errors = problem.errors
+    serials = rival_starts_of(errors.correlation, errors.axis)
+    if not serials:
+        return []
+    centre = moment_start(problem)
+    starts = []
+    for serial in serials:
+        theta = centre.errors.copy()
+        theta[errors.serial_part] = serial
+        starts.append(centre.but(errors=theta))
+    if problem.n_values <= _SMALL and len(problem.windows.entries) <= _SHORT:
+        return starts
+    heights = np.array([_best_over_scale(objective, start) for start in starts])
+    return [starts[k] for k in np.argsort(-heights)[:2]]
+
+
+def _best_over_scale(objective: Objective, start: Point) -> float:
+    """A rough profile: the stronger the correlation, the larger the error scale that suits it."""
+    errors = objective.problem.errors
+    rescaled = [start.but(errors=errors.rescaled(start.errors, by)) for by in (0.5, 1, 2, 4, 8)]
+    return max(objective.value(point) for point in rescaled)
+
+
 def _correlation_ran_off(problem: Problem, point: Point) -> bool:
     """Perfectly correlated errors can stand in for a random intercept, at a false maximum."""
     if not problem.terms or not len(problem.errors.serial_start):
@@ -235,7 +263,7 @@ def search(
     first = run(algorithm, objective, default_start(objective), settings)
     if not isinstance(algorithm, Newton):
         return [first]
-    starts = _rivals(objective.problem, first.point)
+    starts = _rivals(objective.problem, first.point) + _structure_rivals(objective)
     if _correlation_ran_off(objective.problem, first.point):
         starts.append(_with_correlation_held(objective))
     quiet = replace(settings, progress=False)

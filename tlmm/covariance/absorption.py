@@ -3,6 +3,7 @@
 import numpy as np
 
 from tlmm.covariance.errors import ErrorModel, Occasions
+from tlmm.covariance.strata import Stratified
 from tlmm.covariance.structure import absorbs_of, clock_of
 from tlmm.linalg.arrays import Array, is_constant_within, jacobian
 from tlmm.linalg.terms import Term
@@ -10,9 +11,13 @@ from tlmm.linalg.terms import Term
 
 def is_saturated(model: ErrorModel) -> bool:
     """Whether the structure, with the error scale, has a free direction for each pair of visits."""
-    structure, axis, start = model.correlation, model.axis, model.serial_start
+    structure = model.correlation
+    axis = model.axis
+    if isinstance(structure, Stratified):
+        structure = structure.structure
     if structure is None or clock_of(structure) != "levels":
         return False
+    start = np.asarray(structure.start(axis), float)
     n_visits = len(axis.labels)
     n_entries = n_visits * (n_visits + 1) // 2
     if len(start) + 1 < n_entries:

@@ -10,14 +10,14 @@ from tlmm.errors import ModelError, check_count, check_positive
 from tlmm.linalg.arrays import Array
 
 LARGEST_ORDER = 24
-_FIRST_GUESS = 0.3  # the correlation between neighbouring rows that a search starts from
+FIRST_GUESS = 0.3  # the correlation between neighbouring rows that a search starts from
 
 
-def _lags(times: Array) -> Array:
+def lags_of(times: Array) -> Array:
     return np.abs(times[:, :, None] - times[:, None, :])
 
 
-def _levinson(partial: Array) -> tuple[Array, Array]:
+def levinson(partial: Array) -> tuple[Array, Array]:
     """The coefficients, and the autocorrelations at lags 0 to p, by Durbin and Levinson.
 
     With a[k] the partial autocorrelation at lag k, phi[k, k] = a[k] and
@@ -33,9 +33,19 @@ def _levinson(partial: Array) -> tuple[Array, Array]:
     return phi, rho
 
 
-def _autocorrelations(partial: Array, longest: int) -> Array:
+def partials_of(phi: Array) -> Array:
+    """The partial autocorrelations of these coefficients: `levinson` run backwards."""
+    partial = np.empty(len(phi))
+    for lag in reversed(range(len(partial))):
+        partial[lag] = phi[-1]
+        phi = phi[:-1]
+        phi = (phi + partial[lag] * phi[::-1]) / (1 - partial[lag] ** 2)
+    return partial
+
+
+def autocorrelations(partial: Array, longest: int) -> Array:
     """To at least lag `longest`. Powers of the companion matrix double the lags each pass."""
-    phi, rho = _levinson(partial)
+    phi, rho = levinson(partial)
     if longest < len(rho):
         return rho
     advance = np.vstack([np.eye(len(phi))[1:], phi[::-1]])
@@ -58,6 +68,8 @@ class AR:
         A column of whole numbers, dates, periods or ordered categories.
     step : float, optional
         The time that one lag spans: 12 for visits at weeks 20, 32 and 44. Dates count in days.
+    by : str, optional
+        A column, constant within subjects, whose levels each get their own parameters.
 
     Examples
     --------
@@ -68,6 +80,7 @@ class AR:
     time: str | None = None
     _: KW_ONLY
     step: float | None = None
+    by: str | None = None
     clock: ClassVar[str] = "grid"
 
     def __post_init__(self) -> None:
@@ -90,23 +103,17 @@ class AR:
         return f"AR({self.p})"
 
     def start(self, axis: TimeAxis) -> Array:
-        return np.append(np.arctanh(_FIRST_GUESS ** (1 / axis.gap)), np.zeros(self.p - 1))
+        return np.append(np.arctanh(FIRST_GUESS ** (1 / axis.gap)), np.zeros(self.p - 1))
 
     def matrix(self, theta: Array, times: Array, axis: TimeAxis) -> Array:
-        lags = _lags(times).astype(int)
-        return _autocorrelations(np.tanh(theta), lags.max())[lags]
+        lags = lags_of(times).astype(int)
+        return autocorrelations(np.tanh(theta), lags.max())[lags]
 
     def named(self, theta: Array, axis: TimeAxis) -> dict[str, float]:
-        return {f"phi{lag}": value for lag, value in enumerate(_levinson(np.tanh(theta))[0], 1)}
+        return {f"phi{lag}": value for lag, value in enumerate(levinson(np.tanh(theta))[0], 1)}
 
     def unconstrain(self, values: Array, axis: TimeAxis) -> Array:
-        phi = values
-        partial = np.empty(self.p)
-        for lag in reversed(range(self.p)):
-            partial[lag] = phi[-1]
-            phi = phi[:-1]
-            phi = (phi + partial[lag] * phi[::-1]) / (1 - partial[lag] ** 2)
-        return np.arctanh(partial)
+        return np.arctanh(partials_of(values))
 
 
 @dataclass(frozen=True)
@@ -119,6 +126,8 @@ class CAR1:
         A column of numbers or dates. Dates count in days or, where rows are typically under six
         hours apart, in hours, minutes, seconds or less. Numbers that are typically under 0.01 or
         over 10,000 apart count in a power of ten. The summary states the unit.
+    by : str, optional
+        A column, constant within subjects, whose levels each get their own parameters.
 
     Examples
     --------
@@ -126,6 +135,8 @@ class CAR1:
     """
 
     time: str | None = None
+    _: KW_ONLY
+    by: str | None = None
     clock: ClassVar[str] = "continuous"
     memory: ClassVar[int] = 1
     per_unit: ClassVar[bool] = True
@@ -138,10 +149,10 @@ class CAR1:
 
     # theta is the log of the decay rate per typical gap, so the units of time do not matter.
     def start(self, axis: TimeAxis) -> Array:
-        return np.log([-np.log(_FIRST_GUESS)])
+        return np.log([-np.log(FIRST_GUESS)])
 
     def matrix(self, theta: Array, times: Array, axis: TimeAxis) -> Array:
-        return np.exp(-np.exp(theta[0]) / axis.gap * _lags(times))
+        return np.exp(-np.exp(theta[0]) / axis.gap * lags_of(times))
 
     def named(self, theta: Array, axis: TimeAxis) -> dict[str, float]:
         return {"phi1": np.exp(-np.exp(theta[0]) / axis.gap)}

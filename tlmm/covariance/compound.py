@@ -1,6 +1,6 @@
 """Equally correlated errors."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import ClassVar
 
 import numpy as np
@@ -13,11 +13,18 @@ from tlmm.linalg.arrays import Array
 class CompoundSymmetry:
     """One correlation, `rho`, between any two rows of a subject. It may be negative.
 
+    Parameters
+    ----------
+    by : str, optional
+        A column, constant within subjects, whose levels each get their own parameters.
+
     Examples
     --------
     >>> correlation = tlmm.CompoundSymmetry()
     """
 
+    _: KW_ONLY
+    by: str | None = None
     time: ClassVar[None] = None
     absorbs: ClassVar[str] = "intercept"
 

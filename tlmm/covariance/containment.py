@@ -58,10 +58,14 @@ class _Errors:
 
     @property
     def kinds(self) -> Array:
-        """A code for each value's cell and, if times are visits, its visit."""
+        """A code for each value's cell, its stratum and, if times are visits, its visit."""
+        kinds = self.occasions.cell
+        strata = self.occasions.stratum
+        if strata is not None:
+            kinds = kinds * (strata.max() + 1) + strata
         if self.clock != "levels":
-            return self.occasions.cell
-        return self.occasions.cell * len(self.model.axis.labels) + self.occasions.time.astype(int)
+            return kinds
+        return kinds * len(self.model.axis.labels) + self.occasions.time.astype(int)
 
     @property
     def start(self) -> Array:

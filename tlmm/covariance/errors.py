@@ -11,6 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
+from tlmm.covariance.strata import Stratified
 from tlmm.covariance.structure import Correlation, TimeAxis, description_of, links_of
 from tlmm.covariance.unstructured import correlation_matrix, correlation_theta
 from tlmm.covariance.variance import VarianceFunction
@@ -171,7 +172,14 @@ class ErrorModel:
         )
 
     def _serial(self, serial: Array, sets: Occasions) -> Array | float:
-        return self.correlation.matrix(serial, sets.time, self.axis) if self.correlation else 1.0
+        if self.correlation is None:
+            return 1.0
+        times = sets.time
+        if sets.coordinates is not None:
+            times = np.concatenate([times[None], sets.coordinates])
+        if isinstance(self.correlation, Stratified) and sets.stratum is not None:
+            return self.correlation.matrix(serial, times, self.axis, sets.stratum[:, 0])
+        return self.correlation.matrix(serial, times, self.axis)
 
     def matrices(self, theta: Array, sets: Occasions) -> Array:
         """R for each set of values, as if they were of one block."""

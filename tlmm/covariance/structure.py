@@ -22,12 +22,15 @@ class TimeAxis:
         The distinct times for the "levels" clock, and the subjects for the "rows" clock.
     sizes : array or None
         For the "rows" clock, how many rows each subject has in the data as given.
+    extent : float
+        The longest time that one subject spans or, in space, the diagonal of the box around it.
     """
 
     gap: float
     longest: int
     labels: Sequence[Hashable] = ()
     sizes: Array | None = None
+    extent: float = 1.0
 
 
 @runtime_checkable
@@ -43,7 +46,17 @@ class Correlation(Protocol):
 
     ``clock``
         How the time column is read: "continuous" (the default), "grid" (whole lags) or "levels"
-        (0, 1, 2, ... for the distinct values).
+        (0, 1, 2, ... for the distinct values). With "space", ``coordinates`` names the columns,
+        and `matrix` gets times of shape (1 + coordinates, subjects, n), whose first line tells the
+        rows apart. Two rows may then share a place only if ``nugget`` is true.
+    ``ordered``
+        True if the order of the "levels" matters, so that text is refused.
+    ``by``
+        A column whose levels each get their own `theta`.
+    ``rival_starts(axis)``
+        Further values of `theta` to search from, if the likelihood may have several maxima.
+    ``check_lags(seen, axis, rows)``
+        Raises if the lags `seen` on the grid cannot estimate `theta`. `rows` says whose they are.
     ``memory``
         The order of a stationary Markov process. It makes the cost linear in a subject's rows.
     ``per_unit``
@@ -77,6 +90,21 @@ class Correlation(Protocol):
 
 def clock_of(structure: Correlation) -> str:
     return getattr(structure, "clock", "continuous" if structure.time is not None else "position")
+
+
+def by_of(structure: Correlation | None) -> Hashable | None:
+    return getattr(structure, "by", None)
+
+
+def coordinates_of(structure: Correlation | None) -> tuple[Hashable, ...]:
+    if structure is None or clock_of(structure) != "space":
+        return ()
+    return tuple(getattr(structure, "coordinates", ()))
+
+
+def rival_starts_of(structure: Correlation | None, axis: TimeAxis) -> list[Array]:
+    rival_starts = getattr(structure, "rival_starts", None)
+    return list(rival_starts(axis)) if rival_starts else []
 
 
 def memory_of(structure: Correlation | None) -> int | None:

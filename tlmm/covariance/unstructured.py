@@ -1,6 +1,6 @@
 """Errors with a free scale at each time and a free correlation between each pair of times."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from functools import cache
 from typing import ClassVar
 
@@ -43,6 +43,9 @@ class Unstructured:
     ----------
     time : str
         A column that names the visits.
+    by : str, optional
+        A column, constant within subjects, whose levels each get their own parameters.
+        The scale at the first time is shared, unless `variance_by` names the column too.
 
     Examples
     --------
@@ -50,6 +53,8 @@ class Unstructured:
     """
 
     time: str | None = None
+    _: KW_ONLY
+    by: str | None = None
     clock: ClassVar[str] = "levels"
     absorbs: ClassVar[str] = "visit"
 

@@ -13,11 +13,12 @@ from tlmm.data.factors import Factor, factor_of
 from tlmm.data.source import Source
 from tlmm.design import limits
 from tlmm.design.assembly import assemble, fixed_columns, subjects_of
-from tlmm.design.error_model import error_model, occasions_of, read_weights
+from tlmm.design.error_model import error_model, occasions_of, read_weights, with_structure
 from tlmm.design.family import check_constant_within, check_family_applies, choose_family, tails_for
 from tlmm.design.grouping import arrange, check_factor
 from tlmm.design.layout import lay_out
 from tlmm.design.options import Options
+from tlmm.design.places import Field
 from tlmm.design.random_terms import TermLabels, random_terms
 from tlmm.design.rows import predictor_frame, settle
 from tlmm.design.stability import Checksums
@@ -93,6 +94,8 @@ class Design:
         for factor in factors:
             check_factor(factor)
         groups = factor_of(columns, options.group_columns) if options.group_columns else None
+        if options.coordinates and groups is None and not factors:
+            groups = Field.of(len(self.rows))
         self.hierarchy = hierarchy = arrange(
             factors, groups, bool(blueprint.smooths), options.correlation is not None
         )
@@ -112,6 +115,7 @@ class Design:
         weights = read_weights(self.rows, options.weights)
         offset = blueprint.offset(self.frame, layout.row, layout.response)
         occasions = occasions_of(layout, hierarchy.blocks, self.levels, self.times)
+        occasions = with_structure(occasions, layout, self.clock)
         subjects = subjects_of(hierarchy, layout, occasions)
         self.problem = assemble(
             layout.observed(self.y) - offset,
@@ -193,6 +197,7 @@ class Design:
         options = self.options
         predictors = {self.blueprint.scope.columns[name] for name in self.frame}
         names = [*grouping_columns, *options.group_columns, options.variance_by, options.nu_by]
+        names.append(options.correlation_by)
         for name in dict.fromkeys(names):
             if name is None or name in predictors:
                 continue

@@ -1,15 +1,19 @@
 """The errors' side of a design: their model, their times and blocks, and known weights."""
 
 from collections.abc import Hashable
+from dataclasses import replace
 
 import numpy as np
 
 from tlmm.covariance.errors import ErrorModel, Occasions
+from tlmm.covariance.strata import Stratified
 from tlmm.covariance.structure import clock_of
 from tlmm.data.factors import Factor
 from tlmm.design.layout import Layout
 from tlmm.design.options import Options
+from tlmm.design.places import clock_of_places
 from tlmm.design.rows import Rows
+from tlmm.design.strata import check_estimable, read_strata
 from tlmm.design.times import Clock, clock_of_rows, positions, start_clock
 from tlmm.errors import DataError
 from tlmm.linalg.arrays import Array, run_codes
@@ -37,9 +41,15 @@ def error_model(
     if clock_of(structure) == "rows":
         places, sizes = _places_as_given(blocks, rows, everything)
         clock, times, axis = clock_of_rows(structure, blocks, places, sizes)
+    elif clock_of(structure) == "space":
+        clock, times, axis = clock_of_places(structure, blocks, rows)
     else:
         column = None if options.time is None else rows.columns[options.time]
         clock, times, axis = start_clock(structure, blocks, column)
+    clock.strata = read_strata(clock, rows)
+    check_estimable(clock, times, axis)
+    if clock.strata is not None:
+        structure = Stratified(structure, tuple(clock.strata.labels.tolist()))
     return ErrorModel(n_responses, n_levels, across_responses, structure, axis), clock, times
 
 
@@ -65,6 +75,15 @@ def occasions_of(
     block = row if blocks is None else run_codes(layout.by_value(blocks.codes))
     time = np.broadcast_to(0.0, layout.n_values) if times is None else layout.by_value(times)
     return Occasions(cell=cell, row=row, block=block, time=time)
+
+
+def with_structure(occasions: Occasions, layout: Layout, clock: Clock | None) -> Occasions:
+    """Adds each value's stratum and coordinates, where the structure has them."""
+    if clock is not None and clock.strata is not None:
+        occasions = replace(occasions, stratum=layout.by_value(clock.strata.codes))
+    if clock is not None and clock.coordinates is not None:
+        occasions = replace(occasions, coordinates=clock.coordinates[:, layout.value_rows])
+    return occasions
 
 
 def read_weights(rows: Rows, name: Hashable | None) -> Array | None:

@@ -17,7 +17,7 @@ from tlmm.linalg.terms import Grouping
 def lack_of_subjects(hierarchy: Hierarchy, blueprint: Blueprint) -> str | None:
     """Why there are no independent subjects, or None if there are."""
     if hierarchy.subject is not None and len(hierarchy.subject) < 2:
-        return "one subject"
+        return "one subject" if hierarchy.subject.columns else "one spatial field"
     if hierarchy.nested:
         return None
     return "smooth terms" if blueprint.smooths else "crossed factors"

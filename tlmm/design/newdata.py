@@ -14,6 +14,7 @@ from tlmm.data.factors import Factor
 from tlmm.data.source import Source
 from tlmm.design.design import Design
 from tlmm.design.error_model import read_weights
+from tlmm.design.places import fitted_row_at, read_coordinates
 from tlmm.design.random_terms import TermLabels
 from tlmm.design.rows import Rows
 from tlmm.design.stability import check_stateless
@@ -59,6 +60,9 @@ class Needs:
                 names += options.group_columns
         if self.errors or self.serial:
             names += [options.variance_by, options.weights, options.time]
+            names.append(options.correlation_by)
+        if self.serial:
+            names += options.coordinates
         all_fitted = (
             self.subjects and not self.new_subjects and design.hierarchy.subject is not None
         )
@@ -187,19 +191,54 @@ def _fixed_columns(
     return kept, np.where(np.abs(gap) > rounding, gap, 0)
 
 
+def _strata(design: Design, rows: Rows, seen: Array) -> Array | None:
+    """The rows' levels of the structure's `by`. A fitted block, in `seen`, must keep its own."""
+    clock = design.clock
+    if clock is None or clock.strata is None:
+        return None
+    strata = _levels(clock.strata, rows)
+    of_block = np.empty(len(clock.blocks), int)
+    of_block[clock.blocks.codes] = clock.strata.codes
+    moved = (seen >= 0) & (of_block[seen] != strata)
+    if moved.any():
+        raise DataError(
+            f"{clock.blocks.name} {clock.blocks.label(seen[moved.argmax()])!r} had another "
+            f"{clock.strata.name} in the fitted data. Correct the new data, or give it a new label."
+        )
+    return strata
+
+
+def _placed(design: Design, rows: Rows, seen: Array, occasions: Occasions) -> Occasions:
+    """Adds the stratum and the coordinates, which are zero where the prediction needs none."""
+    row = occasions.row
+    strata = _strata(design, rows, seen)
+    if strata is not None:
+        occasions = replace(occasions, stratum=strata[row])
+    names = design.options.coordinates
+    if not names:
+        return occasions
+    if not all(name in rows.columns for name in names):
+        return replace(occasions, coordinates=np.zeros((len(names), len(row))))
+    assert design.clock is not None and design.times is not None
+    coordinates = read_coordinates(design.clock.structure, rows)
+    repeated = fitted_row_at(design.clock, coordinates, seen)[row]
+    time = np.where(repeated >= 0, design.times[repeated], occasions.time)
+    return replace(occasions, time=time, coordinates=coordinates[:, row])
+
+
 def _occasions(design: Design, rows: Rows, needs: Needs, row: Array, response: Array) -> Occasions:
     """Blocks that the fit has seen keep their numbers, and others are numbered after them."""
     fitted = design.problem.occasions
     clock = design.clock
     block = fitted.block[-1] + 1 + np.arange(len(rows))
     time = np.zeros(len(rows))
+    seen = np.full(len(rows), -1)
     if clock is not None and (needs.serial or needs.errors):
         if clock.kind == "rows":
             raise ModelError(
                 "Known gives no scale for new rows. Use simulate(), or ask for "
                 "interval='confidence'."
             )
-        seen = np.full(len(rows), -1)
         own = Factor(("row",), np.arange(len(rows)), rows.index)
         if needs.serial:
             seen, own = _codes(clock.blocks, rows, needs.new_subjects)
@@ -211,7 +250,7 @@ def _occasions(design: Design, rows: Rows, needs: Needs, row: Array, response: A
         else:
             time = fitted.time.max() + 1 + np.arange(len(rows))
     cell = _levels(design.levels, rows)[row] * len(design.responses) + response
-    return Occasions(cell, row, block[row], time[row])
+    return _placed(design, rows, seen, Occasions(cell, row, block[row], time[row]))
 
 
 def _effect_columns(

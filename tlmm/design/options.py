@@ -3,7 +3,7 @@
 from collections.abc import Hashable
 from dataclasses import dataclass
 
-from tlmm.covariance.structure import Correlation
+from tlmm.covariance.structure import Correlation, by_of, coordinates_of
 from tlmm.design.times import check_correlation
 from tlmm.errors import ModelError, check_choice
 from tlmm.families.options import AnyFamily, StudentT, check_family
@@ -45,11 +45,12 @@ class Options:
         check_choice("response_structure", self.response_structure, ("unstructured", "diagonal"))
         if self.correlation is not None:
             check_correlation(self.correlation)
-        for option in ("groups", "variance_by", "weights", "nu_by", "time"):
+        for option in ("groups", "variance_by", "weights", "nu_by", "correlation_by", "time"):
             value = getattr(self, option)
             if not isinstance(value, Hashable):
+                argument = option.removeprefix("nu_").removeprefix("correlation_")
                 raise ModelError(
-                    f"{option.removeprefix('nu_')} takes the name of a column, not a "
+                    f"{argument} takes the name of a column, not a "
                     f"{type(value).__name__}. Put the values in the data, and give the column's "
                     "name."
                 )
@@ -57,6 +58,14 @@ class Options:
     @property
     def nu_by(self) -> Hashable | None:
         return self.family.by if isinstance(self.family, StudentT) else None
+
+    @property
+    def correlation_by(self) -> Hashable | None:
+        return by_of(self.correlation)
+
+    @property
+    def coordinates(self) -> tuple[Hashable, ...]:
+        return coordinates_of(self.correlation)
 
     @property
     def time(self) -> Hashable | None:
@@ -71,4 +80,5 @@ class Options:
     @property
     def columns(self) -> list[Hashable]:
         named = (*self.group_columns, self.variance_by, self.weights, self.nu_by, self.time)
-        return [name for name in named if name is not None]
+        of_structure = (self.correlation_by, *self.coordinates)
+        return [name for name in (*named, *of_structure) if name is not None]

@@ -46,6 +46,10 @@ class Clock:
         Whether days are those of the local calendar, which a clock change lengthens or shortens.
     period
         The dtype of a time that is held as periods.
+    strata
+        The factor of the structure's `by`.
+    coordinates
+        The fitted rows' places, for a spatial structure: a line for each coordinate.
     """
 
     structure: Correlation
@@ -57,6 +61,8 @@ class Clock:
     span: float = 1.0
     local: bool = False
     period: pd.PeriodDtype | None = None
+    strata: Factor | None = None
+    coordinates: Array | None = None
 
     @property
     def kind(self) -> str:
@@ -187,10 +193,22 @@ def check_correlation(structure: object) -> None:
     if isinstance(structure, type) or not isinstance(structure, Correlation):
         raise ModelError(
             f"correlation={structure!r} is not valid. Use tlmm.AR(1, time=...), CAR1, "
-            "CompoundSymmetry(), Unstructured or Known, or an object with time, start, matrix, "
-            "named and unconstrain."
+            "CompoundSymmetry(), Unstructured, ARMA, Toeplitz, AnteDependence, DampedExponential, "
+            "Spatial or Known, or an object with time, start, matrix, named and unconstrain."
         )
-    check_choice("clock", clock_of(structure), ("grid", "continuous", "levels", "position", "rows"))
+    clocks = ("grid", "continuous", "levels", "position", "rows", "space")
+    check_choice("clock", clock_of(structure), clocks)
+
+
+def check_sizes(blocks: Factor) -> int:
+    """The most rows that a block has, which must be two or more."""
+    longest = int(np.bincount(blocks.codes).max())
+    if longest < 2:
+        raise ModelError(
+            f"Every {blocks.name} has one row, so there is nothing to correlate. Name the subject "
+            "with groups=, or leave out correlation=."
+        )
+    return longest
 
 
 def clock_of_rows(
@@ -210,16 +228,17 @@ def start_clock(
 ) -> tuple[Clock, Array, TimeAxis]:
     """The clock, the fitted rows' times, and what the structure is told about them."""
     clock = Clock(structure, blocks)
-    sizes = np.bincount(blocks.codes)
-    if sizes.max() < 2:
-        raise ModelError(
-            f"Every {blocks.name} has one row, so there is nothing to correlate. Name the subject "
-            "with groups=, or leave out correlation=."
-        )
+    longest = check_sizes(blocks)
     if column is None:
-        return clock, positions(blocks.codes).astype(float), TimeAxis(1.0, int(sizes.max()))
+        return (
+            clock,
+            positions(blocks.codes).astype(float),
+            TimeAxis(1.0, longest, extent=longest - 1),
+        )
     if clock.kind == "levels":
         clock.levels = factor_of({column.name: column}, [column.name]).labels
+        if getattr(structure, "ordered", False):
+            _check_ordered(column, clock.levels)
     elif column.kind == "date":
         clock.origin = column.values.min()
         if clock.kind == "continuous":
@@ -249,9 +268,24 @@ def start_clock(
     gap = float(np.median(gaps[same_block]))
     if column.kind == "number" and getattr(structure, "per_unit", False):
         clock.span = _span_of(gap)
-    longest = int(run_lengths(run_starts(blocks.codes[order]), len(order)).max())
+    firsts = run_starts(blocks.codes[order])
+    lasts = firsts + run_lengths(firsts, len(order)) - 1
+    extent = float((times[order[lasts]] - times[order[firsts]]).max())
     labels = [] if clock.levels is None else clock.levels.tolist()
-    return clock, times / clock.span, TimeAxis(gap / clock.span, longest, labels)
+    axis = TimeAxis(gap / clock.span, longest, labels, extent=extent / clock.span)
+    return clock, times / clock.span, axis
+
+
+def _check_ordered(column: Column, levels: pd.Index) -> None:
+    if column.kind not in ("text", "category") or _period_of(column) is not None:
+        return
+    if column.kind == "text" or not column.values.cat.ordered:
+        raise DataError(
+            f"{column.name!r} holds text or unordered categories, {listing(levels)}, so the order "
+            "of the visits is unknown. Give it with pandas.Categorical(..., categories=[...], "
+            "ordered=True), or use numbers or dates."
+        )
+    _check_order(column.name, levels)
 
 
 def _check_order(name: Hashable, levels: pd.Index) -> None:

@@ -12,11 +12,13 @@ _NAME = re.compile(r"(?:[^\W\d]|\.[^\W\d])[\w.]*|`[^`]+`")
 _CALL = re.compile(r"([^\W\d][\w.]*)\s*\(\0*\)")
 _MOST_TERMS = 5000
 _DEEPEST = 30
-_STRUCTURES = {  # mmrm's and glmmTMB's covariance terms, and the nearest of ours
+_STRUCTURES = {  # mmrm's and glmmTMB's covariance terms, and ours; a final h adds scales by visit
     "us": "Unstructured(time={time!r})",
     "cs": "CompoundSymmetry()",
     "ar1": "AR(1, time={time!r})",
-    "sp_exp": "CAR1(time={time!r})",
+    "toep": "Toeplitz(time={time!r})",
+    "ad": "AnteDependence(time={time!r})",
+    "sp_exp": "Spatial({coordinates!r}, 'exponential')",
     "ou": "CAR1(time={time!r})",
 }
 
@@ -234,7 +236,7 @@ def _bars(inside: Span) -> list[Bar]:
 
 
 def _check_covariance_term(span: Span) -> None:
-    arguments = span.call(*_STRUCTURES, "csh", "ar1h", "toep", "toeph", "ad", "adh", "diag")
+    arguments = span.call(*_STRUCTURES, "csh", "ar1h", "toeph", "adh", "diag")
     if arguments is None or "|" not in arguments.outline:
         return
     name = span.text.partition("(")[0].strip()
@@ -242,14 +244,14 @@ def _check_covariance_term(span: Span) -> None:
     if name == "diag":
         raise span.error(f"For independent random effects write ({visit.text} || {group.text}).")
     time = re.sub(r"^0\s*\+\s*|\s*(\+\s*0|-\s*1)$", "", visit.text).strip("`")
-    structure = _STRUCTURES.get(name.removesuffix("h"), _STRUCTURES["us"]).format(time=time)
-    advice = (
+    coordinates = [piece.text.strip("`") for piece in visit.pieces(",")]
+    structure = _STRUCTURES[name.removesuffix("h")].format(time=time, coordinates=coordinates)
+    if name.endswith("h"):
+        structure += f", variance_by={time!r}"
+    raise span.error(
         f"The errors' covariance is not a term. Remove {span.text}, and pass "
         f"groups={group.text.strip('`')!r}, correlation=tlmm.{structure}."
     )
-    if name not in _STRUCTURES:
-        advice = f"There is no {name} structure, so this is only the nearest. {advice}"
-    raise span.error(advice)
 
 
 def _check_operators(span: Span, is_whole_term: bool) -> None:

@@ -48,7 +48,7 @@ def _grouping_factors(design: Design) -> dict[str, Factor]:
     return {
         factor.name: factor_of(design.rows.columns, factor.columns)
         for factor in factors
-        if factor is not None
+        if factor is not None and factor.columns
     }
 
 

@@ -1,0 +1,236 @@
+"""ARMA, Toeplitz, AnteDependence, DampedExponential, Spatial, and `by=`."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import tlmm
+from tests.dense import spatial_correlations
+from tests.support import visits
+
+DATA = visits(seed=1, subjects=20, times=4)
+NORMAL = tlmm.Normal()
+STRUCTURES = [
+    tlmm.ARMA(1, 1, time="t"),
+    tlmm.ARMA(0, 2, time="t"),
+    tlmm.Toeplitz(time="t"),
+    tlmm.AnteDependence(time="t"),
+    tlmm.DampedExponential(time="when"),
+    tlmm.Spatial("when", "linear"),
+    tlmm.Spatial(["when", "x"], "spherical", nugget=True, by="arm"),
+    tlmm.AR(1, time="t", by="arm"),
+    tlmm.CompoundSymmetry(by="arm"),
+    tlmm.Unstructured(time="t", by="arm"),
+]
+each_structure = pytest.mark.parametrize("structure", STRUCTURES, ids=repr)
+
+
+def model(structure, family=NORMAL, data=DATA, formula="y ~ t", **options):
+    return tlmm.Model(formula, data, family, groups="unit", correlation=structure, **options)
+
+
+def field(n_rows=80, seed=0):
+    rng = np.random.default_rng(seed)
+    places = rng.uniform(0, 10, (n_rows, 2))
+    matrix = spatial_correlations("exponential", places, {"range": 3, "nugget": 0.2})
+    y = np.linalg.cholesky(matrix) @ rng.normal(size=n_rows)
+    return pd.DataFrame({"east": places[:, 0], "north": places[:, 1], "y": y})
+
+
+@each_structure
+def test_any_parameters_give_a_valid_matrix_and_come_back(structure):
+    problem = model(structure).fit()._fit.problem
+    errors = problem.errors
+    longest = np.flatnonzero(problem.occasions.block == problem.sizes.argmax())
+    for theta in np.random.default_rng(0).normal(0, 1.2, (20, errors.size)):
+        matrix = errors.matrices(theta, problem.occasions.take(longest[None]))[0]
+        assert np.linalg.eigvalsh(matrix)[0] > 0
+        values = np.array(list(errors.serial_values(theta).values()))
+        back = errors.correlation.unconstrain(values, errors.axis)
+        assert_allclose(back, theta[errors.serial_part], atol=1e-6)
+
+
+@each_structure
+def test_stated_values_and_intervals(structure):
+    built = model(structure)
+    fit = built.fit()
+    stated = {
+        "params": fit.params,
+        "error_scale": fit.error_scale,
+        "correlation_params": fit.correlation_params,
+    }
+    assert built.evaluate(**stated).llf == pytest.approx(fit.llf, abs=1e-7)
+    assert built.fit(start=stated).llf == pytest.approx(fit.llf, abs=1e-5)
+    assert np.isfinite(fit.predict(DATA[:5], interval="prediction")).to_numpy().all()
+    with pytest.raises(tlmm.ModelError, match="no valid"):
+        built.evaluate(**stated | {"correlation_params": 0 * fit.correlation_params - 3})
+
+
+@pytest.mark.parametrize("family", [tlmm.Slash(2), tlmm.ContaminatedNormal(), tlmm.IndependentT()])
+@each_structure
+def test_each_family(structure, family):
+    fit = model(structure, family).fit()
+    assert fit.converged
+    assert fit.llf > model(structure).fit().llf - 1
+    assert np.isfinite(fit.simulate(seed=0)).to_numpy().all()
+
+
+@pytest.mark.parametrize(
+    ("one", "other"),
+    [
+        (tlmm.ARMA(2, 0, time="t"), tlmm.AR(2, time="t")),
+        (tlmm.Toeplitz(time="t"), tlmm.AR(3, time="t")),
+        (tlmm.Spatial("when", "exponential"), tlmm.CAR1(time="when")),
+    ],
+)
+def test_one_model_under_two_names(one, other):
+    first = model(one).fit()
+    second = model(other).fit()
+    assert first.llf == pytest.approx(second.llf, abs=1e-6)
+    later = DATA[:9].assign(t=6, when=6.5)
+    assert_allclose(
+        first.predict(later, interval="prediction"),
+        second.predict(later, interval="prediction"),
+        atol=5e-3,
+    )
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda **by: tlmm.AR(1, time="t", **by),
+        lambda **by: tlmm.Unstructured(time="t", **by),
+        lambda **by: tlmm.Spatial(["when", "x"], "rational", **by),
+    ],
+)
+def test_by_is_a_fit_to_each_level(make):
+    data = visits(seed=1, subjects=50, times=4)
+    data["y"] = data["y"].mask(np.arange(len(data)) % 17 == 0)
+    whole = model(make(by="arm"), data=data, formula="y ~ arm*t", variance_by="arm").fit()
+    parts = {arm: model(make(), data=rows).fit() for arm, rows in data.groupby("arm")}
+    assert whole.llf == pytest.approx(sum(part.llf for part in parts.values()), abs=1e-6)
+    for arm, part in parts.items():
+        own = whole.correlation_params[[f"{name}[{arm}]" for name in part.correlation_params.index]]
+        assert_allclose(own, part.correlation_params, rtol=1e-3)
+        gaps = data[data["y"].isna() & (data["arm"] == arm)]
+        forecasts = [fit.predict(gaps, new_subjects=True) for fit in (whole, part)]
+        assert_allclose(*forecasts, rtol=1e-3)
+        assert_allclose(whole.impute().loc[gaps.index], part.impute().loc[gaps.index], rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("small", "large", "df"),
+    [
+        (tlmm.AR(1, time="t"), tlmm.ARMA(1, 1, time="t"), 1),
+        (tlmm.AR(1, time="t"), tlmm.AnteDependence(time="t"), 2),
+        (tlmm.CompoundSymmetry(), tlmm.Toeplitz(time="t"), 2),
+        (tlmm.Toeplitz(time="t"), tlmm.Unstructured(time="t"), 6),
+        (tlmm.CAR1(time="when"), tlmm.DampedExponential(time="when"), 1),
+        (tlmm.Toeplitz(time="t"), tlmm.Toeplitz(time="t", by="arm"), 3),
+    ],
+)
+def test_nested_structures(small, large, df):
+    test = tlmm.lrt(model(small).fit(), model(large).fit())
+    assert test.df == df
+    assert "boundary" not in test.method
+
+
+def test_no_nugget_is_a_boundary():
+    fits = [model(tlmm.Spatial("when", nugget=nugget)).fit() for nugget in (False, True)]
+    assert "boundary of nugget" in tlmm.lrt(*fits).method
+
+
+@pytest.mark.parametrize(
+    ("small", "large"),
+    [
+        (tlmm.AR(1, time="t", by="arm"), tlmm.Toeplitz(time="t")),
+        (tlmm.Spatial("when", "gaussian"), tlmm.Spatial("when", "exponential", True)),
+    ],
+)
+def test_structures_that_do_not_nest(small, large):
+    with pytest.raises((tlmm.ModelError, tlmm.TlmmWarning), match="correlation"):
+        tlmm.lrt(model(small).fit(), model(large).fit())
+
+
+def test_a_field_is_kriged():
+    data = field(100)
+    old, new = data[:80], data[80:]
+    fit = tlmm.fit("y ~ 1", old, NORMAL, correlation=tlmm.Spatial(["east", "north"], nugget=True))
+    places = data[["east", "north"]].to_numpy()
+    matrix = spatial_correlations("exponential", places, fit.correlation_params)
+    mean = fit.params.iloc[0]
+    expected = mean + matrix[80:, :80] @ np.linalg.solve(matrix[:80, :80], old["y"] - mean)
+    assert_allclose(fit.predict(new), expected)
+    together = fit.predict(new, interval="prediction")
+    assert_allclose(together[:1], fit.predict(new[:1], interval="prediction"))
+
+
+def test_a_field_has_no_subjects():
+    data = field()
+    structure = tlmm.Spatial(["east", "north"], nugget=True)
+    fit = tlmm.fit("y ~ 1", data, correlation=structure)
+    assert fit.converged and "IndependentT" in repr(fit)
+    assert "within field" in str(fit.summary())
+    shuffled = tlmm.fit("y ~ 1", data.sample(frac=1, random_state=0), correlation=structure)
+    assert shuffled.llf == pytest.approx(fit.llf)
+    with pytest.raises(tlmm.ModelError, match="one spatial field"):
+        tlmm.fit("y ~ 1", data, tlmm.StudentT(), correlation=structure)
+
+
+def test_the_grid_of_ranges_finds_the_highest_maximum():
+    built = tlmm.Model(
+        "y ~ 1", field(seed=0), NORMAL, correlation=tlmm.Spatial(["east", "north"], "spherical")
+    )
+    lengths = np.geomspace(1, 15, 15)
+    heights = [built.fit(start={"correlation_params": [length]}).llf for length in lengths]
+    assert np.ptp(heights) > 0.1
+    assert built.fit().llf > max(heights) - 1e-4
+
+
+def test_fields_that_are_refused():
+    data = field().rename(index=lambda row: f"plot {row}")
+    data.loc["plot 7", ["east", "north"]] = data.loc["plot 3", ["east", "north"]]
+    plain = tlmm.Spatial(["east", "north"])
+    with pytest.raises(tlmm.DataError, match=r"'plot 3' and 'plot 7' .* nugget=True"):
+        tlmm.fit("y ~ 1", data, correlation=plain)
+    with_nugget = tlmm.Spatial(["east", "north"], nugget=True)
+    assert tlmm.fit("y ~ 1", data, NORMAL, correlation=with_nugget).converged
+    with pytest.raises(tlmm.ModelError, match="limited to 1,000"):
+        tlmm.fit("y ~ 1", field(1001), correlation=plain)
+    with pytest.raises(tlmm.ModelError, match="groups='arm'"):
+        tlmm.fit("y ~ 1", DATA, correlation=tlmm.Spatial("when", by="arm"))
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: tlmm.ARMA(0, 0, time="t"), "no correlation"),
+        (lambda: tlmm.ARMA(1, -1, time="t"), "q=-1"),
+        (lambda: tlmm.ARMA(2, 2, time="t"), "needs 4 distinct lags"),
+        (lambda: tlmm.Toeplitz(time="week"), "no pair at the lag 2"),
+        (lambda: tlmm.AnteDependence(time="label"), "order of the visits"),
+        (lambda: tlmm.Spatial(["t", "x"], "linear"), "not positive definite"),
+        (lambda: tlmm.Spatial("t", "cubic"), "cubic"),
+        (lambda: tlmm.Spatial("t", nugget=0.1), "nugget=0.1"),
+        (lambda: tlmm.Spatial("label"), "label"),
+        (lambda: tlmm.Spatial("site", nugget=True), "no range"),
+        (lambda: tlmm.AR(1, time="t", by="phase"), "changes within unit"),
+        (lambda: tlmm.AR(1, time="t", by=["arm"]), "by takes the name"),
+        (lambda: tlmm.Unstructured(time="t", by="last"), "None of the rows with last"),
+    ],
+)
+def test_refusals(make, message):
+    data = DATA.assign(
+        week=DATA["t"] ** 2,
+        label="V" + DATA["t"].astype(str),
+        last=DATA.groupby("unit")["t"].transform("max") == 3,
+    )
+    with pytest.raises(tlmm.TlmmError, match=message):
+        model(make(), data=data)
+
+
+def test_a_fitted_subject_keeps_its_level():
+    fit = model(tlmm.AR(1, time="t", by="arm")).fit()
+    with pytest.raises(tlmm.DataError, match="had another arm"):
+        fit.predict(DATA.assign(arm="drug"))
