@@ -1,7 +1,6 @@
 """Joins the stages: formula, objective, algorithm and results."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from itertools import compress
 from typing import Any
 
 from tlmm.algorithms import driver, starts
@@ -21,15 +20,13 @@ from tlmm.errors import (
     check_keywords,
     check_positive,
     keywords,
-    listing,
     plain_seed,
     warn,
 )
 from tlmm.families.options import AnyFamily
 from tlmm.formula.caller import CallerNames
-from tlmm.inference import cluster_robust, fitting, working_model
+from tlmm.inference import choices, fitting
 from tlmm.inference.covariance import SANDWICHES
-from tlmm.inference.estimate import Estimate
 from tlmm.likelihood.point import Point
 from tlmm.likelihood.priors import BoundPrior, Prior
 from tlmm.results import Results
@@ -215,7 +212,7 @@ class Model:
         design, problem = self._design, self._design.problem
         check_choice("reml", reml, (True, False))
         settings = _search_settings(tol, maxiter, n_starts, seed, progress)
-        self._check_inference(cov_type, df_method, reml)
+        choices.check(problem, cov_type, df_method, reml, has_prior=self.prior is not None)
         degenerate.check_fixed_fit(design)
         if design.has_idle_groups and cov_type not in SANDWICHES:
             outcome = (
@@ -237,7 +234,7 @@ class Model:
         errors_vanished = problem.errors.smallest_root(estimate.point.errors) < 1e-7
         if errors_vanished or not estimate.run.converged:
             degenerate.check_random_fit(design)
-        self._check_lone_effects(estimate)
+        choices.check_lone_effects(estimate, self.exog_names)
         if df_method == "auto":
             df_method = estimate.default_df_method if self.prior is None else "normal"
         if not estimate.run.converged:
@@ -249,55 +246,6 @@ class Model:
         for caution in cautions(results._fit):
             warn(caution)
         return results
-
-    def _check_inference(self, cov_type: str, df_method: str, reml: bool) -> None:
-        check_choice("cov_type", cov_type, ("expected", "observed", *SANDWICHES))
-        check_choice("df_method", df_method, ("auto", "satterthwaite", "kenward-roger", "normal"))
-        if df_method == "kenward-roger":
-            self._check_kenward_roger(cov_type, reml)
-        if cov_type in SANDWICHES:
-            self._check_sandwich(cov_type)
-
-    def _check_kenward_roger(self, cov_type: str, reml: bool) -> None:
-        option = "df_method='kenward-roger'"
-        working_model.check_exists(self._design.problem, option, "df_method='satterthwaite'")
-        if self.prior is not None:
-            raise ModelError(f"{option} does not apply to a posterior mode. Drop it, or prior=.")
-        if not reml:
-            raise ModelError(f"{option} is derived for REML estimates. Add reml=True.")
-        if cov_type != "expected":
-            raise ModelError(
-                f"{option} has standard errors of its own, so it cannot take "
-                f"cov_type={cov_type!r}. Leave out one of the two."
-            )
-
-    def _check_sandwich(self, cov_type: str) -> None:
-        problem = self._design.problem
-        if problem.n_subjects <= len(problem.X):
-            raise ModelError(
-                "The sandwich needs more independent subjects than fixed effects, and crossed or "
-                "smooth terms leave none. Use cov_type='expected'."
-            )
-        if self.prior is not None:
-            raise ModelError(
-                "The sandwich does not apply to a posterior mode. Use cov_type='expected'."
-            )
-        if cov_type != "sandwich":
-            option = f"cov_type={cov_type!r}"
-            working_model.check_exists(problem, option, "cov_type='sandwich'")
-            cluster_robust.check_size(problem, option)
-
-    def _check_lone_effects(self, estimate: Estimate) -> None:
-        if not estimate.is_sandwich:
-            return
-        method = estimate.small_sample
-        if isinstance(method, cluster_robust.ClusterRobust) and method.lone_effects.any():
-            names = list(compress(self.exog_names, method.lone_effects))
-            raise ModelError(
-                f"cov_type={estimate.cov_type!r} has no standard error for {listing(names)}: a "
-                "single subject determines the estimate, and leaves no residual to judge it by. "
-                "Merge rare levels, drop the term, or use cov_type='expected'."
-            )
 
     def _start(self, start: Results | Mapping[str, Any] | str | None) -> Point | None:
         if start is None:

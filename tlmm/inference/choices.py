@@ -1,0 +1,61 @@
+"""Which standard errors and degrees of freedom a model can have, and the way out if it cannot."""
+
+from itertools import compress
+
+from tlmm.errors import ModelError, check_choice, listing
+from tlmm.inference import cluster_robust, working_model
+from tlmm.inference.covariance import SANDWICHES
+from tlmm.inference.estimate import Estimate
+from tlmm.likelihood.problem import Problem
+
+
+def check(problem: Problem, cov_type: str, df_method: str, reml: bool, has_prior: bool) -> None:
+    check_choice("cov_type", cov_type, ("expected", "observed", *SANDWICHES))
+    check_choice("df_method", df_method, ("auto", "satterthwaite", "kenward-roger", "normal"))
+    if df_method == "kenward-roger":
+        _check_kenward_roger(problem, cov_type, reml, has_prior)
+    if cov_type in SANDWICHES:
+        _check_sandwich(problem, cov_type, has_prior)
+
+
+def _check_kenward_roger(problem: Problem, cov_type: str, reml: bool, has_prior: bool) -> None:
+    option = "df_method='kenward-roger'"
+    working_model.check_exists(problem, option, "df_method='satterthwaite'")
+    if has_prior:
+        raise ModelError(f"{option} does not apply to a posterior mode. Drop it, or prior=.")
+    if not reml:
+        raise ModelError(f"{option} is derived for REML estimates. Add reml=True.")
+    if cov_type != "expected":
+        raise ModelError(
+            f"{option} has standard errors of its own, so it cannot take "
+            f"cov_type={cov_type!r}. Leave out one of the two."
+        )
+
+
+def _check_sandwich(problem: Problem, cov_type: str, has_prior: bool) -> None:
+    if problem.n_subjects <= len(problem.X):
+        raise ModelError(
+            "The sandwich needs more independent subjects than fixed effects, and crossed or "
+            "smooth terms leave none. Use cov_type='expected'."
+        )
+    if has_prior:
+        raise ModelError(
+            "The sandwich does not apply to a posterior mode. Use cov_type='expected'."
+        )
+    if cov_type != "sandwich":
+        option = f"cov_type={cov_type!r}"
+        working_model.check_exists(problem, option, "cov_type='sandwich'")
+        cluster_robust.check_size(problem, option)
+
+
+def check_lone_effects(estimate: Estimate, fixed_names: list[str]) -> None:
+    if not estimate.is_sandwich:
+        return
+    method = estimate.small_sample
+    if isinstance(method, cluster_robust.ClusterRobust) and method.lone_effects.any():
+        names = list(compress(fixed_names, method.lone_effects))
+        raise ModelError(
+            f"cov_type={estimate.cov_type!r} has no standard error for {listing(names)}: a "
+            "single subject determines the estimate, and leaves no residual to judge it by. "
+            "Merge rare levels, drop the term, or use cov_type='expected'."
+        )
