@@ -21,6 +21,8 @@ from tlmm.likelihood.objective import Objective
 from tlmm.likelihood.point import Point
 from tlmm.linalg.arrays import Array, invert_positive
 
+_COLUMNS = 4  # of X at a time, which keeps the working arrays small
+
 
 def _stretched_design(model: WorkingModel) -> Array:
     """The whitened Sigma_a Sigma^-1 X: (parameters but the fixed effects, fixed effects, rows)."""
@@ -38,8 +40,9 @@ def _stretched_design(model: WorkingModel) -> Array:
             stretched[place] = lines / (roots[j] * roots[k])
 
     errors = slice(layout.errors.start - first, layout.errors.stop - first)
-    for column, residuals in enumerate(state.fixed.residuals):
-        stretched[errors, column] = state.whitening.stretch(residuals)
+    for start in range(0, first, _COLUMNS):
+        columns = slice(start, start + _COLUMNS)
+        stretched[errors, columns] = state.whitening.stretch(state.fixed.residuals[columns])
 
     log_slopes = problem.subjects.broadcast(model.efficiency_slopes / model.efficiency)
     stretched[errors.stop :] = -log_slopes[:, None] * state.whitening.apply(problem.X)
