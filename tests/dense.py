@@ -163,6 +163,9 @@ class Dense:
         if "variance_by" in options:
             levels = scale if r == 1 else scale.iloc[::r, 0].droplevel(1)
             root = root * np.sqrt(levels[data[options["variance_by"]]].to_numpy() / levels.iloc[0])
+        if "variance" in options:
+            terms = formulaic.model_matrix(options["variance"], data).iloc[:, 1:]
+            root = root * np.exp(terms.to_numpy(float) @ self.fit.variance_params.to_numpy() / 2)
         sigma = np.reshape(np.asarray(scale), (-1, r))[:r]
         return np.kron(sigma, self._correlation() * root * root[:, None])
 

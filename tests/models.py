@@ -29,6 +29,10 @@ SPECS = {
         options={"variance_by": "arm", "weights": "w"},
     ),
     "scale by phase": Spec(random={"id": "t"}, subject="id", options={"variance_by": "phase"}),
+    "variance formula": Spec(random={"id": "t"}, subject="id", options={"variance": "t + arm"}),
+    "variance formula, AR(1), two responses": on_units(
+        tlmm.AR(1, time="t"), BOTH, variance="x", variance_by="arm", weights="w"
+    ),
     "regression": Spec(),
     "multivariate": Spec(BOTH, options={"variance_by": "arm"}),
     "two responses": Spec(BOTH, random={"id": "t"}, subject="id", options={"weights": "w"}),

@@ -71,9 +71,11 @@ def draw(seed, families=FAMILIES, correlations=CORRELATIONS):
     }
     if not random or (options["correlation"] and "unit" not in random):
         options["groups"] = "unit"
+    family = pick(families)
+    reml = pick([False, True])
+    options["variance"] = pick([None, None, "x"])
     options = {name: value for name, value in options.items() if value is not None}
-    spec = Spec(responses, "t + x", random, pick(families), options, subject, "unit")
-    return spec, pick([False, True])
+    return Spec(responses, "t + x", random, family, options, subject, "unit"), reml
 
 
 def check_methods(fit, spec):

@@ -70,6 +70,9 @@ class Model:
         The subject, where no random term names one. With neither, each row is a subject.
     variance_by : str, optional
         A column whose levels each get an error scale.
+    variance : str, optional
+        Terms in which the log of the error scale is linear, such as ``"log(dose) + arm"``.
+        ``fitted()`` is the row's fitted value, so ``"log(fitted())"`` is a power of the mean.
     weights : str, optional
         A column of known precision weights: a row's error scale is divided by its weight.
     random_structure : {"unstructured", "by-response", "diagonal"}
@@ -95,6 +98,7 @@ class Model:
         correlation: Correlation | None = None,
         groups: Hashable | Sequence[str] | None = None,
         variance_by: Hashable | None = None,
+        variance: str | None = None,
         weights: Hashable | None = None,
         random_structure: str = "unstructured",
         response_structure: str = "unstructured",
@@ -109,6 +113,7 @@ class Model:
             correlation=correlation,
             groups=_as_columns(groups),
             variance_by=variance_by,
+            variance=variance,
             weights=weights,
             random_structure=random_structure,
             response_structure=response_structure,
@@ -131,7 +136,8 @@ class Model:
         groups : array
             Each row's subject.
         data : DataFrame, optional
-            Further columns, for options that name one, such as a structure's `time`.
+            Further columns, for options that name one, such as a structure's `time`, and for
+            the terms of `variance`.
         **options
             As for `Model`. `variance_by` and `weights` may be arrays.
 
@@ -266,7 +272,10 @@ class Model:
                 f"Give a fit of {self.endog_names!r}."
             )
         # An earlier fit may be of another model. Each kind of value is taken if it suits this one.
-        for name, value in as_start(start._fit, self.exog_names).items():
+        earlier = as_start(start._fit, self.exog_names)
+        if not set(start.variance_params.index) <= set(self._design.variance_names):
+            del earlier["error_scale"]  # it is the intercept of other terms
+        for name, value in earlier.items():
             try:
                 base = stated.read_point(self._design, {name: value}, base, partial=True)
             except ModelError:
@@ -283,6 +292,7 @@ class Model:
         nu_random: float | None = None,
         seed: Seed = 0,
         family_params: Any = None,
+        variance_params: Any = None,
     ) -> Results:
         """Results at stated values, with no fitting: to simulate, find power, or check a table.
 
@@ -297,7 +307,16 @@ class Model:
         >>> planned.bse.round(2).tolist()
         [0.87, 0.07]
         """
-        values = params, random_scale, error_scale, correlation_params, nu, nu_random, family_params
+        values = (
+            params,
+            random_scale,
+            error_scale,
+            correlation_params,
+            variance_params,
+            nu,
+            nu_random,
+            family_params,
+        )
         pairs = zip(stated.NAMES, values, strict=True)
         given = {name: value for name, value in pairs if value is not None}
         design, problem = self._design, self._design.problem

@@ -12,6 +12,7 @@ import numpy as np
 
 from tlmm.covariance.errors import ErrorModel, Occasions
 from tlmm.covariance.structure import clock_of
+from tlmm.covariance.variance import extreme_places
 from tlmm.linalg.arrays import Array, is_constant_within, run_lengths, run_starts
 
 _TOLERANCE = 1e-5  # on an entry of a scale matrix whose diagonal is near 1
@@ -103,6 +104,11 @@ def _sample_values(small: _Errors, large: _Errors) -> _Sample:
     each_kind = _evenly(_one_of_each(small.kinds, large.kinds), _MOST_KINDS)
     others = _evenly(np.arange(len(large.blocks)), _VALUES_IN_A_BLOCK)
     index = np.union1d(each_kind, others)
+    for covariates in (small.occasions.covariates, large.occasions.covariates):
+        if covariates is not None:
+            distinct = np.unique(covariates, axis=1, return_index=True)[1]
+            index = np.union1d(index, _evenly(distinct, _MOST_KINDS))
+            index = np.union1d(index, extreme_places(covariates))
     return _Sample(index[:, None], np.ones((len(index), 1, 1), bool))
 
 

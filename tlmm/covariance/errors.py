@@ -6,7 +6,7 @@ order: the log of Sigma's diagonal, Sigma's correlations, the parameters of g, a
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,7 +14,7 @@ import numpy as np
 from tlmm.covariance.strata import Stratified
 from tlmm.covariance.structure import Correlation, TimeAxis, description_of, links_of
 from tlmm.covariance.unstructured import correlation_matrix, correlation_theta
-from tlmm.covariance.variance import VarianceFunction
+from tlmm.covariance.variance import CovariateUnits, VarianceFunction
 from tlmm.linalg.arrays import Array, jacobian
 
 
@@ -85,6 +85,8 @@ class ErrorModel:
         The structure over time. With None, rows are uncorrelated.
     axis : TimeAxis
         What the structure is told about the times.
+    covariate_units : CovariateUnits
+        Of the terms of a variance formula. Sigma is the scale at their means.
     """
 
     n_responses: int = 1
@@ -92,10 +94,11 @@ class ErrorModel:
     across_responses: bool = True
     correlation: Correlation | None = None
     axis: TimeAxis = TimeAxis(1.0, 1)  # noqa: RUF009 - it is immutable
+    covariate_units: CovariateUnits = field(default_factory=CovariateUnits)
 
     @cached_property
     def variance(self) -> VarianceFunction:
-        return VarianceFunction(self.n_levels)
+        return VarianceFunction(self.n_levels, self.covariate_units)
 
     @property
     def description(self) -> str:
@@ -145,11 +148,13 @@ class ErrorModel:
             return {}
         return self.correlation.named(theta[self.serial_part], self.axis)
 
-    def pack(self, sigma: Array, multipliers: Array, serial: Array) -> Array:
+    def pack(
+        self, sigma: Array, multipliers: Array, serial: Array, coefficients: Array | None = None
+    ) -> Array:
         """The theta of these values. `serial` is unconstrained already."""
         correlated = self.across_responses and len(sigma) > 1
         across = correlation_theta(sigma) if correlated else np.empty(0)
-        levels = self.variance.unconstrain(multipliers)
+        levels = self.variance.unconstrain(multipliers, coefficients)
         return np.concatenate([np.log(np.diag(sigma)), across, levels, serial])
 
     def rescaled(self, theta: Array, multiplier: float) -> Array:
@@ -164,7 +169,7 @@ class ErrorModel:
 
     def _across(self, theta: Array, sets: Occasions) -> Array:
         level, response = np.divmod(sets.cell, self.n_responses)
-        root = np.sqrt(self.multipliers(theta))[level]
+        root = self.variance.roots(theta[self.level_part], level, sets.covariates)
         return (
             self.sigma(theta)[response[:, :, None], response[:, None, :]]
             * root[:, :, None]
@@ -205,7 +210,7 @@ class ErrorModel:
                 lambda at: self._across(np.concatenate([head, at, tail]), sets), theta[pairs]
             )
             parts.extend(slopes * over_time)
-        parts.extend(scaling(slopes) for slopes in self.variance.log_slopes(level))
+        parts.extend(scaling(slopes) for slopes in self.variance.log_slopes(level, sets.covariates))
         if len(serial):
             parts.extend(across * jacobian(lambda at: self._serial(at, sets), serial))
         return np.array(parts)

@@ -22,6 +22,7 @@ from tlmm.design.places import Field
 from tlmm.design.random_terms import TermLabels, random_terms
 from tlmm.design.rows import predictor_frame, settle
 from tlmm.design.stability import Checksums
+from tlmm.design.variance_formula import VarianceFormula
 from tlmm.errors import DataError, ModelError, TlmmWarning, warn
 from tlmm.formula.blueprint import Blueprint
 from tlmm.formula.functions import FUNCTIONS
@@ -42,6 +43,8 @@ class Design:
         The caller's data.
     blueprint
         The parsed formula, which builds the columns.
+    variance
+        The formula for the log of the error scale, or None.
     responses
         The responses' names.
     rows, unanswered
@@ -80,10 +83,13 @@ class Design:
         self.source = Source(data)
         self.blueprint = blueprint = read_formula(formula, self.source, options, caller)
         self.responses = blueprint.names
+        self.variance = None
+        if options.variance is not None:
+            self.variance = VarianceFormula(options.variance, self.source, caller)
 
         grouping_columns = [name for part in blueprint.random for name in part.columns]
         everything, self.rows, self.unanswered, self.y = settle(
-            self.source, blueprint, grouping_columns + options.columns
+            self.source, blueprint, grouping_columns + options.columns + self.variance_columns
         )
         self.n_dropped = len(everything) - len(self.rows)
         self.frame = predictor_frame(self.rows, blueprint)
@@ -130,8 +136,14 @@ class Design:
             tails=tails_for(self.family, self.nu_levels, subjects, self.layout),
         )
         limits.check_problem(self.problem, [term.name for term in self.terms])
+        if self.variance is not None:
+            observed = layout.observed(self.y)
+            self.problem = self.variance.attach(self.problem, self.rows, self.value_rows, observed)
+            limits.check_problem(self.problem, [term.name for term in self.terms])
         stacks = [blueprint.fixed, *(term.stack for term in self.terms)]
         self.checksums = Checksums(blueprint, self.frame, stacks)
+        if self.variance is not None:
+            self.checksums.add(self.variance.scope, self.variance.sample, [self.variance.matrix])
 
     @property
     def row(self) -> Array | None:
@@ -144,6 +156,14 @@ class Design:
     @property
     def fixed_names(self) -> list[str]:
         return self.blueprint.fixed.names
+
+    @property
+    def variance_columns(self) -> list[Hashable]:
+        return self.variance.columns if self.variance else []
+
+    @property
+    def variance_names(self) -> list[str]:
+        return self.variance.names if self.variance else []
 
     @property
     def value_rows(self) -> Array:
@@ -181,9 +201,12 @@ class Design:
             if column.kind == "text":
                 data[name] = data[name].astype(object)
             options = replace(self.options, correlation=correlation)
+        objects = self.blueprint.scope.objects
+        if self.variance is not None:
+            objects = objects | self.variance.scope.objects
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", TlmmWarning)  # the first fit gave them all
-            return Design(self.formula, data, options, self.blueprint.scope.objects)
+            return Design(self.formula, data, options, objects)
 
     def other_column(self, name: Hashable) -> Column:
         """Any column of the data, at the fitted rows."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import chain, pairwise
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from tlmm.covariance.errors import Occasions
+from tlmm.covariance.variance import FittedCovariates
 from tlmm.data.columns import Column
 from tlmm.data.factors import Factor
 from tlmm.data.source import Source
@@ -61,6 +63,7 @@ class Needs:
         if self.errors or self.serial:
             names += [options.variance_by, options.weights, options.time]
             names.append(options.correlation_by)
+            names += design.variance_columns
         if self.serial:
             names += options.coordinates
         all_fitted = (
@@ -271,6 +274,26 @@ def _split_term(new: Term, fitted: Term, codes: Array, own_codes: Array) -> tupl
     return seen, unseen
 
 
+def _with_covariates(design: Design, rows: Rows, targets: Targets) -> Targets:
+    """The targets with the covariates of the variance formula, or the way to them from fitted()."""
+    formula = design.variance
+    if formula is None:
+        return targets
+    check_stateless(formula.sample, [formula.matrix])
+    predictors = {
+        name: _like_fitted(rows.columns[column], formula.frame[name])
+        for name, column in formula.variables.items()
+    }
+    frame = pd.DataFrame(predictors, index=pd.RangeIndex(len(rows)))
+    build = partial(formula.build, frame, rows.index)
+    units = design.problem.errors.covariate_units
+    row = targets.occasions.row
+    if formula.uses_fitted:
+        follower = FittedCovariates(build, units, row, targets.base, targets.unit)
+        return replace(targets, fitted_covariates=follower)
+    return targets.with_covariates(units.standardise(build(row)))
+
+
 def encode(design: Design, rows: Rows, needs: Needs) -> Targets:
     """Every response of every row, row by row."""
     design.checksums.check()
@@ -323,7 +346,7 @@ def encode(design: Design, rows: Rows, needs: Needs) -> Targets:
     weights = None
     if design.options.weights in rows.columns:
         weights = read_weights(rows, design.options.weights)
-    return Targets(
+    targets = Targets(
         X=problem.units.fixed.T @ X / unit,
         terms=tuple(terms),
         strangers=tuple(strangers),
@@ -336,6 +359,9 @@ def encode(design: Design, rows: Rows, needs: Needs) -> Targets:
         base=problem.units.origin @ X + design.blueprint.offset(frame, row, response),
         inestimable=inestimable,
     )
+    if design.variance is not None:  # until they are needed, its covariates are at their means
+        targets = targets.with_covariates(np.zeros((len(design.variance_names), len(row))))
+    return _with_covariates(design, rows, targets) if needs.errors or needs.serial else targets
 
 
 def estimable(targets: Targets, quiet: bool = False) -> Array:
@@ -387,6 +413,7 @@ def gaps(design: Design) -> tuple[Targets, Rows, Array]:
     y = np.hstack([design.y, np.full((n_responses, n_unanswered), np.nan)]).T
     serial = design.clock is not None and n_unanswered > 0
     targets = encode(design, rows, Needs(subjects=True, serial=serial, new_subjects=True))
+    targets = _with_covariates(design, rows, targets)
 
     # A fitted row keeps its place, so that its observed responses inform its missing ones.
     fitted = design.problem.occasions

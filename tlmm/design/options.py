@@ -29,6 +29,8 @@ class Options:
         Which random effects are correlated.
     response_structure
         Whether the errors of several responses are correlated.
+    variance
+        The formula for the log of the error scale.
     """
 
     family: AnyFamily | None
@@ -38,6 +40,7 @@ class Options:
     weights: Hashable | None = None
     random_structure: str = "unstructured"
     response_structure: str = "unstructured"
+    variance: str | None = None
 
     def __post_init__(self) -> None:
         if self.family is not None:
@@ -45,6 +48,11 @@ class Options:
         check_choice("response_structure", self.response_structure, ("unstructured", "diagonal"))
         if self.correlation is not None:
             check_correlation(self.correlation)
+        if self.variance is not None and not isinstance(self.variance, str):
+            raise ModelError(
+                "variance takes the terms of a formula, such as 'log(dose) + arm', not a "
+                f"{type(self.variance).__name__}. For known precisions, use weights=."
+            )
         for option in ("groups", "variance_by", "weights", "nu_by", "correlation_by", "time"):
             value = getattr(self, option)
             if not isinstance(value, Hashable):

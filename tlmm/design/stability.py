@@ -12,6 +12,7 @@ from tlmm.errors import DataError, ModelError
 from tlmm.formula.blueprint import Blueprint
 from tlmm.formula.expressions import Expression
 from tlmm.formula.matrices import Matrix
+from tlmm.formula.scope import Scope
 from tlmm.linalg.arrays import Array
 
 
@@ -71,15 +72,17 @@ class Checksums:
     """
 
     def __init__(self, blueprint: Blueprint, frame: pd.DataFrame, stacks: Iterable[Any]) -> None:
-        self._frame = frame
-        self._sums = []
-        if not all(map(_cannot_change, blueprint.scope.objects.values())):
-            builders = chain(*(stack.builders for stack in stacks), *blueprint.offsets)
-            self._sums = [(builder, _checksums(builder, frame)) for builder in builders]
+        self._sums: list[tuple[Any, pd.DataFrame, Array]] = []
+        builders = chain(*(stack.builders for stack in stacks), *blueprint.offsets)
+        self.add(blueprint.scope, frame, builders)
+
+    def add(self, scope: Scope, frame: pd.DataFrame, builders: Iterable[Any]) -> None:
+        if not all(map(_cannot_change, scope.objects.values())):
+            self._sums += [(builder, frame, _checksums(builder, frame)) for builder in builders]
 
     def check(self) -> None:
-        for builder, (then, size) in self._sums:
-            now = _checksums(builder, self._frame)[0]
+        for builder, frame, (then, size) in self._sums:
+            now = _checksums(builder, frame)[0]
             wrong = np.abs(now - then) > 1e-11 * size
             if wrong.any():
                 raise ModelError(

@@ -18,6 +18,7 @@ NAMES = (
     "random_scale",
     "error_scale",
     "correlation_params",
+    "variance_params",
     "nu",
     "nu_random",
     "family_params",
@@ -52,6 +53,8 @@ def component_names(design: Design) -> list[str]:
             name = "error" if kind == "level" else "error_ratio"
             if design.levels is not None:
                 name += f"[{design.levels.labels[row]}]"
+        elif kind == "coefficient":
+            name = f"variance[{design.variance_names[row]}]"
         elif kind == "serial":
             name = serial[row]
         else:
@@ -65,7 +68,7 @@ def _numbers(name: str, value: Any) -> Array:
         values = np.array(value, float)
     except (TypeError, ValueError):
         values = np.array(np.nan)
-    if np.isnan(values).any() or (np.isinf(values).any() and name not in NAMES[4:]):
+    if np.isnan(values).any() or (np.isinf(values).any() and name not in NAMES[5:]):
         raise ModelError(f"{name} must hold finite numbers, but it is {value!r}.")
     return values
 
@@ -229,6 +232,7 @@ def needed(design: Design) -> list[str]:
         "random_scale": design.terms,
         "error_scale": True,
         "correlation_params": serial_names(design),
+        "variance_params": design.variance_names,
         "nu": "nu" in free,
         "nu_random": "nu_random" in free,
         "family_params": free - {"nu", "nu_random"},
@@ -242,7 +246,7 @@ def check_complete(design: Design, stated: Mapping[str, Any]) -> None:
     values = _family_values(design, stated, np.full(len(tails.free), np.inf))
     others = _family_values(design, stated, np.zeros(len(tails.free)))
     lacking = tails.free & (values != others)  # these fell back on the defaults
-    absent = [name for name in needed(design) if name not in stated and name not in NAMES[4:]]
+    absent = [name for name in needed(design) if name not in stated and name not in NAMES[5:]]
     for k in np.flatnonzero(lacking):
         is_argument = tails.parameters[k].name in NAMES
         absent.append(
@@ -273,6 +277,15 @@ def read_point(design: Design, stated: Mapping[str, Any], base: Point, partial: 
         )
     if "random_scale" in stated and design.terms:
         changes["psi"] = _random(design, stated["random_scale"], values.psi if partial else None)
+    if "variance_params" in stated:
+        default = values.coefficients if partial else None
+        given = _vector(
+            "variance_params", stated["variance_params"], design.variance_names, default
+        )
+        changes["coefficients"] = given
+        # Unless error_scale is stated too, the scale in the middle of the data stays as it was.
+        shift = problem.errors.variance.log_at_centre(values.coefficients - given)
+        changes["sigma"] = values.sigma * np.exp(shift)
     if "error_scale" in stated:
         changes["sigma"], changes["multipliers"] = _errors(design, stated["error_scale"])
     if "correlation_params" in stated:
@@ -289,6 +302,12 @@ def _checked_point(design: Design, values: Values) -> Point:
             point = to_point(design.problem, values)
     except np.linalg.LinAlgError:
         point = None
+    of_scales = slice(design.problem.errors.level_part.stop)
+    if point is not None and not (np.abs(point.errors[of_scales]) < 500).all() and design.variance:
+        raise ModelError(
+            f"variance_params={values.coefficients.tolist()} give scales too large or too small to "
+            "compute with. Use smaller values, or put center() around the terms of variance=."
+        )
     if point is None or not np.isfinite(point.errors).all():
         raise ModelError(
             f"correlation_params={values.serial.tolist()} give no valid, stationary correlation. "

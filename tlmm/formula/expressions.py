@@ -47,16 +47,26 @@ def explained(scope: Scope, text: str) -> Iterator[None]:
         raise kind(f"Cannot evaluate {text!r}: {reason}") from error
 
 
+class UndefinedValue(DataError):
+    """The column `name` is not finite, and `first` is the first place where."""
+
+    name: str
+    first: int
+
+
 def check_finite(name: str, values: Array) -> None:
     if np.isfinite(values.sum()):
         return
     count = np.count_nonzero(~np.isfinite(values))
     if count:
         rows = "1 row" if count == 1 else f"{count} rows"
-        raise DataError(
+        error = UndefinedValue(
             f"{name!r} is infinite or undefined in {rows}, as log(0) or the log of a negative "
             "number would be. Remove those rows, set them to missing, or change the transform."
         )
+        error.name = name
+        error.first = int(np.isfinite(values).argmin())
+        raise error
 
 
 class Expression:

@@ -6,7 +6,7 @@ import numpy as np
 
 from tlmm.covariance.absorption import is_saturated
 from tlmm.covariance.whitening import Whitening
-from tlmm.errors import Seed, check_choice, check_count, plain_seed
+from tlmm.errors import DataError, Seed, check_choice, check_count, plain_seed
 from tlmm.inference.estimate import Estimate
 from tlmm.inference.resampling import in_parallel, need_subjects, refit_parameters
 from tlmm.inference.simulate import simulate
@@ -39,7 +39,10 @@ def _replicate(
         if (_coverage(problem) < _coverage(estimate.problem)).any():
             return parameters(estimate.problem, estimate.point) * np.nan
     else:
-        problem = problem.but(y=simulate(problem, estimate.point, whitening, rng))
+        try:
+            problem = problem.but(y=simulate(problem, estimate.point, whitening, rng))
+        except DataError:  # a function of fitted() is undefined
+            return parameters(problem, estimate.point) * np.nan
     return refit_parameters(estimate, problem)
 
 
@@ -68,9 +71,12 @@ def _null_statistic(
 ) -> float:
     rng = np.random.default_rng(seed)
     null, full = smaller.problem, larger.problem
-    y = simulate(null, smaller.point, null.whitening(smaller.point.errors), rng)
-    same = full.y + ((y - null.y) / null.multiplier)[places] * full.multiplier
-    fits = smaller.refit(null.but(y=y)), larger.refit(full.but(y=same), fresh=True)
+    try:
+        y = simulate(null, smaller.point, null.whitening(smaller.point.errors), rng)
+        same = full.y + ((y - null.y) / null.multiplier)[places] * full.multiplier
+        fits = smaller.refit(null.but(y=y)), larger.refit(full.but(y=same), fresh=True)
+    except DataError:  # a function of fitted() is undefined
+        return np.nan
     return (
         max(2 * (fits[1].llf - fits[0].llf), 0.0)
         if fits[0].run.converged and fits[1].run.converged

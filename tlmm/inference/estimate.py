@@ -10,7 +10,7 @@ import numpy as np
 from tlmm.algorithms import driver
 from tlmm.algorithms.algorithm import Run
 from tlmm.algorithms.newton import Newton
-from tlmm.inference import covariance
+from tlmm.inference import covariance, pseudo_likelihood
 from tlmm.inference.cluster_robust import ClusterRobust
 from tlmm.inference.kenward_roger import KenwardRoger
 from tlmm.likelihood.forms import spike_caution
@@ -93,6 +93,13 @@ class Estimate:
         spike = spike_caution(self.problem, self.point, self.run.converged)
         if spike and self.run.algorithm:
             cautions["nu"] = spike
+        errors = self.problem.errors
+        coefficients = errors.variance.coefficients(self.point.errors[errors.level_part])
+        if abs(errors.variance.log_at_centre(coefficients)) > 50:
+            cautions["variance"] = (
+                "error_scale is the scale where the terms of variance= are zero, which is too far "
+                "from the data to mean anything. Put center() around them."
+            )
         if self.accuracy.unresolved > 0.01:
             cautions["grid"] = (
                 "Some subjects' effects have modes too far apart for the finest quadrature grid, "
@@ -176,9 +183,13 @@ class Estimate:
 
     def refit(self, problem: Problem, fresh: bool = False) -> "Estimate":
         """The same criterion's fit to other data in these units, from this one unless `fresh`."""
-        objective = self.objective.on(problem)
         if fresh:
-            run = driver.search(objective)[0]
+            objective = self.objective.on(problem)
+            first = Estimate(objective, driver.search(objective)[0], self.cov_type)
         else:
-            run = driver.run(Newton(), objective, self.start_for(problem))
-        return Estimate(objective, run, self.cov_type)
+            first = self._refit_from(problem, self.start_for(problem))
+        return pseudo_likelihood.settle(first, self._refit_from)
+
+    def _refit_from(self, problem: Problem, start: Point) -> "Estimate":
+        objective = self.objective.on(problem)
+        return Estimate(objective, driver.run(Newton(), objective, start), self.cov_type)

@@ -11,6 +11,7 @@ from tlmm.algorithms.algorithm import Run
 from tlmm.algorithms.papers.staudenmayer.mcecm import MonteCarloECM
 from tlmm.algorithms.papers.staudenmayer.sample import Sample
 from tlmm.errors import ModelError
+from tlmm.inference import pseudo_likelihood
 from tlmm.inference.estimate import Estimate
 from tlmm.likelihood.forms import off_the_spike
 from tlmm.likelihood.objective import Objective
@@ -103,8 +104,29 @@ def fit(
     start: Point | None = None,
     settings: driver.Settings = driver.DEFAULTS,
 ) -> Estimate:
-    """If the search falls into the likelihood's spike, it is run again with a higher least nu."""
+    """The maximum or, where the error scale follows the fitted values, the fixed point."""
     chosen = names.find(algorithm)
+    if problem.fitted_covariates is not None and isinstance(chosen, MonteCarloECM):
+        raise ModelError(
+            "Monte Carlo ECM does not allow fitted() in variance=. Leave out algorithm=."
+        )
+
+    def fit_from(problem: Problem, start: Point | None) -> Estimate:
+        return _fit_off_the_spike(problem, chosen, reml, prior, cov_type, start, settings)
+
+    return pseudo_likelihood.settle(fit_from(problem, start), fit_from)
+
+
+def _fit_off_the_spike(
+    problem: Problem,
+    chosen: Any,
+    reml: bool,
+    prior: BoundPrior | None,
+    cov_type: str,
+    start: Point | None,
+    settings: driver.Settings,
+) -> Estimate:
+    """If the search falls into the likelihood's spike, it is run again with a higher least nu."""
     problem = off_the_spike(problem)
     while True:
         objective = Objective(problem, reml, prior, keep_rows=getattr(chosen, "uses_rows", False))
@@ -117,6 +139,9 @@ def fit(
 
 
 def at_stated_values(problem: Problem, point: Point, prior: BoundPrior | None) -> Estimate:
-    objective = Objective(problem, prior=prior)
-    objective.refine(point)
-    return Estimate(objective, Run(point, "", np.array([objective.value(point)])))
+    def at(problem: Problem, point: Point) -> Estimate:
+        objective = Objective(problem, prior=prior)
+        objective.refine(point)
+        return Estimate(objective, Run(point, "", np.array([objective.value(point)])))
+
+    return pseudo_likelihood.settle(at(problem, point), at)

@@ -63,6 +63,7 @@ def draw(estimate: Estimate, targets: Targets, rng: np.random.Generator) -> Arra
     Simulate normal data, keep the part of the missing values that the observed ones leave open,
     and divide it by the root of a weight drawn for each subject given its real data.
     """
+    targets = targets.settled(estimate.point.beta, estimate.effects)
     prediction = predict(estimate, targets, replicates=False)
     _, owner = np.unique(targets.owner, return_inverse=True)
     probability = rng.random(owner.max() + 1)[owner]

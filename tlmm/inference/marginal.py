@@ -29,13 +29,16 @@ def draw_residuals(
     )
     point = estimate.point.but(beta=0 * estimate.point.beta, scales=scales)
     whitening = problem.whitening(point.errors)
-    return [simulate(problem, point, whitening, rng) / problem.multiplier for _ in range(count)]
+    mean = problem.y - marginal_residuals(estimate, is_smooth) * problem.multiplier
+    draws = (simulate(problem, point, whitening, rng, mean) for _ in range(count))
+    return [draw / problem.multiplier for draw in draws]
 
 
 def response_correlations(estimate: Estimate, targets: Targets) -> Array:
     """For each occasion, the correlation matrix of Z Psi Z' + Sigma over its responses."""
     errors = estimate.problem.errors
     r = errors.n_responses
+    targets = targets.settled(estimate.point.beta, estimate.effects)
     scale = errors.matrices(estimate.point.errors, targets.occasions.in_sets(r))
     scale = scale / targets.root_weight[::r, None, None] ** 2
     for term, psi in zip(targets.strangers, estimate.point.scales, strict=True):

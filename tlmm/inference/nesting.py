@@ -61,6 +61,9 @@ def absorbed_terms(small: Problem, large: Problem, places: Array) -> list[bool]:
         or not is_constant_within(small.occasions.cell[places], patterns)
     ):
         return [False for _ in small.terms]
+    covariates = small.occasions.take(places).covariates
+    if covariates is not None and not all(is_constant_within(own, patterns) for own in covariates):
+        return [False for _ in small.terms]
     blocks = large.occasions.block
     return [all(absorbed_columns(term.take(places), blocks, patterns)) for term in small.terms]
 

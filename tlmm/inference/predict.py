@@ -80,6 +80,7 @@ class Prediction:
 def predict(estimate: Estimate, targets: Targets, replicates: bool = True) -> Prediction:
     """With `replicates`, a row at an observed time has a fresh error."""
     problem, point = estimate.problem, estimate.point
+    targets = targets.settled(estimate.point.beta, estimate.effects)
     K, innovations = kriging(problem, point.errors, targets, replicates)
 
     def unexplained(new: Array, old: Array) -> Array:

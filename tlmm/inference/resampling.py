@@ -1,12 +1,13 @@
 """Runs many refits through joblib, with results that do not depend on the number of workers."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from tlmm.algorithms.progress import tracked
-from tlmm.errors import ModelError
+from tlmm.errors import DataError, ModelError
 from tlmm.inference.estimate import Estimate
 from tlmm.likelihood.problem import Problem
 from tlmm.likelihood.values import parameters
@@ -40,6 +41,15 @@ def in_parallel(
     return np.array(list(tracked(results, progress, label, len(tasks))))
 
 
+def _determines_the_variance_formula(problem: Problem) -> bool:
+    errors, occasions = problem.errors, problem.occasions
+    if occasions.covariates is None:
+        return True
+    slopes = errors.variance.log_slopes(occasions.cell // errors.n_responses, occasions.covariates)
+    centred = slopes - slopes.mean(axis=1, keepdims=True)
+    return bool(np.linalg.matrix_rank(centred, tol=1e-8) == len(slopes))
+
+
 def refit_parameters(estimate: Estimate, problem: Problem) -> Array:
     """`values.parameters` of a refit, or NaN if it failed or the data cannot tell them all."""
     levels = np.bincount(
@@ -47,12 +57,14 @@ def refit_parameters(estimate: Estimate, problem: Problem) -> Array:
     )
     if (
         levels.all()
+        and _determines_the_variance_formula(problem)
         and np.linalg.eigvalsh(problem.X @ problem.X.T).min(initial=np.inf)
         > 1e-9 * problem.n_values
     ):
-        refit = estimate.refit(problem)
-        if refit.run.converged:
-            return parameters(problem, refit.point)
+        with suppress(DataError):  # a function of fitted() may be undefined
+            refit = estimate.refit(problem)
+            if refit.run.converged:
+                return parameters(problem, refit.point)
     return parameters(problem, estimate.point) * np.nan
 
 

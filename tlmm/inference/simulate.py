@@ -3,6 +3,7 @@
 import numpy as np
 
 from tlmm.covariance.whitening import Whitening
+from tlmm.errors import DataError
 from tlmm.likelihood.point import Point
 from tlmm.likelihood.problem import Problem
 from tlmm.likelihood.values import triangular_factors
@@ -10,13 +11,30 @@ from tlmm.linalg.arrays import Array
 
 
 def simulate(
-    problem: Problem, point: Point, whitening: Whitening, rng: np.random.Generator
+    problem: Problem,
+    point: Point,
+    whitening: Whitening,
+    rng: np.random.Generator,
+    omitted_mean: Array | float = 0.0,
 ) -> Array:
-    """New weights, random effects and errors, on the same design."""
+    """New weights, random effects and errors, on the same design.
+
+    Where the error scale follows fitted(), it follows the mean with the new effects, and with
+    `omitted_mean`, the part of the mean that the caller has taken out of `point`.
+    """
     tails, shape = problem.tails, point.shape
-    noise = whitening.undo(tails.draw(rng, shape, (problem.n_values,), of_effects=False))
+    innovations = tails.draw(rng, shape, (problem.n_values,), of_effects=False)
+    of_effects = np.zeros(problem.n_values)
     for term, factor in zip(problem.terms, triangular_factors(problem, point), strict=True):
         standardised = tails.draw(rng, shape, (term.width, term.n_levels), of_effects=True)
-        noise += term.expand(factor @ standardised)
+        of_effects += term.expand(factor @ standardised)
     weights = tails.draw_weights(rng, problem.n_subjects, shape)
-    return point.beta @ problem.X + noise / problem.subjects.broadcast(np.sqrt(weights))
+    root_weights = problem.subjects.broadcast(np.sqrt(weights))
+    means = point.beta @ problem.X + of_effects / root_weights
+    if problem.fitted_covariates is not None:
+        try:
+            covariates = problem.fitted_covariates.at(means + omitted_mean)
+        except DataError as error:
+            raise DataError(f"The simulated effects give a mean with no scale. {error}") from None
+        whitening = problem.with_covariates(covariates).whitening(point.errors)
+    return means + whitening.undo(innovations) / root_weights

@@ -1,12 +1,13 @@
 """New values, coded as the fitted ones were."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 
 from tlmm.covariance.errors import Occasions
+from tlmm.covariance.variance import FittedCovariates
 from tlmm.linalg.arrays import Array
 from tlmm.linalg.terms import Term
 
@@ -34,6 +35,8 @@ class Targets:
     unit, base : array
     inestimable : array
         How far each strays from each relation that made a column aliased.
+    fitted_covariates : FittedCovariates or None
+        How the variance function's covariates follow the means, until `settled` has set them.
     """
 
     X: Array
@@ -47,6 +50,20 @@ class Targets:
     unit: Array
     base: Array
     inestimable: Array
+    fitted_covariates: FittedCovariates | None = None
+
+    def with_covariates(self, covariates: Array) -> "Targets":
+        occasions = replace(self.occasions, covariates=covariates)
+        return replace(self, occasions=occasions, fitted_covariates=None)
+
+    def settled(self, beta: Array, effects: Sequence[Array]) -> "Targets":
+        """With the covariates of these effects' fitted values. An unseen level's effects are 0."""
+        if self.fitted_covariates is None:
+            return self
+        means = beta @ self.X
+        for term, own in zip(self.terms, effects, strict=True):
+            means = means + term.expand(own)
+        return self.with_covariates(self.fitted_covariates.at(means))
 
     def take(self, index: Array) -> "Targets":
         def part(value: Any) -> Any:

@@ -106,10 +106,10 @@ class BoundPrior:
                 "A prior applies to the normal model only. Add family=tlmm.Normal(), or drop "
                 "prior=."
             )
-        if problem.errors.n_responses > 1 or problem.errors.n_levels > 1:
+        if problem.errors.n_responses > 1 or problem.errors.variance.size:
             raise ModelError(
-                "A prior needs one error variance: use one response and no variance_by, or drop "
-                "prior=."
+                "A prior needs one error variance: use one response and no variance_by or "
+                "variance, or drop prior=."
             )
         if prior.fixed_mean is not None and prior.fixed_scale is None:
             raise ModelError("fixed_mean has no effect in a flat prior. Give fixed_scale too.")

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from tlmm.covariance.errors import ErrorModel, Occasions
+from tlmm.covariance.variance import FittedCovariates
 from tlmm.covariance.whitening import Whitening
 from tlmm.covariance.windows import Windows
 from tlmm.families.tails import Tails
@@ -40,6 +41,8 @@ class Problem:
         The way back to the user's units.
     multiplier : array
         What each value was multiplied by: the root of its weight over its response's unit.
+    fitted_covariates : FittedCovariates or None
+        How the variance function's covariates follow the fitted values, if they do.
     """
 
     y: Array
@@ -52,6 +55,7 @@ class Problem:
     tails: Tails
     units: Units
     multiplier: Array
+    fitted_covariates: FittedCovariates | None = None
 
     @property
     def n_values(self) -> int:
@@ -130,6 +134,10 @@ class Problem:
             vars(changed).update({name: vars(self)[name] for name in kept})
         return changed
 
+    def with_covariates(self, covariates: Array) -> "Problem":
+        """A copy with other covariates in the variance function."""
+        return self.but(occasions=replace(self.occasions, covariates=covariates))
+
     def take(self, subjects: Array) -> "Problem":
         """The problem for these subjects, in the same units. One listed twice counts as two."""
         index = ranges(self.starts[subjects], self.sizes[subjects])
@@ -155,4 +163,5 @@ class Problem:
             ),
             tails=self.tails.take(subjects),
             multiplier=self.multiplier[index],
+            fitted_covariates=self.fitted_covariates and self.fitted_covariates.take(index),
         )

@@ -38,6 +38,7 @@ def applies(problem: Problem) -> bool:
         and problem.terms[0].n_levels == problem.n_subjects
         and errors.correlation is None
         and errors.n_responses == 1
+        and not errors.variance.n_covariates
         and (
             errors.n_levels == 1
             or np.array_equal(cell, np.repeat(cell[problem.starts], problem.sizes))

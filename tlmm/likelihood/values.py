@@ -21,9 +21,12 @@ class Values:
     psi : tuple of array
         Each random term's scale matrix.
     sigma : array
-        The errors' scale matrix across responses, at the first level.
+        The errors' scale matrix across responses, at the first level and with the covariates of a
+        variance formula at zero.
     multipliers : array
         What multiplies it at each level. The first is 1.
+    coefficients : array
+        Of the variance formula.
     serial : array
         The correlation structure's parameters, as it reports them.
     shape : array
@@ -34,6 +37,7 @@ class Values:
     psi: tuple[Array, ...]
     sigma: Array
     multipliers: Array
+    coefficients: Array
     serial: Array
     shape: Array
 
@@ -57,10 +61,13 @@ def triangular_factors(problem: Problem, point: Point) -> list[Array]:
 
 def to_values(problem: Problem, point: Point) -> Values:
     errors, spread = problem.errors, problem.units.responses
+    coefficients = errors.variance.coefficients(point.errors[errors.level_part])
+    to_intercept = np.exp(-errors.variance.log_at_centre(coefficients))
     return Values(
         beta=problem.units.beta(point.beta),
         psi=tuple(factor @ factor.T for factor in user_factors(problem, point)),
-        sigma=errors.sigma(point.errors) * spread * spread[:, None],
+        sigma=errors.sigma(point.errors) * spread * spread[:, None] * to_intercept,
+        coefficients=coefficients,
         multipliers=errors.multipliers(point.errors),
         serial=np.array(list(errors.serial_values(point.errors).values()), float),
         shape=point.shape,
@@ -78,9 +85,9 @@ def to_point(problem: Problem, values: Values) -> Point:
         if errors.correlation
         else values.serial
     )
-    theta = errors.pack(
-        values.sigma / units.responses / units.responses[:, None], values.multipliers, serial
-    )
+    central = values.sigma * np.exp(errors.variance.log_at_centre(values.coefficients))
+    sigma = central / units.responses / units.responses[:, None]
+    theta = errors.pack(sigma, values.multipliers, serial, values.coefficients)
     return Point(units.standardise_beta(values.beta), tuple(scales), theta, values.shape)
 
 
@@ -88,7 +95,8 @@ class Component(NamedTuple):
     """One parameter other than a fixed effect.
 
     The kinds are "psi" (term, row, column), "level" (the error scale of level `row`), "sigma" (row,
-    column), "ratio" (the multiplier of level `row`), "serial" and "shape".
+    column), "ratio" (the multiplier of level `row`), "coefficient" (of the variance formula),
+    "serial" and "shape".
     """
 
     kind: str
@@ -113,6 +121,7 @@ def component_kinds(problem: Problem) -> list[Component]:
     else:
         kinds += [Component("sigma", j, k) for j, k in _sigma_entries(problem)]
         kinds += [Component("ratio", level) for level in range(1, errors.n_levels)]
+    kinds += [Component("coefficient", k) for k in range(errors.variance.n_covariates)]
     kinds += [Component("serial", k) for k in range(len(errors.serial_start))]
     return kinds + [Component("shape", k) for k in range(len(problem.tails.values))]
 
@@ -136,7 +145,7 @@ def components(problem: Problem, point: Point) -> Array:
             np.array([values.sigma[entry] for entry in _sigma_entries(problem)]),
             values.multipliers[1:],
         ]
-    return np.concatenate([*parts, values.serial, values.shape])
+    return np.concatenate([*parts, values.coefficients, values.serial, values.shape])
 
 
 def parameters(problem: Problem, point: Point) -> Array:

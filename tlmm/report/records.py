@@ -30,7 +30,7 @@ class Component:
     status
         Why there is no standard error, or "".
     is_scale
-        False for the parameters of a correlation structure or of a family.
+        False for the parameters of a variance formula, a correlation structure or a family.
     """
 
     name: str

@@ -49,6 +49,17 @@ def _warn_unconverged(fits: Mapping[Any, Results]) -> None:
             )
 
 
+def _is_pseudo(fit: Results) -> bool:
+    return fit._fit.problem.fitted_covariates is not None
+
+
+def _warn_of_pseudo_likelihood() -> None:
+    warn(
+        "With fitted() in variance=, llf is a pseudo-likelihood, so the chi-square and AIC are "
+        "rough guides. Prefer Wald tests, or lrt(..., bootstrap=1000)."
+    )
+
+
 def _mixture_name(weights: Mapping[int, float], relation: Nesting) -> str:
     name = " + ".join(f"{weight:g} chi-square({df})" for df, weight in weights.items())
     name += f", a mixture for the boundary of {', '.join(relation.boundaries)}"
@@ -147,10 +158,16 @@ def lrt(
         pvalue = boundary.tail(statistic, weights)
         method = _mixture_name(weights, relation) if relation.boundaries else f"chi-square({df})"
     method += _bound_remark(smaller, larger)
+    if _is_pseudo(smaller) or _is_pseudo(larger):
+        method += "; from a pseudo-likelihood"
+        if not bootstrap:
+            _warn_of_pseudo_likelihood()
     return LikelihoodRatioTest(statistic, df, pvalue, boundary.tail(statistic, {df: 1.0}), method)
 
 
 def _kind_of_likelihood(fit: Results) -> str:
+    if _is_pseudo(fit):
+        return "pseudo"
     if fit.llf_error:
         return "Monte Carlo"
     return "lower bound" if fit.llf_is_bound else "exact"
@@ -161,7 +178,8 @@ def compare(fits: Mapping[Any, Results] | Sequence[Results]) -> pd.DataFrame:
 
     Like `lrt`, it refuses fits whose likelihoods cannot be compared. If any fit is of
     `IndependentT`, the column `likelihood` says whether each `llf` is "exact", a "lower bound" or
-    "Monte Carlo", and the last brings a column `llf_error`.
+    "Monte Carlo", and the last brings a column `llf_error`. It says "pseudo" for a fit with
+    fitted() in `variance`.
 
     Examples
     --------
@@ -182,6 +200,9 @@ def compare(fits: Mapping[Any, Results] | Sequence[Results]) -> pd.DataFrame:
         columns,
     )
     table.insert(5, "delta_aic", table["aic"] - table["aic"].min())
-    if any(fit._fit.estimate.accuracy.description for fit in named.values()):
+    has_pseudo = any(map(_is_pseudo, named.values()))
+    if has_pseudo:
+        _warn_of_pseudo_likelihood()
+    if has_pseudo or any(fit._fit.estimate.accuracy.description for fit in named.values()):
         table["likelihood"] = [_kind_of_likelihood(fit) for fit in named.values()]
     return table if table["llf_error"].any() else table.drop(columns="llf_error")

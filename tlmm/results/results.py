@@ -171,6 +171,21 @@ class Results:
         """The parameters of the errors' correlation structure."""
         return scale_results.correlation_params(self._fit)
 
+    @property
+    def variance_params(self) -> pd.Series:
+        """The coefficients of `variance=`, on the log of the error scale.
+
+        Their intercept is the log of `error_scale`.
+
+        Examples
+        --------
+        >>> data = tlmm.datasets.load("sleepstudy")
+        >>> fit = tlmm.fit("Reaction ~ Days + (Days | Subject)", data, variance="Days")
+        >>> list(fit.variance_params.index)
+        ['Days']
+        """
+        return scale_results.variance_params(self._fit)
+
     def variance_components(self) -> pd.DataFrame:
         """Every parameter but the fixed effects.
 

@@ -57,6 +57,10 @@ def correlation_params(fit: Fit) -> pd.Series:
     return pd.Series(fit.values.serial, serial_names(fit.design), float, copy=True)
 
 
+def variance_params(fit: Fit) -> pd.Series:
+    return pd.Series(fit.values.coefficients, fit.design.variance_names, float, copy=True)
+
+
 def shown(fit: Fit) -> Array:
     """Which components are reported."""
     is_shown = np.ones(len(fit.kinds), bool)
@@ -122,6 +126,7 @@ def as_start(fit: Fit, fixed_names: Sequence[str]) -> dict[str, Any]:
     """The values, as a model with these fixed effects might take them."""
     start = {
         "random_scale": random_scale(fit),
+        "variance_params": variance_params(fit),
         "error_scale": error_scale(fit),
         "correlation_params": correlation_params(fit),
     }

@@ -27,7 +27,7 @@ def criteria_record(fit: Fit) -> records.Criteria:
 
 def component_records(fit: Fit) -> list[records.Component]:
     table = scales.variance_components(fit)
-    is_scale = np.array([kind.kind not in ("serial", "shape") for kind in fit.kinds])
+    is_scale = np.array([kind.kind not in ("coefficient", "serial", "shape") for kind in fit.kinds])
     table["is_scale"] = is_scale[scales.shown(fit)]
     return [records.Component(name, **row) for name, row in table.iterrows()]
 

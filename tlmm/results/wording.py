@@ -62,6 +62,8 @@ def errors(fit: Fit) -> str:
         parts += [f"{name} within {clock.blocks.name}", clock.description]
     if options.variance_by is not None:
         parts.append(f"a scale for each {options.variance_by}")
+    if options.variance is not None:
+        parts.append(f"log scale linear in {options.variance}")
     if options.weights is not None:
         parts.append(f"precision weights from {options.weights}")
     return "; ".join(part for part in parts if part)
@@ -134,6 +136,16 @@ def notes(fit: Fit) -> list[str]:
         texts.append(
             f"The model has no random effects: rows of one {design.options.groups} are "
             "uncorrelated."
+        )
+    if design.variance is not None:
+        texts.append(
+            "The error scale is that where the terms of variance= are zero. Each variance[...] is "
+            "a slope of its log."
+        )
+    if fit.problem.fitted_covariates is not None:
+        texts.append(
+            "The error scale depends on the fitted values, so the likelihood is a "
+            "pseudo-likelihood. It and the standard errors take those values as known."
         )
     if not fit.scales_are_variances:
         texts.append(scale_note([fit]))

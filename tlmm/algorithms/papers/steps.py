@@ -180,6 +180,8 @@ def error_scales_step(state: Conditional, columns: Array) -> Array:
     problem = state.problem
     errors = problem.errors
     theta = state.point.errors
+    if errors.variance.n_covariates:  # these have no closed form
+        return numerical_error_step(problem, theta, columns, np.arange(errors.level_part.stop))
     sigma = errors.sigma(theta)
     multipliers = errors.multipliers(theta)
     serial = theta[errors.serial_part]
