@@ -45,7 +45,7 @@ def test_a_factor_is_variance_by(family):
         rtol=1e-2,
     )
     ours, theirs = (one.predict(DATA[:10], interval="prediction") for one in (by_formula, by_level))
-    assert_allclose(ours, theirs, rtol=1e-3)
+    assert_allclose(ours, theirs, rtol=3e-3)  # the widening is by finite differences
 
 
 @pytest.mark.parametrize("family", FAMILIES, ids=repr)
@@ -140,7 +140,9 @@ def test_from_arrays():
 @pytest.mark.parametrize("algorithm", ["ecm", "ecme", "px-em"])
 def test_em_reaches_the_same_maximum(algorithm):
     family = tlmm.StudentT(5)
-    assert_allclose(fit("Days", family, algorithm=algorithm).llf, fit("Days", family).llf, atol=1e-2)
+    assert_allclose(
+        fit("Days", family, algorithm=algorithm).llf, fit("Days", family).llf, atol=1e-2
+    )
 
 
 def test_monte_carlo_ecm():
@@ -161,6 +163,20 @@ def test_several_responses_with_gaps(variance):
     for kind in ("mean", "scale", "draw"):
         assert np.isfinite(fitted.impute(kind)).all(axis=None)
     assert (fitted.marginal_correlation("t").abs() < 1).all(axis=None)
+
+
+def test_the_matrix_over_visits():
+    fitted = fit("Days", correlation=tlmm.AR(1, time="Days"))
+    scales = fitted.error_scale * np.exp(fitted.variance_params.item() * np.arange(10))
+    assert_allclose(np.diag(fitted.error_covariance()), scales)
+    with pytest.raises(tlmm.ModelError, match="fitted value"):
+        fit(POWER, correlation=tlmm.AR(1, time="Days")).error_covariance()
+
+
+def test_a_shift_that_leaves_no_scale_is_a_failed_refit():
+    with pytest.warns(tlmm.ConvergenceWarning, match="refits"):
+        table = fit(POWER).contamination(0, shifts=[-1e5, 0])
+    assert table.loc["normal"].isna().all(axis=1).tolist() == [True, False]
 
 
 def test_new_rows_need_the_columns_only_for_errors():

@@ -102,7 +102,12 @@ def test_fit_and_what_follows_from_it(name):
     )
     assert_allclose(np.ravel(fit.impute().T), dense.mean + dense.given_observed(dense.V), atol=1e-8)
     stated = fit.model.evaluate(
-        fit.params, fit.random_scale, fit.error_scale, fit.correlation_params, fit.nu
+        fit.params,
+        fit.random_scale,
+        fit.error_scale,
+        fit.correlation_params,
+        fit.nu,
+        variance_params=fit.variance_params,
     )
     assert_allclose(stated.llf, fit.llf, rtol=1e-10)
 

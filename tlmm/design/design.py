@@ -177,6 +177,7 @@ class Design:
     def error_columns(self) -> list[Hashable]:
         """Those, besides the time, on which the errors' estimated scale matrix depends."""
         names = [self.options.variance_by, getattr(self.options.correlation, "by", None)]
+        names += self.variance_columns
         return [name for name in dict.fromkeys(names) if name is not None]
 
     @property

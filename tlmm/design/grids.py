@@ -112,17 +112,20 @@ def time_grid(design: Design, time: Hashable | None, at: Any) -> tuple[pd.DataFr
         else:
             given = {time: values.tolist(), **given}
 
+    of_errors = options.columns + design.variance_columns
     others = {
         name: value
         for name, value in given.items()
-        if name in options.columns and name not in named.values()
+        if name in of_errors and name not in named.values()
     }
     own = {name: value for name, value in given.items() if name not in others}
     grid = reference_grid(design, design.blueprint.variables, own, list(own))
-    for name in dict.fromkeys(options.columns):
+    for name in dict.fromkeys(of_errors):
         if name in grid:
             continue
         default = 1.0 if name == options.weights else columns[name].values.sort_values().iloc[0]
+        if design.variance and name not in options.columns and design.variance.is_covariate(name):
+            default = columns[name].values.mean()
         value = others.get(name, default)
         levels = pd.DataFrame({name: value if np.ndim(value) else [value]})
         grid = grid.merge(levels, how="cross")

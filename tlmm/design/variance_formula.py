@@ -88,6 +88,11 @@ class VarianceFormula:
         """Of the coefficients."""
         return [_plain(name) for name in self.matrix.names[1:]]
 
+    def is_covariate(self, column: Hashable) -> bool:
+        """Whether the column enters as a number, and not as a factor."""
+        own = [name for name in self.variables if self.variables[name] == column]
+        return all(self.frame[name].dtype.kind == "f" for name in own)
+
     def _predictors(self, rows: Rows) -> pd.DataFrame:
         predictors = {}
         for name, column_name in self.variables.items():

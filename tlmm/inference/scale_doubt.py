@@ -65,6 +65,7 @@ class ScaleDoubt:
 
     def widening(self, targets: Targets, alpha: float) -> Array:
         """What multiplies the half-width of each target's prediction interval."""
+        targets = targets.settled(self._estimate.point.beta, self._estimate.effects)
         probability = np.full(len(targets.unit), 1 - alpha / 2)
         mean, root, half_width = _interval(self._centre, targets, probability)
         of_mean, of_log_width, bias = np.zeros((3, len(mean)))

@@ -8,7 +8,15 @@ import pandas as pd
 from tlmm.diagnostics import influence as deletion
 from tlmm.diagnostics import outliers
 from tlmm.diagnostics.contamination import both_families, shifted_fit
-from tlmm.errors import ConvergenceWarning, ModelError, check_alpha, check_choice, suggestion, warn
+from tlmm.errors import (
+    ConvergenceWarning,
+    DataError,
+    ModelError,
+    check_alpha,
+    check_choice,
+    suggestion,
+    warn,
+)
 from tlmm.inference.estimate import Estimate
 from tlmm.linalg.arrays import Array
 from tlmm.results import scales
@@ -124,14 +132,17 @@ def contamination(
     else:
         grid = np.atleast_1d(np.asarray(shifts, float))
 
+    names = fit.design.fixed_names
+    columns = [*names, *(f"se({name})" for name in names), *scales.correlation_params(fit).index]
     lines = {}
     for family, own_tails in both_families(fit.problem).items():
         problem = fit.problem.but(tails=own_tails)
         for shift in grid:
-            refit = shifted_fit(problem, fit.reml, values, shift)
-            lines[family, shift] = _contamination_line(fit, refit)
-    names = fit.design.fixed_names
-    columns = [*names, *(f"se({name})" for name in names), *scales.correlation_params(fit).index]
+            try:
+                refit = shifted_fit(problem, fit.reml, values, shift)
+                lines[family, shift] = _contamination_line(fit, refit)
+            except DataError:  # a function of fitted() is undefined
+                lines[family, shift] = np.full(len(columns), np.nan)
     index = pd.MultiIndex.from_tuples(lines, names=["family", "shift"])
     table = pd.DataFrame(list(lines.values()), index, columns)
     n_failed = table.isna().any(axis=1).sum()

@@ -51,6 +51,11 @@ def _visits(design: Design) -> Factor:
 
 def _levels(design: Design, visits: Factor) -> Factor | None:
     """What else the matrix depends on: the errors' columns that differ within a visit."""
+    if design.variance is not None and design.variance.uses_fitted:
+        raise ModelError(
+            "The errors' scale follows each row's fitted value, so there is no one matrix. See "
+            "error_scale, variance_params and correlation_params."
+        )
     columns = design.rows.columns
     names = [
         name
