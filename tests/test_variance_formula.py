@@ -176,7 +176,7 @@ def test_the_matrix_over_visits():
 def test_a_shift_that_leaves_no_scale_is_a_failed_refit():
     with pytest.warns(tlmm.ConvergenceWarning, match="refits"):
         table = fit(POWER).contamination(0, shifts=[-1e5, 0])
-    assert table.loc["normal"].isna().all(axis=1).tolist() == [True, False]
+    assert table.loc["t"].isna().all(axis=1).tolist() == [True, False]
 
 
 def test_new_rows_need_the_columns_only_for_errors():
