@@ -56,17 +56,18 @@ def test_kenward_roger_equals_the_dense_formula(name):
     assert_allclose(fit.tidy()["df"], df, rtol=1e-3)
 
 
-@pytest.mark.parametrize("options", [CR2, CR3])
-@pytest.mark.parametrize("name", ["slopes", "groups", "regression", "AR(2)", "nested AR(1)"])
-def test_sandwiches_equal_the_dense_formula(name, options):
+@pytest.mark.parametrize("name", [name for name in SPECS if not name.startswith("crossed")])
+def test_sandwiches_equal_the_dense_formula(name):
+    """CR2, or CR3 where several responses would give CR2 other units than the dense model's."""
+    options = CR2 if len(SPECS[name].responses) == 1 else CR3
     fit = SPECS[name].model(DATA).fit(**options)
     dense = Dense(SPECS[name], DATA, fit)
-    sigma = working_covariance(dense)
     M = np.linalg.inv(dense.fixed_information())
     information, scores = 0, []
     for index, nu in dense.blocks():
         X, r = dense.X[index], (dense.y - dense.mean)[index]
-        V, own = dense.V[np.ix_(index, index)], sigma[np.ix_(index, index)]
+        V = dense.V[np.ix_(index, index)]
+        own = V / (1 - 2 / (nu + len(r) + 2))
         distance, score = r @ np.linalg.solve(V, r), X.T @ np.linalg.solve(V, r)
         weight = (1 + len(r) / nu) / (1 + distance / nu)
         information += weight * X.T @ np.linalg.solve(V, X)
