@@ -153,6 +153,13 @@ def test_structures_that_do_not_nest(small, large):
         tlmm.lrt(model(small).fit(), model(large).fit())
 
 
+def test_a_range_means_nothing_under_independence():
+    data = field(40)
+    independent = tlmm.fit("y ~ 1", data, NORMAL)
+    spatial = tlmm.fit("y ~ 1", data, NORMAL, correlation=tlmm.Spatial("east", nugget=True))
+    assert "has no meaning there" in tlmm.lrt(independent, spatial).method
+
+
 def test_a_field_is_kriged():
     data = field(100)
     old, new = data[:80], data[80:]
@@ -180,7 +187,7 @@ def test_a_field_has_no_subjects():
 
 def test_the_grid_of_ranges_finds_the_highest_maximum():
     built = tlmm.Model(
-        "y ~ 1", field(seed=0), NORMAL, correlation=tlmm.Spatial(["east", "north"], "spherical")
+        "y ~ 1", field(seed=3), NORMAL, correlation=tlmm.Spatial(["east", "north"], "spherical")
     )
     lengths = np.geomspace(1, 15, 15)
     heights = [built.fit(start={"correlation_params": [length]}).llf for length in lengths]

@@ -62,7 +62,7 @@ def test_built_in_pairs(small, large):
 
 def test_a_structure_that_is_not_built_in():
     assert within(CAR1, Damped()) == Containment(True, True)
-    assert within(None, Damped()) == Containment(True, True, ("phi",))
+    assert within(None, Damped()) == Containment(True, True, ("phi",), ("power",))
     assert not within(EQUAL, Damped()).correlation  # it has no negative correlations
 
 

@@ -26,12 +26,14 @@ _PUSH = 3.0  # a long way, for an unconstrained parameter
 class Containment:
     """Which parts of the smaller model's errors the larger can reproduce.
 
-    `boundaries` names the larger's parameters that must run off to infinity to do so.
+    `boundaries` names the larger's parameters that must run off to infinity to do so, and
+    `lost` those that then make no difference.
     """
 
     scales: bool
     correlation: bool
     boundaries: tuple[str, ...] = ()
+    lost: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,11 +160,11 @@ class _Match:
     def holds_at(self, theta: Array) -> bool:
         return bool(np.abs(self.residuals(theta)).max() < _TOLERANCE)
 
-    def boundaries(self) -> tuple[str, ...]:
-        """The structure's parameters that can be pushed further out, but not pulled back.
+    def boundaries(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
+        """The structure's parameters that can be pushed out but not pulled back, and the lost.
 
         All are pushed before any is pulled back, so that one which has no effect at another's
-        limit is not counted.
+        limit counts as lost.
         """
         model, start = self.large.model, self.large.start
         theta = self.theta.copy()
@@ -179,7 +181,9 @@ class _Match:
         names = dict(enumerate(model.serial_values(start), model.serial_part.start))
         further = theta + np.copysign(_PUSH, theta - start)
         pushed = [k for k in names if can_move(k, further[k])]
-        return tuple(names[k] for k in pushed if not can_move(k, start[k]))
+        bounded = [k for k in pushed if not can_move(k, start[k])]
+        lost = [k for k in pushed if bounded and k not in bounded]
+        return tuple(names[k] for k in bounded), tuple(names[k] for k in lost)
 
 
 def _can_share_blocks(small: _Errors, large: _Errors) -> bool:
@@ -222,4 +226,6 @@ def containment(
             opposite = generic.copy()
             opposite[small_model.serial_part] -= 1.5 / np.sqrt(n_serial)
             holds = _Match(small, large, opposite, samples).holds
-        return Containment(scales, holds, match.boundaries() if holds else ())
+        if not holds:
+            return Containment(scales, correlation=False)
+        return Containment(scales, True, *match.boundaries())

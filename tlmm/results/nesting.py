@@ -176,5 +176,5 @@ def nesting(smaller: Results, larger: Results, places: Array) -> Nesting:
         doubts=[part for part, holds in checks.items() if not holds],
         boundaries=[*boundaries, *errors.boundaries],
         joint=any(len(added) > 1 for added in added_sets),
-        lost=tails.lost,
+        lost=[*tails.lost, *errors.lost],
     )
