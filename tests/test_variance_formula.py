@@ -61,6 +61,14 @@ def test_fitted_is_a_fixed_point(family):
     assert "pseudo-likelihood" in " ".join(str(iterated.summary()).split())
 
 
+def test_the_score_test_holds_the_final_fitted_values():
+    data = DATA.sample(frac=1, random_state=0)
+    iterated = fit(POWER, data=data)
+    held = fit("log(mean)", data=data.assign(mean=iterated.fittedvalues))
+    ours, theirs = (one.autocorrelation_test(time="Days").statistic for one in (iterated, held))
+    assert_allclose(ours, theirs, rtol=1e-3)
+
+
 def test_units_do_not_matter():
     plain, moved = fit("Days"), fit("I(1e6 * (Days + 10))")
     assert_same_fit(plain, moved)

@@ -12,12 +12,14 @@ from scipy import special
 
 from tlmm.covariance import AR
 from tlmm.design import newdata as new
+from tlmm.design.design import Design
 from tlmm.design.grids import time_grid
 from tlmm.errors import ModelError, check_alpha, suggestion
 from tlmm.inference import regression, wald
 from tlmm.inference.autocorrelation import score_statistic
 from tlmm.inference.marginal import response_correlations
 from tlmm.likelihood.objective import Objective
+from tlmm.likelihood.problem import Problem
 from tlmm.likelihood.values import to_point
 from tlmm.results import fixed
 from tlmm.results.fit import Fit
@@ -33,6 +35,18 @@ class ScoreTest:
     pvalue: float
 
 
+def _with_covariates_of(fit: Fit, design: Design) -> Problem:
+    """The problem of another design on the same rows, with fitted() as this fit left it."""
+    if fit.problem.fitted_covariates is None:
+        return design.problem
+    place = np.empty(design.y.shape, int)
+    place[fit.design.response, fit.design.value_rows] = np.arange(fit.problem.n_values)
+    covariates = fit.problem.occasions.take(place[design.response, design.value_rows]).covariates
+    assert covariates is not None
+    errors = replace(design.problem.errors, covariate_units=fit.problem.errors.covariate_units)
+    return design.problem.but(errors=errors, fitted_covariates=None).with_covariates(covariates)
+
+
 def autocorrelation_test(
     fit: Fit, time: Any, step: float | None, groups: Hashable | None
 ) -> ScoreTest:
@@ -44,7 +58,7 @@ def autocorrelation_test(
     design = copy(fit.design)
     if groups is not None:
         design.options = replace(design.options, groups=tuple(named_factor(design, groups).columns))
-    problem = design.with_correlation(AR(1, time=time, step=step)).problem
+    problem = _with_covariates_of(fit, design.with_correlation(AR(1, time=time, step=step)))
     null = to_point(problem, replace(fit.values, serial=np.zeros(1)))
     statistic = score_statistic(Objective(problem, fit.reml), null)
     if np.isnan(statistic):
