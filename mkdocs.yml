@@ -18,6 +18,7 @@ plugins:
 nav:
   - index.md
   - tutorial.md
+  - trials.md
   - Guide: [data.md, families.md, formulas.md, covariance.md, inference.md, prediction.md, diagnostics.md,
             algorithms.md, coming-from.md]
   - Replications: [examples/pinheiro_liu_wu.md, examples/liu_rubin.md, examples/wang_fan.md, examples/van_dyk.md,

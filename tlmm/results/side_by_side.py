@@ -95,7 +95,7 @@ def table(
     interval_alpha = alpha if show == "interval" else None
     columns = [_column(str(name), fit, interval_alpha) for name, fit in named.items()]
     notes = _notes(list(named.values()))
-    robust = [str(name) for name, fit in named.items() if fit.estimate.cov_type == "sandwich"]
+    robust = [str(name) for name, fit in named.items() if fit.estimate.is_sandwich]
     if robust:
         notes.append(f"{', '.join(robust)}: {wording.SANDWICH_NOTE}")
     bounds = [str(name) for name, fit in named.items() if fit.estimate.accuracy.is_bound]
