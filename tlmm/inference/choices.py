@@ -36,7 +36,7 @@ def _check_sandwich(problem: Problem, cov_type: str, has_prior: bool) -> None:
     if problem.n_subjects <= len(problem.X):
         raise ModelError(
             "The sandwich needs more independent subjects than fixed effects, and crossed or "
-            "smooth terms leave none. Use cov_type='expected'."
+            "smooth terms, or one spatial field, leave none. Use cov_type='expected'."
         )
     if has_prior:
         raise ModelError(

@@ -71,6 +71,6 @@ def refit_parameters(estimate: Estimate, problem: Problem) -> Array:
 def need_subjects(problem: Problem, what: str, instead: str) -> None:
     if problem.n_subjects < 3:
         raise ModelError(
-            f"{what} needs independent subjects, and crossed or smooth terms leave none. "
-            f"Use {instead}."
+            f"{what} needs independent subjects, and crossed or smooth terms, or one spatial "
+            f"field, leave none. Use {instead}."
         )

@@ -21,7 +21,6 @@ from tlmm.inference.targets import Targets
 from tlmm.likelihood.point import Point
 from tlmm.linalg.arrays import Array, invert_positive
 
-_STEP = 0.05  # in standard errors
 _LONGEST_STEP = 0.1  # in a chart's coordinates
 _FEWEST_DF = 1.0
 
@@ -44,8 +43,10 @@ class ScaleDoubt:
 
         self._neighbours: list[tuple[float, Estimate]] = []
         reml_step = []
+        # In standard errors. It is longer where the posterior comes from numerical integration.
+        wanted = max(1e-3, 500 * np.sqrt(estimate.likelihood.resolution))
         for axis in (axes[:, varying] * np.sqrt(variances[varying])).T:
-            length = min(_STEP, _LONGEST_STEP / np.abs(axis).max())
+            length = min(wanted, _LONGEST_STEP / np.abs(axis).max())
             if (length * axis < chart.lower).any() or (length * axis > chart.upper).any():
                 length = -length
             neighbour, adjustment = self._moved_to(chart.move(length * axis))
