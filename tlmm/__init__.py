@@ -23,12 +23,14 @@ from tlmm.errors import (
 )
 from tlmm.families import ContaminatedNormal, IndependentT, Normal, Slash, StudentT
 from tlmm.likelihood.priors import CholeskyNormal, InverseWishart, Prior
-from tlmm.model import Model, fit
+from tlmm.model import Model
+from tlmm.one_call import fit
 from tlmm.results import Results
 from tlmm.results.comparison import compare, lrt
 from tlmm.results.side_by_side import table
+from tlmm.version import VERSION
 
-__version__ = "0.1.0"
+__version__ = VERSION
 
 __all__ = [
     "AR",

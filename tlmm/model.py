@@ -1,6 +1,9 @@
 """Joins the stages: formula, objective, algorithm and results."""
 
+import re
 from collections.abc import Hashable, Mapping, Sequence
+from copy import copy
+from dataclasses import replace
 from typing import Any
 
 from tlmm.algorithms import driver, starts
@@ -25,6 +28,7 @@ from tlmm.errors import (
 )
 from tlmm.families.options import AnyFamily
 from tlmm.formula.caller import CallerNames
+from tlmm.formula.updating import updated
 from tlmm.inference import choices, fitting
 from tlmm.inference.covariance import SANDWICHES
 from tlmm.likelihood.point import Point
@@ -32,6 +36,7 @@ from tlmm.likelihood.priors import BoundPrior, Prior
 from tlmm.results import Results
 from tlmm.results.scales import as_start
 from tlmm.results.wording import cautions
+from tlmm.version import Stamped
 
 
 def _as_columns(groups: Any) -> Any:
@@ -52,7 +57,7 @@ def _search_settings(
     return driver.Settings(tol, maxiter, n_starts, plain_seed(seed), progress)
 
 
-class Model:
+class Model(Stamped):
     """A linear mixed model and its data, ready to fit.
 
     Parameters
@@ -104,10 +109,6 @@ class Model:
         response_structure: str = "unstructured",
         prior: Prior | None = None,
     ) -> None:
-        is_list = isinstance(formula, Sequence) and not isinstance(formula, str)
-        self.formula = list(formula) if is_list else formula
-        self.correlation = correlation
-        self.prior = prior
         options = Options(
             family=family,
             correlation=correlation,
@@ -118,7 +119,21 @@ class Model:
             random_structure=random_structure,
             response_structure=response_structure,
         )
-        self._design = Design(formula, data, options, CallerNames(caller()[0]))
+        self._build(formula, data, options, prior, kept={})
+
+    def _build(
+        self,
+        formula: str | Sequence[str],
+        data: Any,
+        options: Options,
+        prior: Prior | None,
+        kept: Mapping[str, Any],
+    ) -> None:
+        is_list = isinstance(formula, Sequence) and not isinstance(formula, str)
+        self.formula = list(formula) if is_list else formula
+        self.correlation = options.correlation
+        self.prior = prior
+        self._design = Design(formula, data, options, CallerNames(caller()[0], kept))
         self.family = self._design.family
         self._prior = None if prior is None else BoundPrior(prior, self._design.problem)
 
@@ -218,6 +233,13 @@ class Model:
         design, problem = self._design, self._design.problem
         check_choice("reml", reml, (True, False))
         settings = _search_settings(tol, maxiter, n_starts, seed, progress)
+        options = {
+            "algorithm": algorithm,
+            "reml": reml,
+            "cov_type": cov_type,
+            "df_method": df_method,
+        }
+        options |= vars(settings)
         choices.check(problem, cov_type, df_method, reml, has_prior=self.prior is not None)
         degenerate.check_fixed_fit(design)
         if design.has_idle_groups and cov_type not in SANDWICHES:
@@ -248,7 +270,7 @@ class Model:
                 f"The fit did not converge: {estimate.run.trouble}. Do not trust its estimates.",
                 ConvergenceWarning,
             )
-        results = Results(self, design, estimate, df_method)
+        results = Results(self, design, estimate, df_method, options)
         for caution in cautions(results._fit):
             warn(caution)
         return results
@@ -325,30 +347,31 @@ class Model:
         estimate = fitting.at_stated_values(problem, point, self._prior)
         return Results(self, design, estimate, "normal")
 
+    def _refit(self, formula: str | Sequence[str] | None, changes: Mapping[str, Any]) -> Results:
+        """For `Results.update`. A name in the new text is read afresh, and others are kept."""
+        check_options("update", changes)
+        given = {"data": self._design.source, "prior": self.prior, **changes}
+        for_fit = {name: given.pop(name) for name in _FIT_OPTIONS if name in given}
+        data, prior = given.pop("data"), given.pop("prior")
+        if "groups" in given:
+            given["groups"] = _as_columns(given["groups"])
+        mentioned = re.findall(r"\w+", f"{formula or ''} {given.get('variance') or ''}")
+        kept = {
+            name: own for name, own in self._design.kept_objects.items() if name not in mentioned
+        }
+        model = copy(self)
+        formula = self.formula if formula is None else updated(self.formula, formula)
+        model._build(formula, data, replace(self._design.options, **given), prior, kept)
+        return model.fit(**for_fit)
+
 
 _FIT_OPTIONS = keywords(Model.fit)
-_MODEL_OPTIONS = keywords(Model.__init__)
 
 
-def fit(
-    formula: str | Sequence[str], data: Any, family: AnyFamily | None = None, **options: Any
-) -> Results:
-    """Fit a linear mixed model: short for ``Model(formula, data, ...).fit(...)``.
-
-    It takes the options of `Model` and of `Model.fit`.
-
-    Examples
-    --------
-    >>> data = tlmm.datasets.load("orthodont")
-    >>> fit = tlmm.fit("distance ~ age*Sex + (age | Subject)", data)
-    >>> round(fit.llf, 2), round(fit.nu, 2)
-    (-206.23, 5.04)
-    """
+def check_options(function: str, options: Mapping[str, Any]) -> None:
     if "method" in options:
         raise TypeError(
-            "fit() has no option 'method'. Pass reml=True for REML or reml=False for ML, and "
-            "choose the search with algorithm=."
+            f"{function}() has no option 'method'. Pass reml=True for REML or reml=False for ML, "
+            "and choose the search with algorithm=."
         )
-    check_keywords("fit", options, _MODEL_OPTIONS[2:] + _FIT_OPTIONS)
-    for_fit = {name: options.pop(name) for name in _FIT_OPTIONS if name in options}
-    return Model(formula, data, family, **options).fit(**for_fit)
+    check_keywords(function, options, keywords(Model.__init__)[1:] + _FIT_OPTIONS)

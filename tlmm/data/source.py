@@ -51,7 +51,13 @@ class Source:
         The rows' labels.
     """
 
+    names: list[Hashable]
+    index: pd.Index
+
     def __init__(self, data: Any) -> None:
+        if isinstance(data, Source):
+            vars(self).update(vars(data))
+            return
         if isinstance(data, Mapping) or (isinstance(data, np.ndarray) and data.dtype.names):
             try:
                 data = table_of(data)

@@ -181,6 +181,12 @@ class Design:
         return [name for name in dict.fromkeys(names) if name is not None]
 
     @property
+    def kept_objects(self) -> dict[str, Any]:
+        """The copies of the caller's functions and values that the formulas use."""
+        of_variance = {} if self.variance is None else self.variance.scope.objects
+        return self.blueprint.scope.objects | of_variance
+
+    @property
     def has_idle_groups(self) -> bool:
         """Whether `groups` names a subject whose rows nothing correlates."""
         return (
@@ -202,12 +208,9 @@ class Design:
             if column.kind == "text":
                 data[name] = data[name].astype(object)
             options = replace(self.options, correlation=correlation)
-        objects = self.blueprint.scope.objects
-        if self.variance is not None:
-            objects = objects | self.variance.scope.objects
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", TlmmWarning)  # the first fit gave them all
-            return Design(self.formula, data, options, objects)
+            return Design(self.formula, data, options, self.kept_objects)
 
     def other_column(self, name: Hashable) -> Column:
         """Any column of the data, at the fitted rows."""

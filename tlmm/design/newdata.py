@@ -42,12 +42,18 @@ class Needs:
         The correlation of that error with the fitted ones.
     new_subjects
         Whether levels that the fit has not seen are allowed.
+    left_out
+        The grouping factors whose effects are not used, although `subjects` is true.
     """
 
     subjects: bool = False
     errors: bool = False
     serial: bool = False
     new_subjects: bool = False
+    left_out: frozenset[str] = frozenset()
+
+    def uses(self, factor: Factor) -> bool:
+        return self.subjects and factor.name not in self.left_out
 
     def columns(self, design: Design) -> list[Hashable]:
         blueprint = design.blueprint
@@ -57,7 +63,8 @@ class Needs:
         )
         names = [blueprint.scope.columns[name] for name in variables]
         if self.subjects:
-            names += [name for part in blueprint.random for name in part.columns]
+            used = [term.factor for term in design.terms if term.factor and self.uses(term.factor)]
+            names += [name for factor in used for name in factor.columns]
             if self.serial or self.errors:
                 names += options.group_columns
         if self.errors or self.serial:
@@ -319,7 +326,7 @@ def encode(design: Design, rows: Rows, needs: Needs) -> Targets:
     for label, term, transform in zip(
         design.terms, problem.terms, problem.units.random, strict=True
     ):
-        if label.factor is None or needs.subjects or needs.errors:
+        if label.factor is None or needs.uses(label.factor) or needs.errors:
             Z = _effect_columns(design, label, frame, row, response)
         else:
             Z = np.zeros((term.width, len(row)))
@@ -329,7 +336,7 @@ def encode(design: Design, rows: Rows, needs: Needs) -> Targets:
             strangers.append(None)
             continue
         codes, own_codes = all_new, each_alone
-        if needs.subjects:
+        if needs.uses(label.factor):
             codes, own = _codes(label.factor, rows, needs.new_subjects)
             own_codes = own.codes
             located.append((label.factor, codes))

@@ -51,10 +51,12 @@ class CallerNames:
 
     A name inside a formula is text to the compiler, so a comprehension, a lambda or a nested
     function does not carry it along. It is read from the frame of the enclosing function.
+    Values that an earlier fit has `kept` come before all.
     """
 
-    def __init__(self, frame: FrameType) -> None:
+    def __init__(self, frame: FrameType, kept: Mapping[str, Any] | None = None) -> None:
         self._frame = frame
+        self._kept = kept or {}
         self.globals = frame.f_globals
 
     def _enclosing_blocks(self) -> list[CodeType]:
@@ -85,7 +87,7 @@ class CallerNames:
             for code in self._enclosing_blocks()
             if _is_function(code) or code.co_name == "<module>"  # a class hides its variables
         ]
-        return ChainMap(own, *outer, self.globals)  # type: ignore[arg-type]
+        return ChainMap(self._kept, own, *outer, self.globals)  # type: ignore[arg-type]
 
 
 def _global_names(code: CodeType) -> Iterable[str]:

@@ -341,7 +341,7 @@ def _add_terms(parsed: Parsed, right: Span) -> None:
         raise term.error("A term is missing here. For an intercept alone, write y ~ 1.")
 
 
-def parse(formula: str) -> Parsed:
+def sides_of(formula: str) -> list[Span]:
     if not isinstance(formula, str):
         raise FormulaError(
             f"The formula must be text, such as 'y ~ x + (1 | g)', not {type(formula).__name__}."
@@ -350,7 +350,12 @@ def parse(formula: str) -> Parsed:
     sides = whole.pieces("~")
     if len(sides) != 2:
         raise sides[-1].error("A formula needs exactly one ~, as in y ~ x + (1 | g).")
-    parsed = Parsed(_responses(sides[0]))
-    _add_terms(parsed, sides[1])
+    return sides
+
+
+def parse(formula: str) -> Parsed:
+    left, right = sides_of(formula)
+    parsed = Parsed(_responses(left))
+    _add_terms(parsed, right)
     parsed.fixed = parsed.fixed.strip() or "1"
     return parsed

@@ -1,10 +1,12 @@
 """Diagnostics: who stands out, and how much they matter."""
 
 from collections.abc import Hashable, Sequence
+from itertools import product
 
 import numpy as np
 import pandas as pd
 
+from tlmm.algorithms.progress import tracked
 from tlmm.diagnostics import influence as deletion
 from tlmm.diagnostics import outliers
 from tlmm.diagnostics.contamination import both_families, shifted_fit
@@ -33,6 +35,10 @@ def diagnostics(fit: Fit, alpha: float) -> pd.DataFrame:
     if fit.distances.of_subjects:
         return pd.DataFrame(columns, design.subject_labels)
     table = pd.DataFrame(columns, design.rows.index[design.value_rows])
+    factors = [term.factor for term in design.terms] + [design.hierarchy.subject]
+    for name in dict.fromkeys(name for factor in factors if factor for name in factor.columns):
+        labels = design.rows.columns[name].plain().to_numpy()[design.value_rows]
+        table[f"{name} (group)" if name in columns else name] = labels
     if len(design.responses) > 1:
         responses = pd.Index(design.responses, name="response")
         table = table.set_index(responses[design.response], append=True)
@@ -119,7 +125,11 @@ def _contamination_line(fit: Fit, refit: Estimate) -> Array:
 
 
 def contamination(
-    fit: Fit, row: Hashable, shifts: Sequence[float] | None, response: str | None
+    fit: Fit,
+    row: Hashable,
+    shifts: Sequence[float] | None,
+    response: str | None,
+    progress: bool | str = "auto",
 ) -> pd.DataFrame:
     if fit.prior is not None:
         raise ModelError(
@@ -135,14 +145,16 @@ def contamination(
     names = fit.design.fixed_names
     columns = [*names, *(f"se({name})" for name in names), *scales.correlation_params(fit).index]
     lines = {}
-    for family, own_tails in both_families(fit.problem).items():
-        problem = fit.problem.but(tails=own_tails)
-        for shift in grid:
-            try:
-                refit = shifted_fit(problem, fit.reml, values, shift)
-                lines[family, shift] = _contamination_line(fit, refit)
-            except DataError:  # a function of fitted() is undefined
-                lines[family, shift] = np.full(len(columns), np.nan)
+    problems = {
+        name: fit.problem.but(tails=own) for name, own in both_families(fit.problem).items()
+    }
+    refits = list(product(problems, grid))
+    for family, shift in tracked(refits, progress, "contamination", len(refits)):
+        try:
+            refit = shifted_fit(problems[family], fit.reml, values, shift)
+            lines[family, shift] = _contamination_line(fit, refit)
+        except DataError:  # a function of fitted() is undefined
+            lines[family, shift] = np.full(len(columns), np.nan)
     index = pd.MultiIndex.from_tuples(lines, names=["family", "shift"])
     table = pd.DataFrame(list(lines.values()), index, columns)
     n_failed = table.isna().any(axis=1).sum()

@@ -17,7 +17,7 @@ from tlmm.results.nesting import Nesting, check_comparable, nesting
 _ROUNDING = 1e-7  # statistics this close are equal
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class LikelihoodRatioTest:
     """`method` says where `pvalue` comes from. `pvalue_chi2` is from the plain chi-square."""
 
@@ -26,6 +26,10 @@ class LikelihoodRatioTest:
     pvalue: float
     pvalue_chi2: float
     method: str
+
+    def __repr__(self) -> str:
+        result = f"{self.statistic:.2f} on {self.df} df, p = {self.pvalue:.2g}"
+        return f"Likelihood-ratio test: {result}, from {self.method}."
 
 
 def named_fits(fits: Mapping[Any, Results] | Sequence[Results]) -> dict[Any, Results]:

@@ -5,7 +5,7 @@ import pandas as pd
 from tlmm.errors import ModelError
 from tlmm.inference import effects
 from tlmm.inference.combinations import user_effects
-from tlmm.results import labels
+from tlmm.results import fixed, labels
 from tlmm.results.fit import Fit
 
 _LARGEST_JOINT = 3000
@@ -13,6 +13,19 @@ _LARGEST_JOINT = 3000
 
 def random_effects(fit: Fit) -> dict[str, pd.DataFrame]:
     return labels.by_level(fit, user_effects(fit.estimate))
+
+
+def coefficients(fit: Fit) -> dict[str, pd.DataFrame]:
+    params = fixed.params(fit)
+    of_terms = random_effects(fit)
+    tables = {}
+    for term in fit.design.terms:
+        if term.factor is not None:
+            own = of_terms[term.name]
+            names = params.index.union(own.columns, sort=False)
+            shared = params.reindex(names, fill_value=0.0)
+            tables[term.name] = own.reindex(columns=names, fill_value=0.0) + shared
+    return tables
 
 
 def random_effects_se(fit: Fit) -> dict[str, pd.DataFrame]:

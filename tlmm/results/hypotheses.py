@@ -15,7 +15,7 @@ from tlmm.linalg.arrays import Array
 from tlmm.results.fit import Fit
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class WaldTest:
     """An F test. With an infinite `df_den`, ``statistic * df_num`` is the usual chi-square."""
 
@@ -23,6 +23,10 @@ class WaldTest:
     df_num: int
     df_den: float
     pvalue: float
+
+    def __repr__(self) -> str:
+        df = f"{self.df_num}, {self.df_den:.1f}"
+        return f"Wald test: F({df}) = {self.statistic:.2f}, p = {self.pvalue:.2g}."
 
 
 def _read_matrix(matrix: Any, value: Any, names: list[str]) -> tuple[Array, Array, list[Any]]:

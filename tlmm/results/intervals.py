@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tlmm.algorithms.progress import tracked
 from tlmm.errors import (
     ConvergenceWarning,
     ModelError,
@@ -117,12 +118,15 @@ def conf_int(
     if method == "bootstrap":
         place_among_free = np.cumsum(fit.free) - 1
         return bootstrap(fit, **options).conf_int(alpha).iloc[place_among_free[chosen]]
+    progress = options.pop("progress", "auto") if method == "profile" else False
     if options:
         raise ModelError(
             f"{next(iter(options))}= applies only to method='bootstrap'. Leave it out."
         )
-    find_limits = wald_limits if method == "wald" else profile_limits
-    limits = find_limits(fit, chosen, alpha)
+    if method == "wald":
+        limits = wald_limits(fit, chosen, alpha)
+    else:
+        limits = profile_limits(fit, chosen, alpha, progress)
     tails = fit.problem.tails
     of_shapes = tails.reported(np.clip(limits[fit.shapes].T, *tails.bounds))
     limits[fit.shapes] = np.where(tails.reciprocals, of_shapes[::-1], of_shapes).T
@@ -147,13 +151,13 @@ def _profiled_nus(fit: Fit) -> dict[str, Array]:
     return estimated or {"nu": tails.places("nu")}
 
 
-def profile_nu(fit: Fit, nu: Sequence[float] | None) -> pd.DataFrame:
+def profile_nu(fit: Fit, nu: Sequence[float] | None, progress: bool | str = "auto") -> pd.DataFrame:
     grid = _NU_GRID if nu is None else list(np.atleast_1d(nu))
     for value in grid:
         check_positive("nu", value)
     tails, lines = fit.problem.tails, []
     for name, entries in _profiled_nus(fit).items():
-        for value in grid:
+        for value in tracked(grid, progress, f"profile of {name}", len(grid)):
             held = tails.holding(entries, tails.parameters[entries[0]].working(value))
             refit = fit.estimate.refit(fit.problem.but(tails=held))
             llf = refit.llf if refit.run.converged else np.nan

@@ -8,6 +8,7 @@ from scipy import special
 
 from tlmm.algorithms import driver
 from tlmm.algorithms.newton import Newton
+from tlmm.algorithms.progress import tracked
 from tlmm.errors import ModelError
 from tlmm.inference import profile, wald
 from tlmm.likelihood.values import Component
@@ -64,7 +65,7 @@ def wald_limits(fit: Fit, chosen: Array, alpha: float) -> Array:
     return limits
 
 
-def profile_limits(fit: Fit, chosen: Array, alpha: float) -> Array:
+def profile_limits(fit: Fit, chosen: Array, alpha: float, progress: bool | str) -> Array:
     estimate = fit.estimate
     fit.need_fit("Profiling")
     if fit.prior is not None:
@@ -78,7 +79,7 @@ def profile_limits(fit: Fit, chosen: Array, alpha: float) -> Array:
 
     se = np.concatenate([fixed.bse(fit), fit.component_se])
     limits = np.full((len(fit.names), 2), np.nan)
-    for k in chosen:
+    for k in tracked(chosen, progress, "profile", len(chosen)):
         name = fit.names[k]
         if k == _lone_serial(fit):
             step = np.nan_to_num(_unconstrained_se(fit, se[k])) or 1.0

@@ -12,6 +12,7 @@ from tlmm.design.rows import Rows
 from tlmm.errors import ModelError, check_alpha, check_choice, suggestion
 from tlmm.inference import predict as prediction
 from tlmm.inference.scale_doubt import ScaleDoubt
+from tlmm.linalg.arrays import is_constant_within
 from tlmm.results import labels
 from tlmm.results.fit import Fit
 from tlmm.results.rows import residuals
@@ -58,20 +59,34 @@ def fitted_values(fit: Fit) -> pd.Series | pd.DataFrame:
     return fitted
 
 
+def _factors_left_out(fit: Fit, level: str) -> frozenset[str]:
+    """If `level` is a grouping factor, the others but those that it is nested in."""
+    factors = {term.factor.name: term.factor for term in fit.design.terms if term.factor}
+    check_choice("level", level, ("subject", "population", *factors))
+    if level in ("subject", "population"):
+        return frozenset()
+    codes = factors[level].codes
+    return frozenset(
+        name for name, own in factors.items() if not is_constant_within(own.codes, codes)
+    )
+
+
 def predict(
     fit: Fit, newdata: Any, level: str, interval: str | None, alpha: float, new_subjects: bool
 ) -> pd.Series | pd.DataFrame:
-    check_choice("level", level, ("subject", "population"))
+    left_out = _factors_left_out(fit, level)
     check_choice("interval", interval, (None, "confidence", "prediction"))
     check_alpha(alpha)
     design = fit.design
-    for_subjects = level == "subject"
+    for_subjects = level != "population" and not left_out
     if newdata is None and interval is None and for_subjects:
         return fitted_values(fit)
 
     has_times = design.clock is not None and design.clock.kind != "rows"
     forecast = for_subjects and newdata is not None and has_times
-    needs = new.Needs(for_subjects, interval == "prediction", forecast, new_subjects)
+    needs = new.Needs(
+        level != "population", interval == "prediction", forecast, new_subjects, left_out
+    )
     if newdata is None:
         all_rows = design.rows
         complete = np.ones(len(all_rows), bool)

@@ -26,13 +26,16 @@ from tlmm.results.fit import Fit
 from tlmm.results.series import named_factor
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class ScoreTest:
     """A score test, with a chi-square law on `df` degrees of freedom."""
 
     statistic: float
     df: int
     pvalue: float
+
+    def __repr__(self) -> str:
+        return f"Score test: chi-square({self.df}) = {self.statistic:.2f}, p = {self.pvalue:.2g}."
 
 
 def _with_covariates_of(fit: Fit, design: Design) -> Problem:

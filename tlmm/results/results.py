@@ -31,12 +31,13 @@ from tlmm.results.hypotheses import WaldTest
 from tlmm.results.intervals import Bootstrap
 from tlmm.results.plot_source import FitPlotSource
 from tlmm.results.responses import ScoreTest
+from tlmm.version import Stamped
 
 if TYPE_CHECKING:
     from tlmm.report.plots import Plots
 
 
-class Results:
+class Results(Stamped):
     """A fitted model, from `tlmm.fit`, `Model.fit` or `Model.evaluate`.
 
     Pickling passes it between processes that run the same version of tlmm. It is not a format for
@@ -49,12 +50,41 @@ class Results:
     {'Intercept': 17.3, 'age': 0.6}
     """
 
-    def __init__(self, model: Any, design: Design, estimate: Estimate, df_method: str) -> None:
+    def __init__(
+        self,
+        model: Any,
+        design: Design,
+        estimate: Estimate,
+        df_method: str,
+        options: Mapping[str, Any] | None = None,
+    ) -> None:
         self.model = model
+        self._options = options or {}
         self._fit = Fit(design, estimate, df_method, model.formula, model.family, model.prior)
 
     def __repr__(self) -> str:
         return wording.one_line(self._fit)
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    def update(self, formula: str | Sequence[str] | None = None, **changes: Any) -> "Results":
+        """Fit again with some changes. All else stays as it was, but `start`.
+
+        Parameters
+        ----------
+        formula : str, optional
+            As in R, a dot stands for what that side was: ``". ~ . + Sex"``.
+        **changes
+            `data`, or any option of `tlmm.fit`.
+
+        Examples
+        --------
+        >>> fit = tlmm.fit("distance ~ age + (1 | Subject)", tlmm.datasets.load("orthodont"))
+        >>> fit.update(". ~ . + Sex", reml=True).model.formula
+        'distance ~ age + (1 | Subject) + Sex'
+        """
+        return self.model._refit(formula, {**self._options, **changes})
 
     # Reports
 
@@ -378,6 +408,11 @@ class Results:
         return effects.random_effects(self._fit)
 
     @property
+    def coef(self) -> dict[str, pd.DataFrame]:
+        """For each grouping factor, each level's own coefficients: the fixed plus its random."""
+        return effects.coefficients(self._fit)
+
+    @property
     def random_effects_se(self) -> dict[str, pd.DataFrame]:
         """The root of each effect's scale given the data, with the parameters taken as known."""
         return effects.random_effects_se(self._fit)
@@ -448,9 +483,10 @@ class Results:
         ----------
         newdata : DataFrame, optional
             By default the fitted rows. A row with a missing value gets NaN.
-        level : {"subject", "population"}
+        level : "subject", "population" or a grouping factor
             "subject" adds the subject's random effects and, at times that were not observed, what
-            serial correlation carries over from its residuals.
+            serial correlation carries over from its residuals. A factor's name adds its effects,
+            and those of any factor that it is nested in.
         interval : {None, "confidence", "prediction"}
             For the mean, or for a new observation. The result then has the columns `estimate`,
             `se`, `lower` and `upper`, under each response if there are several.
@@ -674,7 +710,7 @@ class Results:
         parameters : "fixed", "scale", "all", or names
             "scale" means the estimated rows of `variance_components`.
         **options
-            For `bootstrap`.
+            For `bootstrap`. A profile takes `progress`.
 
         Examples
         --------
@@ -712,7 +748,9 @@ class Results:
         """
         return intervals.bootstrap(self._fit, n, kind, seed, n_jobs, progress)
 
-    def profile_nu(self, nu: Sequence[float] | None = None) -> pd.DataFrame:
+    def profile_nu(
+        self, nu: Sequence[float] | None = None, progress: bool | str = "auto"
+    ) -> pd.DataFrame:
         """The log-likelihood at each of some values of nu, with the other parameters fitted again.
 
         The columns are `parameter`, `nu`, `llf` and its Monte Carlo `error`. Each estimated nu is
@@ -724,7 +762,7 @@ class Results:
         >>> fit.profile_nu([2, 5, 30])["llf"].round(1).tolist()
         [-216.7, -214.2, -218.3]
         """
-        return intervals.profile_nu(self._fit, nu)
+        return intervals.profile_nu(self._fit, nu, progress)
 
     # Several responses
 
@@ -777,7 +815,8 @@ class Results:
     def diagnostics(self, alpha: float = 0.05) -> pd.DataFrame:
         """A row for each subject.
 
-        For `IndependentT`, and for crossed or smooth terms, one for each observation.
+        For `IndependentT`, and for crossed or smooth terms, one for each observation, with its
+        grouping columns at the end.
 
         The columns are:
 
@@ -831,7 +870,11 @@ class Results:
         return checks.influence(self._fit, method, n_jobs, progress, groups)
 
     def contamination(
-        self, row: Hashable, shifts: Sequence[float] | None = None, response: str | None = None
+        self,
+        row: Hashable,
+        shifts: Sequence[float] | None = None,
+        response: str | None = None,
+        progress: bool | str = "auto",
     ) -> pd.DataFrame:
         """Shift one observation over a range, and refit with the t and with the normal.
 
@@ -853,4 +896,4 @@ class Results:
         >>> fit.contamination(0, shifts=[20])["age"].round(2).to_dict()
         {('t', 20.0): 0.58, ('normal', 20.0): 0.55}
         """
-        return checks.contamination(self._fit, row, shifts, response)
+        return checks.contamination(self._fit, row, shifts, response, progress)

@@ -1,0 +1,74 @@
+"""A formula with dots, as in R's update(): each dot stands for that side of an earlier formula."""
+
+import re
+from collections.abc import Sequence
+
+from tlmm.errors import FormulaError, suggestion
+from tlmm.formula.parse import Span, sides_of
+
+_DOT = r"(?<![\w.)\]])\.(?![\w.])"
+
+
+def _is_special(term: Span) -> bool:
+    """Random terms, smooths and offsets take no part in the algebra of terms."""
+    inside = term.bracketed()
+    is_random = inside is not None and "|" in inside.outline
+    return is_random or term.call("s", "offset") is not None
+
+
+def _signed_terms(side: Span) -> list[tuple[str, Span]]:
+    return [(sign or "+", term) for sign, term in side.split(r"[-+]") if term.text]
+
+
+def _joined(terms: Sequence[tuple[str, str]]) -> str:
+    return " ".join(f"{sign} {text}" for sign, text in terms).removeprefix("+ ")
+
+
+def _with_dots_as(span: Span, text: str) -> str:
+    """Dots within quotation marks are left alone."""
+    result = span.text
+    dots = re.finditer(_DOT, span.blanked[span.start : span.stop])
+    for dot in reversed(list(dots)):
+        result = result[: dot.start()] + text + result[dot.end() :]
+    return result
+
+
+def _without(terms: list[tuple[str, str]], term: Span) -> list[tuple[str, str]]:
+    kept = [own for own in terms if own[1].replace(" ", "") != term.text.replace(" ", "")]
+    if len(kept) == len(terms):
+        hint = suggestion(term.text, [text for _, text in terms])
+        raise FormulaError(f"The formula has no term {term.text} to remove. {hint}")
+    return kept
+
+
+def _right_side(old: Span, new: Span) -> str:
+    old_terms = _signed_terms(old)
+    terms: list[tuple[str, str]] = []
+    for sign, term in _signed_terms(new):
+        if term.text == "." and sign == "+":
+            terms += [(own_sign, own.text) for own_sign, own in old_terms]
+        elif sign == "-" and _is_special(term):
+            terms = _without(terms, term)
+        elif _with_dots_as(term, "") != term.text:
+            plain = [(own_sign, own.text) for own_sign, own in old_terms if not _is_special(own)]
+            terms.append((sign, _with_dots_as(term, f"({_joined(plain)})")))
+            special = [("+", own.text) for _, own in old_terms if _is_special(own)]
+            terms += [own for own in special if own not in terms]
+        else:
+            terms.append((sign, term.text))
+    return _joined(terms) or "1"
+
+
+def updated(old: str | Sequence[str], new: str | Sequence[str]) -> str | Sequence[str]:
+    """Where there is a formula for each response, one with dots applies to each of them."""
+    if not isinstance(new, str):
+        return new
+    left, right = sides_of(new)
+    keeps_response = not left.text or _with_dots_as(left, "") != left.text
+    if not keeps_response and _with_dots_as(right, "") == right.text:
+        return new
+    if not isinstance(old, str):
+        return [str(updated(own, new)) for own in old]
+    old_left, old_right = sides_of(old)
+    response = _with_dots_as(left, old_left.text) or old_left.text
+    return f"{response} ~ {_right_side(old_right, right)}"

@@ -1,0 +1,69 @@
+"""`tlmm.fit`, which builds a model and fits it."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+from tlmm.algorithms.algorithm import Algorithm
+from tlmm.algorithms.papers.staudenmayer.mcecm import MonteCarloECM
+from tlmm.covariance.structure import Correlation
+from tlmm.errors import Seed
+from tlmm.families.options import AnyFamily
+from tlmm.likelihood.priors import Prior
+from tlmm.model import Model, check_options
+from tlmm.results import Results
+
+
+def fit(
+    formula: str | Sequence[str],
+    data: Any,
+    family: AnyFamily | None = None,
+    *,
+    correlation: Correlation | None = None,
+    groups: Hashable | Sequence[str] | None = None,
+    variance_by: Hashable | None = None,
+    variance: str | None = None,
+    weights: Hashable | None = None,
+    random_structure: str = "unstructured",
+    response_structure: str = "unstructured",
+    prior: Prior | None = None,
+    algorithm: str | Algorithm | MonteCarloECM = "auto",
+    reml: bool = False,
+    cov_type: str = "expected",
+    df_method: str = "auto",
+    start: Results | Mapping[str, Any] | str | None = None,
+    n_starts: int = 1,
+    tol: float | None = None,
+    maxiter: int | None = None,
+    seed: Seed = 0,
+    progress: bool | str = "auto",
+    **unknown: Any,
+) -> Results:
+    """Fit a linear mixed model: short for ``Model(formula, data, ...).fit(...)``.
+
+    `Model` describes the options up to `prior`, and `Model.fit` the rest. Any other is an error
+    that names the nearest.
+
+    Examples
+    --------
+    >>> data = tlmm.datasets.load("orthodont")
+    >>> fit = tlmm.fit("distance ~ age*Sex + (age | Subject)", data)
+    >>> round(fit.llf, 2), round(fit.nu, 2)
+    (-206.23, 5.04)
+    """
+    check_options("fit", unknown)
+    model = Model(
+        formula,
+        data,
+        family,
+        correlation=correlation,
+        groups=groups,
+        variance_by=variance_by,
+        variance=variance,
+        weights=weights,
+        random_structure=random_structure,
+        response_structure=response_structure,
+        prior=prior,
+    )
+    return model.fit(
+        algorithm, reml, cov_type, df_method, start, n_starts, tol, maxiter, seed, progress
+    )
