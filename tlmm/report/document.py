@@ -1,8 +1,14 @@
-"""A few tables with their notes, written as text, HTML, LaTeX or Markdown."""
+"""A few tables with their notes, written as text, HTML, LaTeX, Markdown, Word or CSV."""
 
+import os
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from pathlib import Path
 
-from tlmm.report import formats
+import pandas as pd
+
+from tlmm.errors import ModelError
+from tlmm.report import cells, formats, latex
 from tlmm.report.tables import Table
 
 
@@ -15,6 +21,12 @@ class Report:
     facts: list[tuple[str, str]] = field(default_factory=list)
     tables: list[Table] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    caption: str = ""
+    label: str = ""
+
+    @property
+    def headlines(self) -> list[str]:
+        return [text for text in [*self.warnings, self.caption, self.title] if text]
 
     def as_text(self) -> str:
         """Plain text in aligned columns.
@@ -37,15 +49,22 @@ class Report:
         """
         return formats.as_html(self)
 
-    def as_latex(self) -> str:
-        """LaTeX for the body of a document or of a table environment. It needs booktabs.
+    def as_latex(self, long: bool | None = None) -> str:
+        """LaTeX that fits an article's page. Its first line names the packages that it needs.
+
+        A short table needs only booktabs. Without a caption it can go in a table environment.
+
+        Parameters
+        ----------
+        long : bool, optional
+            Whether to break across pages, with longtable. By default, only if a page is too short.
 
         Examples
         --------
         >>> fit = tlmm.fit("distance ~ age + (1 | Subject)", tlmm.datasets.load("orthodont"))
         >>> latex = fit.summary().as_latex()
         """
-        return formats.as_latex(self)
+        return latex.as_latex(self, long)
 
     def as_markdown(self) -> str:
         """Markdown, with pipe tables.
@@ -56,6 +75,46 @@ class Report:
         >>> markdown = fit.summary().as_markdown()
         """
         return formats.as_markdown(self)
+
+    def to_frame(self) -> pd.DataFrame:
+        """The cells as they are printed, as text. The notes are in `attrs["notes"]`.
+
+        Examples
+        --------
+        >>> fit = tlmm.fit("distance ~ age + (1 | Subject)", tlmm.datasets.load("orthodont"))
+        >>> cell = fit.summary().to_frame().loc[("Fixed effects", "age"), "Estimate"]
+        """
+        return cells.to_frame(self)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Writes a .tex, .docx, .html, .md, .csv or .txt file. Word needs `tlmm[docx]`.
+
+        Examples
+        --------
+        >>> fit = tlmm.fit("distance ~ age + (1 | Subject)", tlmm.datasets.load("orthodont"))
+        >>> fit.summary().save("summary.docx")  # doctest: +SKIP
+        """
+        file = Path(path).expanduser()
+        suffix = file.suffix.lower()
+        writers: dict[str, Callable[[], str]] = {
+            ".tex": self.as_latex,
+            ".html": lambda: f'<!DOCTYPE html>\n<meta charset="utf-8">\n{self.as_html()}\n',
+            ".md": self.as_markdown,
+            ".csv": lambda: cells.as_csv(self),
+            ".txt": lambda: self.as_text() + "\n",
+        }
+        if suffix == ".docx":
+            from tlmm.report import word
+
+            word.save(self, file)
+        elif suffix in writers:
+            encoding = "utf-8-sig" if suffix == ".csv" else "utf-8"  # Excel needs the mark
+            file.write_text(writers[suffix](), encoding=encoding, newline="")
+        else:
+            raise ModelError(
+                f"Cannot tell the format of {file.name!r}. "
+                f"End its name with {', '.join(writers)} or .docx."
+            )
 
     def __repr__(self) -> str:
         return self.as_text()

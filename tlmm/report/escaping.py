@@ -27,11 +27,49 @@ _LATEX = {
     "\u2212": "$-$",
     "\u221e": r"$\infty$",
     "\u2260": r"$\neq$",
+    "\u00d7": r"$\times$",
+    "\u2248": r"$\approx$",
+    "\u2032": "$'$",
+    "\u221a": r"$\surd$",
+    "\u2206": r"$\Delta$",
+    "\u03c2": r"$\varsigma$",
+    # Greek letters that TeX writes as the Latin ones that they look like.
+    **dict(zip("\u0391\u0392\u0395\u0396\u0397\u0399\u039a", "ABEZHIK", strict=True)),
+    **dict(zip("\u039c\u039d\u039f\u03a1\u03a4\u03a7\u03bf", "MNOPTXo", strict=True)),
 }
 _GREEK_CAPITALS = ("Gamma", "Delta", "Theta", "Lambda", "Xi", "Pi", "Sigma", "Phi", "Psi", "Omega")
+_GREEK_NAMES = {"nu": "\u03bd", "phi": "\u03c6", "rho": "\u03c1", "theta": "\u03b8"}
+_GREEK_NAME = re.compile(rf"^({'|'.join(_GREEK_NAMES)})(?![a-z])")
+_NEEDS_T1 = re.compile("[«»ÐðÞþĄąĘęĐđĮįŲųŊŋ\u201a\u201e\u2039\u203a]")
+_BEYOND_PDFLATEX = re.compile(
+    "[^\x00-\u017e\u0218-\u021b\u2010-\u2015\u2018-\u201a\u201c-\u201e"
+    "\u2020-\u2022\u2026\u2030\u2039\u203a\u20ac\u2103\u2190-\u2193]"
+)
+
+
+class Parameter(str):
+    """The name of one of the model's own parameters, which may spell a Greek letter."""
+
+    __slots__ = ()
+
+
+def greek(text: str) -> str:
+    """With nu, phi and the like as letters. A user's variable of that name is left alone."""
+    if not isinstance(text, Parameter):
+        return text
+    return _GREEK_NAME.sub(lambda match: _GREEK_NAMES[match[1]], text)
+
+
+def latex_needs(body: str) -> list[str]:
+    """What the characters that could not be escaped ask of the document."""
+    if _BEYOND_PDFLATEX.search(body):
+        return ["XeLaTeX or LuaLaTeX with a font that has all its characters"]
+    return [r"\usepackage[T1]{fontenc}"] if _NEEDS_T1.search(body) else []
 
 
 def _latex_char(char: str) -> str:
+    if unicodedata.category(char) in ("Cc", "Zs"):
+        return " "
     position, _, _ = unicodedata.decomposition(char).partition(" ")
     if position in ("<sub>", "<super>"):
         command = "textsubscript" if position == "<sub>" else "textsuperscript"
@@ -47,8 +85,9 @@ def _latex_char(char: str) -> str:
 def latex(text: str) -> str:
     if isinstance(text, Number):
         text = re.sub(r"e\+?(-?)0*(\d+)", r"\\times10^{\1\2}", text).replace("inf", r"\infty")
+        text = text.replace("<", "{<}")
         return f"${text}$" if text else ""
-    escaped = "".join(map(_latex_char, unicodedata.normalize("NFC", text)))
+    escaped = "".join(map(_latex_char, unicodedata.normalize("NFC", greek(text))))
     return re.sub("-(?=-)", "-{}", escaped)  # two hyphens would make a dash
 
 

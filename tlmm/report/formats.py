@@ -1,10 +1,10 @@
-"""Writes a report as text, HTML, LaTeX or Markdown."""
+"""Writes a report as text, HTML or Markdown."""
 
 import textwrap
 from html import escape
 from typing import TYPE_CHECKING
 
-from tlmm.report.escaping import latex, markdown
+from tlmm.report.escaping import markdown
 from tlmm.report.tables import Table
 
 if TYPE_CHECKING:
@@ -26,8 +26,9 @@ def _text_table(table: Table) -> str:
     rule = "-" * (sum(widths) + 2 * (len(widths) - 1))
 
     def aligned(row: list[str]) -> str:
-        cells = map(str.rjust, row[1:], widths[1:])
-        return "  ".join([row[0].ljust(widths[0]), *cells]).rstrip()
+        labels = map(str.ljust, row[: table.n_labels], widths)
+        cells = map(str.rjust, row[table.n_labels :], widths[table.n_labels :])
+        return "  ".join([*labels, *cells]).rstrip()
 
     text = [aligned(table.header)]
     for place, (kind, row) in enumerate(lines):
@@ -39,8 +40,7 @@ def _text_table(table: Table) -> str:
 
 def as_text(report: "Report") -> str:
     head = [textwrap.fill(warning, _TEXT_WIDTH) for warning in report.warnings]
-    if report.title:
-        head.append(report.title)
+    head += [text for text in (report.caption, report.title) if text]
     indent = max((len(name) + 2 for name, _ in report.facts), default=0)
     head += [f"{name}:".ljust(indent) + value for name, value in report.facts]
     notes = [textwrap.fill(note, _TEXT_WIDTH, subsequent_indent="  ") for note in report.notes]
@@ -48,11 +48,11 @@ def as_text(report: "Report") -> str:
     return "\n\n".join(part for part in parts if part)
 
 
-def _html_row(kind: str, row: list[str]) -> str:
+def _html_row(kind: str, row: list[str], n_labels: int) -> str:
     tag = "th" if kind == "header" else "td"
     cells = []
     for place, cell in enumerate(row):
-        side = "left" if place == 0 else "right"
+        side = "left" if place < n_labels else "right"
         style = f"text-align:{side};padding:0.15em 0.6em;{_HTML_STYLES[kind]}"
         cells.append(f'<{tag} style="{style}">{escape(cell)}</{tag}>')
     return f"<tr>{''.join(cells)}</tr>"
@@ -61,8 +61,8 @@ def _html_row(kind: str, row: list[str]) -> str:
 def _html_table(table: Table) -> list[str]:
     return [
         '<table style="border-collapse:collapse;margin-bottom:1em;border-block:2px solid">',
-        f"<thead>{_html_row('header', table.header)}</thead><tbody>",
-        *(_html_row(kind, row) for kind, row in table.lines()),
+        f"<thead>{_html_row('header', table.header, table.n_labels)}</thead><tbody>",
+        *(_html_row(kind, row, table.n_labels) for kind, row in table.lines()),
         "</tbody></table>",
     ]
 
@@ -70,10 +70,12 @@ def _html_table(table: Table) -> list[str]:
 def as_html(report: "Report") -> str:
     # The classes stop a notebook from reading text between dollar signs as mathematics.
     parts = ['<div class="tlmm tex2jax_ignore mathjax_ignore">']
+    if report.label:
+        parts.append(f'<a id="{escape(report.label)}"></a>')
     for warning in report.warnings:
         parts.append(f'<p style="color:#c62828"><strong>{escape(warning)}</strong></p>')
-    if report.title:
-        parts.append(f"<p><strong>{escape(report.title)}</strong></p>")
+    for text in filter(None, (report.caption, report.title)):
+        parts.append(f"<p><strong>{escape(text)}</strong></p>")
     if report.facts:
         facts = [f"{escape(name)}: {escape(value)}" for name, value in report.facts]
         parts.append(f"<p>{'<br>'.join(facts)}</p>")
@@ -84,39 +86,8 @@ def as_html(report: "Report") -> str:
     return "\n".join(parts)
 
 
-def _latex_row(row: list[str]) -> str:
-    return " & ".join(map(latex, row)) + r" \\"
-
-
-def _latex_table(table: Table) -> list[str]:
-    alignment = "l" + "r" * (len(table.header) - 1)
-    lines = [rf"\begin{{tabular}}{{{alignment}}}", r"\toprule", _latex_row(table.header)]
-    for place, (kind, row) in enumerate(table.lines()):
-        if place == 0 or kind != "row":
-            lines.append(r"\midrule")
-        if kind == "title":
-            lines.append(rf"\multicolumn{{{len(row)}}}{{l}}{{\emph{{{latex(row[0])}}}}} \\")
-        else:
-            lines.append(_latex_row(row))
-    return [*lines, r"\bottomrule", r"\end{tabular}\par"]
-
-
-def as_latex(report: "Report") -> str:
-    bold = [text for text in [*report.warnings, report.title] if text]
-    lines = [rf"\noindent\textbf{{{latex(text)}}}\par" for text in bold]
-    lines += [rf"\noindent {latex(name)}: {latex(value)}\par" for name, value in report.facts]
-    for table in report.tables:
-        if lines:
-            lines.append(r"\medskip\noindent")
-        lines += _latex_table(table)
-    if report.notes:
-        lines.append(r"\smallskip")
-    lines += [rf"\noindent{{\footnotesize {latex(note)}\par}}" for note in report.notes]
-    return "\n".join(lines) + "\n"
-
-
 def _markdown_table(table: Table) -> str:
-    alignment = [":--"] + ["--:"] * (len(table.header) - 1)
+    alignment = [":--"] * table.n_labels + ["--:"] * (len(table.header) - table.n_labels)
     rows = [list(map(markdown, table.header)), alignment]
     for kind, row in table.lines():
         cells = list(map(markdown, row))
@@ -127,7 +98,7 @@ def _markdown_table(table: Table) -> str:
 
 
 def as_markdown(report: "Report") -> str:
-    parts = [f"**{markdown(text)}**" for text in [*report.warnings, report.title] if text]
+    parts = [f"**{markdown(text)}**" for text in report.headlines]
     facts = [f"- {markdown(name)}: {markdown(value)}" for name, value in report.facts]
     parts.append("\n".join(facts))
     parts += map(_markdown_table, report.tables)

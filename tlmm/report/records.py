@@ -119,6 +119,7 @@ class Entry:
     se: float
     interval: tuple[float, float] | None
     status: str
+    pvalue: float | None = None
 
 
 @dataclass(frozen=True)

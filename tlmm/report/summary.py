@@ -3,6 +3,7 @@
 import math
 
 from tlmm.report.document import Report
+from tlmm.report.escaping import Parameter
 from tlmm.report.numbers import fixed, number, percent, pvalue
 from tlmm.report.records import Component, Criteria, Summary, VisitMatrix
 from tlmm.report.tables import Section, Table
@@ -63,7 +64,8 @@ def _fixed_table(summary: Summary, digits: int) -> Table:
 
 def _cells(component: Component, digits: int) -> list[str]:
     se = component.status or number(component.se, digits)
-    return [component.name, number(component.estimate, digits), se]
+    name = component.name if component.is_scale else Parameter(component.name)
+    return [name, number(component.estimate, digits), se]
 
 
 def _scale_table(scales: list[Component], are_variances: bool, digits: int) -> Table:

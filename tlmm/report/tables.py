@@ -1,6 +1,6 @@
 """A table of cells that are already text."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 
@@ -14,8 +14,23 @@ class Section:
 
 @dataclass(frozen=True)
 class Table:
+    """The first `n_labels` columns hold labels."""
+
     header: list[str]
     sections: list[Section]
+    n_labels: int = 1
+
+    def with_columns(self, places: Sequence[int]) -> "Table":
+        """The labels and these columns, without the rows that are empty in all of them."""
+        kept = [*range(self.n_labels), *places]
+        sections = [
+            Section(
+                section.title,
+                [[row[k] for k in kept] for row in section.rows if any(row[k] for k in places)],
+            )
+            for section in self.sections
+        ]
+        return Table([self.header[k] for k in kept], sections, self.n_labels)
 
     def lines(self) -> Iterator[tuple[str, list[str]]]:
         """Each line with its kind: "title", "first" of a later untitled section, or "row"."""

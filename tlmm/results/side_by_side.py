@@ -1,12 +1,19 @@
-"""Sets several fits side by side, for a paper."""
+"""Tables for a paper: fits side by side, or the frames of their results."""
 
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
+import pandas as pd
+
 from tlmm.errors import ModelError, check_alpha, check_choice, check_count
+from tlmm.report import frames
 from tlmm.report.document import Report
+from tlmm.report.labels import Labeller
 from tlmm.report.records import Column, Entry
 from tlmm.report.side_by_side import lay_out
+from tlmm.report.style import Style
 from tlmm.results import fixed, intervals, wording
 from tlmm.results.comparison import named_fits
 from tlmm.results.fit import Fit
@@ -14,7 +21,7 @@ from tlmm.results.results import Results
 from tlmm.results.summary import component_records, criteria_record
 
 
-def _column(heading: str, fit: Fit, alpha: float | None) -> Column:
+def _column(heading: str, fit: Fit, alpha: float | None, with_tests: bool) -> Column:
     """With Wald intervals, unless `alpha` is None."""
     of_fixed = {}
     interval_of = {}
@@ -25,8 +32,9 @@ def _column(heading: str, fit: Fit, alpha: float | None) -> Column:
         labelled = list(zip(fit.names[fit.free], intervals_in_order, strict=True))
         of_fixed = dict(labelled[: fit.n_fixed])
         interval_of = dict(labelled[fit.n_fixed :])
+    pvalues = fixed.tidy(fit, 0.05)["pvalue"].to_dict() if with_tests else {}
     fixed_effects = {
-        name: Entry(estimate, se, of_fixed.get(name), status="")
+        name: Entry(estimate, se, of_fixed.get(name), status="", pvalue=pvalues.get(name))
         for name, estimate, se in zip(
             fit.design.fixed_names, fixed.params(fit), fixed.bse(fit), strict=True
         )
@@ -58,47 +66,131 @@ def _notes(fits: Sequence[Fit]) -> list[str]:
     return [note]
 
 
-def table(
-    fits: Mapping[Any, Results] | Sequence[Results],
-    show: str = "se",
-    rename: Mapping[str, str] | None = None,
-    digits: int = 3,
-    alpha: float = 0.05,
-) -> Report:
-    """Fits side by side, with `as_text`, `as_html`, `as_latex` and `as_markdown`.
-
-    Parameters
-    ----------
-    fits : dict or list
-        The keys head the columns.
-    show : {"se", "interval"}
-        What goes beneath each estimate: its standard error, or its Wald interval at level
-        1 - `alpha`.
-    rename : dict, optional
-        New names for rows.
-    digits : int
-        Decimals. Small values get more, so that they keep this many significant digits.
-
-    Examples
-    --------
-    >>> data = tlmm.datasets.load("orthodont")
-    >>> formula = "distance ~ age + (1 | Subject)"
-    >>> fits = {"Normal": tlmm.fit(formula, data, tlmm.Normal()), "t": tlmm.fit(formula, data)}
-    >>> latex = tlmm.table(fits, rename={"age": "Age (years)"}).as_latex()
-    """
-    if isinstance(show, Results):
-        raise ModelError("Give the fits in one list or dict, as in tlmm.table([a, b]).")
-    check_choice("show", show, ("se", "interval"))
-    check_count("digits", digits, least=0)
-    check_alpha(alpha)
+def _of_fits(fits: Any, alpha: float | None, style: Style) -> Report:
     named = {name: results._fit for name, results in named_fits(fits).items()}
-    interval_alpha = alpha if show == "interval" else None
-    columns = [_column(str(name), fit, interval_alpha) for name, fit in named.items()]
-    notes = _notes(list(named.values()))
+    with_tests = bool(style.stars or style.pvalues)
+    columns = [_column(str(name), fit, alpha, with_tests) for name, fit in named.items()]
+    notes = []
     robust = [str(name) for name, fit in named.items() if fit.estimate.is_sandwich]
     if robust:
         notes.append(f"{', '.join(robust)}: {wording.SANDWICH_NOTE}")
     bounds = [str(name) for name, fit in named.items() if fit.estimate.accuracy.is_bound]
     if bounds:
         notes.append(f"The log-likelihood is a variational lower bound for {', '.join(bounds)}.")
-    return lay_out(columns, interval_alpha, notes, dict(rename or {}), digits)
+    return lay_out(columns, alpha, _notes(list(named.values())), notes, style)
+
+
+def _named_frames(given: Any) -> dict[str, pd.DataFrame]:
+    """Empty, unless frames were given."""
+    if isinstance(given, pd.DataFrame):
+        return {"": given}
+    if isinstance(given, list | tuple):
+        given = {f"Model {k}" if len(given) > 1 else "": own for k, own in enumerate(given, 1)}
+    if isinstance(given, Mapping) and all(isinstance(own, pd.DataFrame) for own in given.values()):
+        return {str(name): frame for name, frame in given.items()}
+    return {}
+
+
+def _star_levels(stars: bool | Sequence[float]) -> tuple[float, ...]:
+    if isinstance(stars, bool):
+        return (0.05, 0.01, 0.001) if stars else ()
+    levels = list(stars) if isinstance(stars, Iterable) else [stars]
+    if not all(isinstance(level, float) and 0 < level < 1 for level in levels):
+        raise ModelError(f"stars must be True, or p-values such as [0.05, 0.01], not {stars!r}.")
+    return tuple(sorted(set(levels), reverse=True))
+
+
+def _as_names(names: Any) -> list[str]:
+    if isinstance(names, str) or not isinstance(names, Iterable):
+        return [str(names)]
+    return [str(name) for name in names]
+
+
+def _check_label(label: str, caption: str) -> None:
+    if label and not caption:
+        raise ModelError("A label refers to the number of a caption. Give caption= too.")
+    if not re.fullmatch(r"[A-Za-z0-9:._/-]*", label):
+        raise ModelError(f"The label {label!r} may hold only letters, digits and : . _ / -")
+
+
+def table(
+    fits: Mapping[Any, Results | pd.DataFrame] | Sequence[Results | pd.DataFrame] | pd.DataFrame,
+    show: str | None = None,
+    rename: Mapping[Any, str] | None = None,
+    digits: int = 3,
+    alpha: float | None = None,
+    *,
+    stars: bool | Sequence[float] = False,
+    pvalues: bool | None = None,
+    keep: str | Sequence[str] | None = None,
+    drop: str | Sequence[str] | None = None,
+    labels: str = "formula",
+    caption: str | None = None,
+    label: str | None = None,
+) -> Report:
+    """A table for a paper, with `save`, `to_frame`, `as_latex` and the like.
+
+    Parameters
+    ----------
+    fits : dict, list or DataFrame
+        Fits, which stand side by side beneath their keys. Or a frame from `tidy`, `anova`,
+        `marginal_means`, `marginal_slopes` or `pairwise`; several like frames are stacked.
+    show : {"se", "interval"}, optional
+        What goes with each estimate. By default a fit's standard errors, and both for a frame.
+    rename : dict, optional
+        New names for rows, or for variables and levels wherever they stand. The key
+        `("arm", 1)` renames a level of one variable only.
+    digits : int
+        Decimals. Small values get more, so that they keep this many significant digits.
+    alpha : float, optional
+        A fit's Wald intervals have level 1 - `alpha`, by default 95%. A frame keeps its own.
+    stars : bool or list of float
+        Marks p-values below 0.05, 0.01 and 0.001, or below the levels given. Of a fit's
+        parameters only the fixed effects are tested.
+    pvalues : bool, optional
+        Whether to print p-values. By default only for frames, other than those of means.
+    keep, drop : str or list of str, optional
+        Rows, or the terms, variables and levels that they hold, or sections such as
+        "Fixed effects", by their names before `rename`. The likelihood and the counts stay
+        unless they are dropped.
+    labels : {"formula", "plain"}
+        "plain" writes `arm[T.Placebo]` as "Arm: Placebo".
+    caption, label : str, optional
+        The caption, and the key for LaTeX's references to it.
+
+    Examples
+    --------
+    >>> data = tlmm.datasets.load("orthodont")
+    >>> formula = "distance ~ age + (1 | Subject)"
+    >>> fits = {"Normal": tlmm.fit(formula, data, tlmm.Normal()), "t": tlmm.fit(formula, data)}
+    >>> latex = tlmm.table(fits, rename={"age": "Age (years)"}, stars=True).as_latex()
+    """
+    if isinstance(show, Results | pd.DataFrame):
+        raise ModelError("Give the fits in one list or dict, as in tlmm.table([a, b]).")
+    if show is not None:
+        check_choice("show", show, ("se", "interval"))
+    if alpha is not None:
+        check_alpha(alpha)
+    if pvalues not in (None, True, False):
+        raise ModelError(f"pvalues must be True or False, not {pvalues!r}.")
+    check_choice("labels", labels, ("formula", "plain"))
+    check_count("digits", digits, least=0)
+    caption = str(caption or "")
+    label = str(label or "")
+    _check_label(label, caption)
+    style = Style(
+        labeller=Labeller(dict(rename or {}), plain=labels == "plain"),
+        digits=digits,
+        stars=_star_levels(stars),
+        pvalues=pvalues,
+        keep=None if keep is None else _as_names(keep),
+        drop=[] if drop is None else _as_names(drop),
+    )
+    named_frames = _named_frames(fits)
+    if named_frames:
+        report = frames.lay_out(named_frames, show, alpha, style)
+    elif show == "interval":
+        report = _of_fits(fits, alpha or 0.05, style)
+    else:
+        report = _of_fits(fits, None, style)
+    return replace(report, caption=caption, label=label)
