@@ -9,7 +9,7 @@ from tlmm.report.numbers import Number
 _LATEX = {
     **{char: f"\\{char}" for char in "&%$#_{}"},
     "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
+    "~": r"$\sim$",
     "^": r"\textasciicircum{}",
     "|": r"\textbar{}",
     "<": r"\textless{}",
@@ -60,6 +60,10 @@ def greek(text: str) -> str:
     return _GREEK_NAME.sub(lambda match: _GREEK_NAMES[match[1]], text)
 
 
+def greek_note(note: str) -> str:
+    return re.sub(r"\bnu\b", _GREEK_NAMES["nu"], note)
+
+
 def latex_needs(body: str) -> list[str]:
     """What the characters that could not be escaped ask of the document."""
     if _BEYOND_PDFLATEX.search(body):
@@ -88,6 +92,7 @@ def latex(text: str) -> str:
         text = text.replace("<", "{<}")
         return f"${text}$" if text else ""
     escaped = "".join(map(_latex_char, unicodedata.normalize("NFC", greek(text))))
+    escaped = re.sub(r"(?<=\w)\\textquotesingle\{\}(?=\w)", "'", escaped)  # an apostrophe
     return re.sub("-(?=-)", "-{}", escaped)  # two hyphens would make a dash
 
 

@@ -14,12 +14,17 @@ from tlmm.report.style import Style
 from tlmm.report.tables import Section, Table
 
 _TEST_COLUMNS = {"df_num", "pvalue"}
-_HEADINGS = {"estimate": "Estimate", "se": "SE", "df_num": "Num. df", "df_den": "Den. df"}
+_HEADINGS = {"se": "SE", "df_num": "Num. df", "df_den": "Den. df"}
 _OPERATOR = re.compile(r"( [-/] )")
 
 
 def _about(frame: pd.DataFrame) -> Mapping[str, Any]:
     return frame.attrs.get("tlmm", {})
+
+
+def _capitalised(name: object) -> str:
+    text = str(name)
+    return text[:1].upper() + text[1:]
 
 
 def _check(frame: pd.DataFrame) -> None:
@@ -73,12 +78,14 @@ def _columns(
         hidden |= {"statistic", "df"}
     if show == "interval":
         hidden.add("se")
+    # A frame on the response's scale names its columns for what it estimates.
+    headings = _HEADINGS | {"estimate": _capitalised(frame.columns.name or "estimate")}
     columns: dict[str, list[str]] = {}
     for name in [name for name in frame.columns if name not in hidden]:
         cells = [_cell(name, value, style.digits) for value in frame[name]]
         if style.stars and name in ("estimate", "F", "chi2"):
             cells = list(map(style.starred, cells, frame["pvalue"]))
-        columns[style.labeller.whole(_HEADINGS.get(name, str(name)))] = list(cells)
+        columns[style.labeller.whole(headings.get(name, str(name)))] = list(cells)
     if has_interval and show != "se":
         heading = style.labeller.whole(_interval_heading(frame, alpha))
         columns[heading] = list(map(style.interval, frame["lower"], frame["upper"]))
@@ -89,6 +96,12 @@ def _columns(
     return columns
 
 
+def _side(text: str, labeller: Labeller) -> str:
+    """One side of a contrast, which may hold a level of each of several factors."""
+    by_level = ", ".join(map(labeller.whole, text.split(", ")))
+    return labeller.whole(text) if text in labeller.rename else by_level
+
+
 def _label(variable: str | None, value: str, labeller: Labeller) -> str:
     """An index without a name holds terms. One with a name holds levels, or their contrasts."""
     if variable is None:
@@ -97,14 +110,17 @@ def _label(variable: str | None, value: str, labeller: Labeller) -> str:
     if variable != "contrast" or label != value:
         return label
     parts = _OPERATOR.split(value)
-    parts[::2] = map(labeller.whole, parts[::2])
+    parts[::2] = [_side(part, labeller) for part in parts[::2]]
     return "".join(parts)
 
 
 def _names(variable: str | None, value: str) -> set[str]:
     if variable is None:
         return names_in(value)
-    return {value, *_OPERATOR.split(value)[::2]} if variable == "contrast" else {value}
+    if variable != "contrast":
+        return {value}
+    sides = _OPERATOR.split(value)[::2]
+    return {value, *sides, *(level for side in sides for level in side.split(", "))}
 
 
 def lay_out(

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from tlmm.report import page
-from tlmm.report.escaping import greek, latex, latex_needs
+from tlmm.report.escaping import greek, greek_note, latex, latex_needs
 from tlmm.report.numbers import Number
 from tlmm.report.page import Measure, Panel
 
@@ -25,6 +25,7 @@ class _Size:
 _SIZES = (_Size("", 10, 12), _Size(r"\small", 9.25, 11), _Size(r"\footnotesize", 8.5, 9.5))
 _PAGE_WIDTH = 343
 _PAGE_HEIGHT = 540
+_HANGING = r"\raggedright\hangindent1em"
 _LINE = 28.0  # ems that are sure to fit a line, even in bold
 
 
@@ -44,7 +45,7 @@ def _breakable(text: str, room: float) -> str:
 def _text(text: str, room: float, anchor: str, alignment: str) -> str:
     if page.width(text) <= room + 1e-9:
         return latex(text)
-    body = _breakable(text, room)
+    body = _breakable(text, room - 1 if alignment == _HANGING else room)
     return rf"\parbox[{anchor}]{{{room + 0.01:.2f}em}}{{{alignment}\strut {body}\strut}}"
 
 
@@ -64,11 +65,14 @@ def _number(cell: str, measure: Measure) -> str:
     return _kern(measure.before - before) + body + _kern(measure.after - after + page.width(stars))
 
 
-def _row(panel: Panel, row: list[str], is_header: bool = False) -> str:
+def _row(panel: Panel, row: list[str], anchor: str, is_header: bool = False) -> str:
+    """A wrapped label meets the numbers at its top line, "t", or its bottom line, "b"."""
     cells = []
     for k, (cell, measure) in enumerate(zip(row, panel.measures, strict=True)):
         if k < panel.table.n_labels:
-            cells.append(_text(cell, measure.width, "b" if is_header else "t", r"\raggedright"))
+            cells.append(
+                _text(cell, measure.width, anchor, r"\raggedright" if is_header else _HANGING)
+            )
         elif is_header:
             cells.append(_text(cell, measure.width, "b", r"\centering"))
         else:
@@ -83,12 +87,12 @@ def _body(panel: Panel, is_long: bool) -> list[str]:
     for place, (kind, row) in enumerate(rows):
         if place > 0 and kind != "row":
             lines.append(r"\midrule")
+        is_continued = place + 1 < len(rows) and not rows[place + 1][1][0]
         if kind == "title":
             title = _text(row[0], max(panel.width, _LINE / 2), "t", r"\raggedright")
             line = rf"\multicolumn{{{len(row)}}}{{@{{}}l@{{}}}}{{\emph{{{title}}}}} \\"
         else:
-            line = _row(panel, row)
-        is_continued = place + 1 < len(rows) and not rows[place + 1][1][0]
+            line = _row(panel, row, "b" if is_continued else "t")
         lines.append(line + "*" if is_long and (kind == "title" or is_continued) else line)
     return lines
 
@@ -96,7 +100,7 @@ def _body(panel: Panel, is_long: bool) -> list[str]:
 def _panel(panel: Panel, size: _Size, is_long: bool, caption: str) -> list[str]:
     table = panel.table
     columns = "@{}" + "l" * table.n_labels + "c" * (len(table.header) - table.n_labels) + "@{}"
-    head = [r"\toprule", _row(panel, table.header, is_header=True), r"\midrule"]
+    head = [r"\toprule", _row(panel, table.header, "b", is_header=True), r"\midrule"]
     body = _body(panel, is_long)
     setting = rf"{{{size.command}\setlength{{\tabcolsep}}{{{page.GAP / 2}em}}%"
     if not is_long:
@@ -155,7 +159,7 @@ def as_latex(report: "Report", long: bool | None) -> str:
         lines += _panel(panel, size, are_long[place], _caption(report) if place == 0 else "")
     if report.notes:
         lines.append(r"\smallskip")
-    lines += [_paragraph(note, r"\footnotesize") for note in report.notes]
+    lines += [_paragraph(greek_note(note), r"\footnotesize") for note in report.notes]
     if is_float:
         start = [r"\begin{table}[htbp]", r"\centering", _caption(report), r"\smallskip"]
         lines = [*start, *lines, r"\end{table}"]

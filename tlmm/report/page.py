@@ -3,6 +3,7 @@
 Widths are in ems of Computer Modern: exact for numbers, and a little generous for text.
 """
 
+import math
 import re
 import unicodedata
 from collections.abc import Sequence
@@ -98,8 +99,7 @@ def _measure(heading: str, cells: Sequence[str], wraps: bool) -> Measure:
 def _measures(table: Table, wraps: bool) -> list[Measure]:
     rows = [row for kind, row in table.lines() if kind != "title"]
     return [
-        _measure(heading, [row[k] for row in rows], wraps and k >= table.n_labels)
-        for k, heading in enumerate(table.header)
+        _measure(heading, [row[k] for row in rows], wraps) for k, heading in enumerate(table.header)
     ]
 
 
@@ -122,6 +122,12 @@ def _panels(table: Table, room: float, least_label: float) -> list[Panel]:
         if groups[-1] and _total([measures[j] for j in [*groups[-1], k]]) > for_numbers:
             groups.append([])
         groups[-1].append(k)
+    each = math.ceil(sum(map(len, groups)) / len(groups))
+    even = [
+        list(range(k, len(measures))[:each]) for k in range(table.n_labels, len(measures), each)
+    ]
+    if all(_total([measures[k] for k in group]) <= for_numbers for group in even):
+        groups = even
     panels = []
     for group in groups:
         numbers = [measures[k] for k in group]

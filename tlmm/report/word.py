@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from tlmm.report import page
-from tlmm.report.escaping import greek
+from tlmm.report.escaping import greek, greek_note
 from tlmm.report.numbers import Number
 
 try:
@@ -22,7 +22,8 @@ if TYPE_CHECKING:
     from tlmm.report.document import Report
 
 _SIZES = (10, 9, 8)
-_PAGE_WIDTH = 420
+_PAGE_WIDTH = 468
+_EM = 1.25  # in sizes of type: room for a wider font, where Times is not installed
 _NOT_IN_XML = re.compile("[\x00-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
@@ -51,9 +52,9 @@ def _write_number(paragraph: Any, text: str, measure: page.Measure, size: float)
     if page.about_the_point(text) is None:
         paragraph.alignment = WD_ALIGN_PARAGRAPH.CENTER
     else:
-        point = (measure.width + measure.before - measure.after) / 2
+        point = (measure.width + page.GAP + measure.before - measure.after) / 2
         paragraph.paragraph_format.tab_stops.add_tab_stop(
-            Pt(point * size), WD_TAB_ALIGNMENT.DECIMAL
+            Pt(point * size * _EM), WD_TAB_ALIGNMENT.DECIMAL
         )
         paragraph.add_run("\t").font.size = Pt(size)
     _write(paragraph, text, size)
@@ -63,8 +64,11 @@ def _add_panel(document: Any, panel: page.Panel, size: float) -> None:
     lines = [("header", panel.table.header), *panel.table.lines()]
     table = document.add_table(rows=0, cols=len(panel.measures))
     table.autofit = False
+    margins = _element("tblCellMar")
+    margins.extend(_element(side, w="0", type="dxa") for side in ("left", "right"))
+    table._tbl.tblPr.find(qn("w:tblLayout")).addnext(margins)
     for column, measure in zip(table.columns, panel.measures, strict=True):
-        column.width = Pt(measure.width * size + 12)  # with Word's margins within a cell
+        column.width = Pt((measure.width + page.GAP) * size * _EM)
     for place, (kind, texts) in enumerate(lines):
         row = table.add_row()
         row._tr.get_or_add_trPr().append(_element("cantSplit"))
@@ -86,6 +90,7 @@ def _add_panel(document: Any, panel: page.Panel, size: float) -> None:
             _rule(row, "bottom")
         if kind == "header":
             row._tr.get_or_add_trPr().append(_element("tblHeader"))
+        if kind == "header" or is_continued:
             for cell in cells:
                 cell.vertical_alignment = WD_CELL_VERTICAL_ALIGNMENT.BOTTOM
 
@@ -94,21 +99,23 @@ def save(report: "Report", path: Path) -> None:
     document = docx.Document()
     document.core_properties.author = ""
     document.core_properties.comments = ""
+    document.sections[0].left_margin = Pt(72)
+    document.sections[0].right_margin = Pt(72)
     normal = document.styles["Normal"]
     normal.font.name = "Times New Roman"
     normal.font.size = Pt(_SIZES[0])
-    normal.paragraph_format.space_after = Pt(2)
+    normal.paragraph_format.space_after = Pt(1)
     normal.paragraph_format.line_spacing = 1
     for text in report.headlines:
         _write(document.add_paragraph(), text, 11, bold=True)
     for name, value in report.facts:
         _write(document.add_paragraph(), f"{name}: {value}", 10)
     for table in report.tables:
-        place, panels = page.fit(table, [_PAGE_WIDTH / size for size in _SIZES])
+        place, panels = page.fit(table, [_PAGE_WIDTH / size / _EM - page.GAP for size in _SIZES])
         for panel in panels:
             if document.tables or report.facts:
                 document.add_paragraph()  # Word joins tables that touch
             _add_panel(document, panel, _SIZES[place])
     for note in report.notes:
-        _write(document.add_paragraph(), note, 8)
+        _write(document.add_paragraph(), greek_note(note), 8)
     document.save(str(path))
