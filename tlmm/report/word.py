@@ -52,11 +52,11 @@ def _write_number(paragraph: Any, text: str, measure: page.Measure, size: float)
     if page.about_the_point(text) is None:
         paragraph.alignment = WD_ALIGN_PARAGRAPH.CENTER
     else:
+        # In a cell, a decimal stop needs no tab character.
         point = (measure.width + page.GAP + measure.before - measure.after) / 2
         paragraph.paragraph_format.tab_stops.add_tab_stop(
             Pt(point * size * _EM), WD_TAB_ALIGNMENT.DECIMAL
         )
-        paragraph.add_run("\t").font.size = Pt(size)
     _write(paragraph, text, size)
 
 
