@@ -18,6 +18,18 @@ class Coefficient:
 
 
 @dataclass(frozen=True)
+class Smooth:
+    """A curve's effective degrees of freedom, and the F test that it is flat."""
+
+    name: str
+    edf: float
+    statistic: float
+    df_num: float
+    df_den: float
+    pvalue: float
+
+
+@dataclass(frozen=True)
 class Component:
     """A parameter other than a fixed effect.
 
@@ -102,6 +114,7 @@ class Summary:
     description: Description
     criteria: Criteria
     coefficients: list[Coefficient]
+    smooths: list[Smooth]
     components: list[Component]
     visit_matrices: list[VisitMatrix]
     alpha: float

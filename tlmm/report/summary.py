@@ -62,6 +62,18 @@ def _fixed_table(summary: Summary, digits: int) -> Table:
     return Table(header, [Section("", rows)])
 
 
+def _smooth_table(summary: Summary) -> Table:
+    denominator = ["Den. df"] if summary.has_df else []
+    rows = []
+    for smooth in summary.smooths:
+        row = [smooth.name, fixed(smooth.edf, 2), fixed(smooth.df_num, 2)]
+        if summary.has_df:
+            row.append(fixed(smooth.df_den, 1))
+        rows.append([*row, fixed(smooth.statistic, 2), pvalue(smooth.pvalue)])
+    header = ["Smooths", "Effective df", "Test df", *denominator, "F", "p"]
+    return Table(header, [Section("", rows)])
+
+
 def _cells(component: Component, digits: int) -> list[str]:
     se = component.status or number(component.se, digits)
     name = component.name if component.is_scale else Parameter(component.name)
@@ -101,6 +113,8 @@ def lay_out(summary: Summary, digits: int) -> Report:
     tables = []
     if summary.coefficients:
         tables.append(_fixed_table(summary, digits))
+    if summary.smooths:
+        tables.append(_smooth_table(summary))
     if scales:
         tables.append(_scale_table(scales, summary.scales_are_variances, digits))
     for matrix in summary.visit_matrices:

@@ -6,6 +6,7 @@ import pandas as pd
 from tlmm.errors import check_alpha
 from tlmm.inference import wald
 from tlmm.results.fit import Fit
+from tlmm.results.frame_notes import described
 
 
 def params(fit: Fit) -> pd.Series:
@@ -26,4 +27,4 @@ def tidy(fit: Fit, alpha: float) -> pd.DataFrame:
     check_alpha(alpha)
     se = bse(fit).to_numpy()
     tests = wald.t_tests(params(fit).to_numpy(), se, fit.df(fit.problem.units.fixed), alpha)
-    return pd.DataFrame(tests, fit.design.fixed_names)
+    return described(pd.DataFrame(tests, fit.design.fixed_names), fit, "tidy", alpha)

@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tlmm.design.curves import WholeCurve, whole_curves
 from tlmm.design.term_hypotheses import term_hypotheses
 from tlmm.errors import ModelError, check_alpha, check_choice, suggestion, warn
 from tlmm.formula.matrices import read_hypotheses
-from tlmm.inference import combinations, wald
+from tlmm.inference import combinations, smooths, wald
 from tlmm.linalg.arrays import Array
 from tlmm.results.fit import Fit
+from tlmm.results.frame_notes import described
 
 
 @dataclass(frozen=True, repr=False)
@@ -101,10 +103,26 @@ def wald_test(fit: Fit, hypotheses: Any, value: Any) -> WaldTest:
     return _joint_test(fit, combinations.departures(fit.estimate, lines, null))
 
 
+def curve_test(fit: Fit, curve: WholeCurve) -> smooths.CurveTest:
+    return smooths.curve_test(fit.estimate, curve.term, curve.slope, curve.columns, fit.df)
+
+
 def anova(fit: Fit, type: int) -> pd.DataFrame:
     check_choice("type", type, (2, 3))
+    curves = whole_curves(fit.design)
+    line_terms = {name for curve in curves for name in curve.line_terms}
     tests = {
         name: list(astuple(_joint_test(fit, tested)))
         for name, tested in term_hypotheses(fit.design, fit.point.beta, type).items()
+        if name not in line_terms
     }
-    return pd.DataFrame.from_dict(tests, "index", columns=["F", "df_num", "df_den", "pvalue"])
+    for curve in curves:
+        test = curve_test(fit, curve)
+        if np.isnan(test.statistic):
+            warn(f"The line of {curve.name} is aliased, so it has no test. Remove the other term.")
+        tests[curve.name] = [test.statistic, test.df_num, test.df_den, test.pvalue]
+    notes = [f"F tests of type {type}."]
+    if curves:
+        notes.append("A smooth's test is approximate, and is of its whole curve, line included.")
+    frame = pd.DataFrame.from_dict(tests, "index", columns=["F", "df_num", "df_den", "pvalue"])
+    return described(frame, fit, "anova", None, notes)

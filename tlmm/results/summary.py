@@ -1,13 +1,17 @@
 """Fills in the records of a summary."""
 
+from dataclasses import asdict
+
 import numpy as np
 
+from tlmm.design.curves import whole_curves
 from tlmm.errors import check_count
 from tlmm.report import records
 from tlmm.report.document import Report
 from tlmm.report.summary import lay_out
 from tlmm.results import criteria, error_covariance, fixed, scales, wording
 from tlmm.results.fit import Fit
+from tlmm.results.hypotheses import curve_test
 
 
 def criteria_record(fit: Fit) -> records.Criteria:
@@ -59,6 +63,13 @@ def _coefficient_records(fit: Fit, alpha: float) -> list[records.Coefficient]:
     return [records.Coefficient(name, **row) for name, row in fixed.tidy(fit, alpha).iterrows()]
 
 
+def _smooth_records(fit: Fit) -> list[records.Smooth]:
+    return [
+        records.Smooth(curve.name, **asdict(curve_test(fit, curve)))
+        for curve in whole_curves(fit.design)
+    ]
+
+
 def _description(fit: Fit) -> records.Description:
     design = fit.design
     return records.Description(
@@ -75,16 +86,23 @@ def summary(fit: Fit, alpha: float, digits: int) -> Report:
     check_count("digits", digits, least=0)
     try:
         coefficients = _coefficient_records(fit, alpha)
+        smooths = _smooth_records(fit)
         components = component_records(fit)
         notes = wording.notes(fit)
     except np.linalg.LinAlgError:
         if fit.converged:
             raise
         coefficients = []
+        smooths = []
         components = []
         notes = [
             "The information matrix is singular here, so there are no standard errors to show."
         ]
+    if smooths:
+        notes.append(
+            "A smooth's test is approximate, and is of its whole curve. Its covariate's fixed "
+            "effect is only the straight-line part."
+        )
     visit_matrices = _visit_records(fit)
     if visit_matrices:
         components = _beside_the_matrices(fit, components)
@@ -92,6 +110,7 @@ def summary(fit: Fit, alpha: float, digits: int) -> Report:
         description=_description(fit),
         criteria=criteria_record(fit),
         coefficients=coefficients,
+        smooths=smooths,
         components=components,
         visit_matrices=visit_matrices,
         alpha=alpha,
