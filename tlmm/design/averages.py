@@ -14,28 +14,33 @@ from scipy import sparse
 
 from tlmm.design.design import Design
 from tlmm.design.grids import crossed, reference_values
-from tlmm.errors import ModelError, listing, suggestion, warn
+from tlmm.errors import ModelError, check_choice, listing, suggestion, warn
 from tlmm.formula.matrices import Matrix
 from tlmm.linalg.arrays import Array
 
 Values = dict[Hashable, list[Any]]
+Columns = dict[Hashable, pd.Series]
 
 
 @dataclass(frozen=True, eq=False)
 class Averages:
-    """Each row of `labels` is a mean of the rows of `grid`. `weights` is (rows, means)."""
+    """Each row of `labels` is a mean of the rows of `grid`. `weights` is (rows, means).
+
+    `averaged` names the columns that the means run over.
+    """
 
     labels: pd.DataFrame
     grid: pd.DataFrame
     weights: Any
+    averaged: list[Hashable]
 
 
 def _matrices(design: Design) -> list[Matrix]:
     return [matrix for matrix in design.blueprint.fixed.builders if isinstance(matrix, Matrix)]
 
 
-def _made_levels(design: Design, given: list[Hashable], names: list[Hashable]) -> Values:
-    """For each number that enters only through factors, one value for each of their levels."""
+def _made_levels(design: Design, given: list[Hashable], names: list[Hashable]) -> Columns:
+    """For each number that enters only through factors, the value that stands for a row's level."""
     named = design.blueprint.scope.columns
     numeric = {name for smooth in design.blueprint.smooths for name in smooth.x.variables}
     made: dict[str, list[Array]] = {}
@@ -50,18 +55,16 @@ def _made_levels(design: Design, given: list[Hashable], names: list[Hashable]) -
                     f"A factor is made from {listing([named[name] for name in used])}, and its "
                     "levels are not weighted equally. Make it a column, or set these with at=."
                 )
-    values: Values = {}
+    columns: Columns = {}
     for variable, factors in made.items():
         column = design.frame[variable]
         if variable in numeric or named[variable] in given:
             continue
         if named[variable] in names and (column.dtype.kind != "f" or column.nunique() <= 50):
             continue
-        levels = column.groupby(factors).min() if column.dtype.kind == "f" else None
-        if levels is None:
-            levels = column.groupby(factors).first()
-        values[named[variable]] = levels.sort_values().tolist()
-    return values
+        choice = "min" if column.dtype.kind == "f" else "first"
+        columns[named[variable]] = column.groupby(factors).transform(choice)
+    return columns
 
 
 def _nestings(design: Design, values: Values) -> list[pd.DataFrame]:
@@ -113,11 +116,77 @@ def _shares(grid: pd.DataFrame, nestings: list[pd.DataFrame]) -> Array:
     return shares
 
 
-def averages(design: Design, names: list[Hashable], at: Mapping[Hashable, Any] | None) -> Averages:
-    """The mean for each combination of `names`, with equal weights on other factors' levels."""
+def _row_levels(design: Design, values: Values, made: Columns) -> Columns:
+    """Each factor's level in the fitted rows, less those at levels that at= leaves out."""
+    data = design.frame.rename(columns=design.blueprint.scope.columns)
+    defaults = reference_values(design, design.blueprint.population_variables, None)
+    factors = {
+        name: data[name]
+        for name, levels in defaults.items()
+        if len(levels) > 1 and pd.Index(values[name]).isin(levels).all()
+    }
+    factors |= made
+    is_kept = np.ones(len(data), bool)
+    for name, column in factors.items():
+        is_kept &= column.isin(values[name]).to_numpy()
+    return {name: column[is_kept] for name, column in factors.items()}
+
+
+def _frequencies(cells: pd.DataFrame, row_levels: Columns) -> Array:
+    """How many fitted rows have each cell's combination of levels."""
+    factors = [name for name in cells if name in row_levels]
+    if not factors:
+        return np.ones(len(cells))
+    rows = pd.MultiIndex.from_arrays([row_levels[name].astype(object) for name in factors])
+    wanted = pd.MultiIndex.from_frame(cells[factors].astype(object))
+    return rows.value_counts().reindex(wanted, fill_value=0).to_numpy(float)
+
+
+def slope_step(design: Design, covariate: Hashable, grid: pd.DataFrame) -> float:
+    """A small change in a covariate, which keeps a positive one positive on the grid."""
+    if covariate not in grid:
+        raise ModelError(
+            f"{covariate!r} is not a column in the fixed part of the model. "
+            f"{suggestion(covariate, list(grid))}"
+        )
+    blueprint = design.blueprint
+    numeric = [name for smooth in blueprint.smooths for name in smooth.x.variables]
+    numeric += [
+        name for offsets in blueprint.offsets for term in offsets for name in term.variables
+    ]
+    for matrix in _matrices(design):
+        for used, codes in matrix.factor_codes(design.frame):
+            if codes is None:
+                numeric += used
+    column = design.frame.rename(columns=blueprint.scope.columns)[covariate]
+    is_numeric = covariate in [blueprint.scope.columns[name] for name in numeric]
+    if not is_numeric or column.dtype.kind != "f":
+        raise ModelError(
+            f"{covariate!r} is not a number in this model, so it has no slope. Compare its levels "
+            "with pairwise(), or fit it as a number."
+        )
+    reach = float(column.max() - column.min()) or 1.0
+    if column.min() > 0 and grid[covariate].min() > 0:
+        reach = min(reach, float(grid[covariate].min()))
+    return 1e-4 * reach
+
+
+def averages(
+    design: Design,
+    names: list[Hashable],
+    at: Mapping[Hashable, Any] | None,
+    weighting: str = "equal",
+) -> Averages:
+    """The mean for each combination of `names`, over the other factors' levels.
+
+    With "proportional" weighting, each combination counts as often as the fitted rows have it.
+    """
+    check_choice("weights", weighting, ("equal", "proportional"))
     given = list(at or {})
     values = reference_values(design, design.blueprint.population_variables, at)
-    values |= _made_levels(design, given, names)
+    made = _made_levels(design, given, names)
+    for name, column in made.items():
+        values[name] = column.drop_duplicates().sort_values().tolist()
     data = design.frame.rename(columns=design.blueprint.scope.columns)
     for name in names:
         if name not in values:
@@ -144,6 +213,9 @@ def averages(design: Design, names: list[Hashable], at: Mapping[Hashable, Any] |
         grid = labels.merge(cells, how="cross")
         mean = np.repeat(np.arange(len(labels)), len(cells))
         shares = _shares(grid, nestings)
+        if weighting == "proportional":
+            frequencies = _frequencies(cells, _row_levels(design, values, made))
+            shares = np.where(shares > 0, np.tile(frequencies, len(labels)), 0.0)
         totals = np.bincount(mean, shares)
         if not totals.all():
             raise ModelError(f"at= leaves a mean with no level of {listing(linked)}. Give more.")
@@ -153,4 +225,5 @@ def averages(design: Design, names: list[Hashable], at: Mapping[Hashable, Any] |
         weights.append(sparse.coo_matrix((entries, (np.arange(kept.sum()), mean[kept]))))
     first = pd.DataFrame({name: levels[:1] for name, levels in values.items()})
     grids = [grid.join(first.drop(columns=grid.columns), how="cross") for grid in grids]
-    return Averages(labels, pd.concat(grids, ignore_index=True), sparse.vstack(weights).tocsr())
+    whole_grid = pd.concat(grids, ignore_index=True)
+    return Averages(labels, whole_grid, sparse.vstack(weights).tocsr(), free)

@@ -1,7 +1,7 @@
-"""Marginal means, and their differences."""
+"""Marginal means and slopes."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,56 +9,65 @@ import pandas as pd
 from scipy import sparse
 
 from tlmm.design import newdata as new
-from tlmm.design.averages import averages
+from tlmm.design.averages import Averages, averages, slope_step
 from tlmm.design.design import Design
 from tlmm.errors import ModelError, check_alpha
 from tlmm.inference import combinations, wald
 from tlmm.inference.targets import Targets
 from tlmm.linalg.arrays import Array
+from tlmm.results import response_scale
 from tlmm.results.fit import Fit
+from tlmm.results.frame_notes import described
 
 At = Mapping[Hashable, Any] | None
 
-_BATCH = 1_000_000  # entries of the differences' design held at once
-
 
 @dataclass(frozen=True, eq=False)
-class _Means:
-    """`labels` has a row for each target."""
+class Means:
+    """`labels` has a row for each target, and `response` its number. `notes` are for a reader."""
 
     targets: Targets
     labels: pd.DataFrame
+    response: Array
+    notes: list[str]
 
 
-def _as_list(names: Any) -> list[Any]:
+def as_list(names: Any) -> list[Any]:
     if names is None:
         return []
     return list(names) if isinstance(names, list | tuple) else [names]
 
 
-def _index(labels: pd.DataFrame) -> pd.Index:
+def index(labels: pd.DataFrame) -> pd.Index:
     return pd.MultiIndex.from_frame(labels) if labels.shape[1] > 1 else pd.Index(labels.iloc[:, 0])
 
 
-def _means(design: Design, factors: list[Any], by: list[Any], at: At) -> _Means:
-    names = by + factors
-    if not factors or len(set(names)) < len(names):
-        raise ModelError("Name at least one factor, and name each only once.")
-    plan = averages(design, names, at)
+def _encode(design: Design, plan: Averages, weights: str) -> Means:
     labels = plan.labels
     n_responses = len(design.responses)
+    response = np.repeat(np.arange(n_responses), len(labels))
     rows, _ = new.read_rows(design, plan.grid, new.Needs())
-    weights = sparse.kron(plan.weights, sparse.identity(n_responses), format="csr")
-    targets = new.encode(design, rows, new.Needs()).averaged(weights)
+    shares = sparse.kron(plan.weights, sparse.identity(n_responses), format="csr")
+    targets = new.encode(design, rows, new.Needs()).averaged(shares)
     if n_responses > 1:
         by_response = np.arange(len(labels) * n_responses).reshape(-1, n_responses).T.ravel()
         targets = targets.take(by_response)
         labels = pd.concat([labels] * n_responses, keys=design.responses, names=["response"])
         labels = labels.reset_index(level=0)
-    return _Means(targets, labels)
+    notes = []
+    if plan.averaged:
+        notes.append(f"Averaged over {', '.join(map(str, plan.averaged))}, with {weights} weights.")
+    return Means(targets, labels, response, notes)
 
 
-def _tests(fit: Fit, targets: Targets, alpha: float) -> dict[str, Array]:
+def of_factors(design: Design, factors: list[Any], by: list[Any], at: At, weights: str) -> Means:
+    names = by + factors
+    if not factors or len(set(names)) < len(names):
+        raise ModelError("Name at least one factor, and name each only once.")
+    return _encode(design, averages(design, names, at, weights), weights)
+
+
+def tests(fit: Fit, targets: Targets, alpha: float) -> dict[str, Array]:
     check_alpha(alpha)
     means, se = combinations.of_targets(fit.estimate, targets)
     unit = targets.unit * new.estimable(targets, quiet=True)
@@ -66,46 +75,70 @@ def _tests(fit: Fit, targets: Targets, alpha: float) -> dict[str, Array]:
     return wald.t_tests(estimates, unit * se, fit.df(means.contrasts), alpha)
 
 
-def marginal_means(fit: Fit, factor: Any, by: Any, at: At, alpha: float) -> pd.DataFrame:
-    means = _means(fit.design, _as_list(factor), _as_list(by), at)
-    tests = _tests(fit, means.targets, alpha)
-    new.warn_of_inestimable(int(np.isnan(tests["estimate"]).sum()))
-    return pd.DataFrame(tests, _index(means.labels))
-
-
-def _differences(
-    fit: Fit, targets: Targets, first: Array, second: Array, alpha: float
-) -> dict[str, Array]:
-    size = max(_BATCH // (1 + len(targets.X)), 1)
-    parts = [
-        _tests(fit, targets.differences(first[k : k + size], second[k : k + size]), alpha)
-        for k in range(0, len(first), size)
-    ]
-    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-
-
-def pairwise(
-    fit: Fit, factor: Any, by: Any, at: At, adjust: str | None, alpha: float
+def marginal_means(
+    fit: Fit,
+    factor: Any,
+    by: Any,
+    at: At,
+    alpha: float,
+    weights: str = "equal",
+    scale: str = "model",
 ) -> pd.DataFrame:
-    factors = _as_list(factor)
-    means = _means(fit.design, factors, _as_list(by), at)
-    by_labels = means.labels.drop(columns=factors)
-    starts = np.zeros(1, int)
-    if by_labels.shape[1]:
-        starts = np.flatnonzero(~by_labels.duplicated())
-    counts = np.diff(starts, append=len(by_labels))
-    if counts.max() < 2:
+    inverses = response_scale.inverses(fit.design, scale)
+    means = of_factors(fit.design, as_list(factor), as_list(by), at, weights)
+    table = tests(fit, means.targets, alpha)
+    new.warn_of_inestimable(int(np.isnan(table["estimate"]).sum()))
+    notes = []
+    for k, inverse in enumerate(inverses):
+        own = means.response == k
+        on_model_scale = {name: column[own] for name, column in table.items()}
+        for name, column in inverse.summaries(on_model_scale).items():
+            table[name][own] = column
+        if inverse.gives_medians:
+            notes.append(
+                f"Estimates are medians of {inverse.name}. Tests and intervals are made on the "
+                f"scale of {fit.design.responses[k]}."
+            )
+    frame = pd.DataFrame(table, index(means.labels))
+    if notes:
+        frame.columns.name = "; ".join(inverse.label for inverse in inverses)
+    return described(frame, fit, "marginal_means", alpha, notes + means.notes)
+
+
+def _rise(plan: Averages, covariate: Hashable, step: float) -> Averages:
+    """The change in each mean from half a step below the covariate to half a step above."""
+    grids = []
+    for shift in (step / 2, -step / 2):
+        grid = plan.grid.copy()
+        grid[covariate] = grid[covariate] + shift
+        grids.append(grid)
+    weights = sparse.vstack([plan.weights, -plan.weights]).tocsr()
+    return replace(plan, grid=pd.concat(grids, ignore_index=True), weights=weights)
+
+
+def marginal_slopes(
+    fit: Fit, covariate: Hashable, by: Any, at: At, alpha: float, weights: str
+) -> pd.DataFrame:
+    """By central differences. A second step shows whether the mean has a slope there at all."""
+    design = fit.design
+    names = as_list(by)
+    if len(set(names)) < len(names):
+        raise ModelError("Name each column in by= only once.")
+    plan = averages(design, names, at, weights)
+    step = slope_step(design, covariate, plan.grid)
+    if not names:
+        plan = replace(plan, labels=pd.DataFrame({"slope": [covariate]}))
+    rises = _encode(design, _rise(plan, covariate, step), weights)
+    rise = tests(fit, rises.targets, alpha)
+    wider = _encode(design, _rise(plan, covariate, 2 * step), weights)
+    _, wider_se = combinations.of_targets(fit.estimate, wider.targets)
+    if (np.abs(wider.targets.unit * wider_se / 2 - rise["se"]) > 0.01 * rise["se"]).any():
         raise ModelError(
-            f"{factor!r} has one value here. For a covariate, give some with "
-            f"at={{{factor!r}: [...]}}."
+            f"The mean jumps at this value of {covariate!r}, so it has no slope there. Give "
+            f"another with at={{{covariate!r}: ...}}."
         )
-    names = means.labels[factors].astype(str).agg(", ".join, axis=1).to_numpy(object)
-    tables = []
-    keys = []
-    for start, count in zip(starts[counts > 1], counts[counts > 1], strict=True):
-        first, second = start + np.array(np.triu_indices(count, 1))
-        tests = _differences(fit, means.targets, first, second, alpha)
-        new.warn_of_inestimable(int(np.isnan(tests["estimate"]).sum()))
-        tables.append(pd.DataFrame(wald.adjust_pairs(tests, adjust, count, alpha)))
-        keys.append(by_labels.iloc[first].assign(contrast=names[first] + " - " + names[second]))
-    return pd.concat(tables).set_axis(_index(pd.concat(keys)))
+    new.warn_of_inestimable(int(np.isnan(rise["estimate"]).sum()))
+    table = wald.t_tests(rise["estimate"] / step, rise["se"] / step, rise["df"], alpha)
+    notes = [f"Estimates are changes in {', '.join(design.responses)} per unit of {covariate}."]
+    frame = pd.DataFrame(table, index(rises.labels))
+    return described(frame, fit, "marginal_slopes", alpha, notes + rises.notes)

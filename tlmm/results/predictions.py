@@ -13,7 +13,7 @@ from tlmm.errors import ModelError, check_alpha, check_choice, suggestion
 from tlmm.inference import predict as prediction
 from tlmm.inference.scale_doubt import ScaleDoubt
 from tlmm.linalg.arrays import is_constant_within
-from tlmm.results import labels
+from tlmm.results import labels, response_scale
 from tlmm.results.fit import Fit
 from tlmm.results.rows import residuals
 
@@ -97,6 +97,28 @@ def predict(
     # By position, since the caller's labels may repeat.
     table = table.set_axis(np.flatnonzero(complete)).reindex(range(len(complete)))
     return table.set_axis(all_rows.index)
+
+
+def on_scale(fit: Fit, table: pd.Series | pd.DataFrame, scale: str) -> pd.Series | pd.DataFrame:
+    """Predictions from `predict`, on the model's scale or taken back to the response's."""
+    inverses = response_scale.inverses(fit.design, scale)
+    if not any(inverse.steps for inverse in inverses):
+        return table
+    names = [inverse.label for inverse in inverses]
+    if isinstance(table, pd.Series):
+        return pd.Series(inverses[0](table.to_numpy()), table.index, name=names[0])
+    parts = []
+    for response, inverse in zip(fit.design.responses, inverses, strict=True):
+        own = table[response] if len(inverses) > 1 else table
+        if isinstance(own, pd.Series):
+            parts.append(inverse(own.to_numpy()))
+        else:
+            summaries = inverse.summaries(own)
+            parts += [summaries[name] for name in own.columns]
+    frame = pd.DataFrame(np.column_stack(parts), table.index, table.columns)
+    if len(inverses) == 1:
+        return frame.rename_axis(columns=names[0])
+    return frame.rename(columns=dict(zip(fit.design.responses, names, strict=True)), level=0)
 
 
 def smooth(

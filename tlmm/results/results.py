@@ -11,6 +11,7 @@ from tlmm.inference.estimate import Estimate
 from tlmm.report.document import Report
 from tlmm.results import (
     checks,
+    contrasts,
     criteria,
     effects,
     error_covariance,
@@ -476,6 +477,7 @@ class Results(Stamped):
         interval: str | None = None,
         alpha: float = 0.05,
         new_subjects: bool = False,
+        scale: str = "model",
     ) -> pd.Series | pd.DataFrame:
         """Predict the response.
 
@@ -493,6 +495,9 @@ class Results(Stamped):
         new_subjects : bool
             Give a subject that the fit has not seen the population's prediction and its wider
             interval.
+        scale : {"model", "response"}
+            "response" undoes a log, square root or reciprocal of the response. A prediction is then
+            a median, and is labelled so.
 
         Examples
         --------
@@ -501,7 +506,8 @@ class Results(Stamped):
            estimate   se  lower  upper
         0      31.8  1.6   28.2   35.4
         """
-        return predictions.predict(self._fit, newdata, level, interval, alpha, new_subjects)
+        table = predictions.predict(self._fit, newdata, level, interval, alpha, new_subjects)
+        return predictions.on_scale(self._fit, table, scale)
 
     def smooth(
         self,
@@ -609,7 +615,7 @@ class Results(Stamped):
         Type 3 tests a term with factors averaged over and covariates at zero. Type 2 tests it after
         the terms that do not contain it. As in lmerTest, one term contains another only if it adds
         factors or a spline basis to it.
-        For a smooth, only the straight-line part is tested.
+        A smooth has one row for each curve, which tests that the whole curve is flat.
 
         Examples
         --------
@@ -628,10 +634,12 @@ class Results(Stamped):
         by: str | Sequence[str] | None = None,
         at: Mapping[Hashable, Any] | None = None,
         alpha: float = 0.05,
+        weights: str = "equal",
+        scale: str = "model",
     ) -> pd.DataFrame:
         """Population means at each level of a factor, as from emmeans, in the columns of `tidy`.
 
-        Other factors are averaged over with equal weights, and covariates are held at their means.
+        Other factors are averaged over, and covariates are held at their means.
         One with only two values counts as a factor.
 
         Parameters
@@ -640,6 +648,11 @@ class Results(Stamped):
             Give the means within each level of these.
         at : dict, optional
             Values, or lists of values, in place of a covariate's mean or a factor's levels.
+        weights : {"equal", "proportional"}
+            The other factors' combinations count equally, or as often as the fitted rows have them.
+        scale : {"model", "response"}
+            "response" undoes a log, square root or reciprocal of the response, which gives medians.
+            Tests stay on the model's scale.
 
         Examples
         --------
@@ -648,20 +661,55 @@ class Results(Stamped):
         >>> fit.marginal_means("Sex")["estimate"].round(1).to_dict()
         {'Male': 24.8, 'Female': 22.7}
         """
-        return means.marginal_means(self._fit, factor, by, at, alpha)
+        return means.marginal_means(self._fit, factor, by, at, alpha, weights, scale)
+
+    def marginal_slopes(
+        self,
+        covariate: str,
+        by: str | Sequence[str] | None = None,
+        at: Mapping[Hashable, Any] | None = None,
+        alpha: float = 0.05,
+        weights: str = "equal",
+    ) -> pd.DataFrame:
+        """The slope of the population mean in a covariate, as from emmeans' emtrends.
+
+        The arguments and columns are those of `marginal_means`. A curve's slope is taken at the
+        covariate's mean, or at its values in `at`: name it in `by` too to get a row for each.
+
+        Examples
+        --------
+        >>> data = tlmm.datasets.load("orthodont")
+        >>> fit = tlmm.fit("distance ~ age*Sex + (1 | Subject)", data, tlmm.Normal())
+        >>> fit.marginal_slopes("age", by="Sex")["estimate"].round(2).to_dict()
+        {'Male': 0.78, 'Female': 0.48}
+        """
+        return means.marginal_slopes(self._fit, covariate, by, at, alpha, weights)
 
     def pairwise(
         self,
         factor: str | Sequence[str],
         by: str | Sequence[str] | None = None,
         at: Mapping[Hashable, Any] | None = None,
-        adjust: str | None = "tukey",
+        adjust: str | None = "auto",
         alpha: float = 0.05,
+        reference: Any = None,
+        weights: str = "equal",
+        scale: str = "model",
     ) -> pd.DataFrame:
-        """The differences between each pair of `marginal_means`.
+        """The differences between each pair of `marginal_means`, or from a reference level.
 
-        `adjust` is "tukey", "holm", "bonferroni" or "none". It applies to the p-values and the
-        intervals, within each level of `by`.
+        Parameters
+        ----------
+        adjust : {"auto", "tukey", "dunnett", "holm", "bonferroni", "none"}
+            It applies to the p-values and the intervals, within each level of `by`. "auto" is
+            Tukey's for all pairs, and Dunnett's with `reference`.
+        reference : level, optional
+            Give each other level less this one. For several factors, a tuple of levels.
+        weights : {"equal", "proportional"}
+            As for `marginal_means`.
+        scale : {"model", "response"}
+            "response" gives ratios of medians after a log, and differences of medians after a
+            square root or a reciprocal.
 
         Examples
         --------
@@ -670,7 +718,9 @@ class Results(Stamped):
         >>> fit.pairwise("Sex")["estimate"].round(1).to_dict()
         {'Male - Female': 2.1}
         """
-        return means.pairwise(self._fit, factor, by, at, adjust, alpha)
+        return contrasts.pairwise(
+            self._fit, factor, by, at, adjust, alpha, reference, weights, scale
+        )
 
     def autocorrelation_test(
         self, time: Hashable, step: float | None = None, groups: Hashable | None = None

@@ -1,0 +1,99 @@
+"""Dunnett's (1955) adjustment: the law of max |T_k| for a multivariate t of any correlation.
+
+It is held as the ratio of P(max |T_k| > c) to P(|T_1| > c), which lies between 1 and the number of
+tests. So small p-values keep their relative accuracy. No random numbers are drawn.
+"""
+
+import numpy as np
+from scipy import special
+
+from tlmm.families.student import t_quantile
+from tlmm.linalg.arrays import Array
+
+_LIMITS = np.concatenate([np.linspace(0, 5, 21), [5.5, 6, 7, 8, 10, 13, 17, 25, 35]])
+_NODES = np.linspace(-5, 3, 161)
+
+
+def _normal_points(dimension: int) -> Array:
+    """Sobol's points as standard normal vectors: (dimension, points)."""
+    from scipy.stats import qmc
+
+    power = 15 if dimension <= 6 else 13
+    uniform = qmc.Sobol(dimension, scramble=False).random_base2(power) + 0.5 ** (power + 1)
+    return special.ndtri(uniform).T
+
+
+def _normal_ratios(correlation: Array) -> Array:
+    """The ratio for the multivariate normal, at each of `_LIMITS`.
+
+    P(max |Z| > c) is the sum over k of P(|Z_k| > c, and |Z_j| <= c for all j < k). With
+    Z_j = rho_j Z_k + W_j, given W the event is an interval of Z_k, whose probability is a closed
+    form. Only W is integrated numerically, and its covariance may be singular.
+    """
+    points = _normal_points(len(correlation) - 1)
+    ratios = np.ones(len(_LIMITS))
+    for k in range(1, len(correlation)):
+        rho = correlation[k, :k]
+        variances, axes = np.linalg.eigh(correlation[:k, :k] - np.outer(rho, rho))
+        root = (axes * np.sqrt(np.maximum(variances, 0)))[:, ::-1]
+        slopes = np.copysign(np.maximum(np.abs(rho), 1e-12), rho)[:, None]
+        centres = -(root @ points[:k]) / slopes
+        for place, limit in enumerate(_LIMITS):
+            reach = limit / np.abs(slopes)
+            lower = np.maximum((centres - reach).max(axis=0), limit)
+            upper = (centres + reach).min(axis=0)
+            inside = np.maximum(special.ndtr(-lower) - special.ndtr(-upper), 0)
+            ratios[place] += inside.mean() / special.ndtr(-limit)
+    return ratios
+
+
+class LargestT:
+    """The law of the largest of some correlated |t| statistics."""
+
+    def __init__(self, correlation: Array) -> None:
+        from scipy.interpolate import CubicSpline
+
+        self.count = len(correlation)
+        self._normal_ratio = CubicSpline(_LIMITS, _normal_ratios(correlation))
+
+    def upper_tail(self, limit: Array, df: Array) -> Array:
+        """P(max |T| > limit), where T = Z / s and df s^2 is chi-square.
+
+        The normal's ratio is averaged over the law of log s given |T_1| > limit, by the trapezoid
+        rule on nodes that spread out from its mode.
+        """
+        df = np.minimum(df, 1e9)
+        limits, dfs = limit[:, None], df[:, None]
+        log_s = np.sinh(_NODES) / np.sqrt(2 * dfs) - np.log1p(limits**2 / dfs) / 2
+        normal_limits = limits * np.exp(log_s)
+        log_density = dfs * (log_s - np.expm1(2 * log_s) / 2) + special.log_ndtr(-normal_limits)
+        weights = special.softmax(log_density + np.log(np.cosh(_NODES)), axis=1)
+        ratios = self._normal_ratio(np.minimum(normal_limits, _LIMITS[-1]))
+        ratio = np.clip((weights * ratios).sum(axis=1), 1, self.count)
+        return np.minimum(2 * special.stdtr(df, -limit) * ratio, 1)
+
+    def critical(self, df: Array, alpha: float) -> Array:
+        """By bisection between the unadjusted value and Bonferroni's."""
+        lower = t_quantile(df, 1 - alpha / 2)
+        upper = t_quantile(df, 1 - alpha / 2 / self.count)
+        for _ in range(30):
+            middle = (lower + upper) / 2
+            is_low = self.upper_tail(middle, df) > alpha
+            lower = np.where(is_low, middle, lower)
+            upper = np.where(is_low, upper, middle)
+        return (lower + upper) / 2
+
+
+def adjust(tests: dict[str, Array], covariance: Array, alpha: float) -> dict[str, Array]:
+    """Simultaneous p-values and intervals. Each test keeps its own degrees of freedom."""
+    known = np.isfinite(tests["statistic"])
+    if known.sum() < 2:
+        return tests
+    se, df = tests["se"][known], tests["df"][known]
+    law = LargestT(covariance[np.ix_(known, known)] / np.outer(se, se))
+    pvalue = np.full(len(known), np.nan)
+    pvalue[known] = law.upper_tail(np.abs(tests["statistic"][known]), df)
+    reach = np.full(len(known), np.nan)
+    reach[known] = law.critical(df, alpha) * se
+    estimate = tests["estimate"]
+    return tests | {"pvalue": pvalue, "lower": estimate - reach, "upper": estimate + reach}
