@@ -95,7 +95,7 @@ def test_a_frame_keeps_its_level_and_notes(fit):
     frame.attrs["tlmm"] = {"kind": "pairwise", "alpha": 0.1, "notes": ["A note."]}
     table = tlmm.table(frame, rename={"Male": "Boy"})
     assert table.to_frame().loc["Boy - Female", "Estimate"] == f"{frame['estimate'].iloc[0]:.3f}"
-    assert "90% CI" in str(table) and "A note." in str(table)
+    assert str(table).startswith("Contrast") and "90% CI" in str(table) and "A note." in str(table)
     with pytest.raises(tlmm.ModelError, match=r"alpha=0\.1"):
         tlmm.table(frame, alpha=0.05)
 

@@ -96,6 +96,11 @@ def _columns(
     return columns
 
 
+def _index_heading(variable: str | None, labeller: Labeller) -> str:
+    heading = labeller.variable(variable) if variable else ""
+    return _capitalised(heading) if heading in ("contrast", "slope") else heading
+
+
 def _side(text: str, labeller: Labeller) -> str:
     """One side of a contrast, which may hold a level of each of several factors."""
     by_level = ", ".join(map(labeller.whole, text.split(", ")))
@@ -104,7 +109,7 @@ def _side(text: str, labeller: Labeller) -> str:
 
 def _label(variable: str | None, value: str, labeller: Labeller) -> str:
     """An index without a name holds terms. One with a name holds levels, or their contrasts."""
-    if variable is None:
+    if variable is None or variable == "slope":
         return labeller.term(value)
     label = labeller.level(variable, value)
     if variable != "contrast" or label != value:
@@ -136,7 +141,7 @@ def lay_out(
         _check(frame)
         variables = [None if name is None else str(name) for name in frame.index.names]
         columns = _columns(frame, show, alpha, style)
-        headings = [labeller.variable(name) if name else "" for name in variables]
+        headings = [_index_heading(name, labeller) for name in variables]
         headers.append([*headings, *columns])
         rows = []
         keys = frame.index.to_frame().astype(str).itertuples(index=False)
