@@ -6,11 +6,13 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from scipy import special
 
 from tlmm.errors import check_choice, check_count
 from tlmm.report import drawing, marks
 from tlmm.report.drawing import BASE, INK, axes_for, finish
-from tlmm.report.plot_records import PlotSource
+from tlmm.report.ordering import reading_order
+from tlmm.report.plot_records import Band, PlotSource
 
 
 class DiagnosticPlots:
@@ -45,6 +47,9 @@ class DiagnosticPlots:
     ) -> Axes:
         """Quantiles of the normalised residuals, or of a random effect, against the fitted law.
 
+        The band holds 95% of each quantile of an independent sample from that law, scaled to
+        the quartiles.
+
         Parameters
         ----------
         of : str
@@ -72,9 +77,25 @@ class DiagnosticPlots:
         probability = (pd.Series(values).rank(method="first").to_numpy() - 0.5) / len(values)
         law, expected = self._source.reference_quantiles(probability, of != "residuals")
         ax = axes_for(ax)
-        drawing.quartile_line(ax, expected, values)
         drawing.marked_points(ax, expected, values, marked)
+        drawing.quartile_band(
+            ax, expected, values, self._order_band(len(values), of != "residuals")
+        )
         return finish(ax, f"Q-Q: {title}", f"Quantile of {law}", "Observed")
+
+    def _order_band(self, count: int, of_effects: bool) -> Band:
+        """The k-th smallest of n values has the probability Beta(k, n + 1 - k)."""
+        lower_half = np.geomspace(1, (count + 1) / 2, 50)
+        rank = np.concatenate([lower_half, count + 1 - lower_half[::-1]])
+        middle, lower, upper = (
+            self._source.reference_quantiles(probability, of_effects)[1]
+            for probability in (
+                (rank - 0.5) / count,
+                special.betaincinv(rank, count + 1 - rank, 0.025),
+                special.betaincinv(rank, count + 1 - rank, 0.975),
+            )
+        )
+        return Band(None, middle, middle, lower, upper)
 
     def distances(self, part: str | None = None, ax: Axes | None = None) -> Axes:
         """The distance in the errors against that in the effects, which add up to the whole.
@@ -91,6 +112,7 @@ class DiagnosticPlots:
         """
         check_choice("part", part, (None, "total", "random", "error"))
         units = self._source.units()
+        ax = axes_for(ax)
         if part is None and units.distance_random.any():
             x = units.distance_random
             y = units.distance_error
@@ -103,18 +125,20 @@ class DiagnosticPlots:
                 "random": units.distance_random / max(units.n_effects, 1),
                 "error": units.distance_error / units.n_values,
             }
-            y = per_dimension[part]
+            names = marks.texts(units.names)
+            order = np.array(reading_order(names))
+            y = per_dimension[part][order]
             x = np.arange(1, len(y) + 1)
-            marked = marks.of_units(units, y)
+            marked = marks.of_units(units, per_dimension[part]).take(order)
+            drawing.name_each(ax, [names[k] for k in order])
             titles = (f"Distance: {part}", units.kind, "Distance for each dimension")
-        ax = axes_for(ax)
         drawing.points(ax, x, y, marked.flagged)
         drawing.compress_axes(ax, x, y)
         drawing.label(ax, x, y, marked.labels)
         return finish(ax, *titles)
 
     def three_distances(self) -> Figure:
-        """`distances` for each of its three parts, side by side.
+        """`distances` for each of its three parts, side by side, but for one that is all zeros.
 
         Examples
         --------
@@ -123,8 +147,11 @@ class DiagnosticPlots:
         >>> from matplotlib import pyplot
         >>> pyplot.close()
         """
-        figure, axes = drawing.panels(3, columns=3)
-        for part, ax in zip(("total", "random", "error"), axes, strict=True):
+        parts = ["total", "random", "error"]
+        if not self._source.units().distance_random.any():
+            parts.remove("random")
+        figure, axes = drawing.panels(len(parts), columns=3)
+        for part, ax in zip(parts, axes, strict=True):
             self.distances(part, ax)
         return figure
 
@@ -141,7 +168,8 @@ class DiagnosticPlots:
         units = self._source.units()
         marked = marks.of_units(units, -units.tau)
         ax = axes_for(ax)
-        drawing.ranked_intervals(ax, units.tau, units.tau_lower, units.tau_upper, marked, 1)
+        names = marks.texts(units.names)
+        drawing.ranked_intervals(ax, names, units.tau, units.tau_lower, units.tau_upper, marked, 1)
         return finish(ax, "Weights", f"{units.kind}, by rank", "tau, with 95% interval")
 
     def healy(self, ax: Axes | None = None) -> Axes:
@@ -190,7 +218,15 @@ class DiagnosticPlots:
         outside = np.abs(gram.correlation - gram.expected) > half_width
         ax = axes_for(ax)
         ax.axhline(0, color=INK, linewidth=0.8)
-        ax.bar(gram.lags, 2 * half_width, 0.5, bottom, color=BASE, alpha=0.25, label="expected")
+        ax.bar(
+            gram.lags,
+            2 * half_width,
+            0.5,
+            bottom,
+            color=BASE,
+            alpha=0.25,
+            label="95% under the fit",
+        )
         drawing.points(ax, gram.lags, gram.correlation, outside)
         ax.use_sticky_edges = False
         ax.legend(frameon=False)
@@ -214,5 +250,13 @@ class DiagnosticPlots:
         lower = effects.values - effects.half_width
         upper = effects.values + effects.half_width
         ax = axes_for(ax)
-        drawing.ranked_intervals(ax, effects.values, lower, upper, marks.of_effects(effects), 0)
-        return finish(ax, f"Random effects: {effects.title}", "Rank", "Effect, with 95% interval")
+        names = marks.texts(effects.levels)
+        drawing.ranked_intervals(
+            ax, names, effects.values, lower, upper, marks.of_effects(effects), 0
+        )
+        return finish(
+            ax,
+            f"Random effects: {effects.title}",
+            f"{effects.factor}, by rank",
+            "Effect, with 95% interval",
+        )

@@ -1,16 +1,19 @@
 """The marks that the plots share. They thin out as the data grow, to stay legible."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 
 import numpy as np
+from matplotlib import colormaps, get_backend
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
+from matplotlib.colors import to_hex
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
-from matplotlib.patheffects import withStroke
+from matplotlib.lines import Line2D
 
 from tlmm.linalg.arrays import Array, run_starts
+from tlmm.report import point_labels
 from tlmm.report.marks import Marks
 from tlmm.report.plot_records import Band
 
@@ -18,6 +21,34 @@ BASE = "#0072b2"
 ACCENT = "#d55e00"
 INK = "#555555"
 _PANEL = (4.8, 3.6)  # inches
+# Told apart with the common kinds of colour blindness. None is orange, which marks outliers.
+_COLORS = (BASE, "#009e73", "#aa4499", "#222222", "#56b4e9", "#999933", "#332288", "#882255")
+_LEGEND_WIDTH = 1.2  # inches
+_MARKERS = "os^Dv<>p"
+_MOST_TICKS = 40
+_CHARACTERS_ACROSS = 48  # of tick labels that fit side by side in a panel
+
+
+class _Figure(Figure):
+    """A notebook shows a cell's value, and then every open figure. This one closes once shown."""
+
+    def _repr_html_(self) -> str | None:
+        if "inline" in get_backend():
+            from matplotlib import pyplot
+
+            pyplot.close(self)
+        return super()._repr_html_()
+
+
+def colors(count: int) -> list[str]:
+    if count <= len(_COLORS):
+        return list(_COLORS[:count])
+    return [to_hex(color) for color in colormaps["viridis"](np.linspace(0, 0.85, count))]
+
+
+def marker(place: int) -> str:
+    """Shapes keep series apart in black and white."""
+    return _MARKERS[place % len(_MARKERS)]
 
 
 def plain(text: Hashable) -> str:
@@ -31,7 +62,8 @@ def panels(count: int, columns: int) -> tuple[Figure, list[Axes]]:
 
     columns = min(columns, count)
     lines = math.ceil(count / columns)
-    figure = pyplot.figure(figsize=(_PANEL[0] * columns, _PANEL[1] * lines), layout="constrained")
+    size = (_PANEL[0] * columns, _PANEL[1] * lines)
+    figure = pyplot.figure(figsize=size, layout="constrained", FigureClass=_Figure)
     return figure, [figure.add_subplot(lines, columns, k + 1) for k in range(count)]
 
 
@@ -48,76 +80,95 @@ def finish(ax: Axes, title: Hashable, x: Hashable, y: Hashable) -> Axes:
     return ax
 
 
+def name_ticks(ax: Axes, places: Array, names: Sequence[Hashable]) -> None:
+    """Names along the x axis, turned or thinned out where they would run together."""
+    step = math.ceil(len(names) / _MOST_TICKS)
+    texts = [plain(name) for name in names[::step]]
+    ax.set_xticks(places[::step], texts)
+    if len(texts) > 12:
+        ax.tick_params(axis="x", labelrotation=90, labelsize=7)
+    elif len(texts) * (max(map(len, texts)) + 1) > _CHARACTERS_ACROSS:
+        for text in ax.get_xticklabels():
+            text.set(rotation=35, ha="right", rotation_mode="anchor")
+
+
+def name_each(ax: Axes, names: Sequence[Hashable]) -> bool:
+    """Put the names at 1, 2, ... on the x axis, if there is room for all. Says whether so."""
+    has_room = len(names) <= _MOST_TICKS
+    if has_room:
+        name_ticks(ax, np.arange(1, len(names) + 1), names)
+    return has_room
+
+
+def legend(ax: Axes, title: Hashable, handles: Sequence[Line2D] | None = None) -> None:
+    """Beside the axes, where it covers no data. A figure of our own is widened to hold it."""
+    figure = ax.figure
+    if isinstance(figure, _Figure) and len(figure.axes) == 1 and ax.get_legend() is None:
+        figure.set_figwidth(figure.get_figwidth() + _LEGEND_WIDTH)
+    count = len(ax.get_legend_handles_labels()[0] if handles is None else handles)
+    ax.legend(
+        handles=handles,
+        title=plain(title),
+        frameon=False,
+        loc="upper left",
+        bbox_to_anchor=(1, 1),
+        alignment="left",
+        fontsize=9,
+        ncols=math.ceil(count / 14),
+    )
+
+
+def color_key(ax: Axes, title: Hashable, names: Sequence[Hashable]) -> None:
+    handles = [
+        Line2D([], [], color=color, marker="o", markersize=4, label=plain(name))
+        for name, color in zip(names, colors(len(names)), strict=True)
+    ]
+    legend(ax, title, handles)
+
+
 def _opacity(count: int) -> float:
     return float(np.clip(12 / np.sqrt(max(count, 1)), 0.08, 0.8))
 
 
-def points(ax: Axes, x: Array, y: Array, flagged: Array, color: str = BASE) -> None:
+def points(ax: Axes, x: Array, y: Array, flagged: Array, color: str | Array = BASE) -> None:
+    """`color` is for all the points, or for each."""
     size = float(np.clip(400 / np.sqrt(len(x)), 4, 18))
     alpha = max(_opacity(len(x)), 0.2)
     many = len(x) > 5000
-    ax.scatter(x[~flagged], y[~flagged], size, color, alpha=alpha, linewidths=0, rasterized=many)
+    usual = ~flagged
+    fill = color if isinstance(color, str) else color[usual]
+    ax.scatter(x[usual], y[usual], size, fill, alpha=alpha, linewidths=0, rasterized=many)
     ax.scatter(x[flagged], y[flagged], 1.3 * size, ACCENT, alpha=0.9, linewidths=0, zorder=3)
 
 
-def marked_points(ax: Axes, x: Array, y: Array, marks: Marks, color: str = BASE) -> None:
+def marked_points(ax: Axes, x: Array, y: Array, marks: Marks, color: str | Array = BASE) -> None:
     points(ax, x, y, marks.flagged, color)
     label(ax, x, y, marks.labels)
 
 
-def lines(ax: Axes, groups: Array, x: Array, y: Array, flagged: Array) -> None:
-    """A line for each run of `groups`."""
+def lines(ax: Axes, groups: Array, x: Array, y: Array, flagged: Array, color: Array) -> None:
+    """A line for each run of `groups`, in the colour of its first point unless it is flagged."""
     if ax.xaxis.update_units(x):
         x = ax.convert_xunits(x)
     starts = run_starts(groups)
     paths = np.split(np.column_stack([x, y]), starts[1:])
     alpha = _opacity(30 * len(paths)) + 0.02
-    ax.add_collection(LineCollection(paths, colors=BASE, linewidths=0.7, alpha=alpha))
+    ax.add_collection(LineCollection(paths, colors=color[starts], linewidths=0.7, alpha=alpha))
     marked = [paths[k] for k in np.flatnonzero(np.logical_or.reduceat(flagged, starts))]
-    ax.add_collection(LineCollection(marked, colors=ACCENT, linewidths=1.1, zorder=3))
+    ax.add_collection(LineCollection(marked, colors=ACCENT, linewidths=1, zorder=3))
 
 
-def band(ax: Axes, curve: Band) -> None:
+def band(ax: Axes, curve: Band, color: str) -> None:
     name = None if curve.label is None else plain(curve.label)
-    (line,) = ax.plot(curve.x, curve.estimate, label=name)
-    color = line.get_color()
+    ax.plot(curve.x, curve.estimate, color=color, label=name, zorder=3)
     ax.fill_between(curve.x, curve.lower, curve.upper, color=color, alpha=0.2, linewidth=0)
 
 
-def _clear_rise(across: float, up: float, placed: list[tuple[float, float]]) -> float:
-    """How far a label must move up to clear those `placed`. All are in shares of the axes."""
-    step = -0.02 if up > 0.6 else 0.02
-    rise = 0.0
-    while any(abs(across - x) < 0.14 and abs(up + rise - y) < 0.055 for x, y in placed):
-        rise += step
-    return rise
-
-
 def label(ax: Axes, x: Array, y: Array, labels: Array) -> None:
-    """Write the labels that are not empty, moving those that would cover each other."""
+    """Write the labels that are not empty, so that none covers another."""
     ax.margins(0.08)
-    ax.autoscale_view()
-    leader = {"arrowstyle": "-", "color": INK, "linewidth": 0.5, "shrinkA": 0}
-    placed: list[tuple[float, float]] = []
-    for k in np.flatnonzero(labels != ""):
-        pixel = ax.transData.transform((ax.convert_xunits(x[k]), y[k]))
-        across, up = ax.transAxes.inverted().transform(pixel)
-        rise = _clear_rise(across, up, placed)
-        placed.append((across, up + rise))
-        on_left = across > 0.7
-        gap = 16 if rise else 5
-        ax.annotate(
-            plain(labels[k]),
-            (x[k], y[k]),
-            xytext=(-gap if on_left else gap, rise * 200),
-            textcoords="offset points",
-            ha="right" if on_left else "left",
-            va="center",
-            fontsize=8,
-            path_effects=[withStroke(linewidth=2.5, foreground="white")],
-            arrowprops=leader if rise else None,
-            zorder=4,
-        )
+    named = labels != ""
+    point_labels.write(ax, x[named], y[named], [plain(text) for text in labels[named]], INK)
 
 
 def compress_axes(ax: Axes, x: Array, y: Array) -> None:
@@ -132,15 +183,29 @@ def compress_axes(ax: Axes, x: Array, y: Array) -> None:
             set_limits(0, 2 * np.max(values))
 
 
-def quartile_line(ax: Axes, x: Array, y: Array) -> None:
+def quartile_band(ax: Axes, x: Array, y: Array, reference: Band) -> None:
+    """The line through the quartiles of x and y, and the limits of `reference` on its scale."""
     x1, x3 = np.quantile(x, [0.25, 0.75])
     y1, y3 = np.quantile(y, [0.25, 0.75])
-    ends = np.array([x.min(), x.max()])
-    ax.plot(ends, y1 + (ends - x1) * (y3 - y1) / (x3 - x1), color=INK, linewidth=0.8)
+    slope = (y3 - y1) / (x3 - x1)
+    intercept = y1 - slope * x1
+    ax.plot(reference.x, intercept + slope * reference.estimate, color=INK, linewidth=0.8)
+    # Heavy tails give the ends of the band a reach that would flatten the points.
+    data_limits = ax.dataLim.frozen()
+    lower = intercept + slope * reference.lower
+    upper = intercept + slope * reference.upper
+    ax.fill_between(reference.x, lower, upper, color=INK, alpha=0.15, linewidth=0, zorder=0)
+    ax.dataLim.set(data_limits)
 
 
 def ranked_intervals(
-    ax: Axes, values: Array, lower: Array, upper: Array, marks: Marks, reference: float
+    ax: Axes,
+    names: Sequence[str],
+    values: Array,
+    lower: Array,
+    upper: Array,
+    marks: Marks,
+    reference: float,
 ) -> None:
     """Values with their intervals in order of size, about a horizontal line."""
     order = np.argsort(values)
@@ -150,6 +215,8 @@ def ranked_intervals(
     if len(rank) > 200:
         ax.fill_between(rank, *limits, color=BASE, alpha=0.2, linewidth=0, rasterized=True)
     else:
-        colors = np.where(marks.flagged[order], ACCENT, BASE).tolist()
-        ax.vlines(rank, *limits, colors, linewidth=1, alpha=0.6)
+        color = np.where(marks.flagged[order], ACCENT, BASE).tolist()
+        ax.vlines(rank, *limits, color, linewidth=1, alpha=0.6)
     marked_points(ax, rank, values[order], marks.take(order))
+    if name_each(ax, [names[k] for k in order]):
+        ax.margins(x=0.02)

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from tlmm.errors import ModelError
 from tlmm.report import drawing
-from tlmm.report.drawing import ACCENT, BASE, INK, axes_for, finish, plain
+from tlmm.report.drawing import BASE, INK, axes_for, finish, plain
 from tlmm.report.plot_records import PlotSource
 
 _PROFILE_DROP = 1.92  # half the 95% point of chi-square(1)
@@ -33,13 +33,18 @@ class LikelihoodPlots:
         """
         profile = self._source.nu_profile(nu)
         ax = axes_for(ax)
-        for name, curve in profile.curves.items():
-            ax.plot(1 / np.sqrt(curve.index), curve, marker="o", markersize=3, label=plain(name))
+        colors = drawing.colors(len(profile.curves))
+        for color, (name, curve) in zip(colors, profile.curves.items(), strict=True):
+            ax.plot(
+                1 / np.sqrt(curve.index), curve, "o-", color=color, markersize=3, label=plain(name)
+            )
         heights = pd.concat(list(profile.curves.values()))
         cut_off = max(heights.max(), profile.llf) - _PROFILE_DROP
-        ax.axhline(cut_off, color=INK, linewidth=0.8, linestyle="--", label="95%")
+        ax.axhline(cut_off, color=INK, linewidth=0.8, linestyle="--", label="95% limit")
         ticks = [tick for tick in _NU_TICKS if heights.index.min() <= tick <= heights.index.max()]
-        ax.set_xticks([tick**-0.5 for tick in ticks], [f"{tick:g}" for tick in ticks])
+        ax.set_xticks(
+            [tick**-0.5 for tick in ticks], [f"{tick:g}".replace("inf", "∞") for tick in ticks]
+        )
         ax.xaxis.set_inverted(True)
         ax.legend(frameon=False)
         return finish(ax, "Profile of nu", "nu", "Log-likelihood")
@@ -102,7 +107,7 @@ class LikelihoodPlots:
             drawn = axes_for(ax)
             axes = [drawn]
         for estimate, panel in zip(estimates, axes, strict=True):
-            panel.plot(estimate.normal, color=ACCENT, linestyle="--", label="normal")
+            panel.plot(estimate.normal, color=INK, linestyle="--", label="normal")
             panel.plot(estimate.robust, color=BASE, label=plain(estimate.family))
             finish(panel, estimate.parameter, f"Shift in row {row}", "Estimate")
         axes[0].legend(frameon=False)

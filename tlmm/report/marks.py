@@ -28,6 +28,10 @@ def _text(name: Hashable) -> str:
     return ":".join(map(str, name)) if isinstance(name, tuple) else str(name)
 
 
+def texts(names: pd.Index) -> list[str]:
+    return [_text(name) for name in names]
+
+
 def _is_small(pvalue: Array) -> Array:
     """Among many, a p-value must be below 1 / their number."""
     return pvalue < (0.05 if len(pvalue) <= 50 else 1 / len(pvalue))
@@ -53,6 +57,9 @@ def of_units(units: Units, *also_largest: Array) -> Marks:
         if pd.Series(values).nunique() > 1:
             largest = np.nanargmax(values)
             marks.labels[largest] = _text(units.names[largest])
+    if units.kind == "Row":
+        named = marks.labels != ""
+        marks.labels[named] = "row " + marks.labels[named]
     return marks
 
 

@@ -64,11 +64,48 @@ class Positions:
 
 @dataclass(frozen=True, eq=False)
 class Trajectories:
-    """Observations with the same `line` are joined, in the order of `x`."""
+    """Observations with the same `line` are joined, in the order of `x`.
+
+    Attributes
+    ----------
+    fitted
+        The height of its line at each observation.
+    by
+        The factor that gives the colours, if any.
+    factor
+        The name of the one that gives the lines, or "".
+    has_own_effects
+        Whether the lines have random effects. Without, many subjects share one fitted line.
+    """
 
     observations: Observations
     x: Positions
     line: Array
+    fitted: Array
+    by: Positions | None
+    factor: str
+    has_own_effects: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Means:
+    """Marginal means with their limits. Those with the same `by` form a series.
+
+    Attributes
+    ----------
+    quantity
+        Such as "Mean distance".
+    is_ordered
+        Whether `x` runs along a scale, so that a line may join a series.
+    """
+
+    quantity: str
+    x: Positions
+    by: Positions | None
+    is_ordered: bool
+    estimate: Array
+    lower: Array
+    upper: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +113,7 @@ class Effects:
     """One random effect at each level, with half its 95% interval and how far out it lies."""
 
     title: str
+    factor: str
     levels: pd.Index
     values: Array
     half_width: Array
@@ -124,12 +162,13 @@ class Band:
 
 @dataclass(frozen=True, eq=False)
 class Smooth:
-    """A smooth's curves, and the data behind them."""
+    """A smooth's curves, and the data behind them. `by` codes each observation's curve."""
 
     response: str
     bands: list[Band]
     observations: Observations
     x: Positions
+    by: Positions | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,7 +192,28 @@ class PlotSource(Protocol):
 
     def observations(self, response: str | None, kind: str = "normalised") -> Observations: ...
 
-    def trajectories(self, x: Hashable | None, response: str | None) -> Trajectories: ...
+    def trajectories(
+        self,
+        x: Hashable | None,
+        response: str | None,
+        by: Hashable | None,
+        groups: Hashable | None,
+        scale: str,
+    ) -> Trajectories: ...
+
+    def means(
+        self,
+        factor: Any,
+        by: Any,
+        at: Any,
+        alpha: float,
+        weights: str,
+        scale: str,
+        response: str | None,
+    ) -> Means: ...
+
+    def coefficients(self, beside: Any, alpha: float) -> dict[str, pd.DataFrame]:
+        """`Results.tidy` of this fit and of those beside it, by their names in a legend."""
 
     def effects(self, term: str | None, column: str | None) -> Effects: ...
 
@@ -168,7 +228,7 @@ class PlotSource(Protocol):
 
     def history(self) -> History: ...
 
-    def smooth(self, variable: str | None, alpha: float) -> Smooth: ...
+    def smooth(self, variable: str | None, alpha: float, scale: str) -> Smooth: ...
 
     def marginal_correlation(self, time: Hashable | None, at: Any) -> pd.DataFrame:
         """A column for each pair of responses."""

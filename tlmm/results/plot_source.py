@@ -19,67 +19,14 @@ from tlmm.results import (
     checks,
     effects,
     intervals,
+    plot_estimates,
     predictions,
     responses,
     rows,
 )
 from tlmm.results.fit import Fit
+from tlmm.results.plot_positions import pick, time_column, values_of
 from tlmm.results.series import named_factor
-
-
-def _pick(kind: str, name: Any, known: list[Any]) -> Any:
-    if not known:
-        raise ModelError(f"The model has no {kind} to plot. Add one to the formula.")
-    if name is not None and name not in known:
-        raise ModelError(f"There is no {kind} {name!r}. {suggestion(name, known)}")
-    return known[0] if name is None else name
-
-
-def _values_of(design: Design, response: str) -> Array:
-    """The places of a response's observed values."""
-    return np.flatnonzero(design.response == design.responses.index(response))
-
-
-def _rows_of(design: Design, response: str) -> Array:
-    """The row of each of a response's observed values."""
-    return design.value_rows[_values_of(design, response)]
-
-
-def _time_column(design: Design, name: Hashable | None) -> Hashable:
-    """By default the structure's time, or a covariate: of a random term or a smooth if any."""
-    blueprint = design.blueprint
-    variables = [own for part in blueprint.random for own in part.stack.variables]
-    variables += [own for smooth in blueprint.smooths for own in smooth.x.variables]
-    variables += blueprint.variables
-    covariates = [
-        blueprint.scope.columns[own] for own in variables if design.frame[own].dtype.kind == "f"
-    ]
-    for choice in (name, design.options.time, *covariates):
-        if choice is not None:
-            return choice
-    raise ModelError("The model has no covariate to use as time. Name a column of the data.")
-
-
-def _positions(design: Design, name: Hashable, row: Array) -> records.Positions:
-    column = design.other_column(name)
-    if column.kind in ("text", "category"):
-        levels = column.used_levels
-        return records.Positions(name, levels.codes[row], levels.categories.tolist())
-    if column.kind != "date":
-        values = column.numbers("a time")
-    elif column.values.dtype.kind == "m":
-        values = (column.values / pd.Timedelta(days=1)).to_numpy()
-        name = f"{name} (days)"
-    else:
-        values = column.values.dt.tz_localize(None).to_numpy()  # as the local clock showed them
-    return records.Positions(name, values[row], [])
-
-
-def _series_codes(design: Design, row: Array) -> Array:
-    """The series that each row belongs to: its level of the first grouping factor."""
-    factors = [term.factor for term in design.terms if term.factor]
-    factor = factors[0] if factors else design.hierarchy.blocks or design.hierarchy.subject
-    return np.zeros(len(row), int) if factor is None else factor.codes[row]
 
 
 def _serial_factor(design: Design, groups: Hashable | None) -> Factor | None:
@@ -117,7 +64,7 @@ class FitPlotSource:
 
     @property
     def has_weights(self) -> bool:
-        return not self.fit.problem.tails.is_normal
+        return not self.fit.scales_are_variances
 
     def units(self) -> records.Units:
         table = checks.diagnostics(self.fit, alpha=0.05)
@@ -138,8 +85,8 @@ class FitPlotSource:
     def observations(self, response: str | None, kind: str = "normalised") -> records.Observations:
         fit = self.fit
         design = fit.design
-        name = _pick("response", response, design.responses)
-        values = _values_of(design, name)
+        name = pick("response", response, design.responses)
+        values = values_of(design, name)
         row = design.value_rows[values]
         if fit.distances.of_subjects:
             unit = fit.problem.subjects.codes
@@ -154,27 +101,40 @@ class FitPlotSource:
             units=self.units(),
         )
 
-    def trajectories(self, x: Hashable | None, response: str | None) -> records.Trajectories:
-        design = self.fit.design
-        x = _time_column(design, x)
+    def trajectories(
+        self,
+        x: Hashable | None,
+        response: str | None,
+        by: Hashable | None,
+        groups: Hashable | None,
+        scale: str,
+    ) -> records.Trajectories:
         observations = self.observations(response)
-        row = _rows_of(design, observations.response)
-        positions = _positions(design, x, row)
-        line = _series_codes(design, row)
-        table = pd.DataFrame({"line": line, "x": positions.values})
-        if table.duplicated().any():
-            # A subject whose rows repeat a position gets a line for each level of the factors.
-            factors = design.frame.select_dtypes("category").iloc[row]
-            codes = [column.cat.codes.to_numpy() for _, column in factors.items()]
-            line = table.groupby(["line", *codes]).ngroup().to_numpy()
-        return records.Trajectories(observations, positions, line)
+        return plot_estimates.trajectories(self.fit, observations, x, by, groups, scale)
+
+    def means(
+        self,
+        factor: Any,
+        by: Any,
+        at: Any,
+        alpha: float,
+        weights: str,
+        scale: str,
+        response: str | None,
+    ) -> records.Means:
+        return plot_estimates.marginal_means(
+            self.fit, factor, by, at, alpha, weights, scale, response
+        )
+
+    def coefficients(self, beside: Any, alpha: float) -> dict[str, pd.DataFrame]:
+        return plot_estimates.coefficients(self.fit, beside, alpha)
 
     def effects(self, term: str | None, column: str | None) -> records.Effects:
         fit = self.fit
         terms = fit.design.terms
-        name = _pick("grouping factor", term, [own.name for own in terms if own.factor])
+        name = pick("grouping factor", term, [own.name for own in terms if own.factor])
         table = effects.random_effects(fit)[name]
-        column = _pick("random effect", column, list(table))
+        column = pick("random effect", column, list(table))
         values = table[column].to_numpy()
         k = [own.name for own in terms].index(name)
         reach = interval_reach(fit.estimate, k, list(table).index(column), alpha=0.05)
@@ -183,6 +143,7 @@ class FitPlotSource:
         z = np.abs(values) / np.sqrt(np.where(variance > 0, variance, np.inf))
         return records.Effects(
             title=f"{name}, {column}",
+            factor=name,
             levels=table.index,
             values=values,
             half_width=half_width,
@@ -199,9 +160,9 @@ class FitPlotSource:
     ) -> records.Correlogram:
         """Lags count the distinct times if subjects share them, and otherwise a subject's rows."""
         design = self.fit.design
-        time = _time_column(design, time)
+        time = time_column(design, time)
         observations = self.observations(response)
-        values = _values_of(design, observations.response)
+        values = values_of(design, observations.response)
         row = design.value_rows[values]
         factor = _serial_factor(design, groups)
         series = np.zeros(len(row), int) if factor is None else factor.codes[row]
@@ -242,27 +203,8 @@ class FitPlotSource:
         climbs = estimate.history_climbs
         return records.History(estimate.run.algorithm, np.asarray(estimate.run.history), climbs)
 
-    def smooth(self, variable: str | None, alpha: float) -> records.Smooth:
-        design = self.fit.design
-        column_of = design.blueprint.scope.columns
-        smooths = {column_of[own.x.variables[0]]: own for own in design.blueprint.smooths}
-        name = _pick("smooth", variable, list(smooths))
-        table = predictions.smooth(self.fit, name, None, alpha)
-        by = smooths[name].by
-        curves: list[tuple[str | None, pd.DataFrame]] = [(None, table)]
-        if by is not None:
-            factor = column_of[by.variables[0]]
-            curves = [
-                (f"{factor}: {level}", curve) for level, curve in table.groupby(factor, sort=False)
-            ]
-        columns = (name, "estimate", "lower", "upper")
-        bands = [
-            records.Band(label, *(curve[column].to_numpy() for column in columns))
-            for label, curve in curves
-        ]
-        observations = self.observations(None)
-        x = _positions(design, name, _rows_of(design, observations.response))
-        return records.Smooth(" + ".join(design.responses), bands, observations, x)
+    def smooth(self, variable: str | None, alpha: float, scale: str) -> records.Smooth:
+        return plot_estimates.smooth(self.fit, self.observations(None), variable, alpha, scale)
 
     def marginal_correlation(self, time: Hashable | None, at: Any) -> pd.DataFrame:
         return responses.marginal_correlation(self.fit, time, at)

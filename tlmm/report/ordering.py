@@ -1,0 +1,23 @@
+"""The order in which a reader expects labels."""
+
+import re
+from collections.abc import Hashable, Sequence
+
+_NUMBER = re.compile(r"((?:(?<!\S)-)?\d+(?:\.\d+)?)")  # a hyphen inside a word is no minus sign
+
+
+def _key(label: Hashable) -> list[str | float]:
+    pieces = _NUMBER.split(str(label))  # text and numbers in turn
+    return [float(piece) if place % 2 else piece for place, piece in enumerate(pieces)]
+
+
+def reading_order(labels: Sequence[Hashable]) -> list[int]:
+    """The places of the labels, with "Week 2" before "Week 12".
+
+    Labels that are not in alphabetical order were arranged by someone, and stay as they are.
+    """
+    places = list(range(len(labels)))
+    texts = [str(label) for label in labels]
+    if texts != sorted(texts):
+        return places
+    return sorted(places, key=lambda place: _key(labels[place]))
