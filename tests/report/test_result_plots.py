@@ -175,3 +175,12 @@ def test_a_figure_that_a_notebook_has_shown_is_not_left_to_be_shown_again(t_fit,
     monkeypatch.setattr(drawing, "get_backend", lambda: "module://matplotlib_inline.backend_inline")
     figure._repr_html_()
     assert not pyplot.get_fignums()
+
+
+def test_among_many_subjects_the_ticks_are_still_their_names():
+    rng = np.random.default_rng(2)
+    data = pd.DataFrame({"id": np.repeat(np.arange(101, 191), 2), "y": rng.normal(size=180)})
+    data["y"] += data["id"] % 5
+    ax = tlmm.fit("y ~ (1 | id)", data, tlmm.Normal()).plot.distances("total")
+    assert texts(ax.get_xticklabels()) == [f"{100 + place}" for place in ax.get_xticks()]
+    assert len(ax.get_xticks()) <= 40

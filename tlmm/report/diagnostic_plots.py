@@ -130,7 +130,7 @@ class DiagnosticPlots:
             y = per_dimension[part][order]
             x = np.arange(1, len(y) + 1)
             marked = marks.of_units(units, per_dimension[part]).take(order)
-            drawing.name_each(ax, [names[k] for k in order])
+            drawing.name_ticks(ax, x, [names[k] for k in order])
             titles = (f"Distance: {part}", units.kind, "Distance for each dimension")
         drawing.points(ax, x, y, marked.flagged)
         drawing.compress_axes(ax, x, y)

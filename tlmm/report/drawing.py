@@ -92,14 +92,6 @@ def name_ticks(ax: Axes, places: Array, names: Sequence[Hashable]) -> None:
             text.set(rotation=35, ha="right", rotation_mode="anchor")
 
 
-def name_each(ax: Axes, names: Sequence[Hashable]) -> bool:
-    """Put the names at 1, 2, ... on the x axis, if there is room for all. Says whether so."""
-    has_room = len(names) <= _MOST_TICKS
-    if has_room:
-        name_ticks(ax, np.arange(1, len(names) + 1), names)
-    return has_room
-
-
 def legend(ax: Axes, title: Hashable, handles: Sequence[Line2D] | None = None) -> None:
     """Beside the axes, where it covers no data. A figure of our own is widened to hold it."""
     figure = ax.figure
@@ -218,5 +210,6 @@ def ranked_intervals(
         color = np.where(marks.flagged[order], ACCENT, BASE).tolist()
         ax.vlines(rank, *limits, color, linewidth=1, alpha=0.6)
     marked_points(ax, rank, values[order], marks.take(order))
-    if name_each(ax, [names[k] for k in order]):
+    if len(rank) <= _MOST_TICKS:
+        name_ticks(ax, rank, [names[k] for k in order])
         ax.margins(x=0.02)
