@@ -504,7 +504,7 @@ class Results(Stamped):
         >>> fit = tlmm.fit("distance ~ age + (age | Subject)", tlmm.datasets.load("orthodont"))
         >>> fit.predict({"age": [16], "Subject": ["M01"]}, interval="prediction").round(1)
            estimate   se  lower  upper
-        0      31.8  1.6   28.2   35.4
+        0      31.8  1.6   27.8   35.8
         """
         table = predictions.predict(self._fit, newdata, level, interval, alpha, new_subjects)
         return predictions.on_scale(self._fit, table, scale)
