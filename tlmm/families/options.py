@@ -144,3 +144,4 @@ def tails_of(
 
 
 NORMAL = SubjectTails(STUDENT, **_layout([replace(NU, fixed=math.inf)]))
+NORMAL_ROWS = tails_of(IndependentT(nu=math.inf))  # the same law, for a density on every row

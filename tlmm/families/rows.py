@@ -3,6 +3,7 @@
 Each method takes values of shape (rows, nodes), and kappa = 1/nu.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -43,6 +44,12 @@ class RowDensity(Protocol):
 
     def weight_moments(self, values: Array, kappa: float) -> tuple[Array, Array]:
         """The mean of the row's weight tau, and of its square."""
+
+    def error_moments(self, values: Array, kappa: float) -> tuple[Array, Array]:
+        """The mean of the row's own error, and of tau times its square. NaN if there is none."""
+
+
+RowFunctions = Callable[[RowDensity, Array, float], tuple[Array, ...]]  # of the values and kappa
 
 
 def _at_zero(kappa: float) -> tuple[float, float, float]:
@@ -97,6 +104,9 @@ class StudentRows:
 
     def shape_score(self, values: Array, kappa: float, log_density: Array) -> Array:
         """c' + (L - (1 + kappa)(1 - r)) / (2 kappa^2), with L = log(1 + kappa e^2) = -log r."""
+        if not kappa:
+            squares = np.square(values)
+            return squares * (squares / 4 - 0.5) + self._constant(0.0)[1]
         if kappa < _SERIES_BELOW:
             return STUDENT.slopes(values**2, _ONE, kappa).shape
         constant, slope, _ = self._constant(kappa)
@@ -117,6 +127,9 @@ class StudentRows:
         squared = np.square(damped)
         mixed = damped * shrinkage
         mixed -= squared * values
+        if not kappa:
+            in_shape = np.square(squared) * (squared / 3 - 0.5) - self._constant(0.0)[2]
+            return Curvatures(in_value, mixed, in_shape)
         if kappa < _SERIES_BELOW:
             return Curvatures(in_value, mixed, -STUDENT.slopes(values**2, _ONE, kappa).shape_bend)
         # -c'' + 2 (score - c') / kappa + (e r)^2 (2 - (1 - kappa) e^2) / (2 kappa)
@@ -133,3 +146,6 @@ class StudentRows:
         """Given e, tau is Gamma((nu + 1)/2, rate (nu + e^2)/2)."""
         mean = (1 + kappa) * _shrinkage(values, kappa)
         return mean, mean**2 * (1 + 3 * kappa) / (1 + kappa)
+
+    def error_moments(self, values: Array, kappa: float) -> tuple[Array, Array]:
+        return values.copy(), values * self.influence(values, kappa)

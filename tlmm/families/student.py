@@ -54,7 +54,7 @@ def _distinct(size: Array) -> tuple[Any, Any]:
     if smallest == largest:
         return np.float64(largest), ()
     if 4 * largest < size.size:
-        return np.arange(1.0, largest + 1), size - 1
+        return np.arange(largest + 1.0), size
     return size * 1.0, slice(None)
 
 

@@ -283,9 +283,12 @@ class SubjectTails(Tails):
 class RowTails(Tails):
     """Each row and each effect has its own weight. A shape is the errors' and the effects'."""
 
-    title = "a t on every row"
     weights_subjects = False
     is_joint = False
+
+    @property
+    def title(self) -> str:
+        return "normal effects and errors" if self.is_normal else "a t on every row"
 
     @property
     def has_t_effects(self) -> bool:

@@ -1,7 +1,8 @@
 """Which form of the likelihood serves a model. This is the only place that decides it."""
 
-from tlmm.families.rows import StudentRows
+from tlmm.families.censored_rows import density_of
 from tlmm.families.tails import SubjectTails
+from tlmm.likelihood.censored_subjects import CensoredSubjects, node_copies
 from tlmm.likelihood.closed_form import ClosedForm
 from tlmm.likelihood.point import Point
 from tlmm.likelihood.problem import Problem
@@ -10,12 +11,18 @@ from tlmm.likelihood.rows import quadrature, spike
 from tlmm.likelihood.rows.variational import Variational
 
 
+def _row_form(problem: Problem) -> quadrature.Quadrature | Variational:
+    form = quadrature.Quadrature if quadrature.applies(problem) else Variational
+    return form(problem, density_of(problem.censored))
+
+
 def likelihood_of(problem: Problem, keep_rows: bool = False) -> Likelihood:
     """`keep_rows` is for the EM algorithms, whose E-step works on the rows."""
-    if isinstance(problem.tails, SubjectTails):
+    if not isinstance(problem.tails, SubjectTails):
+        return _row_form(problem)
+    if problem.censored is None:
         return ClosedForm(problem, keep_rows)
-    form = quadrature.Quadrature if quadrature.applies(problem) else Variational
-    return form(problem, StudentRows())
+    return CensoredSubjects(problem, _row_form(node_copies(problem)))
 
 
 def off_the_spike(problem: Problem, failed_at: Point | None = None) -> Problem:

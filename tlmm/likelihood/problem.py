@@ -43,6 +43,9 @@ class Problem:
         What each value was multiplied by: the root of its weight over its response's unit.
     fitted_covariates : FittedCovariates or None
         How the variance function's covariates follow the fitted values, if they do.
+    censored : array or None
+        1 where y is a limit that the value lies below, -1 where it lies above, and else 0. None
+        if no value is censored.
     """
 
     y: Array
@@ -56,6 +59,7 @@ class Problem:
     units: Units
     multiplier: Array
     fitted_covariates: FittedCovariates | None = None
+    censored: Array | None = None
 
     @property
     def n_values(self) -> int:
@@ -129,7 +133,7 @@ class Problem:
     def but(self, **changes: Any) -> "Problem":
         """A copy with some fields changed. What was worked out from the others is kept."""
         changed = replace(self, **changes)
-        if changes.keys() <= {"y", "tails"}:
+        if changes.keys() <= {"y", "X", "tails", "censored"}:
             kept = vars(self).keys() & {"starts", "sizes", "owners", "windows", "log_jacobian"}
             vars(changed).update({name: vars(self)[name] for name in kept})
         return changed
@@ -137,6 +141,12 @@ class Problem:
     def with_covariates(self, covariates: Array) -> "Problem":
         """A copy with other covariates in the variance function."""
         return self.but(occasions=replace(self.occasions, covariates=covariates))
+
+    def censored_at(self, index: Array) -> Array | None:
+        """`censored` for some of the values."""
+        if self.censored is None or not self.censored[index].any():
+            return None
+        return self.censored[index]
 
     def take(self, subjects: Array) -> "Problem":
         """The problem for these subjects, in the same units. One listed twice counts as two."""
@@ -164,4 +174,5 @@ class Problem:
             tails=self.tails.take(subjects),
             multiplier=self.multiplier[index],
             fitted_covariates=self.fitted_covariates and self.fitted_covariates.take(index),
+            censored=self.censored_at(index),
         )

@@ -134,6 +134,13 @@ class Posterior(Protocol):
     def subject_information(self, subjects: slice) -> Array:
         """Some subjects' shares of the information about the fixed effects, at their weights."""
 
+    def beyond_limits(self, strict: bool = False) -> Array:
+        """Each value's expectation less what was recorded, which is zero unless it is censored.
+
+        With `strict` it is the conditional mean, or NaN where the tails are too heavy to have one.
+        Without, it may be the mean weighted by tau, which is always finite.
+        """
+
     def distances(self) -> Distances: ...
 
     def weights(self, alpha: float) -> Array:

@@ -22,12 +22,23 @@ _STEP = 1e-4  # in the log of Psi
 
 
 class SubjectPosterior:
-    """A `Posterior`."""
+    """A `Posterior`.
+
+    Attributes
+    ----------
+    distance, sizes : array
+        What the law of each subject's weight depends on.
+    distance_parts : array
+        Each subject's squared distance in its errors, and in its effects.
+    """
 
     def __init__(self, state: Conditional, tails: SubjectTails) -> None:
         self.state, self.tails = state, tails
         self.problem, self.shape = state.problem, state.point.shape
         self.factors = state.factors
+        self.distance = state.distance
+        self.sizes = self.problem.sizes
+        self.distance_parts = state.distance_parts
         X = state.whitening.apply(self.problem.X)
         self._normal = NormalEffects(self.problem, state.factors, state.terms, X, state.solver)
 
@@ -50,7 +61,7 @@ class SubjectPosterior:
         return self.tails.each(method, self.shape, self.tails.group, *columns)
 
     def subject_weights(self) -> Array:
-        return self.tails.slopes(self.state.distance, self.problem.sizes, self.shape).weight
+        return self.tails.slopes(self.distance, self.sizes, self.shape).weight
 
     def effect_weights(self) -> list[Array]:
         raise ModelError(
@@ -61,6 +72,9 @@ class SubjectPosterior:
     def subject_information(self, subjects: slice) -> Array:
         weights = self.subject_weights()[subjects]
         return self._normal.subject_information(subjects) * weights[:, None, None]
+
+    def beyond_limits(self, strict: bool = False) -> Array:
+        return np.zeros(self.problem.n_values)
 
     def _part_pvalues(self) -> Array:
         """For the errors' and the effects' distances, each matched in two moments to a distance.
@@ -75,7 +89,7 @@ class SubjectPosterior:
         )
         mixed = (above - below) / (2 * _STEP)
         pvalues = np.full((2, problem.n_subjects), np.nan)
-        parts = zip(pvalues, self.state.distance_parts, (problem.sizes - trace, trace), strict=True)
+        parts = zip(pvalues, self.distance_parts, (problem.sizes - trace, trace), strict=True)
         for line, distance, mean in parts:
             present = mean > 1e-8
             squares = np.where(present, np.maximum(mean - mixed, mean**2 / problem.sizes), 1)
@@ -90,14 +104,14 @@ class SubjectPosterior:
         if not problem.nested:
             left = np.maximum(1 - self._normal.leverages(), 1e-12)
             return row_distances(state.response.residuals[0] ** 2 / left, 0.0)
-        pvalue = self._each(self.tails.law.tail, state.distance, problem.sizes)
-        return Distances(True, problem.sizes, state.distance_parts, pvalue, self._part_pvalues())
+        pvalue = self._each(self.tails.law.tail, self.distance_parts.sum(axis=0), problem.sizes)
+        return Distances(True, problem.sizes, self.distance_parts, pvalue, self._part_pvalues())
 
     def weights(self, alpha: float) -> Array:
         problem = self.problem
         if not problem.nested:
             return np.ones((3, problem.n_values))
-        quantile, data = self.tails.law.weight_quantile, (self.state.distance, problem.sizes)
+        quantile, data = self.tails.law.weight_quantile, (self.distance, self.sizes)
         limits = [
             self._each(quantile, np.full(problem.n_subjects, probability), *data)
             for probability in (alpha / 2, 1 - alpha / 2)
@@ -111,8 +125,8 @@ class SubjectPosterior:
         subject, seen = uncertainty.subject, uncertainty.subject >= 0
         fitted_group = self.tails.codes(self.problem.n_subjects)[subject]
         group = np.where(seen, fitted_group, uncertainty.group)
-        distance = seen * self.state.distance[subject]
-        size = seen * self.problem.sizes[subject]
+        distance = seen * self.distance[subject]
+        size = seen * self.sizes[subject]
         return self.tails.each(method, self.shape, group, *first, distance, size)
 
     def predictive(self, uncertainty: Uncertainty, probability: Array) -> tuple[Array, Array]:

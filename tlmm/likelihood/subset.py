@@ -46,4 +46,5 @@ def without(problem: Problem, left_out: Array) -> Problem:
         tails=problem.tails.take(kept_subjects),
         multiplier=problem.multiplier[kept],
         fitted_covariates=problem.fitted_covariates and problem.fitted_covariates.take(kept),
+        censored=problem.censored_at(kept),
     )

@@ -7,13 +7,13 @@ those that q implies is a natural-gradient step (Khan and Lin, 2017). Effects th
 too.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from tlmm.families.rows import RowDensity, StudentRows
+from tlmm.families.rows import RowDensity, RowFunctions, StudentRows
 from tlmm.likelihood.normal_effects import NormalEffects
 from tlmm.likelihood.rows.frame import Frame
 from tlmm.likelihood.rowwise import make_solver
@@ -121,7 +121,7 @@ class Approximation:
                 values = np.array([self.centre[places], self._spread[places]]).T @ basis
                 yield places, part.density.take(places), part.kappa, values
 
-    def expect(self, functions: Callable[[RowDensity, Array, float], tuple[Array, ...]]) -> Array:
+    def expect(self, functions: RowFunctions) -> Array:
         """The mean under q of some functions of each variable: (functions, variables)."""
         masses = hermite(self.n_nodes)[1]
         means = [

@@ -58,11 +58,15 @@ class RowForm(ABC, Generic[State]):
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_last": None}
 
-    def with_tails(self, tails: Tails) -> Self:
+    def on(self, problem: Problem) -> Self:
+        """The same form and grids, for a problem with the same rows."""
         changed = copy(self)
-        changed.problem = self.problem.but(tails=tails)
+        changed.problem = problem
         changed._last = None
         return changed
+
+    def with_tails(self, tails: Tails) -> Self:
+        return self.on(self.problem.but(tails=tails))
 
     @cached_property
     def _working(self) -> WorkingModel:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from tlmm.errors import ModelError
+from tlmm.families.rows import RowDensity, RowFunctions
 from tlmm.likelihood.point import Point
 from tlmm.likelihood.problem import Problem
 from tlmm.likelihood.protocol import Distances, Uncertainty
@@ -85,11 +86,16 @@ class RowPosterior(ABC):
     def subject_weights(self) -> Array:
         return np.ones(self.problem.n_subjects)
 
+    def _whitened_residuals(self) -> Array:
+        """Of the recorded values, which for a censored row is its limit."""
+        residuals = self.problem.residuals(self.point.beta, self.effects)
+        return self.problem.whitening(self.point.errors).apply(residuals)
+
     def distances(self) -> Distances:
-        problem = self.problem
-        residuals = problem.residuals(self.point.beta, self.effects)
-        whitened = problem.whitening(self.point.errors).apply(residuals)
-        return row_distances(whitened**2, self.point.shape[0])
+        return row_distances(self._whitened_residuals() ** 2, self.point.shape[0])
+
+    def beyond_limits(self, strict: bool = False) -> Array:
+        return np.zeros(self.problem.n_values)
 
     def predictive(self, uncertainty: Uncertainty, probability: Array) -> tuple[Array, Array]:
         """What the data leave open about the effects of a known level is taken as normal."""
@@ -119,6 +125,11 @@ class RowPosterior(ABC):
         )
 
 
+def _weight_and_error(density: RowDensity, values: Array, kappa: float) -> tuple[Array, ...]:
+    weight = density.weight_moments(values, kappa)[0]
+    return weight, *density.error_moments(values, kappa), density.influence(values, kappa)
+
+
 class IntegratedPosterior(RowPosterior):
     """What the variational and the quadrature posterior share. `q` is the normal approximation."""
 
@@ -135,6 +146,31 @@ class IntegratedPosterior(RowPosterior):
     @abstractmethod
     def weight_moments(self) -> Array:
         """The mean of tau and of its square, for the rows and then for any t effects."""
+
+    @abstractmethod
+    def row_means(self, functions: RowFunctions) -> Array:
+        """The mean given the data of some functions of each row's error: (functions, rows)."""
+
+    @cached_property
+    def _error_moments(self) -> Array:
+        """Of each row's error e and weight tau: E[e], E[tau e] / E[tau] and E[tau e^2] / E[tau]."""
+        weight, mean, weighted_square, weighted = self.row_means(_weight_and_error)
+        return np.array([mean, weighted / weight, weighted_square / weight])
+
+    def distances(self) -> Distances:
+        """A censored row's is the distance that implies its expected weight."""
+        if self.problem.censored is None:
+            return super().distances()
+        observed = self._whitened_residuals() ** 2
+        squares = np.where(self.problem.censored, self._error_moments[2], observed)
+        return row_distances(squares, self.point.shape[0])
+
+    def beyond_limits(self, strict: bool = False) -> Array:
+        if self.problem.censored is None:
+            return super().beyond_limits()
+        errors = self._error_moments[0 if strict else 1]
+        beyond = np.where(self.problem.censored, errors - self._whitened_residuals(), 0)
+        return self.q.frame.whitening.undo(beyond)
 
     def effect_weights(self) -> list[Array]:
         if not self.q.frame.has_t_effects:

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from tlmm.families.rows import RowDensity
+from tlmm.families.rows import RowDensity, RowFunctions
 from tlmm.likelihood.chart import Chart
 from tlmm.likelihood.point import Point
 from tlmm.likelihood.problem import Problem
@@ -144,6 +144,14 @@ class Integral(IntegratedPosterior):
         for nodes in self.placement.batches(self.levels):
             of_rows[:, nodes.rows], of_effects[:, nodes.subjects] = nodes.weight_moments()
         return np.hstack([of_rows, of_effects.swapaxes(1, 2).reshape(2, -1)])
+
+    def row_means(self, functions: RowFunctions) -> Array:
+        rows, means = [], []
+        for nodes in self.placement.batches(self.levels):
+            lines = functions(nodes.density, nodes.errors, nodes.kappa)
+            rows.append(nodes.rows.ravel())
+            means.append([nodes.mean(line).ravel() for line in lines])
+        return np.hstack(means)[:, np.argsort(np.concatenate(rows))]
 
 
 class Quadrature(RowForm[Integral]):

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from tlmm.families.rows import RowDensity
+from tlmm.families.rows import RowDensity, RowFunctions
 from tlmm.likelihood.point import Point
 from tlmm.likelihood.protocol import Accuracy
 from tlmm.likelihood.rows import sites
@@ -34,9 +34,14 @@ def _shape_score(density: RowDensity, values: Array, kappa: float) -> tuple[Arra
 class Bound(IntegratedPosterior):
     """The bound at one point, and its q as a `Posterior`."""
 
+    @property
+    def logs(self) -> Array:
+        """Each subject's share of the bound, but for the Jacobian."""
+        return self.q.bounds
+
     @cached_property
     def value(self) -> float:
-        return float(self.q.bounds.sum()) + self.q.frame.log_jacobian
+        return float(self.logs.sum()) + self.q.frame.log_jacobian
 
     @property
     def means(self) -> list[Array]:
@@ -65,6 +70,9 @@ class Bound(IntegratedPosterior):
     @cached_property
     def weight_moments(self) -> Array:
         return self.q.expect(lambda density, values, kappa: density.weight_moments(values, kappa))
+
+    def row_means(self, functions: RowFunctions) -> Array:
+        return self.q.expect(functions)[:, : self.problem.n_values]
 
 
 class Variational(RowForm[Bound]):

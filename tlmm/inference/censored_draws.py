@@ -1,0 +1,96 @@
+"""One joint draw of the censored values given the data, by Gibbs sampling (Chib, 1992).
+
+In turn: the weights given the errors and effects, each censored value from a truncated normal, and
+all the effects together from their normal law.
+"""
+
+import numpy as np
+from scipy import special
+
+from tlmm.inference.estimate import Estimate
+from tlmm.likelihood.point import Point
+from tlmm.likelihood.problem import Problem
+from tlmm.likelihood.rowwise import make_solver
+from tlmm.linalg.arrays import Array
+from tlmm.linalg.terms import Term
+
+_FEWEST_SWEEPS = 150
+_MOST_SWEEPS = 5000
+
+
+def _n_sweeps(terms: list[Term], is_censored: Array) -> int:
+    """An effect whose rows are all censored walks, by steps whose variance is 1 / sum(c^2)."""
+    sums = [term.map(np.square).collect(1.0 * is_censored).max() for term in terms]
+    return int(min(_FEWEST_SWEEPS + 8 * max(sums, default=0), _MOST_SWEEPS))
+
+
+def _gamma(rng: np.random.Generator, kappa: Array, count: Array | int, squares: Array) -> Array:
+    """Gamma((nu + count)/2, rate (nu + squares)/2), which is 1 for the normal."""
+    nu = 1 / np.maximum(kappa, 1e-14)
+    return rng.gamma((nu + count) / 2, 2 / (nu + squares))
+
+
+def _weights(
+    problem: Problem, point: Point, errors: Array, effects: list[Array], rng: np.random.Generator
+) -> tuple[Array, list[Array]]:
+    """Of each row and of each standardised effect."""
+    if not problem.tails.is_joint:
+        of_errors, of_effects = point.shape
+        own = [_gamma(rng, of_effects, 1, u**2) for u in effects]
+        return _gamma(rng, of_errors, 1, errors**2), own
+    count, squares = 1.0 * problem.sizes, problem.subjects.sum(errors**2)
+    for owner, u in zip(problem.owners, effects, strict=True):
+        count = count + len(u) * np.bincount(owner.codes)
+        squares = squares + owner.sum((u**2).sum(axis=0))
+    tau = _gamma(rng, point.shape[problem.tails.codes(problem.n_subjects)], count, squares)
+    pairs = zip(problem.owners, effects, strict=True)
+    own = [np.tile(owner.broadcast(tau), (len(u), 1)) for owner, u in pairs]
+    return problem.subjects.broadcast(tau), own
+
+
+def _effects(
+    problem: Problem,
+    terms: list[Term],
+    marginal: Array,
+    weights: Array,
+    priors: list[Array],
+    rng: np.random.Generator,
+) -> list[Array]:
+    """Their mean given data and priors that have had noise added is a draw from their law."""
+    if not terms:
+        return []
+    noisy = weights * marginal + np.sqrt(weights) * rng.standard_normal(len(weights))
+    right = [
+        (term.collect(noisy) + np.sqrt(prior) * rng.standard_normal(prior.shape))[None]
+        for term, prior in zip(terms, priors, strict=True)
+    ]
+    return [u[0] for u in make_solver(problem, terms, weights, priors).solve_effects(right)]
+
+
+def beyond_limits(estimate: Estimate, rng: np.random.Generator) -> Array:
+    """Each drawn value less its limit, in standardised units. It is zero for an observed value."""
+    problem, point, posterior = estimate.problem, estimate.point, estimate.posterior
+    assert problem.censored is not None
+    rows = np.flatnonzero(problem.censored)
+    side = problem.censored[rows]
+    whitening = problem.whitening(point.errors)
+    pairs = list(zip(problem.terms, posterior.factors, strict=True))
+    terms = [term.times(factor).map(whitening.apply) for term, factor in pairs]
+    limits = whitening.apply(problem.y - point.beta @ problem.X)
+
+    marginal = limits + whitening.apply(posterior.beyond_limits())
+    effects = [
+        np.linalg.pinv(factor, 1e-6) @ b
+        for factor, b in zip(posterior.factors, posterior.effects, strict=True)
+    ]
+    for _ in range(_n_sweeps(terms, problem.censored != 0)):
+        explained = np.zeros(problem.n_values)
+        for term, u in zip(terms, effects, strict=True):
+            explained += term.expand(u)
+        weights, priors = _weights(problem, point, marginal - explained, effects, rng)
+        root = np.sqrt(weights[rows])
+        log_area = special.log_ndtr(side * (limits - explained)[rows] * root)
+        truncated = special.ndtri_exp(log_area - rng.standard_exponential(len(rows)))
+        marginal[rows] = explained[rows] + side * truncated / root
+        effects = _effects(problem, terms, marginal, weights, priors, rng)
+    return whitening.undo(marginal - limits)

@@ -1,0 +1,69 @@
+"""The effects and weights of the multivariate t, given data with censored rows.
+
+The mean of a subject's effects is linear in its values. So it is the uncensored model's, with each
+censored value at its conditional mean. The law of the weight is taken as the gamma with the right
+mean, and the effects' scale counts a censored row by the curvature of its log tail area.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tlmm.families.tails import SubjectTails
+from tlmm.likelihood.normal_effects import NormalEffects
+from tlmm.likelihood.point import Point
+from tlmm.likelihood.problem import Problem
+from tlmm.likelihood.rowwise import Conditional, make_solver
+from tlmm.likelihood.subject_posterior import SubjectPosterior
+from tlmm.linalg.arrays import Array
+
+
+class Mixed(NamedTuple):
+    """What the quadrature over the weight tau found, for the subjects with a censored row.
+
+    Attributes
+    ----------
+    subjects, n_observed, distance
+        Those subjects, with the m and d for which E[tau] is (nu + m) / (nu + d).
+    beyond_limits, weighted_beyond_limits
+        For each value y of the problem with the limit c: E[y - c], and E[tau (y - c)] / E[tau].
+    curvatures
+        For each censored value, the share of an observed one's information that it holds.
+    """
+
+    subjects: Array
+    n_observed: Array
+    distance: Array
+    beyond_limits: Array
+    weighted_beyond_limits: Array
+    curvatures: Array
+
+
+class CensoredPosterior(SubjectPosterior):
+    def __init__(self, problem: Problem, point: Point, tails: SubjectTails, mixed: Mixed) -> None:
+        assert problem.censored is not None
+        is_censored = problem.censored != 0
+        sizes = problem.sizes.copy()
+        sizes[mixed.subjects] = mixed.n_observed
+        kappa = point.shape[tails.codes(problem.n_subjects)]
+        has_no_mean = problem.subjects.broadcast((sizes == 0) & (kappa >= 1))
+        self._mean_beyond = np.where(has_no_mean, np.nan, mixed.beyond_limits)
+        self._beyond = np.where(has_no_mean, mixed.weighted_beyond_limits, mixed.beyond_limits)
+        state = Conditional(problem.but(y=problem.y + self._beyond), point)
+        super().__init__(state, tails)
+
+        self.sizes = sizes
+        self.distance = state.distance.copy()
+        self.distance[mixed.subjects] = mixed.distance
+        # E[tau D] / E[tau] for the distance D of all the rows, which implies the same weight.
+        whole = self.distance + (problem.sizes - sizes) / self.subject_weights()
+        of_effects = np.minimum(state.distance_parts[1], whole)
+        self.distance_parts = np.array([whole - of_effects, of_effects])
+
+        weights = np.where(is_censored, np.clip(mixed.curvatures, 0, 1), 1)
+        solver = make_solver(problem, state.terms, weights)
+        X = self._normal.X
+        self._normal = NormalEffects(problem, state.factors, state.terms, X, solver, weights)
+
+    def beyond_limits(self, strict: bool = False) -> Array:
+        return self._mean_beyond if strict else self._beyond

@@ -1,0 +1,271 @@
+"""The multivariate t with censored rows, by one more dimension of quadrature: the subject's weight.
+
+Given its weight tau, a subject is normal once its residuals are multiplied by the root of tau. So a
+subject with a censored row is copied once for each node of tau, the copies' likelihoods N(tau) are
+those of the censored normal model, and they are summed. The nodes are Gauss and Hermite's, carried
+to the law that tau would have after m observed rows at a distance d: Gamma((nu + m)/2, (nu + d)/2).
+Then, with t_m the density of those rows,
+
+    L = t_m(d) (2 pi)^(m/2) sum_k w_k exp(d tau_k / 2) N(tau_k),
+
+for any d. It is chosen so that this law has the right mean. Other subjects keep their closed form.
+"""
+
+from copy import copy
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from tlmm.families.options import NORMAL_ROWS
+from tlmm.families.tails import SubjectTails, Tails
+from tlmm.likelihood.censored_posterior import CensoredPosterior, Mixed
+from tlmm.likelihood.chart import Chart
+from tlmm.likelihood.closed_form import ClosedForm
+from tlmm.likelihood.point import Point
+from tlmm.likelihood.problem import Problem
+from tlmm.likelihood.protocol import Accuracy
+from tlmm.likelihood.rows.approximation import hermite
+from tlmm.likelihood.rows.form import RowForm
+from tlmm.linalg.arrays import Array, ranges
+
+N_NODES = 20
+_LEAST_KAPPA = 1e-6  # at zero the nodes would all coincide, and show no slope in kappa
+_STEP = 0.01  # in log kappa
+_MOST_PLACINGS = 12
+_WELL_PLACED = 0.5  # how far the nodes' centre may be from tau's mean, in standard deviations
+
+
+def with_a_censored_row(problem: Problem) -> Array:
+    assert problem.censored is not None
+    return problem.subjects.sum(np.abs(problem.censored)) > 0
+
+
+def node_copies(problem: Problem) -> Problem:
+    """The normal model of each subject with a censored row, repeated for each node."""
+    subjects = np.flatnonzero(with_a_censored_row(problem))
+    return problem.take(np.repeat(subjects, N_NODES)).but(tails=NORMAL_ROWS)
+
+
+def _weight_nodes(kappa: Array, n_observed: Array, distance: Array) -> Array:
+    """(subjects, nodes)."""
+    nodes = hermite(N_NODES)[0]
+    powers, back = np.unique((1 / kappa + n_observed) / 2, return_inverse=True)
+    lower = special.gammaincinv(powers[:, None], special.ndtr(nodes[nodes < 0]))
+    upper = special.gammainccinv(powers[:, None], special.ndtr(-nodes[nodes > 0]))
+    return 2 * np.hstack([lower, upper])[back] / (1 / kappa + distance)[:, None]
+
+
+class _Mixture:
+    """The subjects with a censored row at one point, with nodes placed by `distance`.
+
+    Attributes
+    ----------
+    tau, probabilities : array
+        The nodes, and their probabilities given the data: (subjects, nodes).
+    normal, state
+        The copies' likelihood, and what it finds at this point.
+    """
+
+    def __init__(self, form: "CensoredSubjects", point: Point, distance: Array) -> None:
+        copies = form.copies
+        assert isinstance(form.censored.tails, SubjectTails)
+        self.tails = form.censored.tails
+        self.n_observed = form.n_observed
+        self.distance = distance
+        self.shape = np.maximum(point.shape, _LEAST_KAPPA)
+        self.kappa = self.shape[self.tails.codes(len(distance))]
+        self.tau = _weight_nodes(self.kappa, self.n_observed, distance)
+        self.roots = copies.subjects.broadcast(np.sqrt(self.tau).ravel())
+        self.normal = form.normal.on(copies.but(y=copies.y * self.roots, X=copies.X * self.roots))
+        self.point = Point(point.beta, point.scales, point.errors, NORMAL_ROWS.values)
+        self.state = self.normal.at(self.point)
+
+        logs = self.state.logs.reshape(self.tau.shape) + distance[:, None] * self.tau / 2
+        logs += np.log(hermite(N_NODES)[1])
+        totals = special.logsumexp(logs, axis=1)
+        self.probabilities = np.exp(logs - totals[:, None])
+        totals += self.tails.log_density(distance, self.n_observed, self.shape)
+        constant = self.n_observed.sum() * np.log(2 * np.pi) / 2
+        self.value = float(totals.sum() + constant + self.state.q.frame.log_jacobian / N_NODES)
+
+    @cached_property
+    def _node_distances(self) -> Array:
+        """-2 d log N / d tau, which for a subject with no censored row is its distance."""
+        frame = self.state.q.frame
+        sums = frame.problem.subjects.sum(self.state.moments.influence * frame.marginal)
+        return sums.reshape(self.tau.shape) / self.tau
+
+    @cached_property
+    def matching_distance(self) -> Array:
+        """The d for which E[tau] is (nu + m) / (nu + d). It can be negative."""
+        weighted = self.probabilities * self.tau
+        return (weighted * self._node_distances).sum(axis=1) / weighted.sum(axis=1)
+
+    @property
+    def is_well_placed(self) -> bool:
+        nu = 1 / self.kappa
+        shift = np.log((nu + np.maximum(self.matching_distance, 0)) / (nu + self.distance))
+        return not (np.abs(shift) * np.sqrt((nu + self.n_observed) / 2) > _WELL_PLACED).any()
+
+    def _shape_scores(self) -> Array:
+        """The derivative of the sum in kappa, with the nodes following it."""
+        above, below = (
+            _weight_nodes(self.kappa * np.exp(step), self.n_observed, self.distance)
+            for step in (_STEP, -_STEP)
+        )
+        node_slopes = (above - below) / (2 * _STEP * self.kappa[:, None])
+        in_tau = (self.distance[:, None] - self._node_distances) / 2
+        from_nodes = (self.probabilities * in_tau * node_slopes).sum(axis=1)
+        members = self.tails.codes(len(from_nodes)) == np.flatnonzero(self.tails.free)[:, None]
+        from_density = self.tails.slopes(self.distance, self.n_observed, self.shape).shape
+        return from_density + members * from_nodes
+
+    @cached_property
+    def _node_scores(self) -> Array:
+        return self.normal.subject_scores(self.point, True).reshape(-1, *self.tau.shape)
+
+    @cached_property
+    def scores(self) -> Array:
+        """Each subject's, in the order of the layout."""
+        return np.vstack(
+            [(self._node_scores * self.probabilities).sum(axis=2), self._shape_scores()]
+        )
+
+    def fixed_information(self) -> Array:
+        """By Louis's identity over the nodes, with each copy's from its normal approximation."""
+        q, count = self.state.q, len(self.point.beta)
+        row_weights = q.frame.problem.subjects.broadcast(self.probabilities.ravel()) * q.weights
+        given_tau = q.frame.X * row_weights @ q.effects.unexplained.T
+        centred = self._node_scores[:count] - self.scores[:count, :, None]
+        centred = (centred * np.sqrt(self.probabilities)).reshape(count, self.tau.size)
+        return (given_tau + given_tau.T) / 2 - centred @ centred.T
+
+
+class CensoredSubjects:
+    """A `Likelihood`. `normal` is that of `node_copies(problem)`.
+
+    REML and Satterthwaite's method rest on the information that uncensored data would hold.
+    """
+
+    has_expected_information = False
+    resolution = 1e-8
+
+    def __init__(self, problem: Problem, normal: RowForm[Any]) -> None:
+        self.normal = normal
+        self.copies = normal.problem
+        self.noise = normal.noise
+        self._is_censored = with_a_censored_row(problem)
+        self._set(problem)
+        assert problem.censored is not None
+        observed = problem.subjects.sum(1.0 * (problem.censored == 0))
+        self.n_observed = observed[self._is_censored].astype(int)
+
+    def _set(self, problem: Problem) -> None:
+        self.problem = problem
+        self.censored = problem.take(np.flatnonzero(self._is_censored))
+        self._working = ClosedForm(problem.but(censored=None))
+        others = np.flatnonzero(~self._is_censored)
+        self._others = ClosedForm(problem.take(others)) if len(others) else None
+        self._last: tuple[Point, _Mixture] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_last": None}
+
+    def with_tails(self, tails: Tails) -> "CensoredSubjects":
+        changed = copy(self)
+        changed._set(self.problem.but(tails=tails))
+        return changed
+
+    def _at(self, point: Point) -> _Mixture:
+        if self._last is not None and self._last[0] is point:
+            return self._last[1]
+        y, distance = point.hints.get("distances", (None, None))
+        if y is not self.problem.y:
+            distance = 1.0 * self.n_observed
+        for _ in range(_MOST_PLACINGS):
+            mixture = _Mixture(self, point, distance)
+            distance = np.maximum(mixture.matching_distance, 0)
+            if mixture.is_well_placed:
+                break
+        point.hints["distances"] = self.problem.y, distance
+        self._last = point, mixture
+        return mixture
+
+    def value(self, point: Point) -> float:
+        return self._at(point).value + (self._others.value(point) if self._others else 0.0)
+
+    def refine(self, point: Point) -> bool:
+        mixture = self._at(point)
+        changed = mixture.normal.refine(mixture.point)
+        self.normal = mixture.normal  # which now has the finer grids
+        if changed:
+            self._last = point, _Mixture(self, point, mixture.distance)
+        return changed
+
+    def accuracy(self, point: Point) -> Accuracy:
+        return Accuracy("exact, by quadrature")
+
+    def _adjustment(self, point: Point, restriction: Array | None) -> Array:
+        if restriction is None:
+            return np.zeros(self.problem.layout.size)
+        adjusted = self._working.score(point, restriction, with_fixed=False)
+        return adjusted - self._working.score(point, None, with_fixed=False)
+
+    def score(self, point: Point, restriction: Array | None, with_fixed: bool = True) -> Array:
+        score = self._at(point).scores.sum(axis=1) + self._adjustment(point, restriction)
+        return score + self._others.score(point, None) if self._others else score
+
+    def newton(self, chart: Chart, restriction: Array | None) -> tuple[Array, Array]:
+        point, fixed = chart.centre, chart.layout.fixed
+        mixture = self._at(point)
+        information = ClosedForm(self.censored.but(censored=None)).expected_information(point)
+        information[fixed, fixed] = mixture.fixed_information()
+        score = mixture.scores.sum(axis=1) + self._adjustment(point, restriction)
+        gradient, hessian = chart.at_centre(score, -information)
+        if self._others is None:
+            return gradient, hessian
+        other_gradient, other_hessian = self._others.newton(chart, None)
+        return gradient + other_gradient, hessian + other_hessian
+
+    def stand_ins(self, restricted: bool) -> Array:
+        return np.ones(self.problem.layout.size, bool)
+
+    def difference_steps(self, curvatures: Array) -> Array:
+        return self.normal.difference_steps(curvatures)
+
+    def fixed_information(self, point: Point) -> Array:
+        return self._working.fixed_information(point)
+
+    def expected_information(self, point: Point) -> Array:
+        return self._working.expected_information(point)
+
+    def subject_scores(self, point: Point, with_scales: bool) -> Array:
+        scores = self._working.subject_scores(point, with_scales)
+        scores[:, self._is_censored] = self._at(point).scores[: len(scores)]
+        return scores
+
+    def posterior(self, point: Point) -> CensoredPosterior:
+        problem, mixture = self.problem, self._at(point)
+        assert isinstance(problem.tails, SubjectTails)
+        subjects = np.flatnonzero(self._is_censored)
+        repeated = np.repeat(subjects, N_NODES)
+        original = ranges(problem.starts[repeated], problem.sizes[repeated])
+
+        def mean(values: Array, masses: Array) -> Array:
+            """Over the nodes, for each of the problem's values. Other subjects' get zero."""
+            masses = (masses / masses.sum(axis=1, keepdims=True)).ravel()
+            weighted = values * self.copies.subjects.broadcast(masses)
+            return np.bincount(original, weighted, problem.n_values)
+
+        beyond = mixture.state.beyond_limits() / mixture.roots
+        mixed = Mixed(
+            subjects=subjects,
+            n_observed=self.n_observed,
+            distance=mixture.matching_distance,
+            beyond_limits=mean(beyond, mixture.probabilities),
+            weighted_beyond_limits=mean(beyond, mixture.probabilities * mixture.tau),
+            curvatures=mean(mixture.state.q.curvature, mixture.probabilities),
+        )
+        return CensoredPosterior(problem, point, problem.tails, mixed)
