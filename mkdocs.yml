@@ -19,8 +19,8 @@ nav:
   - index.md
   - tutorial.md
   - trials.md
-  - Guide: [data.md, families.md, formulas.md, covariance.md, inference.md, prediction.md, diagnostics.md,
-            tables.md, algorithms.md, coming-from.md]
+  - Guide: [data.md, families.md, formulas.md, covariance.md, censoring.md, inference.md, prediction.md,
+            diagnostics.md, tables.md, algorithms.md, coming-from.md]
   - Replications: [examples/pinheiro_liu_wu.md, examples/liu_rubin.md, examples/wang_fan.md, examples/van_dyk.md,
                    examples/staudenmayer_lake_wand.md]
   - Reference: [mathematics.md, architecture.md, limits.md, performance.md, api.md, bibliography.md]

@@ -13,6 +13,7 @@ from tlmm.covariance import (
     Toeplitz,
     Unstructured,
 )
+from tlmm.design.censoring import Censored
 from tlmm.errors import (
     ConvergenceWarning,
     DataError,
@@ -37,6 +38,7 @@ __all__ = [
     "ARMA",
     "CAR1",
     "AnteDependence",
+    "Censored",
     "CholeskyNormal",
     "CompoundSymmetry",
     "ContaminatedNormal",

@@ -12,6 +12,7 @@ from tlmm.algorithms.papers.staudenmayer.mcecm import MonteCarloECM
 from tlmm.covariance.structure import Correlation
 from tlmm.design import degenerate, stated
 from tlmm.design.arrays import as_formula
+from tlmm.design.censoring import Censored
 from tlmm.design.design import Design, Options
 from tlmm.errors import (
     ConvergenceWarning,
@@ -86,6 +87,8 @@ class Model(Stamped):
         Whether errors are correlated across responses.
     prior : Prior, optional
         For ``Normal()``: fit the posterior mode.
+    censored : Censored, optional
+        The columns that flag rows whose recorded response is a limit.
 
     Examples
     --------
@@ -108,6 +111,7 @@ class Model(Stamped):
         random_structure: str = "unstructured",
         response_structure: str = "unstructured",
         prior: Prior | None = None,
+        censored: Censored | None = None,
     ) -> None:
         options = Options(
             family=family,
@@ -118,6 +122,7 @@ class Model(Stamped):
             weights=weights,
             random_structure=random_structure,
             response_structure=response_structure,
+            censored=censored,
         )
         self._build(formula, data, options, prior, kept={})
 
@@ -133,6 +138,8 @@ class Model(Stamped):
         self.formula = list(formula) if is_list else formula
         self.correlation = options.correlation
         self.prior = prior
+        if prior is not None and options.censored is not None:
+            raise ModelError("A prior does not go with censored=. Leave out prior=.")
         self._design = Design(formula, data, options, CallerNames(caller()[0], kept))
         self.family = self._design.family
         self._prior = None if prior is None else BoundPrior(prior, self._design.problem)
@@ -187,7 +194,7 @@ class Model(Stamped):
         self,
         algorithm: str | Algorithm | MonteCarloECM = "auto",
         reml: bool = False,
-        cov_type: str = "expected",
+        cov_type: str = "auto",
         df_method: str = "auto",
         start: Results | Mapping[str, Any] | str | None = None,
         n_starts: int = 1,
@@ -204,8 +211,9 @@ class Model(Stamped):
             "auto", the name of one of the papers' algorithms, or an object from `tlmm.algorithms`.
         reml : bool
             REML for the normal model. For the t it is the Cox-Reid adjusted profile likelihood.
-        cov_type : {"expected", "observed", "sandwich", "cr2", "cr3"}
-            Where the standard errors come from. For `IndependentT`, "expected" is the observed
+        cov_type : {"auto", "expected", "observed", "sandwich", "cr2", "cr3"}
+            Where the standard errors come from. "auto" is "observed" with censored rows, and else
+            "expected". For `IndependentT`, "expected" is the observed
             information with the fixed effects taken as orthogonal to the other parameters.
             "cr2" and "cr3" are the sandwich with small-sample corrections, as in clubSandwich.
         df_method : {"auto", "satterthwaite", "kenward-roger", "normal"}
@@ -240,6 +248,7 @@ class Model(Stamped):
             "df_method": df_method,
         }
         options |= vars(settings)
+        cov_type = choices.settled_cov_type(problem, cov_type)
         choices.check(problem, cov_type, df_method, reml, has_prior=self.prior is not None)
         degenerate.check_fixed_fit(design)
         if design.has_idle_groups and cov_type not in SANDWICHES:

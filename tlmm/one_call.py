@@ -6,6 +6,7 @@ from typing import Any
 from tlmm.algorithms.algorithm import Algorithm
 from tlmm.algorithms.papers.staudenmayer.mcecm import MonteCarloECM
 from tlmm.covariance.structure import Correlation
+from tlmm.design.censoring import Censored
 from tlmm.errors import Seed
 from tlmm.families.options import AnyFamily
 from tlmm.likelihood.priors import Prior
@@ -26,9 +27,10 @@ def fit(
     random_structure: str = "unstructured",
     response_structure: str = "unstructured",
     prior: Prior | None = None,
+    censored: Censored | None = None,
     algorithm: str | Algorithm | MonteCarloECM = "auto",
     reml: bool = False,
-    cov_type: str = "expected",
+    cov_type: str = "auto",
     df_method: str = "auto",
     start: Results | Mapping[str, Any] | str | None = None,
     n_starts: int = 1,
@@ -40,7 +42,7 @@ def fit(
 ) -> Results:
     """Fit a linear mixed model: short for ``Model(formula, data, ...).fit(...)``.
 
-    `Model` describes the options up to `prior`, and `Model.fit` the rest. Any other is an error
+    `Model` describes the options up to `censored`, and `Model.fit` the rest. Any other is an error
     that names the nearest.
 
     Examples
@@ -63,6 +65,7 @@ def fit(
         random_structure=random_structure,
         response_structure=response_structure,
         prior=prior,
+        censored=censored,
     )
     return model.fit(
         algorithm, reml, cov_type, df_method, start, n_starts, tol, maxiter, seed, progress

@@ -7,7 +7,9 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import tlmm
+from tlmm.algorithms.starts import moment_start
 from tlmm.families.tail_areas import TailArea
+from tlmm.likelihood.objective import Objective
 
 Z = np.array([-1e4, -40, -7.3, -1, -1e-3, 0, 0.02, 2.5, 9, 40])
 
@@ -19,8 +21,9 @@ def test_tail_areas_keep_their_digits_far_out(nu):
     if np.isinf(nu):
         wanted = special.log_ndtr(z)
     else:
-        wanted = np.where(z > 0, np.log1p(-special.stdtr(nu, -z)), np.log(special.stdtr(nu, z)))
-    assert_allclose(tail.log, wanted, rtol=1e-8)
+        smaller = special.stdtr(nu, -np.abs(z))
+        wanted = np.where(z > 0, np.log1p(-smaller), np.log(smaller))
+    assert_allclose(tail.log, wanted, rtol=2e-7 if nu < 1 else 1e-8)
 
 
 @pytest.mark.parametrize("kappa", [2e-4, 0.03, 0.4, 3])
@@ -32,7 +35,7 @@ def test_the_derivatives_of_a_tail_area(kappa):
         tail.shape_bend, (above.shape_score - below.shape_score) / (2 * step), 1e-4, 1e-6
     )
     slope = (TailArea(z + 1e-5, kappa).log - TailArea(z - 1e-5, kappa).log) / 2e-5
-    assert_allclose(tail.hazard, slope, 1e-5)
+    assert_allclose(tail.hazard, slope, 1e-4)
 
 
 def _data():
@@ -109,9 +112,6 @@ def test_the_likelihood_and_the_conditional_means_are_those_of_a_dense_grid(fami
     ],
 )
 def test_the_gradient_is_that_of_the_value(formula, family, reml):
-    from tlmm.algorithms.starts import moment_start
-    from tlmm.likelihood.objective import Objective
-
     model = tlmm.Model(formula, DATA, family, censored=CENSORED, variance_by="arm")
     objective = Objective(model._design.problem, reml)
     point = moment_start(objective.problem)

@@ -67,6 +67,8 @@ class Column:
         values = self.used_levels
         parsed = _parse(values.categories)
         if np.isnan(parsed).any():
+            if role == "the response":
+                self._refuse_limits(values.categories.astype(str))
             self._refuse_stray_text(values, parsed)
             raise DataError(
                 f"{self.name!r} holds text, such as "
@@ -74,6 +76,30 @@ class Column:
                 "Convert it to numbers, or use another column."
             )
         return np.append(parsed, np.nan)[values.codes]
+
+    def _refuse_limits(self, labels: pd.Index) -> None:
+        """Raise if some values are limits, such as "<50"."""
+        marks = {"below": "<\u2264", "above": ">\u2265"}
+        found = {
+            side: labels[labels.str.match(rf"\s*[{own}]=?\s*[-.\d]")] for side, own in marks.items()
+        }
+        sides = [side for side in marks if len(found[side])]
+        if not sides:
+            return
+        column = f"data[{self.name!r}]"
+        lines = [
+            f"data[{side!r}] = {column}.astype(str).str.contains('[{marks[side]}]')"
+            for side in sides
+        ]
+        lines.append(
+            f"{column} = {column}.replace('[<>=\u2264\u2265]', '', regex=True).astype(float)"
+        )
+        option = ", ".join(f"{side}={side!r}" for side in sides)
+        raise DataError(
+            f"{self.name!r} holds limits as text, such as {found[sides[0]][0]!r}. Turn it into a "
+            f"flag and a value, and pass censored=tlmm.Censored({option}):\n    "
+            + "\n    ".join(lines)
+        )
 
     def _refuse_stray_text(self, values: pd.Categorical, parsed: Array) -> None:
         """Raise if this looks like numbers that were read as text."""

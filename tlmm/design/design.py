@@ -11,7 +11,7 @@ from tlmm.covariance.structure import Correlation
 from tlmm.data.columns import Column
 from tlmm.data.factors import Factor, factor_of
 from tlmm.data.source import Source
-from tlmm.design import limits
+from tlmm.design import limits, sides
 from tlmm.design.assembly import assemble, fixed_columns, subjects_of
 from tlmm.design.error_model import error_model, occasions_of, read_weights, with_structure
 from tlmm.design.family import check_constant_within, check_family_applies, choose_family, tails_for
@@ -24,6 +24,7 @@ from tlmm.design.rows import predictor_frame, settle
 from tlmm.design.stability import Checksums
 from tlmm.design.variance_formula import VarianceFormula
 from tlmm.errors import DataError, ModelError, TlmmWarning, warn
+from tlmm.families.options import NORMAL_ROWS, Normal
 from tlmm.formula.blueprint import Blueprint
 from tlmm.formula.functions import FUNCTIONS
 from tlmm.formula.scope import Caller, Scope
@@ -83,6 +84,7 @@ class Design:
         self.source = Source(data)
         self.blueprint = blueprint = read_formula(formula, self.source, options, caller)
         self.responses = blueprint.names
+        sides.check_options(options, len(self.responses))
         self.variance = None
         if options.variance is not None:
             self.variance = VarianceFormula(options.variance, self.source, caller)
@@ -135,6 +137,8 @@ class Design:
             errors=errors,
             tails=tails_for(self.family, self.nu_levels, subjects, self.layout),
         )
+        if options.censored is not None:
+            self._censor()
         limits.check_problem(self.problem, [term.name for term in self.terms])
         if self.variance is not None:
             observed = layout.observed(self.y)
@@ -144,6 +148,16 @@ class Design:
         self.checksums = Checksums(blueprint, self.frame, stacks)
         if self.variance is not None:
             self.checksums.add(self.variance.scope, self.variance.sample, [self.variance.matrix])
+
+    def _censor(self) -> None:
+        """A censored normal model is integrated row by row, as a t on every row is."""
+        sides.check_family(self.family, self.problem)
+        of_rows = sides.read_sides(self.rows, self.options.censored, self.blueprint.responses[0])
+        if of_rows is None:
+            return
+        tails = NORMAL_ROWS if isinstance(self.family, Normal) else self.problem.tails
+        self.problem = self.problem.but(censored=self.by_value(of_rows), tails=tails)
+        sides.check_estimable(self.problem, self.blueprint, self.rows, self.value_rows, self.levels)
 
     @property
     def row(self) -> Array | None:

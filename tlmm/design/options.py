@@ -4,6 +4,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass
 
 from tlmm.covariance.structure import Correlation, by_of, coordinates_of
+from tlmm.design.censoring import Censored
 from tlmm.design.times import check_correlation
 from tlmm.errors import ModelError, check_choice
 from tlmm.families.options import AnyFamily, StudentT, check_family
@@ -31,6 +32,8 @@ class Options:
         Whether the errors of several responses are correlated.
     variance
         The formula for the log of the error scale.
+    censored
+        The columns that flag censored rows, or None.
     """
 
     family: AnyFamily | None
@@ -41,6 +44,7 @@ class Options:
     random_structure: str = "unstructured"
     response_structure: str = "unstructured"
     variance: str | None = None
+    censored: Censored | None = None
 
     def __post_init__(self) -> None:
         if self.family is not None:
@@ -48,6 +52,11 @@ class Options:
         check_choice("response_structure", self.response_structure, ("unstructured", "diagonal"))
         if self.correlation is not None:
             check_correlation(self.correlation)
+        if self.censored is not None and not isinstance(self.censored, Censored):
+            raise ModelError(
+                "censored says which side each column of flags is for. Write "
+                "censored=tlmm.Censored(below='flag'), or above=."
+            )
         if self.variance is not None and not isinstance(self.variance, str):
             raise ModelError(
                 "variance takes the terms of a formula, such as 'log(dose) + arm', not a "
@@ -89,4 +98,5 @@ class Options:
     def columns(self) -> list[Hashable]:
         named = (*self.group_columns, self.variance_by, self.weights, self.nu_by, self.time)
         of_structure = (self.correlation_by, *self.coordinates)
-        return [name for name in (*named, *of_structure) if name is not None]
+        flags = self.censored.columns if self.censored else ()
+        return [name for name in (*named, *of_structure, *flags) if name is not None]

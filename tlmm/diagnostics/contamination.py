@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tlmm.families.options import NORMAL, IndependentT, StudentT, tails_of
+from tlmm.families.options import NORMAL, NORMAL_ROWS, IndependentT, StudentT, tails_of
 from tlmm.families.tails import Tails
 from tlmm.inference import fitting
 from tlmm.inference.estimate import Estimate
@@ -13,9 +13,11 @@ from tlmm.linalg.arrays import Array
 def both_families(problem: Problem) -> dict[str, Tails]:
     """The fit's own family and the normal, by name. A normal fit is set beside the t."""
     heavy = problem.tails
+    is_censored = problem.censored is not None
     if heavy.is_normal:
-        heavy = tails_of(StudentT() if problem.n_subjects > 1 else IndependentT())
-    return {heavy.law.name: heavy, "normal": NORMAL}
+        by_subject = problem.n_subjects > 1 and not is_censored
+        heavy = tails_of(StudentT() if by_subject else IndependentT())
+    return {heavy.law.name: heavy, "normal": NORMAL_ROWS if is_censored else NORMAL}
 
 
 def shifted_fit(problem: Problem, reml: bool, values: Array, shift: float) -> Estimate:

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from tlmm.errors import ModelError
 from tlmm.inference.estimate import Estimate
 from tlmm.likelihood.rowwise import Conditional
 from tlmm.linalg.arrays import Array
@@ -22,6 +23,11 @@ def correlogram(estimate: Estimate, tau: Array, values: Array, pairs: Sequence[A
     It holds their correlation, and that correlation's mean and standard deviation under the model.
     """
     problem = estimate.problem
+    if problem.censored is not None:
+        raise ModelError(
+            "The residuals of censored rows are expectations, whose autocorrelation would "
+            "mislead. Compare fits with more random effects by tlmm.lrt()."
+        )
     rng = np.random.default_rng(0)
     state = Conditional(problem, estimate.point)
     count = int(np.clip(_SIMULATED_VALUES // problem.n_values, 30, 500))

@@ -4,9 +4,12 @@ In turn: the weights given the errors and effects, each censored value from a tr
 all the effects together from their normal law.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import special
 
+from tlmm.families.options import NORMAL
 from tlmm.inference.estimate import Estimate
 from tlmm.likelihood.point import Point
 from tlmm.likelihood.problem import Problem
@@ -94,3 +97,13 @@ def beyond_limits(estimate: Estimate, rng: np.random.Generator) -> Array:
         marginal[rows] = explained[rows] + side * truncated / root
         effects = _effects(problem, terms, marginal, weights, priors, rng)
     return whitening.undo(marginal - limits)
+
+
+def completed(estimate: Estimate, beyond: Array) -> Estimate:
+    """The same parameters, with these censored values taken as observed."""
+    problem = estimate.problem.but(y=estimate.problem.y + beyond, censored=None)
+    point = estimate.point
+    if problem.tails.is_normal:
+        problem = problem.but(tails=NORMAL)
+        point = point.but(shape=NORMAL.values)
+    return Estimate(estimate.objective.on(problem), replace(estimate.run, point=point))

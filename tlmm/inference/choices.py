@@ -9,9 +9,21 @@ from tlmm.inference.estimate import Estimate
 from tlmm.likelihood.problem import Problem
 
 
+def settled_cov_type(problem: Problem, cov_type: str) -> str:
+    check_choice("cov_type", cov_type, ("auto", "expected", "observed", *SANDWICHES))
+    if cov_type != "auto":
+        return cov_type
+    return "expected" if problem.censored is None else "observed"
+
+
 def check(problem: Problem, cov_type: str, df_method: str, reml: bool, has_prior: bool) -> None:
-    check_choice("cov_type", cov_type, ("expected", "observed", *SANDWICHES))
     check_choice("df_method", df_method, ("auto", "satterthwaite", "kenward-roger", "normal"))
+    if problem.censored is not None and (cov_type != "observed" or df_method == "kenward-roger"):
+        option = f"df_method={df_method!r}" if cov_type == "observed" else f"cov_type={cov_type!r}"
+        raise ModelError(
+            f"{option} takes the fixed effects as orthogonal to the scales, which censoring "
+            "undoes. Leave it out, for the observed information and Satterthwaite's method."
+        )
     if df_method == "kenward-roger":
         _check_kenward_roger(problem, cov_type, reml, has_prior)
     if cov_type in SANDWICHES:

@@ -142,6 +142,7 @@ def at_stated_values(problem: Problem, point: Point, prior: BoundPrior | None) -
     def at(problem: Problem, point: Point) -> Estimate:
         objective = Objective(problem, prior=prior)
         objective.refine(point)
-        return Estimate(objective, Run(point, "", np.array([objective.value(point)])))
+        run = Run(point, "", np.array([objective.value(point)]))
+        return Estimate(objective, run, "expected" if problem.censored is None else "observed")
 
     return pseudo_likelihood.settle(at(problem, point), at)

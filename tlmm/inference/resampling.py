@@ -10,6 +10,7 @@ from tlmm.algorithms.progress import tracked
 from tlmm.errors import DataError, ModelError
 from tlmm.inference.estimate import Estimate
 from tlmm.likelihood.problem import Problem
+from tlmm.likelihood.separation import endless_direction
 from tlmm.likelihood.values import parameters
 from tlmm.linalg.arrays import Array
 
@@ -57,6 +58,7 @@ def refit_parameters(estimate: Estimate, problem: Problem) -> Array:
     )
     if (
         levels.all()
+        and endless_direction(problem) is None
         and _determines_the_variance_formula(problem)
         and np.linalg.eigvalsh(problem.X @ problem.X.T).min(initial=np.inf)
         > 1e-9 * problem.n_values

@@ -91,8 +91,8 @@ class Description:
 
     Attributes
     ----------
-    groups, errors
-        The grouping factors and the errors' structure, in words.
+    groups, errors, censoring
+        The grouping factors, the errors' structure and the counts of censored rows, in words.
     n_rows
         Given only for several responses, where it differs from the number of observations.
     n_dropped
@@ -103,6 +103,7 @@ class Description:
     formula: str
     groups: str
     errors: str
+    censoring: str
     n_rows: int | None
     n_dropped: int
 

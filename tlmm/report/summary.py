@@ -34,6 +34,7 @@ def _facts(summary: Summary) -> list[tuple[str, str]]:
     facts = {
         "Formula": summary.description.formula,
         "Observations": _observations(summary),
+        "Censored": summary.description.censoring,
         "Groups": summary.description.groups,
         "Errors": summary.description.errors,
         likelihood: _likelihood(summary.criteria),

@@ -32,6 +32,11 @@ def diagnostics(fit: Fit, alpha: float) -> pd.DataFrame:
     check_alpha(alpha)
     design = fit.design
     columns = outliers.table(fit.distances, fit.estimate.posterior.weights(alpha), alpha)
+    sides = fit.problem.censored
+    if sides is not None and fit.distances.of_subjects:
+        columns["n_censored"] = fit.problem.subjects.sum(np.abs(sides)).astype(int)
+    elif sides is not None:
+        columns["censored"] = np.select([sides > 0, sides < 0], ["below", "above"], "")
     if fit.distances.of_subjects:
         return pd.DataFrame(columns, design.subject_labels)
     table = pd.DataFrame(columns, design.rows.index[design.value_rows])
@@ -136,6 +141,8 @@ def contamination(
             "The t takes no prior, so there is nothing to set beside this fit. Leave out prior=."
         )
     values = _values_of_row(fit, row, response)
+    if fit.problem.censored is not None and fit.problem.censored[values].any():
+        raise ModelError(f"Row {row!r} is censored, and has no value to shift. Choose another row.")
     if shifts is None:
         largest = 10 * fit.problem.units.responses[fit.design.response[values]].min()
         grid = np.linspace(-largest, largest, 21)

@@ -75,7 +75,7 @@ _NU_GRID = [1, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10, 15, 25, 50, 100, np.inf]
 def bootstrap(
     fit: Fit,
     n: int = 1000,
-    kind: str = "parametric",
+    kind: str = "auto",
     seed: Seed = 0,
     n_jobs: int | None = None,
     progress: bool | str = "auto",

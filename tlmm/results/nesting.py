@@ -20,6 +20,11 @@ from tlmm.linalg.arrays import Array
 from tlmm.results import Results
 
 
+def _sides(design: Design) -> Array:
+    sides = design.problem.censored
+    return np.zeros(len(design.response)) if sides is None else sides
+
+
 def _sorted_values(
     design: Design, by_name: bool, columns: Sequence[Hashable] | None
 ) -> tuple[Array, Array]:
@@ -37,6 +42,8 @@ def _sorted_values(
     else:
         ranks = [design.rows.columns[name].values.astype(str).rank() for name in columns]
         keys = [*(design.by_value(rank.to_numpy()) for rank in ranks), y]
+    if columns is not None:
+        keys.insert(0, _sides(design))
     order = np.lexsort([*keys, response])
     return order, y[order]
 
@@ -81,6 +88,11 @@ def check_comparable(one: Results, other: Results) -> Array:
                 "A posterior mode does not maximise the likelihood. Compare fits without prior=."
             )
     places = align(one._fit.design, other._fit.design)
+    if not np.array_equal(_sides(one._fit.design)[places], _sides(other._fit.design)):
+        raise ModelError(
+            "The fits differ in which rows are censored, so their likelihoods are of different "
+            "data. Fit both with the same censored=."
+        )
     if one.reml != other.reml:
         raise ModelError("One fit is by REML and the other by ML. Fit both with reml=False.")
     if one.reml:

@@ -15,7 +15,6 @@ from tlmm.inference.scale_doubt import ScaleDoubt
 from tlmm.linalg.arrays import is_constant_within
 from tlmm.results import labels, response_scale
 from tlmm.results.fit import Fit
-from tlmm.results.rows import residuals
 
 
 def _means(fit: Fit, rows: Rows, needs: new.Needs, quiet: bool = False) -> pd.Series | pd.DataFrame:
@@ -51,7 +50,8 @@ def _intervals(fit: Fit, rows: Rows, needs: new.Needs, alpha: float) -> pd.DataF
 def fitted_values(fit: Fit) -> pd.Series | pd.DataFrame:
     design = fit.design
     observed = labels.by_response(fit, design.y.T, design.rows.index)
-    fitted = observed - residuals(fit, "conditional").to_numpy()
+    left = labels.by_row(fit, fit.estimate.residuals / fit.problem.multiplier)
+    fitted = observed - left.to_numpy()
     has_gaps = len(design.response) < design.y.size
     if has_gaps:
         predicted = _means(fit, design.rows, new.Needs(subjects=True), quiet=True)

@@ -54,6 +54,11 @@ def autocorrelation_test(
     fit: Fit, time: Any, step: float | None, groups: Hashable | None
 ) -> ScoreTest:
     fit.need_fit("The score test")
+    if fit.design.options.censored is not None:
+        raise ModelError(
+            "There is no serial correlation with censored=, and so no test of it. Compare fits "
+            "with more random effects by tlmm.lrt()."
+        )
     if fit.design.options.correlation is not None or fit.prior is not None:
         raise ModelError(
             "The score test starts from a fit with no correlation and no prior. Use tlmm.lrt()."

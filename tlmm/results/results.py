@@ -774,7 +774,7 @@ class Results(Stamped):
     def bootstrap(
         self,
         n: int = 1000,
-        kind: str = "parametric",
+        kind: str = "auto",
         seed: Seed = 0,
         n_jobs: int | None = None,
         progress: bool | str = "auto",
@@ -785,8 +785,9 @@ class Results(Stamped):
 
         Parameters
         ----------
-        kind : {"parametric", "subject"}
-            Simulate from the fit, or draw subjects with replacement.
+        kind : {"auto", "parametric", "subject"}
+            Simulate from the fit, or draw subjects with replacement. "auto" simulates, unless rows
+            are censored.
         n_jobs : int, optional
             As in joblib, whose ``parallel_config`` also applies.
 

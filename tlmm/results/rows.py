@@ -1,12 +1,14 @@
 """Results for the fitted rows: residuals, imputations and simulations."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
 from tlmm.design import newdata as new
 from tlmm.errors import ModelError, Seed, check_choice, check_count, generator
+from tlmm.inference import censored_draws, marginal
 from tlmm.inference import impute as missing_values
-from tlmm.inference import marginal
 from tlmm.inference.targets import Targets
 from tlmm.linalg.arrays import Array
 from tlmm.results import labels
@@ -27,12 +29,16 @@ def residuals(fit: Fit, kind: str) -> pd.Series | pd.DataFrame:
     if kind == "normalized":
         kind = "normalised"
     check_choice("kind", kind, ("conditional", "marginal", "normalised"))
+    problem, estimate = fit.problem, fit.estimate
+    beyond = 0.0 if problem.censored is None else estimate.posterior.beyond_limits()
     if kind == "conditional":
-        values = fit.estimate.residuals / fit.problem.multiplier
+        values = (estimate.residuals + beyond) / problem.multiplier
     elif kind == "marginal":
-        values = marginal.marginal_residuals(fit.estimate, _is_smooth(fit))
+        values = (
+            marginal.marginal_residuals(estimate, _is_smooth(fit)) + beyond / problem.multiplier
+        )
     else:
-        values = fit.problem.whitening(fit.point.errors).apply(fit.estimate.residuals)
+        values = problem.whitening(fit.point.errors).apply(estimate.residuals + beyond)
     return labels.by_row(fit, values)
 
 
@@ -46,6 +52,24 @@ def _imputed(fit: Fit, targets: Targets, kind: str, seed: Seed) -> Array:
     return targets.base + targets.unit * values
 
 
+def _beyond_limits(fit: Fit, kind: str, rng: np.random.Generator) -> Array:
+    """Each imputed value less its limit, in standardised units."""
+    if kind == "draw":
+        return censored_draws.beyond_limits(fit.estimate, rng)
+    if kind == "scale":
+        raise ModelError(
+            "A censored value's law is cut off at its limit, and has no scale. Use impute('draw') "
+            "to see its spread."
+        )
+    beyond = fit.estimate.posterior.beyond_limits(strict=True)
+    if np.isnan(beyond).any():
+        raise ModelError(
+            "With nu of 1 or less, some censored values have no mean. Use impute('draw'), or fix "
+            "a larger nu in the family."
+        )
+    return beyond
+
+
 def impute(fit: Fit, kind: str, seed: Seed) -> pd.Series | pd.DataFrame:
     check_choice("kind", kind, ("mean", "scale", "draw"))
     if seed is not None and kind != "draw":
@@ -53,6 +77,12 @@ def impute(fit: Fit, kind: str, seed: Seed) -> pd.Series | pd.DataFrame:
     targets, rows, y = new.gaps(fit.design)
     missing = np.isnan(y)
     filled = np.zeros_like(y) if kind == "scale" else y.copy()
+    if fit.problem.censored is not None:
+        seed = generator(seed)
+        beyond = _beyond_limits(fit, kind, seed)
+        filled[fit.design.value_rows, 0] += beyond / fit.problem.multiplier
+        if kind == "draw":
+            fit = replace(fit, estimate=censored_draws.completed(fit.estimate, beyond))
     if missing.any():
         filled[missing] = _imputed(fit, targets, kind, seed)
     filled[missing] *= new.estimable(targets)

@@ -77,6 +77,7 @@ def _description(fit: Fit) -> records.Description:
         formula=fit.formula if isinstance(fit.formula, str) else "; ".join(fit.formula),
         groups=wording.grouping(fit),
         errors=wording.errors(fit),
+        censoring=wording.censoring(fit),
         n_rows=len(design.rows) if len(design.responses) > 1 else None,
         n_dropped=design.n_dropped,
     )

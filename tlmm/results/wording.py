@@ -69,6 +69,19 @@ def errors(fit: Fit) -> str:
     return "; ".join(part for part in parts if part)
 
 
+def censoring(fit: Fit) -> str:
+    """How many rows lie on each side that a column of flags was given for."""
+    censored, sides = fit.design.options.censored, fit.problem.censored
+    if censored is None:
+        return ""
+    parts = []
+    for name, side, word in ((censored.below, 1, "below"), (censored.above, -1, "above")):
+        if name is not None:
+            count = 0 if sides is None else np.count_nonzero(sides == side)
+            parts.append(f"{count:,} {word} a limit")
+    return ", ".join(parts)
+
+
 def scale_note(fits: Sequence[Fit]) -> str:
     """How the scales of these fits differ from variances."""
     note = "Scales are in squared units, but are not variances"
@@ -184,8 +197,10 @@ def cautions(fit: Fit) -> list[str]:
     poor_bound = (
         f"The levels of {listing(thin)} have so few rows for each effect that the variational "
         "bound is poor: the scales and nu may be off by half a standard error or more, though the "
-        "fixed effects are hardly affected. Check them with algorithm='mcecm'."
+        "fixed effects are hardly affected."
     )
+    if fit.problem.censored is None:
+        poor_bound += " Check them with algorithm='mcecm'."
     return [*texts, poor_bound]
 
 

@@ -26,6 +26,8 @@ from tlmm.linalg.terms import Term
 def has_t_subjects(problem: Problem) -> bool:
     """Whether the subjects are independent, and each is multivariate t or normal."""
     tails = problem.tails
+    if problem.censored is not None:
+        return False
     return problem.nested and isinstance(tails, SubjectTails) and isinstance(tails.law, StudentLaw)
 
 

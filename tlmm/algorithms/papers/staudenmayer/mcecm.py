@@ -135,7 +135,8 @@ class MonteCarloECM:
         return "mcecm-plain" if self.plain else "mcecm"
 
     def covers(self, objective: Objective) -> bool:
-        return isinstance(objective.problem.tails, RowTails)
+        problem = objective.problem
+        return isinstance(problem.tails, RowTails) and problem.censored is None
 
     def _chains(self, model: LatentModel) -> int:
         if self.chains:

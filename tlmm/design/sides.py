@@ -1,0 +1,157 @@
+"""Reads which side of its limit each censored row lies on, and refuses what cannot be fitted."""
+
+from collections.abc import Hashable
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+
+from tlmm.data.columns import Column
+from tlmm.data.factors import Factor, factor_of
+from tlmm.design.censoring import Censored
+from tlmm.design.options import Options
+from tlmm.design.rows import Rows
+from tlmm.errors import DataError, ModelError, listing
+from tlmm.families.options import AnyFamily, IndependentT, Normal, StudentT
+from tlmm.formula.blueprint import Blueprint
+from tlmm.formula.expressions import Expression
+from tlmm.likelihood.problem import Problem
+from tlmm.likelihood.separation import endless_direction
+from tlmm.linalg.arrays import Array
+
+_MOST_EFFECTS = 2  # of a subject under StudentT, whose weight is a further dimension
+_MOST_LEVELS = 200  # of a column that a message names a level of
+
+
+def check_options(options: Options, n_responses: int) -> None:
+    if options.censored is None:
+        return
+    reason = "a subject's censored values would not be independent given its random effects"
+    if options.correlation is not None:
+        raise ModelError(
+            f"censored= cannot go with correlation=, as {reason}. Leave out correlation=, and let "
+            "random intercepts and slopes correlate the rows."
+        )
+    if n_responses > 1:
+        raise ModelError(
+            f"censored= takes one response, as with several {reason}. Fit them one at a time."
+        )
+
+
+def check_family(family: AnyFamily, problem: Problem) -> None:
+    if isinstance(family, Normal | IndependentT):
+        return
+    way_out = "Use family=tlmm.IndependentT() or tlmm.Normal(), which take every design."
+    if not isinstance(family, StudentT):
+        raise ModelError(f"{type(family).__name__} does not take censored=. {way_out}")
+    terms = problem.terms
+    is_one_factor = len(terms) == 1 and terms[0].n_levels == problem.n_subjects
+    if terms and not (is_one_factor and terms[0].width <= _MOST_EFFECTS):
+        raise ModelError(
+            f"With censored=, StudentT takes one grouping factor with up to {_MOST_EFFECTS} "
+            f"effects, as it integrates over them and the subject's weight. {way_out}"
+        )
+
+
+def _flags(column: Column, index: pd.Index) -> Array:
+    values = column.plain()
+    is_valid = values.isin([0, 1, False, True]).to_numpy(bool)
+    if not is_valid.all():
+        row = int(is_valid.argmin())
+        value = values.tolist()[row]
+        raise DataError(
+            f"The flags in {column.name!r} must be true or false, or 1 or 0, but row {index[row]} "
+            f"has {value!r}. Make a flag for each side by a comparison, as in "
+            f"data['flag'] = data[{column.name!r}] == {value!r}."
+        )
+    return values.to_numpy(float)
+
+
+def _check_increasing(response: Expression, rows: Rows, is_censored: Array) -> None:
+    """The column that holds the limits is the one whose flagged values repeat the most."""
+    if response.code in response.variables:
+        return
+    named = response.scope.columns
+    frame = pd.DataFrame(
+        {name: rows.columns[named[name]].finite("the response") for name in response.variables}
+    )
+    variety = frame[is_censored].nunique() / frame.nunique().clip(upper=is_censored.sum())
+    name = variety.idxmin()
+    nudge = 1e-6 * np.where(frame[name], frame[name].abs(), frame[name].std()) * is_censored
+    change = response.build(frame.assign(**{name: frame[name] + nudge})) - response.build(frame)
+    if (change[is_censored] < 0).any():
+        raise ModelError(
+            f"The response {response.name!r} falls as {named[name]!r} rises, so a value below a "
+            f"limit of {named[name]!r} lies above it in the response. Use a transform that rises, "
+            "such as the negative of this one. Or compute the response as a column, and swap "
+            "below= and above=."
+        )
+
+
+def read_sides(rows: Rows, censored: Censored | None, response: Expression) -> Array | None:
+    """For each row 1 if it lies below its limit, -1 if above, and else 0. None if all are 0."""
+    if censored is None:
+        return None
+    below, above = (
+        np.zeros(len(rows)) if name is None else _flags(rows.columns[name], rows.index)
+        for name in (censored.below, censored.above)
+    )
+    if (below * above).any():
+        raise DataError(
+            f"Row {rows.index[(below * above).argmax()]} is flagged in both {censored.below!r} and "
+            f"{censored.above!r}. A value lies on one side of its limit: clear one of the flags."
+        )
+    sides = below - above
+    if sides.all():
+        raise DataError(
+            f"Every row is flagged in {listing(censored.columns)}, so no value shows the errors' "
+            "scale. Check that true means censored, and not observed."
+        )
+    if not sides.any():
+        return None
+    _check_increasing(response, rows, sides != 0)
+    return sides
+
+
+def _level_without_values(factor: Factor, sides: Array, among: Array) -> str | None:
+    """A level that has rows `among` these, and whose rows are all censored on one side."""
+    is_one_sided = np.abs(np.bincount(factor.codes, sides)) == np.bincount(factor.codes)
+    codes = np.flatnonzero(is_one_sided & (np.bincount(factor.codes, among) > 0))
+    return f"{factor.name} = {factor.label(codes[0])!r}" if len(codes) else None
+
+
+def check_estimable(
+    problem: Problem, blueprint: Blueprint, rows: Rows, value_rows: Array, levels: Factor | None
+) -> None:
+    """`levels` are those of `variance_by`."""
+    if problem.censored is None:
+        return
+    by_row = np.argsort(value_rows)
+    sides = problem.censored[by_row]
+    level = levels and _level_without_values(levels, sides, np.ones(len(sides)))
+    if level:
+        raise DataError(
+            f"Every row with {level} is censored on one side, so its error scale has no estimate. "
+            "Merge that level with another, or leave out variance_by."
+        )
+    direction = endless_direction(problem)
+    if direction is None:
+        return
+    is_moved = np.abs(direction @ problem.X)[by_row] > 1e-6
+    columns: list[Hashable] = [blueprint.scope.columns[name] for name in blueprint.fixed.variables]
+    few = [name for name in dict.fromkeys(columns) if _has_few_levels(rows.columns[name])]
+    cells = (factor_of(rows.columns, names) for k in (1, 2) for names in combinations(few, k))
+    found = filter(None, (_level_without_values(cell, sides, is_moved) for cell in cells))
+    level = next(found, None)
+    where = f"Every row with {level} is" if level else f"Rows {listing(rows.index[is_moved])} are"
+    change = np.abs(problem.units.fixed @ direction)
+    names = np.array(blueprint.fixed.names)[change > 1e-6 * change.max()].tolist()
+    raise DataError(
+        f"{where} censored on one side, and no observed row says how far out they lie. So "
+        f"{listing(names)} has no finite estimate. Merge that level with another, drop the term, "
+        "or leave those rows out."
+    )
+
+
+def _has_few_levels(column: Column) -> bool:
+    return column.values.nunique() <= _MOST_LEVELS
