@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib import pyplot
 from numpy.testing import assert_allclose
 
 import tlmm
@@ -183,3 +184,14 @@ def test_the_advice_on_limits_as_text_can_be_run():
         exec(line.strip(), {"data": data})
     again = censored(data=data, censored=tlmm.Censored(below="below", above="above"))
     assert again.llf == pytest.approx(censored().llf)
+
+
+def test_plots_mark_the_censored_rows(fit):
+    for ax in (fit.plot.residuals(), fit.plot.qq()):
+        marked = {own.get_label(): len(own.get_offsets()) for own in ax.collections}
+        assert marked["Below a limit"] == DATA["low"].sum()
+        assert marked["Above a limit"] == DATA["high"].sum()
+    assert len(fit.plot().axes) == 4
+    with pytest.raises(tlmm.ModelError):
+        fit.plot.autocorrelation("Days", groups="Subject")
+    pyplot.close("all")

@@ -133,8 +133,20 @@ def points(ax: Axes, x: Array, y: Array, flagged: Array, color: str | Array = BA
     ax.scatter(x[flagged], y[flagged], 1.3 * size, ACCENT, alpha=0.9, linewidths=0, zorder=3)
 
 
+def _censored_points(ax: Axes, x: Array, y: Array, sides: Array) -> None:
+    """An open triangle round each, which points to where its value lies."""
+    for side, marker, name in ((1, "v", "Below a limit"), (-1, "^", "Above a limit")):
+        own = sides == side
+        if own.any():
+            outline = {"facecolors": "none", "edgecolors": INK, "linewidths": 0.6}
+            ax.scatter(x[own], y[own], 45, marker=marker, label=name, **outline)  # type: ignore[arg-type]
+    ax.legend(loc="best", frameon=False, fontsize="small")
+
+
 def marked_points(ax: Axes, x: Array, y: Array, marks: Marks, color: str | Array = BASE) -> None:
     points(ax, x, y, marks.flagged, color)
+    if marks.sides is not None:
+        _censored_points(ax, x, y, marks.sides)
     label(ax, x, y, marks.labels)
 
 

@@ -15,13 +15,15 @@ _TINY_WEIGHT = 0.03  # so small that it stands out, even if very heavy tails exp
 
 @dataclass(frozen=True, eq=False)
 class Marks:
-    """For each point, whether it is coloured, and its label or ""."""
+    """For each point, whether it is coloured, its label or "", and any side it is censored on."""
 
     flagged: Array
     labels: Array
+    sides: Array | None = None
 
     def take(self, places: Array) -> "Marks":
-        return Marks(self.flagged[places], self.labels[places])
+        sides = None if self.sides is None else self.sides[places]
+        return Marks(self.flagged[places], self.labels[places], sides)
 
 
 def _text(name: Hashable) -> str:
@@ -74,4 +76,4 @@ def of_observations(observations: Observations) -> Marks:
     labels = np.full(len(observations.unit), "", object)
     largest = largest_residuals(observations)
     labels[largest] = marks.labels[largest]
-    return Marks(marks.flagged, labels)
+    return Marks(marks.flagged, labels, observations.sides)

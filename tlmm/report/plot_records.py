@@ -43,7 +43,10 @@ class Units:
 
 @dataclass(frozen=True, eq=False)
 class Observations:
-    """The observed values of one response. `unit` is the place of each one's among `units`."""
+    """The observed values of one response. `unit` is the place of each one's among `units`.
+
+    `sides` is 1 where `observed` is a limit that the value lies below, -1 if above, and else 0.
+    """
 
     response: str
     observed: Array
@@ -51,6 +54,7 @@ class Observations:
     residual: Array
     unit: Array
     units: Units
+    sides: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)

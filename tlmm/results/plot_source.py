@@ -99,6 +99,7 @@ class FitPlotSource:
             residual=pd.DataFrame(rows.residuals(fit, kind))[name].to_numpy()[row],
             unit=unit[values],
             units=self.units(),
+            sides=fit.problem.censored_at(values),
         )
 
     def trajectories(
