@@ -2,13 +2,15 @@
 
 Each fit is compared with the best of ten random starts, a tighter tolerance and, where they apply,
 two EM algorithms. The normal fits that lme4 can make are compared with lme4's. A family is left out
-of the kinds that it does not take. The families are t (StudentT), normal and rows (IndependentT).
+of the kinds that it does not take. The families are t (StudentT), normal, rows (IndependentT),
+slash and contaminated.
 Usage: python benchmarks/convergence.py [data sets of each kind] [kind ...] [--families family ...]
 """
 
 import argparse
 import shutil
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -33,9 +35,15 @@ import tlmm
 
 Case = tuple[str, pd.DataFrame, dict[str, Any]]
 SLOPES = "y ~ t + x + (t | id)"
-FAMILIES = {"t": tlmm.StudentT(), "normal": tlmm.Normal(), "rows": tlmm.IndependentT()}
+FAMILIES = {
+    "t": tlmm.StudentT(),
+    "normal": tlmm.Normal(),
+    "rows": tlmm.IndependentT(),
+    "slash": tlmm.Slash(),
+    "contaminated": tlmm.ContaminatedNormal(),
+}
 ROW_NUS = (1.5, 3, 10, np.inf)
-FIRST_SEED = 1000  # the search was tuned on lower seeds, which would flatter it
+FIRST_SEED = 5000  # the search was tuned on lower seeds, which would flatter it
 
 
 def growth(
@@ -113,6 +121,46 @@ def smooth(rng: np.random.Generator) -> Case:
     return "y ~ s(x, k=10)", data, {}
 
 
+def serial(structure: Any, rng: np.random.Generator) -> Case:
+    """Thirty subjects with dropout, whose errors are a random intercept plus AR(1)."""
+    phi, factor = rng.choice([-0.5, 0.3, 0.9]), [[rng.choice([0, 1]), 0], [0, 0]]
+    data = growth(rng, rng.choice([3, 5, 5, 5], 30), factor, phi=phi)
+    return "y ~ t + x", data, {"groups": "id", "correlation": structure}
+
+
+def spatial(rng: np.random.Generator) -> Case:
+    """Ten fields of twelve places each."""
+    places = rng.uniform(0, 10, (10, 12, 2))
+    distances = np.linalg.norm(places[:, :, None] - places[:, None], axis=-1)
+    scale = 0.8 * np.exp(-distances / rng.choice([1, 4])) + 0.2 * np.eye(12)
+    y = np.linalg.cholesky(scale) @ rng.normal(size=(10, 12, 1))
+    data = pd.DataFrame(places.reshape(-1, 2), columns=["east", "north"])
+    kind = rng.choice(["exponential", "gaussian", "spherical"])
+    structure = tlmm.Spatial(["east", "north"], str(kind), nugget=True)
+    data = data.assign(id=np.arange(120) // 12, y=y.ravel())
+    return "y ~ east", data, {"groups": "id", "correlation": structure}
+
+
+def growing_scale(rng: np.random.Generator) -> Case:
+    data = growth(rng)
+    data["y"] += np.exp(rng.choice([0, 0.3, 1]) * data["t"]) * rng.normal(size=len(data))
+    return SLOPES, data, {"variance": "t + x"}
+
+
+def censored(rng: np.random.Generator) -> Case:
+    data = growth(rng, factor=[[rng.choice([0, 1, 3]), 0], [0, 0]], nu=rng.choice(ROW_NUS))
+    limit = data["y"].quantile(rng.choice([0.1, 0.4, 0.7]))
+    data = data.assign(low=data["y"] < limit, y=data["y"].clip(lower=limit))
+    return "y ~ t + x + (1 | id)", data, {"censored": tlmm.Censored(below="low")}
+
+
+STRUCTURES = {
+    "ARMA(1, 1)": tlmm.ARMA(1, 1, time="t"),
+    "Toeplitz": tlmm.Toeplitz("t"),
+    "ante-dependence": tlmm.AnteDependence("t"),
+    "damped exponential": tlmm.DampedExponential("t"),
+}
+
 # A kind's place here is part of its seeds, so a new kind goes at the end.
 KINDS: dict[str, Callable[[np.random.Generator], Case]] = {
     "van Dyk's design": lambda rng: (VAN_DYK, van_dyk(rng, rng.choice(VAN_DYK_VARIANCES)), {}),
@@ -159,9 +207,13 @@ KINDS: dict[str, Callable[[np.random.Generator], Case]] = {
     "crossed slopes": crossed_slopes,
     "nested": nested,
     "smooth": smooth,
+    **{name: partial(serial, structure) for name, structure in STRUCTURES.items()},
+    "spatial": spatial,
+    "variance formula": growing_scale,
+    "censored": censored,
 }
 WITHOUT_SUBJECTS = ("crossed", "crossed slopes", "smooth")
-WITHOUT_EM = (*WITHOUT_SUBJECTS, "nested")
+WITHOUT_EM = (*WITHOUT_SUBJECTS, *STRUCTURES, "nested", "spatial", "variance formula", "censored")
 
 
 def case(kind: str, seed: int) -> Case:
@@ -169,7 +221,9 @@ def case(kind: str, seed: int) -> Case:
 
 
 def applies(family: str, kind: str) -> bool:
-    return family != "t" or kind not in WITHOUT_SUBJECTS
+    if family in ("normal", "rows"):
+        return True
+    return kind not in WITHOUT_SUBJECTS and (family == "t" or kind != "censored")
 
 
 def against_rivals(model: tlmm.Model, seed: int, with_em: bool) -> dict[str, Any]:
@@ -195,7 +249,7 @@ def against_rivals(model: tlmm.Model, seed: int, with_em: bool) -> dict[str, Any
 def trial(kind: str, seed: int, family: str) -> dict[str, Any]:
     """A crash, in the fit or in a rival, is recorded, and the fit does not count as the best."""
     formula, data, options = case(kind, seed)
-    with_em = family != "rows" and kind not in WITHOUT_EM
+    with_em = family in ("t", "normal") and kind not in WITHOUT_EM
     line = {"kind": kind, "seed": seed, "family": family, "error": ""}
     try:
         model = tlmm.Model(formula, data, FAMILIES[family], **options)
