@@ -8,7 +8,7 @@ import numpy as np
 from tlmm.algorithms.algorithm import STOPPING_RULES, Algorithm, Mode, Run, Stalled
 from tlmm.algorithms.newton import Newton, approach, climbed, shortfall
 from tlmm.algorithms.progress import tracked
-from tlmm.algorithms.starts import moment_start, rival_starts, scattered_start
+from tlmm.algorithms.starts import mixture_starts, moment_start, rival_starts, scattered_start
 from tlmm.covariance.structure import rival_starts_of
 from tlmm.errors import ModelError, check_choice
 from tlmm.likelihood.objective import Objective
@@ -264,6 +264,8 @@ def search(
     if not isinstance(algorithm, Newton):
         return [first]
     starts = _rivals(objective.problem, first.point) + _structure_rivals(objective)
+    if objective.problem.n_values <= _SMALL:
+        starts += mixture_starts(objective.problem, first.point)
     if _correlation_ran_off(objective.problem, first.point):
         starts.append(_with_correlation_held(objective))
     quiet = replace(settings, progress=False)

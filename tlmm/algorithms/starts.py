@@ -163,4 +163,26 @@ def rival_starts(problem: Problem, mode: Point) -> list[Point]:
     return [mode.but(scales=tuple(scales), shape=problem.tails.values) for scales in (large, small)]
 
 
+def mixture_starts(problem: Problem, mode: Point) -> list[Point]:
+    """For a law with several parameters, whose likelihood often has several maxima.
+
+    Each starts a quarter as far from the normal as usual, or four times as far, with the errors'
+    and the effects' scales those of the maximum or half of them.
+    """
+    tails = problem.tails
+    movable = tails.free & ~np.isnan(tails.normal)
+    if len(tails.law.parameters) < 2 or not movable.any():
+        return []
+    halved = mode.but(
+        scales=tuple(Scale(basis, roots / np.sqrt(2)) for basis, roots in mode.scales),
+        errors=problem.errors.rescaled(mode.errors, 0.5),
+    )
+    is_first = np.arange(len(movable)) % len(tails.law.parameters) == 0
+    starts = []
+    for point, first, others in ((mode, 0.25, 4), (halved, 4, 1), (halved, 4, 4)):
+        moved = tails.normal + (tails.values - tails.normal) * np.where(is_first, first, others)
+        starts.append(point.but(shape=tails.nearest(np.where(movable, moved, tails.values))))
+    return starts
+
+
 NAMED_STARTS = {"pinheiro": subject_start, "van-dyk": identity_start}
