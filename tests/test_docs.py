@@ -87,6 +87,13 @@ def test_the_paths_in_the_architecture_and_the_reference_exist():
         pkgutil.resolve_name(path)  # it raises if there is no such module or member
 
 
+def test_the_readmes_figure_can_be_drawn(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "docs/examples")
+    monkeypatch.setattr(sys, "argv", ["robust"])
+    runpy.run_path(str(ROOT / "docs/examples/robust.py"))
+    assert Path("figures/robust.png").exists()
+
+
 def test_the_readmes_example(capsys):
     runpy.run_path(str(ROOT / "docs/examples/orthodont.py"))
     assert "-200.403" in capsys.readouterr().out

@@ -58,8 +58,9 @@ def test_latex_fits_the_page_with_the_packages_it_names(reports, is_long, tmp_pa
     assert chosen
     packages = "booktabs,longtable" if is_long else "booktabs"
     text = "\\clearpage\n".join(chosen)
+    preamble = rf"\documentclass{{article}}\usepackage{{{packages}}}"
     (tmp_path / "t.tex").write_text(
-        rf"\documentclass{{article}}\usepackage{{{packages}}}\begin{{document}}{text}\end{{document}}",
+        rf"{preamble}\begin{{document}}{text}\end{{document}}",
         encoding="utf-8",
     )
     command = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "t.tex"]

@@ -138,8 +138,16 @@ def _censored_points(ax: Axes, x: Array, y: Array, sides: Array) -> None:
     for side, marker, name in ((1, "v", "Below a limit"), (-1, "^", "Above a limit")):
         own = sides == side
         if own.any():
-            outline = {"facecolors": "none", "edgecolors": INK, "linewidths": 0.6}
-            ax.scatter(x[own], y[own], 45, marker=marker, label=name, **outline)  # type: ignore[arg-type]
+            ax.scatter(
+                x[own],
+                y[own],
+                45,
+                "none",
+                marker=marker,
+                label=name,
+                edgecolors=INK,
+                linewidths=0.6,
+            )
     ax.legend(loc="best", frameon=False, fontsize="small")
 
 
