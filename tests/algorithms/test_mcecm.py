@@ -124,7 +124,8 @@ def test_prediction_interval_against_simulation():
     draws = spread * rng.normal(size=400_000) + np.sqrt(fit.error_scale) * rng.standard_t(
         fit.nu, 400_000
     )
-    assert found["upper"] - found["estimate"] == approx(np.quantile(np.abs(draws), 0.95), rel=0.01)
+    widening = (found["upper"] - found["estimate"]) / np.quantile(np.abs(draws), 0.95)
+    assert 1.01 < widening < 1.08  # for the doubt in the scales
 
 
 def test_the_same_seed_gives_the_same_fit():

@@ -74,7 +74,10 @@ def test_orthodont(name, llf, values):
 def test_simulated_data_have_the_stated_variance_and_fill_their_intervals(name):
     fit = growth_fit(name)
     draws = fit.simulate(3000, seed=0).to_numpy()
-    limits = fit.predict(level="population", interval="prediction")
+    stated = fit.model.evaluate(
+        fit.params, fit.random_scale, fit.error_scale, family_params=fit.family_params
+    )
+    limits = stated.predict(level="population", interval="prediction")
     inside = (limits[["lower"]].to_numpy() < draws) & (draws < limits[["upper"]].to_numpy())
     assert 0.95 < inside.mean() < 0.96  # the intervals also allow for the fixed effects' error
     at_eight = fit.variances()["variance"] @ np.array([1, 16, 64, 1])

@@ -139,7 +139,10 @@ def _frequencies(cells: pd.DataFrame, row_levels: Columns) -> Array:
         return np.ones(len(cells))
     rows = pd.MultiIndex.from_arrays([row_levels[name].astype(object) for name in factors])
     wanted = pd.MultiIndex.from_frame(cells[factors].astype(object))
-    return rows.value_counts().reindex(wanted, fill_value=0).to_numpy(float)
+    distinct = wanted.unique()
+    codes = distinct.get_indexer(rows)
+    counts = np.bincount(codes[codes >= 0], minlength=len(distinct))
+    return counts[distinct.get_indexer(wanted)].astype(float)
 
 
 def slope_step(design: Design, covariate: Hashable, grid: pd.DataFrame) -> float:
