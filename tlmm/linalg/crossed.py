@@ -25,6 +25,7 @@ from tlmm.linalg.arrays import (
 from tlmm.linalg.dense import Cholesky
 from tlmm.linalg.nested import cross_products, grouping_of
 from tlmm.linalg.pattern import Pattern, pattern_of
+from tlmm.linalg.rest import Rest, rows_matrix, scatter
 from tlmm.linalg.terms import Grouping, Term
 
 MOST_DENSE_EFFECTS = 8000
@@ -37,27 +38,13 @@ def largest_factor(terms: Sequence[Term]) -> int | None:
     return max(sizes, key=sizes.__getitem__, default=None)
 
 
-def _rows_matrix(values: Array, places: Array, width: int) -> sparse.csr_array:
-    """The matrix whose row n holds values[:, n] at the columns places[:, n]."""
-    starts = np.arange(0, values.size + 1, len(values))
-    return sparse.csr_array(
-        (values.T.ravel(), places.T.ravel(), starts), shape=(values.shape[1], width)
-    )
-
-
-def _scatter(values: Array, rows: Array, columns: Array, shape: tuple[int, int]) -> Array:
-    """The dense matrix in which each value is added at its row and column."""
-    places = rows * shape[1] + columns
-    return np.bincount(places.ravel(), values.ravel(), shape[0] * shape[1]).reshape(shape)
-
-
 def weighted_products(one: Sequence[Term], other: Sequence[Term], weights: Array) -> Array:
     """C' diag(w) D for each line w of `weights`, with C and D the two lists' designs."""
     left, left_places, rows = _entries(one)
     right, right_places, columns = _entries(other)
     values = left[:, None] * right
     places = left_places[:, None] * columns + right_places
-    matrix = _rows_matrix(
+    matrix = rows_matrix(
         values.reshape(-1, left.shape[1]), places.reshape(-1, left.shape[1]), rows * columns
     )
     return (matrix.T @ weights.T).T.reshape(len(weights), rows, columns)
@@ -97,67 +84,6 @@ def _scale_rows(matrix: Any, weights: Array | None) -> Any:
     return scaled
 
 
-class _Rest:
-    """The terms but the largest factor. Effects that every observation may touch come first."""
-
-    def __init__(self, terms: Sequence[Term], largest: int | None) -> None:
-        count = terms[0].Z.shape[-1]
-        self.order = sorted(
-            set(range(len(terms))) - {largest}, key=lambda k: (bool(terms[k].grouping), k)
-        )
-        self.edges = np.cumsum([0, *(terms[k].width * terms[k].n_levels for k in self.order)])
-        full = [np.empty((0, count))]
-        values = [np.empty((0, count))]
-        places = [np.empty((0, count), int)]
-        for k, at in zip(self.order, self.edges, strict=False):
-            term = terms[k]
-            if term.grouping is None:
-                full.append(term.flat())
-            else:
-                values.append(term.Z)
-                places.append(
-                    at + term.n_levels * np.arange(term.width)[:, None] + term.grouping.codes
-                )
-        self.full, self.values, self.places = map(np.concatenate, (full, values, places))
-
-    @cached_property
-    def entries(self) -> tuple[Array, Array]:
-        """Each observation's values in K, and their columns."""
-        if not len(self.full):
-            return self.values, self.places
-        first = np.broadcast_to(np.arange(len(self.full))[:, None], self.full.shape)
-        return np.vstack([self.full, self.values]), np.vstack([first, self.places])
-
-    def matrix(self, small: bool) -> Any:
-        """K, which is dense if the problem is small or if K has few zeros."""
-        if not len(self.values):
-            return self.full.T
-        values, places = self.entries
-        if not small and self.edges[-1] > 8 * len(values):
-            return _rows_matrix(values, places, self.edges[-1])
-        count = values.shape[1]
-        matrix = np.zeros((count, self.edges[-1]))
-        matrix.ravel()[places + self.edges[-1] * np.arange(count)] = values
-        return matrix
-
-    def gram(self, weights: Array | None) -> Array:
-        """K'WK from the products within each observation. There must be no `full` effects."""
-        size = self.edges[-1]
-        weighted = self.values if weights is None else self.values * weights
-        products = weighted[:, None] * self.values
-        return _scatter(products, self.places[:, None], self.places, (size, size))
-
-    def pick(self, matrix: Array, lines: Array, chosen: Array | slice) -> tuple[Array, Array]:
-        """For each chosen observation, its line of `matrix` at the effects that it touches."""
-        indexed = matrix.take(lines * matrix.shape[1] + self.places[:, chosen])
-        return matrix[lines, : len(self.full)].T, indexed
-
-    def dot(self, picked: tuple[Array, Array], chosen: Array | slice) -> Array:
-        in_full = (picked[0] * self.full[:, chosen]).sum(axis=0)
-        in_indexed = (picked[1] * self.values[:, chosen]).sum(axis=0)
-        return in_full + in_indexed
-
-
 class CrossedSolver:
     """Raises LinAlgError if the matrix is not positive definite."""
 
@@ -169,7 +95,7 @@ class CrossedSolver:
     ) -> None:
         self.terms = terms
         self._largest = largest_factor(terms)
-        self._rest = _Rest(terms, self._largest)
+        self._rest = Rest(terms, self._largest)
         size = int(self._rest.edges[-1])
         n_eliminated = 0
         if self._largest is not None:
@@ -219,7 +145,7 @@ class CrossedSolver:
         if self._small:
             values, places = self._rest.entries
             products = weighted[:, None] * values
-            self._B = _scatter(products, lines[:, None], places, (n_effects, size))
+            self._B = scatter(products, lines[:, None], places, (n_effects, size))
             return self._B.T @ self._B
         if not len(self._rest.full):
             pattern = pattern_of(grouping_of(term), self._rest.places, size)
@@ -228,7 +154,7 @@ class CrossedSolver:
                 self._B_values = pattern.values(weighted, self._rest.values)
                 self._B = pattern.matrix(self._B_values)
                 return pattern.upper_gram(self._B_values)
-        self._B = _rows_matrix(weighted, lines, n_effects).T.tocsr() @ self._K
+        self._B = rows_matrix(weighted, lines, n_effects).T.tocsr() @ self._K
         return _dense(self._B.T @ self._B)
 
     def _half_solved(self, term: Term) -> Array:
@@ -296,7 +222,7 @@ class CrossedSolver:
         return self._schur.inverse()
 
     def covariances(self, terms: Sequence[Term]) -> list[Array]:
-        rest = self._rest if terms is self.terms else _Rest(terms, self._largest)
+        rest = self._rest if terms is self.terms else Rest(terms, self._largest)
         omega = self._omega
         everything = slice(None)
         full = omega[: len(rest.full), : len(rest.full)] @ rest.full
@@ -316,9 +242,7 @@ class CrossedSolver:
             result[k], lines = lines[:count].reshape(terms[k].Z.shape), lines[count:]
         return [result[k] for k in range(len(terms))]
 
-    def _covariances_of_largest(
-        self, term: Term, rest: _Rest, full: Array, indexed: Array
-    ) -> Array:
+    def _covariances_of_largest(self, term: Term, rest: Rest, full: Array, indexed: Array) -> Array:
         """The largest factor's `covariances`. Its share is taken off `full` and `indexed`."""
         q = term.width
         codes = grouping_of(term).codes
