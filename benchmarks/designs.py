@@ -10,6 +10,7 @@ import tlmm
 GROWTH = "distance ~ age*Sex + (age | Subject)"
 PANEL = "y ~ g*t + x + (t | id)"
 INSTEVAL = "y ~ service + (1 | s) + (1 | d) + (1 | dept)"
+PUPILS = "y ~ x + (1 | pupil) + (1 | teacher)"
 CROSSED = "y ~ between + within + (1 | person) + (1 | item)"
 CROSSED_SLOPE = "y ~ between + within + (within | person) + (1 | item)"
 CROSSED_TRUTH = np.array([5, 0.5, 0.3])
@@ -85,6 +86,19 @@ def nested(outer: int, seed: int = 1) -> pd.DataFrame:
         + rng.normal(size=len(row))
     )
     return data.assign(y=data["x"] + noise * rng.gamma(3, 1 / 3, outer)[row // 40] ** -0.5)
+
+
+def pupils_and_teachers(pupils: int, seed: int = 1) -> pd.DataFrame:
+    """Five pupils to a teacher. Each meets 5 of 30 neighbouring teachers. Labels are shuffled."""
+    rng, teachers = np.random.default_rng(seed), pupils // 5
+    pupil = np.repeat(rng.permutation(pupils), 5)
+    nearest = rng.integers(teachers - 29, size=(pupils, 1))
+    chosen = rng.random((pupils, 30)).argsort(axis=1)[:, :5]
+    teacher = rng.permutation(teachers)[(nearest + chosen).ravel()]
+    x = rng.normal(size=len(pupil))
+    effects = rng.normal(size=pupils)[pupil] + rng.normal(0, 0.5, teachers)[teacher]
+    y = 0.3 * x + effects + rng.normal(size=len(pupil))
+    return pd.DataFrame({"pupil": pupil, "teacher": teacher, "x": x, "y": y})
 
 
 def long_series(rows: int, seed: int = 1) -> pd.DataFrame:

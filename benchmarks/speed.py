@@ -99,6 +99,14 @@ def crossed() -> Iterator[Line]:
     yield "InstEval, normal", seconds, "lme4", peer, fit.llf - llf
 
 
+def sparse() -> Iterator[Line]:
+    for count in (20_000, 60_000):
+        data = designs.pupils_and_teachers(count)
+        ((seconds, fit),) = race(partial(ours, designs.PUPILS, data, tlmm.Normal()), repeats=3)
+        peer, llf = time_r("lme4", f"lmer({designs.PUPILS}, d, REML = FALSE)", data)
+        yield f"{count:,} pupils, normal", seconds, "lme4", peer, fit.llf - llf
+
+
 def against_normal_lme4(name: str, formula: str, data: pd.DataFrame, repeats: int) -> Line:
     ((seconds, _),) = race(partial(ours, formula, data, tlmm.IndependentT()), repeats=repeats)
     peer, _ = time_r("lme4", f"lmer({formula}, d, REML = FALSE)", data, repeats)
@@ -138,7 +146,9 @@ def importing() -> Iterator[Line]:
     yield "import, beyond its dependencies", float(np.median(times)), "", np.nan, np.nan
 
 
-PARTS = {part.__name__: part for part in (subjects, serial, crossed, rows, bootstrap, importing)}
+PARTS = {
+    part.__name__: part for part in (subjects, serial, crossed, sparse, rows, bootstrap, importing)
+}
 
 if __name__ == "__main__":
     print(machine(), end="\n\n")

@@ -241,6 +241,8 @@ def test_limits_are_refused_at_once():
             "x": np.cos(row),
             "g": row % 9973,
             "h": row % 9001,
+            "i": np.random.default_rng(0).integers(9000, size=len(row)),
+            "j": np.random.default_rng(1).integers(9000, size=len(row)),
             "k": row // 2000,
             "t": row % 2000,
         }
@@ -249,7 +251,7 @@ def test_limits_are_refused_at_once():
         ("y ~ C(x)", {}, "continuous column"),
         ("y ~ C(k):C(t % 100):C(g % 7) + C(k):C(t)", {}, "columns"),
         ("y ~ (C(t % 30) | k)", {}, "30 effects"),
-        ("y ~ (1 | g) + (1 | h)", {}, "limit is 8,000"),
+        ("y ~ (1 | g) + (1 | h) + (1 | i) + (1 | j)", {}, "limit of 64,000,000"),
         ("y ~ 1", {"groups": "k", "correlation": tlmm.Unstructured(time="t")}, "limited to 30"),
         ("y ~ 1", {"groups": "k", "correlation": tlmm.CompoundSymmetry()}, "limits are 1000"),
         (

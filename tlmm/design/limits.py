@@ -9,7 +9,8 @@ from tlmm.errors import ModelError
 from tlmm.likelihood import reduced
 from tlmm.likelihood.problem import Problem
 from tlmm.linalg.arrays import is_constant_within
-from tlmm.linalg.crossed import MOST_DENSE_EFFECTS
+from tlmm.linalg.crossed import fewest_stored
+from tlmm.linalg.pattern import MOST_STORED
 
 MOST_EFFECTS = 24  # for each level of a grouping factor
 MOST_LEVELS = 100  # of variance_by, and of a family's by
@@ -38,17 +39,8 @@ def check_levels(option: str, factor: Factor) -> None:
         )
 
 
-def check_crossed(sizes: Sequence[tuple[str, int]], full: int, values: int) -> None:
-    """`sizes` counts each term's effects, and `full` those that are stored for every value."""
-    ranked = sorted(sizes, key=lambda pair: -pair[1])
-    rest = sum(size for _, size in ranked[1:]) + full
-    if rest > MOST_DENSE_EFFECTS:
-        raise ModelError(
-            f"Besides its largest factor, this crossed design has {rest:,} random effects "
-            f"({', '.join(f'{name}: {size:,}' for name, size in ranked)}). They need a dense "
-            f"matrix of {8 * rest**2 / 1e9:.1f} GB, and the limit is {MOST_DENSE_EFFECTS:,} "
-            "effects. Drop a term or a slope, or fit part of the data."
-        )
+def check_crossed(full: int, values: int) -> None:
+    """`full` counts the effects that are stored for every value."""
     if full * values > MOST_WORK / 5:
         raise ModelError(
             "The smooths, and any factor that changes within a correlated subject, need "
@@ -57,7 +49,23 @@ def check_crossed(sizes: Sequence[tuple[str, int]], full: int, values: int) -> N
         )
 
 
+def _check_stored(problem: Problem, term_names: Sequence[str]) -> None:
+    """Refuse a crossed design whose effects' precision is too large, dense or sparse."""
+    sizes = [term.width * term.n_levels for term in problem.terms]
+    if problem.nested or sum(sizes) ** 2 <= MOST_STORED:
+        return
+    stored = fewest_stored(problem.terms)
+    if stored > MOST_STORED:
+        listed = ", ".join(f"{name}: {n:,}" for name, n in zip(term_names, sizes, strict=True))
+        raise ModelError(
+            f"The random effects of this crossed design ({listed}) are so widely linked that they "
+            f"need {stored:,} stored numbers, past the limit of {MOST_STORED:,}. Drop a term or a "
+            "slope, or fit part of the data."
+        )
+
+
 def check_problem(problem: Problem, term_names: Sequence[str]) -> None:
+    _check_stored(problem, term_names)
     work = problem.layout.size * problem.n_values
     if work > MOST_WORK and not reduced.applies(problem):
         raise ModelError(

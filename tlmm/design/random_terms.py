@@ -113,15 +113,11 @@ def _crossed(
         blocks is not None and label.factor is not None and not blocks.is_within(label.factor)
         for label in labels
     ]
-    sparse_sizes = []
     n_dense = sum(len(curve.basis.knots) + 2 for curve in curves)
-    for term, label, dense in zip(terms, labels, is_dense, strict=True):
-        n_effects = term.width * term.n_levels
+    for term, dense in zip(terms, is_dense, strict=True):
         if dense:
-            n_dense += n_effects
-        else:
-            sparse_sizes.append((label.name, n_effects))
-    limits.check_crossed(sparse_sizes, n_dense, n_values)
+            n_dense += term.width * term.n_levels
+    limits.check_crossed(n_dense, n_values)
     return [
         term.spelled_out() if dense else term for term, dense in zip(terms, is_dense, strict=True)
     ]

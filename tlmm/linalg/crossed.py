@@ -2,7 +2,8 @@
 
 The largest factor's part of P + C'WC (see `nested`) is block diagonal and is eliminated first. With
 H that factor's design times the inverse of its blocks' Cholesky factors, and K the design of the
-rest, B = H'WK links the two, and only S = P + K'WK - B'B is dense.
+rest, B = H'WK links the two, and S = P + K'WK - B'B is left. Its factor is dense, or sparse
+if `pattern` predicts less work for that.
 """
 
 from collections.abc import Sequence
@@ -23,12 +24,13 @@ from tlmm.linalg.arrays import (
     product,
 )
 from tlmm.linalg.dense import Cholesky
+from tlmm.linalg.envelope import EnvelopeCholesky
 from tlmm.linalg.nested import cross_products, grouping_of
-from tlmm.linalg.pattern import Pattern, pattern_of
+from tlmm.linalg.pattern import MOST_STORED, Pattern, pattern_of
 from tlmm.linalg.rest import Rest, rows_matrix, scatter
 from tlmm.linalg.terms import Grouping, Term
 
-MOST_DENSE_EFFECTS = 8000
+_ROW_PAIR_COST = 250  # floating-point operations in the time of one product in a sparse K'WK
 _BATCH = 4_000_000  # entries of B S^-1 held at once
 _SMALL = 20_000_000  # multiplications in K'K and B'B up to which dense arrays beat sparse ones
 
@@ -36,6 +38,27 @@ _SMALL = 20_000_000  # multiplications in K'K and B'B up to which dense arrays b
 def largest_factor(terms: Sequence[Term]) -> int | None:
     sizes = {k: term.width * term.n_levels for k, term in enumerate(terms) if term.grouping}
     return max(sizes, key=sizes.__getitem__, default=None)
+
+
+def _link_pattern(terms: Sequence[Term], largest: int | None, rest: Rest) -> Pattern | None:
+    """The pattern of B, unless effects that every row may touch make a sparse S the slower."""
+    size = int(rest.edges[-1])
+    if largest is None:
+        return None
+    if len(rest.full) and size**2 <= MOST_STORED:
+        n_products = (len(rest.full) + len(rest.values)) ** 2 * rest.values.shape[1]
+        if _ROW_PAIR_COST * n_products > size**3:
+            return None
+    return pattern_of(grouping_of(terms[largest]), rest.entries[1], size)
+
+
+def fewest_stored(terms: Sequence[Term]) -> int:
+    """How many numbers S needs, in the smaller of its dense and sparse forms."""
+    largest = largest_factor(terms)
+    rest = Rest(terms, largest)
+    dense = int(rest.edges[-1]) ** 2
+    pattern = _link_pattern(terms, largest, rest)
+    return dense if pattern is None else min(dense, pattern.n_sparse_numbers)
 
 
 def weighted_products(one: Sequence[Term], other: Sequence[Term], weights: Array) -> Array:
@@ -103,21 +126,36 @@ class CrossedSolver:
         self._pattern: Pattern | None = None
         self._small = (terms[0].Z.shape[-1] + n_eliminated) * size**2 <= _SMALL
         self.logdets = [np.zeros(term.n_levels) for term in terms]
+        if self._largest is not None:
+            prior = None if priors is None else priors[self._largest]
+            self.logdets[self._largest] = self._factor_largest(terms[self._largest], weights, prior)
+        diagonal = np.ones(size)
+        if priors is not None:
+            diagonal = np.concatenate([priors[k] for k in self._rest.order], axis=None)
+        pattern = None if self._small else _link_pattern(terms, self._largest, self._rest)
+        self._schur: Cholesky | EnvelopeCholesky
+        if pattern is None or pattern.envelope is None:
+            self._schur = Cholesky(self._dense_schur(pattern, weights, diagonal))
+        else:
+            stored = pattern.rest_gram(self._rest.entries[0], weights)
+            stored -= self._link_by_pattern(pattern, weights)
+            effects = np.arange(size)
+            stored.ravel()[pattern.envelope.places(effects, effects)] += diagonal
+            self._schur = EnvelopeCholesky(pattern.envelope, stored)
+        self.logdets[self._rest.order[0]][0] = self._schur.logdet
+
+    def _dense_schur(self, pattern: Pattern | None, weights: Array | None, prior: Array) -> Array:
+        """The upper triangle of S."""
         if len(self._rest.full):
             schur = _dense(self._K.T @ _scale_rows(self._K, weights))
         else:
             schur = self._rest.gram(weights)
-        if self._largest is not None:
-            prior = None if priors is None else priors[self._largest]
-            self.logdets[self._largest] = self._factor_largest(terms[self._largest], weights, prior)
-            schur -= self._link(terms[self._largest], weights)  # the upper triangle is enough
-        diagonal = np.diag_indices_from(schur)
-        if priors is None:
-            schur[diagonal] += 1
-        else:
-            schur[diagonal] += np.concatenate([priors[k] for k in self._rest.order], axis=None)
-        self._schur = Cholesky(schur)
-        self.logdets[self._rest.order[0]][0] = self._schur.logdet
+        if pattern is not None and not len(self._rest.full) and pattern.pays:
+            schur -= self._link_by_pattern(pattern, weights)
+        elif self._largest is not None:
+            schur -= self._link(self.terms[self._largest], weights)
+        schur[np.diag_indices_from(schur)] += prior
+        return schur
 
     def _factor_largest(self, term: Term, weights: Array | None, prior: Array | None) -> Array:
         """Forms H, and returns the log-determinant of each level's block."""
@@ -136,7 +174,7 @@ class CrossedSolver:
         return self._rest.matrix(self._small)
 
     def _link(self, term: Term, weights: Array | None) -> Array:
-        """Forms B, with each level's effects on adjacent lines. Returns B'B's upper triangle."""
+        """Forms B, with each level's effects on adjacent lines. Returns B'B."""
         lines = grouping_of(term).codes * term.width + np.arange(term.width)[:, None]
         n_effects = term.width * term.n_levels
         weighted = self._H.Z if weights is None else self._H.Z * weights
@@ -147,15 +185,16 @@ class CrossedSolver:
             products = weighted[:, None] * values
             self._B = scatter(products, lines[:, None], places, (n_effects, size))
             return self._B.T @ self._B
-        if not len(self._rest.full):
-            pattern = pattern_of(grouping_of(term), self._rest.places, size)
-            if pattern.pays:
-                self._pattern = pattern
-                self._B_values = pattern.values(weighted, self._rest.values)
-                self._B = pattern.matrix(self._B_values)
-                return pattern.upper_gram(self._B_values)
         self._B = rows_matrix(weighted, lines, n_effects).T.tocsr() @ self._K
         return _dense(self._B.T @ self._B)
+
+    def _link_by_pattern(self, pattern: Pattern, weights: Array | None) -> Array:
+        """Forms B, and returns one triangle of B'B as S is stored."""
+        weighted = self._H.Z if weights is None else self._H.Z * weights
+        self._pattern = pattern
+        self._B_values = pattern.values(weighted, self._rest.entries[0])
+        self._B = pattern.matrix(self._B_values)
+        return pattern.upper_gram(self._B_values)
 
     def _half_solved(self, term: Term) -> Array:
         return np.einsum("jkn,kn->jn", grouping_of(term).broadcast(self._inverse), term.Z)
@@ -196,13 +235,16 @@ class CrossedSolver:
         for k, first in zip(self._rest.order, self._rest.edges, strict=False):
             term = self.terms[k]
             places = first + np.arange(term.width * term.n_levels).reshape(term.width, -1)
-            variances[k] = self._omega[places[:, None], places]
+            variances[k] = self._schur.inverse_at(places[:, None], places)
         if self._largest is not None:
             variances[self._largest] = self._variances_of_largest(self.terms[self._largest])
         return [variances[k] for k in range(len(self.terms))]
 
     def _variances_of_largest(self, term: Term) -> Array:
         """L^-T (I + B S^-1 B') L^-1 for each level, with L its block's Cholesky factor."""
+        if self._pattern is not None:
+            _, middle = self._solved_link(self._pattern)
+            return cross(self._inverse, product(middle, self._inverse))
         q = term.width
         step = self._levels_in_a_batch(term)
         middle = np.empty((q, q, term.n_levels))
@@ -218,11 +260,15 @@ class CrossedSolver:
 
     @cached_property
     def _omega(self) -> Array:
-        """S^-1, which is Omega among the rest."""
+        """S^-1, which is Omega among the rest. Only a dense S gives the whole of it."""
+        assert isinstance(self._schur, Cholesky)
         return self._schur.inverse()
 
     def covariances(self, terms: Sequence[Term]) -> list[Array]:
         rest = self._rest if terms is self.terms else Rest(terms, self._largest)
+        by_pattern = rest is self._rest or isinstance(self._schur, EnvelopeCholesky)
+        if by_pattern and self._pattern is not None and self._largest is not None:
+            return self._covariances_by_pattern(self._pattern, terms, self._largest, rest)
         omega = self._omega
         everything = slice(None)
         full = omega[: len(rest.full), : len(rest.full)] @ rest.full
@@ -236,10 +282,7 @@ class CrossedSolver:
             result[self._largest] = self._covariances_of_largest(
                 terms[self._largest], rest, full, indexed
             )
-        lines = np.vstack([full, indexed])
-        for k in rest.order:
-            count = len(terms[k].flat())
-            result[k], lines = lines[:count].reshape(terms[k].Z.shape), lines[count:]
+        result |= rest.by_term(np.vstack([full, indexed]), terms)
         return [result[k] for k in range(len(terms))]
 
     def _covariances_of_largest(self, term: Term, rest: Rest, full: Array, indexed: Array) -> Array:
@@ -247,8 +290,6 @@ class CrossedSolver:
         q = term.width
         codes = grouping_of(term).codes
         half = self._H.Z if rest is self._rest else self._half_solved(term)
-        if self._pattern is not None and rest is self._rest:
-            return self._covariances_by_pattern(self._pattern, indexed)
         own = half.copy()
         step = self._levels_in_a_batch(term)
         for first in range(0, term.n_levels, step):
@@ -269,14 +310,38 @@ class CrossedSolver:
                     )
         return np.einsum("jkn,jn->kn", grouping_of(term).broadcast(self._inverse), own)
 
-    def _covariances_by_pattern(self, pattern: Pattern, indexed: Array) -> Array:
-        """The same for the solver's own rows, which need B S^-1 only where B is not zero."""
-        grouping = grouping_of(self._H)
-        half = self._H.Z
-        solved = pattern.times(self._B_values, self._omega)
-        middle = add_identity(pattern.sum_levels(solved[:, None] * self._B_values))
-        picked = solved.take(pattern.slots, axis=1)
-        indexed -= np.einsum("jsn,jn->sn", picked, half)
+    def _solved_link(self, pattern: Pattern) -> tuple[Array, Array]:
+        """B S^-1 at the entries of B, and each level's block of I + B S^-1 B'."""
+        solved = pattern.times(self._B_values, self._schur.stored_inverse)
+        return solved, add_identity(pattern.sum_levels(solved[:, None] * self._B_values))
+
+    def _covariances_by_pattern(
+        self, pattern: Pattern, terms: Sequence[Term], largest: int, rest: Rest
+    ) -> list[Array]:
+        """`covariances`, from K S^-1 and B S^-1 at only the effects that each row touches."""
+        grouping = grouping_of(terms[largest])
+        half = self._H.Z if rest is self._rest else self._half_solved(terms[largest])
+        values, places = rest.entries
+        solved, middle = self._solved_link(pattern)
+        if grouping is self._H.grouping and np.array_equal(places, pattern.places):
+            of_rest = pattern.rest_times(values, self._schur.stored_inverse)
+            of_link = solved.take(pattern.slots, axis=1)
+        else:
+            of_rest, of_link = self._solved_for_new_rows(grouping, values, places)
+        of_rest -= np.einsum("jsn,jn->sn", of_link, half)
         own = np.einsum("jkn,kn->jn", grouping.broadcast(middle), half)
-        own -= np.einsum("jsn,sn->jn", picked, self._rest.values)
-        return np.einsum("jkn,jn->kn", grouping.broadcast(self._inverse), own)
+        own -= np.einsum("jsn,sn->jn", of_link, values)
+        result = rest.by_term(of_rest, terms)
+        result[largest] = np.einsum("jkn,jn->kn", grouping.broadcast(self._inverse), own)
+        return [result[k] for k in range(len(terms))]
+
+    def _solved_for_new_rows(
+        self, grouping: Grouping, values: Array, places: Array
+    ) -> tuple[Array, Array]:
+        """K S^-1 and B S^-1 at `places`, for rows that may join effects that the data do not."""
+        assert isinstance(self._schur, EnvelopeCholesky)
+        width = self._H.width
+        K = rows_matrix(values, places, int(self._rest.edges[-1]))
+        links = [self._B[grouping.codes * width + j] for j in range(width)]
+        solved = np.array([self._schur.times_inverse(part, places) for part in [K, *links]])
+        return solved[0], solved[1:]

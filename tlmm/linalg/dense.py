@@ -32,10 +32,19 @@ class Cholesky:
             return self._inverse_upper @ (self._inverse_upper.T @ right)
         return linalg.cho_solve((self._lower, True), right, check_finite=False)
 
-    def inverse(self) -> Array:
+    @cached_property
+    def stored_inverse(self) -> Array:
+        """The inverse, of which only the upper triangle may be read."""
         if self._is_small:
             return self._inverse_upper @ self._inverse_upper.T
-        half, _ = linalg.lapack.dpotri(self._lower, lower=True)
-        whole = np.add(half, half.T, order="C")
-        whole[np.diag_indices_from(whole)] /= 2
+        return linalg.lapack.dpotri(self._lower, lower=True)[0].T
+
+    def inverse_at(self, rows: Array, columns: Array) -> Array:
+        return self.stored_inverse[np.minimum(rows, columns), np.maximum(rows, columns)]
+
+    def inverse(self) -> Array:
+        """The whole inverse, made by filling in the stored one."""
+        whole = self.stored_inverse
+        if not self._is_small:
+            np.copyto(whole, whole.T, where=np.tri(len(whole), k=-1, dtype=bool))
         return whole

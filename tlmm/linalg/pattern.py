@@ -2,19 +2,25 @@
 
 That depends on the groupings alone, so it is worked out once. An entry is a level of the largest
 factor with a column of K that one of its observations touches. B'B and B S^-1 at those entries
-need only the pairs of entries that share a level.
+need only the pairs of entries that share a level. So S is zero but at those pairs, and is stored
+as an `Envelope` where that saves work.
 """
 
 from functools import cached_property
+from itertools import combinations_with_replacement
 from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import sparse
 
 from tlmm.linalg.arrays import Array, ranges, sum_runs
+from tlmm.linalg.envelope import Envelope, narrowest_envelope
 from tlmm.linalg.terms import Grouping
 
-_MOST_PAIRS = 4_000_000  # each is kept in 8 bytes
+MOST_STORED = 64_000_000  # numbers for S, whether it is dense or sparse
+_FEW_EFFECTS = 400  # up to which S is dense, whatever its pattern
+_PAIR_NUMBERS = 3  # a pair has a partner, a place in S and a value
+_MOST_PAIRS = 4_000_000  # beside a dense S; each is kept in 8 bytes
 _PAIR_COST = 12  # a pair takes about as long as this many multiplications by a dense matrix
 
 
@@ -41,16 +47,78 @@ class Pattern:
         return bool(n_pairs <= _MOST_PAIRS and n_pairs * _PAIR_COST <= whole)
 
     @cached_property
+    def _narrowest(self) -> Envelope:
+        shape = (len(self._edges) - 1, self.size)
+        marks = np.ones(len(self._columns), bool)
+        indices = (self._columns.astype(np.int32), self._edges.astype(np.int32))
+        return narrowest_envelope(sparse.csr_array((marks, *indices), shape=shape))
+
+    @property
+    def n_sparse_numbers(self) -> int:
+        """How many numbers a sparse S needs."""
+        lines, width = self._narrowest.shape
+        return lines * width + _PAIR_NUMBERS * int(self._n_partners.sum())
+
+    @cached_property
+    def envelope(self) -> Envelope | None:
+        """How S is stored, or None if it is dense."""
+        if self.size <= _FEW_EFFECTS or self.n_sparse_numbers > MOST_STORED:
+            return None
+        if self.size**2 > MOST_STORED or self._sparse_is_quicker:
+            return self._narrowest
+        return None
+
+    @property
+    def _sparse_is_quicker(self) -> bool:
+        return self._narrowest.work < self.size**3
+
+    @property
+    def _stored_shape(self) -> tuple[int, int]:
+        return (self.size, self.size) if self.envelope is None else self.envelope.shape
+
+    @cached_property
     def _pairs(self) -> tuple[Array, Array, Array]:
         """Where each entry's pairs begin, each pair's second entry, and its place in S."""
         starts = np.concatenate([[0], np.cumsum(self._n_partners)])
         partners = ranges(np.arange(len(self._columns)), self._n_partners)
-        cells = np.repeat(self._columns * self.size, self._n_partners) + self._columns[partners]
+        rows = np.repeat(self._columns, self._n_partners)
+        if self.envelope is None:
+            cells = rows * self.size + self._columns[partners]
+        else:
+            cells = self.envelope.places(rows, self._columns[partners])
         return starts.astype(np.int32), partners.astype(np.int32), cells.astype(np.int32)
 
+    def cells_within_rows(self, one: int, other: int) -> Array:
+        """The place in S of each observation's pair of these two values of K."""
+        starts, _, cells = self._pairs
+        if one == other:
+            return cells[starts[:-1]][self.slots[one]]
+        first = np.minimum(self.slots[one], self.slots[other])
+        return cells[starts[first] + np.abs(self.slots[one] - self.slots[other])]
+
+    def rest_gram(self, values: Array, weights: Array | None) -> Array:
+        """One triangle of K'WK as S is stored, from each observation's values in K."""
+        weighted = values if weights is None else values * weights
+        total = np.zeros(self._stored_shape)
+        for one, other in combinations_with_replacement(range(len(values)), 2):
+            cells = self.cells_within_rows(one, other)
+            np.add.at(total.ravel(), cells, weighted[one] * values[other])
+        return total
+
+    def rest_times(self, values: Array, symmetric: Array) -> Array:
+        """K times a symmetric matrix that is stored as S is, at the entries of K."""
+        total = np.zeros_like(values)
+        for one, other in combinations_with_replacement(range(len(values)), 2):
+            entries = symmetric.take(self.cells_within_rows(one, other))
+            total[one] += entries * values[other]
+            if one != other:
+                total[other] += entries * values[one]
+        return total
+
     def __getstate__(self) -> dict[str, object]:
-        """The pairs are large and quick to list again, so they are not pickled."""
-        return {name: value for name, value in vars(self).items() if name != "_pairs"}
+        """The pairs and the envelope are large and quick to find again, so are not pickled."""
+        derived = ("_pairs", "_narrowest", "envelope")
+        return {name: value for name, value in vars(self).items() if name not in derived}
 
     def values(self, left: Array, right: Array) -> Array:
         """B, from each observation's values in WH and in K."""
@@ -66,18 +134,18 @@ class Pattern:
         return sparse.csr_array((values.ravel(), (lines.ravel(), columns)), shape=shape)
 
     def upper_gram(self, values: Array) -> Array:
-        """The upper triangle of B'B."""
+        """One triangle of B'B as S is stored: the upper one, if it is dense."""
         starts, partners, cells = self._pairs
-        shape = (self.size**2, len(self._columns))
-        total = np.zeros(self.size**2)
+        total = np.zeros(self._stored_shape).ravel()
+        shape = (len(total), len(self._columns))
         for line in values:
             total += sparse.csc_array((line[partners], cells, starts), shape=shape) @ line
-        return total.reshape(self.size, self.size)
+        return total.reshape(self._stored_shape)
 
     def times(self, values: Array, symmetric: Array) -> Array:
-        """B times a symmetric matrix, at the entries of B."""
+        """B times a symmetric matrix that is stored as S is, at the entries of B."""
         starts, partners, cells = self._pairs
-        halves = symmetric.ravel()[cells]
+        halves = symmetric.take(cells)
         halves[starts[:-1]] /= 2  # both triangles hold the diagonal
         upper = sparse.csr_array((halves, partners, starts), shape=(len(self._columns),) * 2)
         return np.array([upper @ line + upper.T @ line for line in values])

@@ -56,6 +56,15 @@ class Rest:
         first = np.broadcast_to(np.arange(len(self.full))[:, None], self.full.shape)
         return np.vstack([self.full, self.values]), np.vstack([first, self.places])
 
+    def by_term(self, lines: Array, terms: Sequence[Term]) -> dict[int, Array]:
+        """Splits what has a line for each of `entries` into the shapes of the terms' designs."""
+        parts = {}
+        for k in self.order:
+            count = len(terms[k].flat())
+            parts[k] = lines[:count].reshape(terms[k].Z.shape)
+            lines = lines[count:]
+        return parts
+
     def matrix(self, small: bool) -> Any:
         """K, which is dense if the problem is small or if K has few zeros."""
         if not len(self.values):
