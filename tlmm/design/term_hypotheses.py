@@ -1,6 +1,7 @@
 """The hypothesis of each fixed term in an analysis of variance."""
 
 import re
+from itertools import permutations
 
 import numpy as np
 
@@ -20,28 +21,27 @@ def _terms(design: Design) -> tuple[list[TermColumns], list[int]]:
     responses = []
     for response, matrix in design.blueprint.fixed.pieces:
         assert isinstance(matrix, Matrix)
-        for term in matrix.terms(design.frame):
-            columns = term.balanced[:, design.value_rows] * root_weight
-            columns = columns * (design.response == response)
-            terms.append(term._replace(balanced=columns @ problem.X.T / problem.n_values))
+        own = matrix.terms(design.frame)
+        if not own:
+            continue
+        columns = np.vstack([term.balanced for term in own]).take(design.value_rows, axis=1)
+        columns *= root_weight * (design.response == response)
+        coordinates = columns @ problem.X.T / problem.n_values
+        ends = np.cumsum([len(term.balanced) for term in own])
+        for term, balanced in zip(own, np.split(coordinates, ends[:-1]), strict=True):
+            terms.append(term._replace(balanced=balanced))
             responses.append(response)
     return terms, responses
 
 
-def _fitted_columns(design: Design) -> list[Array]:
-    """Each term's columns as they were fitted, without the aliased ones, in X's coordinates."""
+def _owners(design: Design) -> Array:
+    """The term of each fitted column. Aliased columns are not fitted."""
     stack = design.blueprint.fixed
     widths = [
-        len(names)
-        for _, matrix in stack.pieces
-        if isinstance(matrix, Matrix)
-        for _, _, names in matrix.spec.structure
+        width for _, matrix in stack.pieces if isinstance(matrix, Matrix) for width in matrix.widths
     ]
     owner = np.repeat(np.arange(len(widths)), widths)
-    if stack.kept is not None:
-        owner = owner[stack.kept]
-    columns = np.linalg.inv(design.problem.units.fixed).T
-    return [columns[owner == k] for k in range(len(widths))]
+    return owner if stack.kept is None else owner[stack.kept]
 
 
 def _contains(terms: list[TermColumns], responses: list[int], type: int) -> Array:
@@ -53,9 +53,14 @@ def _contains(terms: list[TermColumns], responses: list[int], type: int) -> Arra
     if type == 2:
         basis = re.compile(r"(poly|ns|bs|cr|cs|cc)\(")
         numeric = [frozenset(expr for expr in used if not basis.match(expr)) for used in numeric]
-    pairs = [(term.factors, used) for term, used in zip(terms, numeric, strict=True)]
-    adds_factors = [[a > b and in_a == in_b for b, in_b in pairs] for a, in_a in pairs]
-    return np.array(adds_factors) & np.equal.outer(responses, responses)
+    alike: dict[tuple[int, frozenset[str]], list[int]] = {}
+    for k, key in enumerate(zip(responses, numeric, strict=True)):
+        alike.setdefault(key, []).append(k)
+    contains = np.zeros((len(terms), len(terms)), bool)
+    for members in alike.values():
+        for j, k in permutations(members, 2):
+            contains[j, k] = terms[j].factors > terms[k].factors
+    return contains
 
 
 def _has_empty_cells(
@@ -70,15 +75,18 @@ def _contrasts(
     design: Design, terms: list[TermColumns], responses: list[int], type: int
 ) -> list[Array]:
     """A term that was dropped whole has no lines, and takes no part in the others' tests."""
-    fitted = _fitted_columns(design)
-    contrasts = [columns[:0] for columns in fitted]
-    kept = [k for k, columns in enumerate(fitted) if len(columns)]
+    owner = _owners(design)
+    contrasts = [np.empty((0, len(owner))) for _ in terms]
+    kept = np.unique(owner).tolist()
     if not kept:
         return contrasts
     contains = _contains(terms, responses, type)
     hypotheses = anova.type_three if type == 3 else anova.type_two
     found = hypotheses([terms[k].balanced for k in kept], contains[np.ix_(kept, kept)])
     sequential = type == 2 or sum(bool(term.factors) for term in terms) == 1
+    fitted = None  # the fitted columns in X's coordinates, which only a joint test needs
+    if any(len(lines) > 1 for lines in found):
+        fitted = np.linalg.inv(design.problem.units.fixed).T
     for k, lines in zip(kept, found, strict=True):
         if type == 3 and design.aliases is not None and terms[k].factors:
             higher = [terms[j] for j in np.flatnonzero(contains[:, k])]
@@ -91,7 +99,9 @@ def _contrasts(
             if _has_empty_cells(terms[k], higher, mains, margins):
                 warn(f"With empty cells, {terms[k].name!r} has no type 3 test. Use anova(type=2).")
                 continue
-        contrasts[k] = anova.in_coefficients(lines, fitted[k], sequential)
+        if fitted is not None:
+            lines = anova.in_coefficients(lines, fitted[owner == k], sequential)
+        contrasts[k] = lines
     return contrasts
 
 

@@ -14,6 +14,7 @@ from formulaic.utils.stateful_transforms import stateful_eval
 from scipy.linalg import helmert
 
 from tlmm.errors import FormulaError, ModelError, warn
+from tlmm.formula import plain
 from tlmm.formula.expressions import check_finite, explained, namespace
 from tlmm.formula.functions import MOST_CELLS, MOST_COLUMNS, too_wide
 from tlmm.formula.hypotheses import read_hypotheses
@@ -71,8 +72,10 @@ class Matrix:
         The identifiers of the data's columns that it uses.
     names
         The labels of its own columns, once they are built.
+    widths
+        How many of them each term has.
     spec
-        Formulaic's record of the levels and bases, once formulaic has been needed.
+        Formulaic's record of the levels and bases. Products of numeric columns need none.
     is_stateless
         Whether a row's values are known not to depend on which other rows are present.
     """
@@ -82,6 +85,7 @@ class Matrix:
         self.scope = scope
         self.spec: Any = None
         self.names: list[str] = []
+        self.widths: list[int] = []
         with explained(scope, text):
             self._formula: Any = formulaic.Formula(scope.rewrite(text))
             factors = [factor for term in self._formula for factor in term.factors]
@@ -135,21 +139,49 @@ class Matrix:
         if total > min(MOST_COLUMNS, MOST_CELLS / len(frame)):
             raise ModelError(too_wide(f"The term {self._shown(str(widest))!r}", total))
 
+    @property
+    def _term_expressions(self) -> list[list[str]]:
+        return [
+            [factor.expr for factor in term.factors if factor.expr in self._uses]
+            for term in self._formula
+        ]
+
     def build(self, frame: pd.DataFrame) -> Array:
         """(columns, rows)."""
-        numbers = {name: frame[name].array for name in self.variables}
-        if not self._is_plain or any(values.dtype != "float64" for values in numbers.values()):
+        if not self._is_plain:
             return self._materialise(frame)
-        # Products of numeric columns need no coding, and formulaic takes longer than a small fit.
-        values = np.ones((len(self._formula), len(frame)))
-        names = []
-        for line, term in zip(values, self._formula, strict=True):
-            used = [factor.expr for factor in term.factors if factor.expr in numbers]
-            for name in used:
-                line *= np.asarray(numbers[name])
-            names.append(self.scope.shown(":".join(used)) or "Intercept")
-        self.names = names
+        data = {name: frame[name].array for name in self.variables}
+        factors = {name: values for name, values in data.items() if values.dtype != "float64"}
+        if not factors and self.spec is None:
+            return self._multiply(data, len(frame))
+        is_first_build = not self.names
+        if not (
+            is_first_build
+            and all(map(plain.is_plain_factor, factors.values()))
+            and plain.has_every_margin(self._term_expressions, factors)
+        ):
+            return self._materialise(frame)
+        self._check_width(frame)
+        with np.errstate(all="ignore"):
+            values = self._multiply(data, len(frame))
+        for name, column in zip(self.names, values, strict=True):
+            check_finite(name, column)
+        # Formulaic codes new rows, and needs the levels.
+        state: dict[str, Any] = {name: (Factor.Kind.NUMERICAL, {}) for name in data}
+        for name, factor in factors.items():
+            state[name] = (Factor.Kind.CATEGORICAL, {"categories": factor.categories.tolist()})
+        self.spec = self._new_spec(state)
         return values
+
+    def _multiply(self, data: Mapping[str, Any], n_rows: int) -> Array:
+        values, labels, self.widths = plain.treatment_columns(self._term_expressions, data, n_rows)
+        self.names = [self.scope.shown(label) or "Intercept" for label in labels]
+        return values
+
+    def _new_spec(self, encoder_state: dict[str, Any]) -> Any:
+        return formulaic.ModelSpec(
+            formula=self._formula, na_action="ignore", output="pandas", encoder_state=encoder_state
+        )
 
     def _evaluate(self, expr: str, frame: pd.DataFrame, state: dict[str, Any]) -> Any:
         if expr in frame:
@@ -208,9 +240,7 @@ class Matrix:
             self._count_truths(frame)
             self._mark_truths(frame)
             self._check_width(frame)
-        spec = self.spec or formulaic.ModelSpec(
-            formula=self._formula, na_action="ignore", output="pandas"
-        )
+        spec = self.spec or self._new_spec({})
         with explained(self.scope, self.text):
             built = spec.get_model_matrix(frame, context=namespace(self.scope))
             columns = [column.to_numpy() for _, column in built.items()]
@@ -226,15 +256,13 @@ class Matrix:
         if self.spec is None:
             self.spec = built.model_spec
             self.names = names
+            self.widths = [len(term.columns) for term in self.spec.structure]
             self._check_margins()
         return values
 
     def _check_margins(self) -> None:
-        terms = [
-            [factor.expr for factor in term.factors if factor.expr in self._uses]
-            for term in self._formula
-        ]
-        omitted = margins_that_r_omits(terms, set(filter(self._is_factor, self._uses)))
+        factors = set(filter(self._is_factor, self._uses))
+        omitted = margins_that_r_omits(self._term_expressions, factors)
         if omitted:
             margins = self._shown(" + ".join(omitted))
             warn(
@@ -288,25 +316,37 @@ class Matrix:
         alone = self.spec.update(formula=formulaic.Formula([Term([factor])]), structure=None)
         return alone.get_model_matrix(frame, context=namespace(self.scope)).to_numpy(float).T
 
+    def _codings(self) -> list[list[list[tuple[str, bool]]]]:
+        """For each term, its products of expressions, each with whether it takes contrasts."""
+        if self.spec is None or self.spec.structure is None:  # the columns were plain
+            return [
+                [[(expr, self._is_factor(expr)) for expr in term]]
+                for term in self._term_expressions
+            ]
+        return [
+            [[(part.factor.expr, part.reduced) for part in piece.factors] for piece in pieces]
+            for _, pieces, _ in self.spec.structure
+        ]
+
     def terms(self, frame: pd.DataFrame) -> list[TermColumns]:
         """Each term with its columns in Helmert's coding, whatever contrasts the fit used."""
-        self._materialise(frame)
         n_rows = len(frame)
         uncoded = {expr: self._uncoded(expr, frame) for expr in self._uses}
 
-        def interact(left: Array, part: Any) -> Array:
-            right = uncoded[part.factor.expr]
-            if part.reduced:
+        def interact(left: Array, part: tuple[str, bool]) -> Array:
+            expr, takes_contrasts = part
+            right = uncoded[expr]
+            if takes_contrasts:
                 right = helmert(len(right)) @ right
             return (left[:, None] * right).reshape(-1, n_rows)
 
         terms = []
-        for term, pieces, _ in self.spec.structure:
+        for term, products in zip(self._formula, self._codings(), strict=True):
             expressions = [factor.expr for factor in term.factors]
-            factors = frozenset(expressions).intersection(self._uses)
+            factors = frozenset(expr for expr in expressions if expr in self._uses)
             name = self._shown(":".join(expressions)) if factors else "Intercept"
             numeric = frozenset(expr for expr in factors if not self._is_factor(expr))
-            columns = [reduce(interact, piece.factors, np.ones((1, n_rows))) for piece in pieces]
+            columns = [reduce(interact, product, np.ones((1, n_rows))) for product in products]
             balanced = np.vstack([np.empty((0, n_rows)), *columns])
             terms.append(TermColumns(name, factors, numeric, balanced))
         return terms

@@ -129,7 +129,11 @@ class ReducedKernel:
         flat = self.within[:count].reshape(count, self.within[0].size)
         return (coefficients @ flat).reshape(*coefficients.shape[:-1], *shape)
 
-    def within_gram(self, weights: Array) -> Array:
+    @cached_property
+    def _unweighted_gram(self) -> Array:
+        return self._weighted_gram(np.ones(len(self.sizes)))
+
+    def _weighted_gram(self, weights: Array) -> Array:
         gram = np.zeros((self.layout.fixed.stop,) * 2)
         X = self.within[:-1]
         if len(X):
@@ -138,6 +142,12 @@ class ReducedKernel:
                 X.reshape(len(X), -1) @ weighted.reshape(len(X), -1).T
             )
         return gram
+
+    def within_gram(self, weights: Array) -> Array:
+        """X' W X across Q. Under the normal with one error scale, all the weights are the same."""
+        if (weights == weights[0]).all():
+            return weights[0] * self._unweighted_gram
+        return self._weighted_gram(weights)
 
     def at(self, point: Point) -> "Reduced":
         return Reduced(self, point)

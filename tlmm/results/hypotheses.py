@@ -98,6 +98,27 @@ def _joint_test(fit: Fit, tested: combinations.Combinations) -> WaldTest:
     return WaldTest(statistic, count, reference.df, pvalue)
 
 
+def _single_line_tests(
+    fit: Fit, hypotheses: Mapping[str, combinations.Combinations]
+) -> dict[str, WaldTest]:
+    """The tests of the hypotheses that have one line, all at once: each F is the square of a t."""
+    singles = {name: tested for name, tested in hypotheses.items() if len(tested.values) == 1}
+    if not singles or fit.estimate.small_sample:  # a correction has an F test of its own
+        return {}
+    together = combinations.Combinations(
+        np.vstack([tested.contrasts for tested in singles.values()]),
+        np.concatenate([tested.values for tested in singles.values()]),
+    )
+    t = together.values / together.se(fit.estimate)
+    df = fit.df(together.contrasts)
+    pvalues = wald.two_sided(t, df)
+    return {
+        name: WaldTest(float(t[k] ** 2), 1, float(df[k]), float(pvalues[k]))
+        for k, name in enumerate(singles)
+        if df[k] > 0
+    }
+
+
 def wald_test(fit: Fit, hypotheses: Any, value: Any) -> WaldTest:
     lines, null, _ = _read(hypotheses, value, fit.design.fixed_names)
     return _joint_test(fit, combinations.departures(fit.estimate, lines, null))
@@ -111,10 +132,12 @@ def anova(fit: Fit, type: int) -> pd.DataFrame:
     check_choice("type", type, (2, 3))
     curves = whole_curves(fit.design)
     line_terms = {name for curve in curves for name in curve.line_terms}
+    hypotheses = term_hypotheses(fit.design, fit.point.beta, type)
+    hypotheses = {name: tested for name, tested in hypotheses.items() if name not in line_terms}
+    singles = _single_line_tests(fit, hypotheses)
     tests = {
-        name: list(astuple(_joint_test(fit, tested)))
-        for name, tested in term_hypotheses(fit.design, fit.point.beta, type).items()
-        if name not in line_terms
+        name: list(astuple(singles.get(name) or _joint_test(fit, tested)))
+        for name, tested in hypotheses.items()
     }
     for curve in curves:
         test = curve_test(fit, curve)
