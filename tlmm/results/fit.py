@@ -64,16 +64,18 @@ class Fit:
         return len(self.design.fixed_names)
 
     @cached_property
-    def names(self) -> pd.Index:
+    def labels(self) -> list[str]:
         """Of the fixed effects and then of every component, reported or not.
 
         A component whose name a covariate has taken is marked, as in "nu (parameter)".
         """
         fixed = self.design.fixed_names
         components = component_names(self.design)
-        return pd.Index(
-            fixed + [f"{own} (parameter)" if own in fixed else own for own in components]
-        )
+        return fixed + [f"{own} (parameter)" if own in fixed else own for own in components]
+
+    @cached_property
+    def names(self) -> pd.Index:
+        return pd.Index(self.labels)
 
     @property
     def component_names(self) -> pd.Index:

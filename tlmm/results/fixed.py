@@ -5,6 +5,7 @@ import pandas as pd
 
 from tlmm.errors import check_alpha
 from tlmm.inference import wald
+from tlmm.linalg.arrays import Array
 from tlmm.results.fit import Fit
 from tlmm.results.frame_notes import described
 
@@ -18,13 +19,20 @@ def cov_params(fit: Fit) -> pd.DataFrame:
     return pd.DataFrame(fit.problem.units.cov_beta(fit.estimate.cov_fixed), names, names)
 
 
+def _standard_errors(fit: Fit) -> Array:
+    return np.sqrt(np.diag(fit.problem.units.cov_beta(fit.estimate.cov_fixed)))
+
+
 def bse(fit: Fit) -> pd.Series:
-    variances = np.diag(fit.problem.units.cov_beta(fit.estimate.cov_fixed))
-    return pd.Series(np.sqrt(variances), fit.design.fixed_names, float)
+    return pd.Series(_standard_errors(fit), fit.design.fixed_names, float)
+
+
+def tidy_columns(fit: Fit, alpha: float) -> dict[str, Array]:
+    check_alpha(alpha)
+    se = _standard_errors(fit)
+    return wald.t_tests(fit.values.beta, se, fit.df(fit.problem.units.fixed), alpha)
 
 
 def tidy(fit: Fit, alpha: float) -> pd.DataFrame:
-    check_alpha(alpha)
-    se = bse(fit).to_numpy()
-    tests = wald.t_tests(params(fit).to_numpy(), se, fit.df(fit.problem.units.fixed), alpha)
-    return described(pd.DataFrame(tests, fit.design.fixed_names), fit, "tidy", alpha)
+    frame = pd.DataFrame(tidy_columns(fit, alpha), fit.design.fixed_names, copy=True)
+    return described(frame, fit, "tidy", alpha)

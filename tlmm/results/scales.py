@@ -108,18 +108,22 @@ def _correlations(fit: Fit) -> Array:
     return np.clip(correlations, -1, 1)
 
 
-def variance_components(fit: Fit) -> pd.DataFrame:
+def component_columns(fit: Fit) -> dict[str, Array]:
+    """The columns of `variance_components`, for every component, reported or not."""
     se = usable_se(fit)
     se[fit.shapes] *= fit.problem.tails.reported_slopes(fit.point.shape)
     is_variance = [kind.is_variance for kind in fit.kinds]
-    columns = {
+    return {
         "estimate": fit.reported(fit.components),
         "se": se,
         "root": np.sqrt(np.where(is_variance, fit.components, np.nan)),
         "correlation": _correlations(fit),
         "status": statuses(fit),
     }
-    return pd.DataFrame(columns, fit.component_names)[shown(fit)]
+
+
+def variance_components(fit: Fit) -> pd.DataFrame:
+    return pd.DataFrame(component_columns(fit), fit.component_names)[shown(fit)]
 
 
 def as_start(fit: Fit, fixed_names: Sequence[str]) -> dict[str, Any]:

@@ -1,11 +1,14 @@
 """Fills in the records of a summary."""
 
+from collections.abc import Mapping
 from dataclasses import asdict
+from typing import Any
 
 import numpy as np
 
 from tlmm.design.curves import whole_curves
 from tlmm.errors import check_count
+from tlmm.linalg.arrays import Array
 from tlmm.report import records
 from tlmm.report.document import Report
 from tlmm.report.summary import lay_out
@@ -29,11 +32,18 @@ def criteria_record(fit: Fit) -> records.Criteria:
     )
 
 
+def _rows(columns: Mapping[str, Array]) -> list[dict[str, Any]]:
+    lines = zip(*(column.tolist() for column in columns.values()), strict=True)
+    return [dict(zip(columns, line, strict=True)) for line in lines]
+
+
 def component_records(fit: Fit) -> list[records.Component]:
-    table = scales.variance_components(fit)
-    is_scale = np.array([kind.kind not in ("coefficient", "serial", "shape") for kind in fit.kinds])
-    table["is_scale"] = is_scale[scales.shown(fit)]
-    return [records.Component(name, **row) for name, row in table.iterrows()]
+    columns = scales.component_columns(fit)
+    columns["is_scale"] = np.array(
+        [kind.kind not in ("coefficient", "serial", "shape") for kind in fit.kinds]
+    )
+    lines = zip(fit.labels[fit.n_fixed :], _rows(columns), scales.shown(fit), strict=True)
+    return [records.Component(name, **row) for name, row, is_shown in lines if is_shown]
 
 
 def _visit_records(fit: Fit) -> list[records.VisitMatrix]:
@@ -60,7 +70,8 @@ def _beside_the_matrices(fit: Fit, components: list[records.Component]) -> list[
 
 
 def _coefficient_records(fit: Fit, alpha: float) -> list[records.Coefficient]:
-    return [records.Coefficient(name, **row) for name, row in fixed.tidy(fit, alpha).iterrows()]
+    lines = zip(fit.design.fixed_names, _rows(fixed.tidy_columns(fit, alpha)), strict=True)
+    return [records.Coefficient(name, **row) for name, row in lines]
 
 
 def _smooth_records(fit: Fit) -> list[records.Smooth]:

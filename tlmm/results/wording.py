@@ -121,7 +121,9 @@ def _boundary_notes(fit: Fit) -> list[str]:
             f"Singular fit: for {names}, a scale is zero or a correlation is 1 or -1. This is a "
             "valid answer."
         )
-    if fit.problem.errors_are_singular(fit.point.errors):
+    errors = fit.problem.errors
+    are_correlated = errors.correlation is not None or errors.n_responses > 1
+    if are_correlated and fit.problem.errors_are_singular(fit.point.errors):
         texts.append(
             "Singular fit: some errors are perfectly correlated. A simpler structure would do as "
             "well."
