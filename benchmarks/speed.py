@@ -135,6 +135,29 @@ def bootstrap() -> Iterator[Line]:
     yield "Orthodont, 1,000 t refits", seconds, "lme4, 300 refits", run_r(code, data)[-1][0], np.nan
 
 
+def small() -> Iterator[Line]:
+    data = tlmm.datasets.load("orthodont")
+    (seconds, _), (peer, _) = race(
+        lambda: str(tlmm.fit(GROWTH, data).summary()),
+        partial(theirs, mixedlm_rs.mixedlm, "distance ~ age*Sex", "age", "Subject", data),
+        repeats=41,
+    )
+    yield "Orthodont, t with summary()", seconds, "mixedlm-rs", peer, np.nan
+
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(3000, 900))).add_prefix("x")
+    formula = f"y ~ {' + '.join(data)} + (1 | id)"
+    subject = np.arange(len(data)) // 10
+    data = data.assign(id=subject, y=rng.normal(size=300)[subject] + rng.normal(size=len(data)))
+    for name, family in (("normal", tlmm.Normal()), ("t", tlmm.StudentT())):
+        times = []
+        for _ in range(3):  # a fit keeps what its anova works out, so each needs a new one
+            fitting, fit = once(partial(ours, formula, data, family))
+            times.append((once(fit.anova)[0], fitting))
+        seconds, fitting = np.median(times, axis=0)
+        yield f"anova of 900 covariates, {name}", seconds, "its own fit", fitting, np.nan
+
+
 def importing() -> Iterator[Line]:
     code = (
         "import time, numpy, scipy.linalg, scipy.sparse, scipy.special, pandas, formulaic;"
@@ -147,7 +170,8 @@ def importing() -> Iterator[Line]:
 
 
 PARTS = {
-    part.__name__: part for part in (subjects, serial, crossed, sparse, rows, bootstrap, importing)
+    part.__name__: part
+    for part in (subjects, serial, crossed, sparse, rows, bootstrap, small, importing)
 }
 
 if __name__ == "__main__":
