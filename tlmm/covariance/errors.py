@@ -13,7 +13,12 @@ import numpy as np
 
 from tlmm.covariance.strata import Stratified
 from tlmm.covariance.structure import Correlation, TimeAxis, description_of, links_of
-from tlmm.covariance.unstructured import correlation_matrix, correlation_theta
+from tlmm.covariance.unstructured import (
+    Unstructured,
+    correlation_matrix,
+    correlation_slopes,
+    correlation_theta,
+)
 from tlmm.covariance.variance import CovariateUnits, VarianceFunction
 from tlmm.linalg.arrays import Array, jacobian
 
@@ -186,6 +191,21 @@ class ErrorModel:
             return self.correlation.matrix(serial, times, self.axis, sets.stratum[:, 0])
         return self.correlation.matrix(serial, times, self.axis)
 
+    def _serial_slopes(self, serial: Array, sets: Occasions) -> Array:
+        """In closed form for `Unstructured` itself: a subclass may have another matrix."""
+        structure = self.correlation
+        if type(structure) is Unstructured:
+            return structure.slopes(serial, sets.time, self.axis)
+        if isinstance(structure, Stratified) and type(structure.structure) is Unstructured:
+            assert sets.stratum is not None
+            by_stratum = [
+                structure.structure.slopes(own, sets.time, self.axis)
+                * (sets.stratum[:, :1, None] == stratum)
+                for stratum, own in enumerate(np.split(serial, len(structure.labels)))
+            ]
+            return np.concatenate(by_stratum)
+        return jacobian(lambda at: self._serial(at, sets), serial)
+
     def matrices(self, theta: Array, sets: Occasions) -> Array:
         """R for each set of values, as if they were of one block."""
         return self._across(theta, sets) * self._serial(theta[self.serial_part], sets)
@@ -199,18 +219,17 @@ class ErrorModel:
         def scaling(log_slopes: Array) -> Array:
             """The derivative of R, from that of each value's log scale."""
             return (
-                across * over_time * (0.5 * log_slopes[:, :, None] + 0.5 * log_slopes[:, None, :])
+                across * over_time * (0.5 * log_slopes[..., None] + 0.5 * log_slopes[..., None, :])
             )
 
-        parts = [scaling(response == k) for k in range(self.n_responses)]
+        parts = [scaling(np.equal.outer(np.arange(self.n_responses), response))]
         pairs = slice(self.n_responses, self.sigma_part.stop)  # Sigma's correlations
         if pairs.stop > pairs.start:
-            head, tail = theta[: pairs.start], theta[pairs.stop :]
-            slopes = jacobian(
-                lambda at: self._across(np.concatenate([head, at, tail]), sets), theta[pairs]
-            )
-            parts.extend(slopes * over_time)
-        parts.extend(scaling(slopes) for slopes in self.variance.log_slopes(level, sets.covariates))
+            root = np.sqrt(np.einsum("sjj->sj", across))
+            slopes = correlation_slopes(theta[pairs], self.n_responses)
+            slopes = slopes[:, response[:, :, None], response[:, None, :]]
+            parts.append(slopes * (root[:, :, None] * root[:, None, :] * over_time))
+        parts.append(scaling(self.variance.log_slopes(level, sets.covariates)))
         if len(serial):
-            parts.extend(across * jacobian(lambda at: self._serial(at, sets), serial))
-        return np.array(parts)
+            parts.append(across * self._serial_slopes(serial, sets))
+        return np.concatenate(parts)

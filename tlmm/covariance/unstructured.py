@@ -18,12 +18,33 @@ def below_diagonal(size: int) -> tuple[Array, Array]:
     return np.tril_indices(size, -1)
 
 
-def correlation_matrix(theta: Array, size: int) -> Array:
-    """Any correlation: sinh(theta) fills a unit triangular factor, whose rows are normalised."""
+def _correlation_factor(theta: Array, size: int) -> Array:
     factor = np.eye(size)
     factor[below_diagonal(size)] = np.sinh(theta)
-    factor /= np.sqrt((factor**2).sum(axis=1))[:, None]
+    return factor / np.sqrt((factor**2).sum(axis=1))[:, None]
+
+
+def correlation_matrix(theta: Array, size: int) -> Array:
+    """Any correlation: sinh(theta) fills a unit triangular factor, whose rows are normalised."""
+    factor = _correlation_factor(theta, size)
     return factor @ factor.T
+
+
+def correlation_slopes(theta: Array, size: int) -> Array:
+    """The derivative of `correlation_matrix`, C = F F', in each entry of theta.
+
+    The entry (j, k) moves only row and column j, by F[j, j] cosh(theta) (F[:, k] - F[j, k] C[j]).
+    """
+    rows, columns = below_diagonal(size)
+    factor = _correlation_factor(theta, size)
+    lines = factor.T[columns] - factor[rows, columns, None] * (factor @ factor.T)[rows]
+    lines *= (factor[rows, rows] * np.cosh(theta))[:, None]
+    each = np.arange(len(theta))
+    slopes = np.zeros((len(theta), size, size))
+    slopes[each, rows, :] = lines
+    slopes[each, :, rows] = lines
+    slopes[each, rows, rows] = 0
+    return slopes
 
 
 def correlation_theta(matrix: Array) -> Array:
@@ -80,6 +101,22 @@ class Unstructured:
         root = np.exp(np.append(0, theta[: size - 1]) / 2)
         whole = correlation_matrix(theta[size - 1 :], size) * root * root[:, None]
         return whole[index[:, :, None], index[:, None, :]]
+
+    def slopes(self, theta: Array, times: Array, axis: TimeAxis) -> Array:
+        """The derivative of `matrix` in each entry of theta."""
+        size = len(axis.labels)
+        index = times.astype(int)
+        root = np.exp(np.append(0, theta[: size - 1]) / 2)
+        is_own = np.eye(size)[1:]
+        in_ratios = (
+            correlation_matrix(theta[size - 1 :], size)
+            * (is_own[:, :, None] + is_own[:, None, :])
+            / 2
+        )
+        in_correlations = correlation_slopes(theta[size - 1 :], size)
+        whole = np.concatenate([in_ratios, in_correlations]) * np.outer(root, root)
+        places = index[:, :, None] * size + index[:, None, :]
+        return whole.reshape(len(theta), size**2).take(places, axis=1)
 
     def named(self, theta: Array, axis: TimeAxis) -> dict[str, float]:
         labels = axis.labels

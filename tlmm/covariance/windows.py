@@ -51,7 +51,7 @@ def padded_lengths(lengths: Array) -> Array:
     return np.minimum(-(-lengths // steps) * steps, lengths.max())
 
 
-def _distinct_lines(keys: Array) -> tuple[Array, Array]:
+def distinct_lines(keys: Array) -> tuple[Array, Array]:
     """One index for each distinct line of a float array, and each line's place among them."""
     bits = (keys + 0.0).view(np.uint64)
     draws = np.random.default_rng(0).integers(0, 2**63, keys.shape[1], np.uint64)
@@ -96,7 +96,7 @@ class Windows:
             if memory_of(model.correlation):
                 sets = replace(sets, time=sets.time - sets.time[:, :1])
             keys = np.hstack([sets.keys(), lengths[members, None]], dtype=float)
-            kept, back = _distinct_lines(keys)
+            kept, back = distinct_lines(keys)
             distinct = replace(occasions.take(index[kept]), time=sets.time[kept])
             self.patterns.append(Patterns(distinct, real[kept]))
             offsets[members] = self.size + back * length**2

@@ -18,13 +18,7 @@ class Satterthwaite:
         estimated = np.flatnonzero(np.diag(inverse))
         self._cov_scales = inverse[np.ix_(estimated, estimated)]
         self._cov_fixed = invert_positive(objective.fixed_information(estimate.point))
-        slopes = chart.differences(
-            lambda step: objective.fixed_information(chart.move(step)),
-            np.zeros(chart.size),
-            estimated,
-            length=3e-4,
-        )
-        self._information_slopes = slopes.reshape(len(estimated), *self._cov_fixed.shape)
+        self._information_slopes = objective.information_slopes(chart, estimated)
         # A sandwich is estimated from the subjects alone, however many rows each has.
         self._most = estimate.problem.n_subjects - 1 if estimate.cov_type == "sandwich" else np.inf
 

@@ -12,6 +12,7 @@ from tlmm.families.tails import SubjectTails, Tails
 from tlmm.likelihood import reduced
 from tlmm.likelihood.chart import Chart
 from tlmm.likelihood.kernel import Adjustment, Factored, Kernel
+from tlmm.likelihood.patterned import FactoredPatterns, PatternKernel, pattern_kernel
 from tlmm.likelihood.point import Point
 from tlmm.likelihood.problem import Problem
 from tlmm.likelihood.protocol import Accuracy
@@ -36,6 +37,8 @@ class ClosedForm:
         self.kernels: Sequence[Kernel] = [RowKernel(problem)]
         if reduced.applies(problem) and not keep_rows:
             self.kernels = reduced.reduced_kernels(problem)
+        elif not keep_rows:
+            self.kernels = [pattern_kernel(problem) or self.kernels[0]]
         self._last: tuple[Point, list[Factored]] | None = None
 
     @property
@@ -136,6 +139,36 @@ class ClosedForm:
         layout = self.problem.layout
         is_true = self.kernels[0].exact and not restricted
         return (np.arange(layout.size) >= layout.fixed.stop) & (not is_true)
+
+    @property
+    def has_patterns(self) -> bool:
+        """Whether `error_hessian` and `information_slopes` can be had."""
+        return isinstance(self.kernels[0], PatternKernel)
+
+    def _patterns(self, point: Point) -> tuple[Kernel, FactoredPatterns]:
+        ((kernel, part),) = self.parts(point)
+        assert isinstance(part, FactoredPatterns)
+        return kernel, part
+
+    def error_hessian(self, point: Point, restriction: Array | None) -> Array:
+        """The true Hessian among the error parameters."""
+        kernel, part = self._patterns(point)
+        family = self.tails.slopes(part.distance, kernel.sizes, point.shape, kernel.subjects)
+        adjustment = None
+        if restriction is not None:
+            adjustment = Adjustment(self._efficiency(kernel, point), restriction)
+        hessian = part.error_hessian(family.weight, adjustment)
+        if not self.tails.is_normal:
+            slopes = part.derivatives(family.weight, None, second=True).distance_slopes
+            assert slopes is not None
+            slopes = slopes[self.problem.layout.errors]
+            hessian += (slopes * family.bend) @ slopes.T
+        return hessian
+
+    def information_slopes(self, point: Point) -> Array:
+        """The derivative of `fixed_information` in each error parameter."""
+        kernel, part = self._patterns(point)
+        return part.information_slopes(self._efficiency(kernel, point))
 
     def expected_information(self, point: Point) -> Array:
         """Lange, Little and Taylor (1989), appendix B. Beta is orthogonal to the rest.

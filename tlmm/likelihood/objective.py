@@ -9,6 +9,7 @@ import numpy as np
 
 from tlmm.families.tails import Tails
 from tlmm.likelihood.chart import Chart
+from tlmm.likelihood.closed_form import ClosedForm
 from tlmm.likelihood.forms import likelihood_of
 from tlmm.likelihood.point import Point
 from tlmm.likelihood.priors import BoundPrior
@@ -72,6 +73,35 @@ class Objective:
         """J, with a prior's precision included."""
         information = self.likelihood.fixed_information(point)
         return information + self.prior.fixed_precision(point) if self.prior else information
+
+    def _patterned(self) -> ClosedForm | None:
+        """The likelihood, if its closed forms in the error parameters are the objective's too."""
+        likelihood = self.likelihood
+        is_plain = self.prior is None and self.penalty is None
+        if is_plain and isinstance(likelihood, ClosedForm) and likelihood.has_patterns:
+            return likelihood
+        return None
+
+    def information_slopes(self, chart: Chart, which: Array) -> Array:
+        """The derivatives of J in the coordinates listed, at a chart's centre."""
+        errors = chart.layout.errors
+        n_fixed = chart.layout.fixed.stop
+        slopes = np.empty((len(which), n_fixed, n_fixed))
+        is_known = np.zeros(len(which), bool)
+        patterned = self._patterned()
+        if patterned is not None:
+            is_known = (errors.start <= which) & (which < errors.stop)
+            slopes[is_known] = patterned.information_slopes(chart.centre)[
+                which[is_known] - errors.start
+            ]
+        if not is_known.all():
+            slopes[~is_known] = chart.differences(
+                lambda step: self.fixed_information(chart.move(step)),
+                np.zeros(chart.size),
+                which[~is_known],
+                length=3e-4,
+            )
+        return slopes
 
     def _adjustment(self, point: Point) -> float:
         """-log|J|/2 + p log(2 pi)/2, with J in the user's units."""
@@ -154,7 +184,7 @@ class Objective:
     def hessian(
         self, chart: Chart, gradient: Array, cheap: Array, wanted: Array | None = None
     ) -> Array:
-        """The true Hessian, from what `newton` gave, by differences of the gradient.
+        """The true Hessian, from what `newton` gave: in closed form, or by differences.
 
         `wanted` says which coordinates to mend, if not all that need it.
         """
@@ -165,11 +195,21 @@ class Objective:
         with_fixed = bool(stand_ins[chart.layout.fixed].any())
         lengths = self.likelihood.difference_steps(np.diag(cheap))
         hessian = cheap.copy()
-        for k in columns:
+        differenced = columns
+        patterned = self._patterned()
+        if patterned is not None:
+            errors = chart.layout.errors
+            hessian[errors, errors] = patterned.error_hessian(
+                chart.centre, self._restriction(chart.centre)
+            )
+            differenced = np.arange(errors.stop, chart.size)  # the family's parameters
+        for k in differenced:
             step = np.zeros(chart.size)
             step[k] = lengths[k] if chart.upper[k] > lengths[k] else -lengths[k]
             change = self.gradient(chart, step, with_fixed) - gradient
             hessian[stand_ins, k] = change[stand_ins] / step[k]
+        if patterned is not None:
+            hessian[differenced, errors] = hessian[errors, differenced].T
         mended = hessian[:, columns]
         hessian[columns] = mended.T
         hessian[columns[:, None], columns] = (mended[columns] + mended[columns].T) / 2
