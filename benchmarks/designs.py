@@ -16,6 +16,9 @@ CROSSED_SLOPE = "y ~ between + within + (within | person) + (1 | item)"
 CROSSED_TRUTH = np.array([5, 0.5, 0.3])
 SCHOOLS = "y ~ arm + method + x + (1 | school/room)"
 SCHOOLS_TRUTH = np.array([5, 0.5, 0.3, 1])
+LAST_DIFFERENCE = 1.0
+DROPOUT = 0.2  # the share of the subjects who have left by the last visit
+MMRM = "y ~ arm * factor(visit) + x0 + x1 + x2 + x3 + x4"
 VAN_DYK = "y ~ 1 + (0 + z1 + z2 + z3 | id)"
 VAN_DYK_VARIANCES = (0.25, 1, 4, 9, 16, 25, 36, 49, 64, 81)
 SHARES = (0, 0.05, 0.1, 0.25)
@@ -46,6 +49,47 @@ def autoregressive(noise: np.ndarray, visit: np.ndarray, phi: float) -> np.ndarr
         at = np.flatnonzero(visit == later)
         errors[at] = phi * errors[at - 1] + np.sqrt(1 - phi**2) * noise[at]
     return errors
+
+
+def trial(rng: np.random.Generator, per_arm: int, visits: int, nu: float) -> pd.DataFrame:
+    """Two arms that part steadily. A subject who drops out at random misses all later visits."""
+    subjects = 2 * per_arm
+    visit = np.arange(visits)
+    progress = visit / (visits - 1)
+    spread = 1 + progress / 2
+    correlation = 0.3 + 0.7 * 0.6 ** np.abs(visit[:, None] - visit)
+    scale = correlation * spread * spread[:, None]
+    errors = rng.multivariate_normal(np.zeros(visits), scale, subjects, method="cholesky")
+    if np.isfinite(nu):
+        errors /= np.sqrt(rng.gamma(nu / 2, 2 / nu, (subjects, 1)))
+    treated = np.arange(subjects) >= per_arm
+    drops_out = rng.random(subjects) < DROPOUT
+    attended = np.where(drops_out, rng.integers(1, visits, subjects), visits)
+    data = pd.DataFrame(
+        {
+            "subject": np.repeat(np.arange(subjects), visits),
+            "arm": np.repeat(np.where(treated, "active", "control"), visits),
+            "visit": np.tile(visit, subjects),
+            "y": (LAST_DIFFERENCE * np.outer(treated, progress) + errors).ravel(),
+        }
+    )
+    return data[(visit < attended[:, None]).ravel()]
+
+
+def large_trial(nu: float, seed: int = 1997) -> pd.DataFrame:
+    """1,000 subjects with ten visits and five baseline covariates, for `MMRM`."""
+    rng = np.random.default_rng(seed)
+    data = trial(rng, per_arm=500, visits=10, nu=nu)
+    baseline = rng.normal(size=(5, 1000))[:, data["subject"]]
+    return data.assign(**{f"x{k}": values for k, values in enumerate(baseline)})
+
+
+def many_responses(count: int, rows: int = 500, seed: int = 1) -> pd.DataFrame:
+    """Correlated t(6) responses y0, y1, ..., and a covariate x."""
+    rng = np.random.default_rng(seed)
+    normal = rng.normal(size=(rows, count)) @ (np.eye(count) + 0.2)
+    responses = normal / np.sqrt(rng.gamma(3, 1 / 3, (rows, 1)))
+    return pd.DataFrame(responses).add_prefix("y").assign(x=rng.normal(size=rows))
 
 
 def van_dyk(rng: np.random.Generator, variance: float) -> pd.DataFrame:

@@ -126,6 +126,41 @@ def rows() -> Iterator[Line]:
     yield "spline of 200 rows, IndependentT", race(work, repeats=3)[0][0], "", np.nan, np.nan
 
 
+def mmrm_table(data: pd.DataFrame, family: Any) -> tlmm.Results:
+    correlation = tlmm.Unstructured(time="visit")
+    fit = ours(designs.MMRM, data, family, groups="subject", correlation=correlation, reml=True)
+    fit.tidy()
+    return fit
+
+
+def time_gls(data: pd.DataFrame, limit: int = 120) -> tuple[float, float]:
+    """The seconds and the log-likelihood of nlme's MMRM, or the limit and NaN if it is reached."""
+    code = f"""library(nlme); start <- proc.time()[["elapsed"]]; setTimeLimit(elapsed = {limit})
+    llf <- tryCatch(
+        logLik(gls({designs.MMRM}, d, corSymm(form = ~ I(visit + 1) | subject),
+                   varIdent(form = ~ 1 | visit), control = list(apVar = FALSE))),
+        error = function(e) if (grepl("time limit", conditionMessage(e))) NA else stop(e))
+    setTimeLimit(); cat(proc.time()[["elapsed"]] - start, llf, "\\n")"""
+    seconds, llf = run_r(code, data)[-1]
+    return seconds, llf
+
+
+def unstructured() -> Iterator[Line]:
+    data = designs.large_trial(np.inf)
+    (normal, fit), (t, _) = race(
+        partial(mmrm_table, data, tlmm.Normal()),
+        partial(mmrm_table, designs.large_trial(4), tlmm.StudentT()),
+        repeats=5,
+    )
+    peer, llf = time_gls(data)
+    name = "nlme" if np.isfinite(llf) else "nlme, stopped unfinished"
+    yield "MMRM with tidy(), normal", normal, name, peer, fit.llf - llf
+    yield "MMRM with tidy(), t", t, "", np.nan, np.nan
+    data = designs.many_responses(14)
+    fitting, fit = once(partial(ours, " + ".join(data.columns.drop("x")) + " ~ x", data))
+    yield "summary() of 14 responses", once(fit.summary)[0], "its own fit", fitting, np.nan
+
+
 def bootstrap() -> Iterator[Line]:
     data = tlmm.datasets.load("orthodont")
     with threadpool_limits(1):
@@ -171,7 +206,7 @@ def importing() -> Iterator[Line]:
 
 PARTS = {
     part.__name__: part
-    for part in (subjects, serial, crossed, sparse, rows, bootstrap, small, importing)
+    for part in (subjects, serial, crossed, sparse, rows, unstructured, bootstrap, small, importing)
 }
 
 if __name__ == "__main__":

@@ -10,12 +10,11 @@ import time
 import numpy as np
 import pandas as pd
 from common import machine, on_all_cores, show
+from designs import LAST_DIFFERENCE, large_trial, trial
 
 import tlmm
 
 SEED = 1997
-LAST_DIFFERENCE = 1.0
-DROPOUT = 0.2  # the share of the subjects who have left by the last visit
 METHODS = {
     "Satterthwaite": {},
     "Kenward-Roger": {"df_method": "kenward-roger"},
@@ -23,31 +22,6 @@ METHODS = {
     "CR3": {"cov_type": "cr3"},
 }
 SETTINGS = {"normal": (np.inf, tlmm.Normal()), "t(4)": (4.0, tlmm.StudentT())}
-
-
-def trial(rng: np.random.Generator, per_arm: int, visits: int, nu: float) -> pd.DataFrame:
-    """Two arms that part steadily. A subject who drops out at random misses all later visits."""
-    subjects = 2 * per_arm
-    visit = np.arange(visits)
-    progress = visit / (visits - 1)
-    spread = 1 + progress / 2
-    correlation = 0.3 + 0.7 * 0.6 ** np.abs(visit[:, None] - visit)
-    scale = correlation * spread * spread[:, None]
-    errors = rng.multivariate_normal(np.zeros(visits), scale, subjects, method="cholesky")
-    if np.isfinite(nu):
-        errors /= np.sqrt(rng.gamma(nu / 2, 2 / nu, (subjects, 1)))
-    treated = np.arange(subjects) >= per_arm
-    drops_out = rng.random(subjects) < DROPOUT
-    attended = np.where(drops_out, rng.integers(1, visits, subjects), visits)
-    data = pd.DataFrame(
-        {
-            "subject": np.repeat(np.arange(subjects), visits),
-            "arm": np.repeat(np.where(treated, "active", "control"), visits),
-            "visit": np.tile(visit, subjects),
-            "y": (LAST_DIFFERENCE * np.outer(treated, progress) + errors).ravel(),
-        }
-    )
-    return data[(visit < attended[:, None]).ravel()]
 
 
 def mmrm(data: pd.DataFrame, family: object, covariates: str = "") -> tlmm.Model:
@@ -90,11 +64,7 @@ def speed() -> None:
     """Seconds for a fit with its `tidy` and `anova`, less those for a plain fit alone."""
     seconds: dict[str, dict[str, float]] = {}
     for setting, (nu, family) in SETTINGS.items():
-        rng = np.random.default_rng(SEED)
-        data = trial(rng, per_arm=500, visits=10, nu=nu)
-        baseline = rng.normal(size=(5, 1000))[:, data["subject"]]
-        covariates = {f"x{k}": values for k, values in enumerate(baseline)}
-        model = mmrm(data.assign(**covariates), family, " + " + " + ".join(covariates))
+        model = mmrm(large_trial(nu), family, " + x0 + x1 + x2 + x3 + x4")
         start = time.perf_counter()
         model.fit(reml=True)
         own = seconds[setting] = {"the fit": time.perf_counter() - start}
