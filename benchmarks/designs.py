@@ -11,6 +11,10 @@ GROWTH = "distance ~ age*Sex + (age | Subject)"
 PANEL = "y ~ g*t + x + (t | id)"
 INSTEVAL = "y ~ service + (1 | s) + (1 | d) + (1 | dept)"
 PUPILS = "y ~ x + (1 | pupil) + (1 | teacher)"
+HAM = (
+    "Informed.liking ~ Product*Information + (1 | Consumer) + (1 | Product:Consumer)"
+    " + (1 | Information:Consumer)"
+)
 CROSSED = "y ~ between + within + (1 | person) + (1 | item)"
 CROSSED_SLOPE = "y ~ between + within + (within | person) + (1 | item)"
 CROSSED_TRUTH = np.array([5, 0.5, 0.3])

@@ -107,6 +107,20 @@ def sparse() -> Iterator[Line]:
         yield f"{count:,} pupils, normal", seconds, "lme4", peer, fit.llf - llf
 
 
+def blocked() -> Iterator[Line]:
+    data = tlmm.datasets.load("ham")
+    for name in ("Product", "Information"):  # so that R too reads them as factors
+        data[name] = data[name].cat.rename_categories("level {}".format)
+    (normal, fit), (t, _) = race(
+        partial(ours, designs.HAM, data, tlmm.Normal()),
+        partial(ours, designs.HAM, data),
+        repeats=21,
+    )
+    peer, llf = time_r("lme4", f"lmer({designs.HAM}, d, REML = FALSE)", data, 9)
+    yield "ham, normal", normal, "lme4", peer, fit.llf - llf
+    yield "ham, t", t, "lme4, normal", peer, np.nan
+
+
 def against_normal_lme4(name: str, formula: str, data: pd.DataFrame, repeats: int) -> Line:
     ((seconds, _),) = race(partial(ours, formula, data, tlmm.IndependentT()), repeats=repeats)
     peer, _ = time_r("lme4", f"lmer({formula}, d, REML = FALSE)", data, repeats)
@@ -206,7 +220,18 @@ def importing() -> Iterator[Line]:
 
 PARTS = {
     part.__name__: part
-    for part in (subjects, serial, crossed, sparse, rows, unstructured, bootstrap, small, importing)
+    for part in (
+        subjects,
+        serial,
+        crossed,
+        sparse,
+        blocked,
+        rows,
+        unstructured,
+        bootstrap,
+        small,
+        importing,
+    )
 }
 
 if __name__ == "__main__":

@@ -69,6 +69,16 @@ SPECS = {
         within="unit",
         options={"correlation": tlmm.AR(1, time="t")},
     ),
+    "blocked": Spec(random={"id": "t", "id:side": "1", "id:phase": "1"}, subject="id"),
+    "blocked, two responses": Spec(
+        BOTH, random={"id": "1", "unit": "1", "id:phase": "1"}, subject="id"
+    ),
+    "blocked AR(1)": Spec(
+        random={"site": "1", "id": "t", "site:side": "1"},
+        subject="site",
+        within="unit",
+        options={"correlation": tlmm.AR(1, time="t"), "groups": "unit"},
+    ),
     "crossed": Spec(
         random={"id": "t", "rater": "x", "t": "1"}, family=NORMAL, options={"variance_by": "arm"}
     ),

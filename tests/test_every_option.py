@@ -56,13 +56,13 @@ GROUPINGS = [  # the random terms, and the subject
 ]
 
 
-def draw(seed, families=FAMILIES, correlations=CORRELATIONS):
+def draw(seed, families=FAMILIES, correlations=CORRELATIONS, groupings=GROUPINGS):
     rng = np.random.default_rng(seed)
 
     def pick(choices):
         return choices[rng.integers(len(choices))]
 
-    random, subject = pick(GROUPINGS)
+    random, subject = pick(groupings)
     responses = pick([("y",), ("y",), ("y", "y2")])
     options = {
         "correlation": pick(correlations),
@@ -134,6 +134,13 @@ def test_exact_families(seed):
 @pytest.mark.parametrize("seed", range(3 * len(FURTHER_CORRELATIONS)))
 def test_further_structures(seed):
     check_exact(*draw(seed, correlations=[FURTHER_CORRELATIONS[seed // 3]]))
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_factors_crossed_within_subjects(seed):
+    grouping = ({"site": "1", "id": "1", "site:side": "1"}, "site")
+    families = [tlmm.Normal(), tlmm.StudentT(), tlmm.StudentT(by="arm")]
+    check_exact(*draw(seed, families, CORRELATIONS[:5], [grouping]))
 
 
 def check_exact(spec, reml):

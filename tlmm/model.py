@@ -69,7 +69,8 @@ class Model(Stamped):
         pandas, polars or Arrow. Rows with a missing value in a used column are left out.
     family : StudentT, IndependentT, Normal, Slash, ContaminatedNormal or your own
         By default ``StudentT()`` where subjects are independent, and ``IndependentT()`` where they
-        are not, as with crossed or smooth terms. Both estimate nu. `Model.family` is the one used.
+        are not, as with smooths or factors that cross the subjects. Both estimate nu.
+        `Model.family` is the one used.
     correlation : AR, CAR1, CompoundSymmetry, Unstructured or Known, optional
         The errors' correlation within the innermost grouping factor, or within `groups`.
     groups : str, optional

@@ -7,18 +7,33 @@ import pytest
 from numpy.testing import assert_allclose
 
 from tlmm.linalg import crossed
+from tlmm.linalg.blocked import BlockedSolver, Slots
 from tlmm.linalg.crossed import CrossedSolver
 from tlmm.linalg.nested import NestedSolver
 from tlmm.linalg.pattern import Pattern
 from tlmm.linalg.terms import Grouping, Term
 
 ROWS = np.arange(240)
+SUBJECTS = np.searchsorted([40, 100, 180], ROWS, side="right")
+
+
+def blocked(terms, weights=None, priors=None):
+    owners = []
+    for term in terms:
+        codes = np.empty(term.n_levels, int)
+        codes[term.grouping.codes] = SUBJECTS
+        owners.append(Grouping(codes, 4))
+    return BlockedSolver(Slots(terms, owners), terms, weights, priors)
+
+
 # Each term is its width, and its codes or a smooth's number of levels.
 DESIGNS = {
     "one term": (NestedSolver, [(2, ROWS // 10)]),
     "three nested": (NestedSolver, [(2, ROWS // 10), (1, ROWS // 20), (2, ROWS // 60)]),
     "crossed, dense": (CrossedSolver, [(2, ROWS % 3), (2, ROWS // 10)]),
     "crossed, sparse": (CrossedSolver, [(1, ROWS % 29), (2, ROWS // 10), (2, 3)]),
+    "blocked": (blocked, [(2, ROWS // 10), (2, ROWS % 2 * 12 + ROWS // 20), (1, SUBJECTS)]),
+    "blocked, two terms": (blocked, [(1, ROWS // 10), (1, ROWS % 3 * 4 + SUBJECTS)]),
     "smooths": (CrossedSolver, [(1, 4), (2, 3)]),
 }
 
@@ -93,6 +108,24 @@ def test_an_indefinite_crossed_design_raises(indefinite):
     priors[indefinite][0, 0] = -1e4
     with pytest.raises(np.linalg.LinAlgError):
         CrossedSolver(terms, priors=priors)
+
+
+@pytest.mark.filterwarnings("error")
+def test_an_indefinite_block_spoils_only_itself():
+    terms = make_terms(DESIGNS["blocked"][1], np.random.default_rng(0))
+    solver = blocked(terms, np.where(ROWS // 10 == 7, -5.0, 1.0))
+    spoilt = [False, True, False, False]
+    assert np.isnan(solver.logdets[-1]).tolist() == spoilt
+    assert np.isnan(solver.solve(np.ones((1, len(ROWS))))[-1][0, 0]).tolist() == spoilt
+
+
+def test_blocked_covariances_of_rows_that_mix_subjects():
+    rng = np.random.default_rng(0)
+    terms = make_terms(DESIGNS["blocked"][1], rng)
+    new = [term.take(rng.permutation(ROWS)) for term in terms]
+    pairs = zip(blocked(terms).covariances(new), CrossedSolver(terms).covariances(new), strict=True)
+    for found, expected in pairs:
+        assert_allclose(found, expected, atol=1e-12)
 
 
 def test_each_covariance_of_a_crossed_design_with_slopes_and_an_empty_level():

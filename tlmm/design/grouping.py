@@ -10,6 +10,9 @@ from tlmm.data.factors import Factor
 from tlmm.errors import DataError, ModelError
 from tlmm.linalg.arrays import Array
 
+# In one subject, besides those of the largest factor. Their effects share a dense matrix.
+MOST_CROSSED_LEVELS = 100
+
 
 @dataclass(frozen=True, eq=False)
 class Hierarchy:
@@ -18,7 +21,8 @@ class Hierarchy:
     Attributes
     ----------
     nested
-        Whether the data fall into independent subjects: no crossed factors and no smooths.
+        Whether the data fall into independent subjects: one factor holds all the others, and there
+        are no smooths.
     subject
         The outermost factor. None where each row is a subject, or `nested` is false.
     blocks
@@ -26,7 +30,7 @@ class Hierarchy:
     chain
         What the rows are sorted by, outermost first.
     crossed
-        Whether the random terms' factors fail to nest.
+        Whether the random terms' factors fail to nest. If `nested`, they cross within subjects.
     """
 
     nested: bool
@@ -77,9 +81,43 @@ def _blocks(factors: Sequence[Factor], groups: Factor | None, chain: list[Factor
     raise ModelError(f"{reason}, so say with groups= which rows have correlated errors.")
 
 
+def _levels_in_a_subject(factor: Factor, subject: Factor) -> int:
+    """The most levels of `factor` that one subject has."""
+    owner = np.empty(len(factor), int)
+    owner[factor.codes] = subject.codes
+    return int(np.bincount(owner).max())
+
+
+def _crossed_within(
+    factors: Sequence[Factor], groups: Factor | None, correlated: bool
+) -> Hierarchy | None:
+    """The hierarchy of crossed factors that all lie within one of them, or within `groups`."""
+    *others, largest = sorted(factors, key=len)
+    subject = others[0]
+    blocks = None
+    if correlated:
+        # Whitening mixes the rows of a block, so they must share their level of every factor.
+        if groups is None or not all(groups.is_within(factor) for factor in factors):
+            return None
+        blocks = groups
+    elif groups is not None:
+        subject = groups
+    if len(subject) < 2 or not all(factor.is_within(subject) for factor in factors):
+        return None
+    if sum(_levels_in_a_subject(factor, subject) for factor in others) > MOST_CROSSED_LEVELS:
+        return None
+    chain = [subject, largest if blocks is None else blocks]
+    return Hierarchy(nested=True, subject=subject, blocks=blocks, chain=chain, crossed=True)
+
+
 def arrange(
     factors: Sequence[Factor], groups: Factor | None, has_smooths: bool, correlated: bool
 ) -> Hierarchy:
+    crossed = _chain(factors) is None
+    if crossed and not has_smooths:
+        hierarchy = _crossed_within(factors, groups, correlated)
+        if hierarchy is not None:
+            return hierarchy
     chain = _chain([*factors, groups] if groups is not None else factors)
     blocks = _blocks(factors, groups, chain) if correlated else None
     nested = chain is not None and not has_smooths
@@ -101,5 +139,4 @@ def arrange(
             "groups=, or name that factor."
         )
     sorted_by = [blocks] if blocks is not None else sorted(factors, key=len)[-1:]
-    crossed = _chain(factors) is None
     return Hierarchy(nested=False, subject=None, blocks=blocks, chain=sorted_by, crossed=crossed)

@@ -73,9 +73,23 @@ def check_problem(problem: Problem, term_names: Sequence[str]) -> None:
             f"stored numbers, past the limit of {MOST_WORK:,}. Simplify the model, or fit part of "
             "the data."
         )
+    _check_slots(problem)
     if problem.errors.correlation is not None:
         problem.windows  # noqa: B018 - building them checks their size
         _check_absorbed(problem, term_names)
+
+
+def _check_slots(problem: Problem) -> None:
+    slots = problem.slots
+    if slots is None:
+        return
+    largest = problem.terms[0]
+    stored = slots.size * (slots.size * problem.n_subjects + largest.width * largest.n_levels)
+    if stored > MOST_WORK / 5:
+        raise ModelError(
+            f"The factors that are crossed within subjects need {stored:,} stored numbers, past "
+            f"the limit of {MOST_WORK // 5:,}. Drop a term or a slope, or fit part of the data."
+        )
 
 
 def _check_absorbed(problem: Problem, term_names: Sequence[str]) -> None:

@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import chain, pairwise
+from itertools import chain, combinations
 from typing import Any
 
 import numpy as np
@@ -173,7 +173,9 @@ def _levels(factor: Factor | None, rows: Rows) -> Array:
 
 def _check_nesting(factors: Sequence[tuple[Factor, Array]]) -> None:
     innermost_first = sorted(factors, key=lambda pair: -len(pair[0]))
-    for (inner, codes), (outer, outer_codes) in pairwise(innermost_first):
+    for (inner, codes), (outer, outer_codes) in combinations(innermost_first, 2):
+        if not inner.is_within(outer):
+            continue
         parent = np.empty(len(inner), int)
         parent[inner.codes] = outer.codes
         moved = (codes >= 0) & (parent[codes] != outer_codes)

@@ -60,7 +60,7 @@ def random_terms(
     parts = sorted(zip(blueprint.random, factors, strict=True), key=lambda pair: -len(pair[1]))
     for part, original in parts:
         factor = original
-        if hierarchy.nested and layout.order is not None:
+        if hierarchy.nested and not hierarchy.crossed and layout.order is not None:
             factor = original.renumbered(layout.order)
         level_order = np.empty(len(original), int)
         level_order[original.codes] = factor.codes

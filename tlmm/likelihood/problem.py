@@ -15,6 +15,8 @@ from tlmm.families.tails import Tails
 from tlmm.likelihood.point import Layout, Point
 from tlmm.likelihood.units import Units
 from tlmm.linalg.arrays import Array, ranges, run_codes, run_lengths, run_starts
+from tlmm.linalg.blocked import Slots
+from tlmm.linalg.nested import form_a_chain
 from tlmm.linalg.terms import Grouping, Term
 
 
@@ -29,8 +31,9 @@ class Problem:
     terms : tuple of Term
         The random terms.
     nested : bool
-        If so, the terms run from the innermost outwards and each one's codes ascend. If not, there
-        are no independent subjects and all values form one.
+        Whether every term is nested in the subjects. The terms then run from the most levels to
+        the fewest, and may cross each other. If not, there are no independent subjects and all
+        values form one.
     subjects : Grouping
         Each value's subject.
     occasions, errors
@@ -89,6 +92,13 @@ class Problem:
         return owners
 
     @cached_property
+    def slots(self) -> Slots | None:
+        """Each subject's effects, if terms cross within subjects."""
+        if not self.nested or form_a_chain(self.terms):
+            return None
+        return Slots(self.terms, self.owners)
+
+    @cached_property
     def layout(self) -> Layout:
         blocks = [term.blocks for term in self.terms]
         return Layout(len(self.X), blocks, self.errors.size, int(self.tails.free.sum()))
@@ -134,7 +144,8 @@ class Problem:
         """A copy with some fields changed. What was worked out from the others is kept."""
         changed = replace(self, **changes)
         if changes.keys() <= {"y", "X", "tails", "censored"}:
-            kept = vars(self).keys() & {"starts", "sizes", "owners", "windows", "log_jacobian"}
+            derived = {"starts", "sizes", "owners", "slots", "windows", "log_jacobian"}
+            kept = vars(self).keys() & derived
             vars(changed).update({name: vars(self)[name] for name in kept})
         return changed
 
@@ -154,13 +165,16 @@ class Problem:
         owner = np.repeat(np.arange(len(subjects)), self.sizes[subjects])
 
         def renumber(codes: Array) -> Array:
-            return run_codes(owner * (codes.max() + 1) + codes)
+            keys = owner * (codes.max() + 1) + codes
+            if self.slots is None:  # the keys ascend
+                return run_codes(keys)
+            return np.unique(keys, return_inverse=True)[1]
 
         terms = []
         for term in self.terms:
             assert term.grouping is not None
             codes = renumber(term.grouping.codes[index])
-            terms.append(Term(term.Z[:, index], Grouping(codes, codes[-1] + 1), term.blocks))
+            terms.append(Term(term.Z[:, index], Grouping(codes, codes.max() + 1), term.blocks))
         occasions = self.occasions.take(index)
         return replace(
             self,

@@ -14,6 +14,7 @@ from tlmm.likelihood.kernel import Adjustment, Derivatives
 from tlmm.likelihood.point import Point, Scale
 from tlmm.likelihood.problem import Problem
 from tlmm.linalg.arrays import Array
+from tlmm.linalg.blocked import BlockedSolver
 from tlmm.linalg.crossed import CrossedSolver
 from tlmm.linalg.nested import NestedSolver, Solver
 from tlmm.linalg.terms import Term
@@ -49,8 +50,10 @@ def make_solver(
 
     `weights` is W, with an entry for each row. `priors` is P, as (width, levels) for each term.
     Both are the identity by default. If the sum is not positive definite, a nested problem gets NaN
-    in that subject's `logdets`, and a crossed one raises LinAlgError.
+    in that subject's `logdets`, and any other raises LinAlgError.
     """
+    if problem.slots is not None:
+        return BlockedSolver(problem.slots, terms, weights, priors)
     solver = NestedSolver if problem.nested else CrossedSolver
     return solver(terms, weights, priors)
 

@@ -20,6 +20,7 @@ from tlmm.linalg.arrays import (
     cholesky,
     cross,
     invert_lower,
+    is_constant_within,
     log_diagonal,
     product,
 )
@@ -54,6 +55,16 @@ def cross_products(values: Array, grouping: Grouping, weights: Array | None = No
     for j, line in enumerate(weighted):
         result[j, : j + 1] = result[: j + 1, j] = grouping.sum(values[: j + 1] * line)
     return result
+
+
+def form_a_chain(terms: Sequence[Term]) -> bool:
+    """Whether each term's codes ascend, and its levels lie within those of the next."""
+    for inner, outer in pairwise(map(grouping_of, terms)):
+        if inner.starts is None or outer.starts is None:
+            return False
+        if not is_constant_within(outer.codes, inner.codes):
+            return False
+    return True
 
 
 class NestedSolver:

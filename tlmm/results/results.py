@@ -351,7 +351,7 @@ class Results(Stamped):
     def n_groups(self) -> int:
         """The number of subjects.
 
-        With crossed or smooth terms, the levels of the largest factor, or the rows.
+        With no independent subjects, the levels of the largest factor, or the rows.
         """
         return criteria.n_groups(self._fit)
 
@@ -866,7 +866,7 @@ class Results(Stamped):
     def diagnostics(self, alpha: float = 0.05) -> pd.DataFrame:
         """A row for each subject.
 
-        For `IndependentT`, and for crossed or smooth terms, one for each observation, with its
+        For `IndependentT`, and with no independent subjects, one for each observation, with its
         grouping columns at the end.
 
         The columns are:
@@ -909,8 +909,8 @@ class Results(Stamped):
             For the refits, as in joblib.
         groups : str or list of str, optional
             Whose levels to leave out: a grouping factor as the summary names it, any column of the
-            data, or the combinations of several. By default the subjects, or with crossed or
-            smooth terms the grouping factor if there is only one.
+            data, or the combinations of several. By default the subjects, or if there are none,
+            the grouping factor if there is only one.
 
         Examples
         --------

@@ -48,6 +48,10 @@ def grouping(fit: Fit) -> str:
         relation = " crossed with " if hierarchy.crossed else " within "
         return relation.join(factors) or "none"
     text = " within ".join(factors) or "each row is a subject"
+    if hierarchy.crossed and subject is not None:
+        by_name = dict(zip(group_counts(fit), factors, strict=True))
+        outermost = by_name.pop(subject.name)
+        text = f"{', '.join(by_name.values())}, crossed within {outermost}"
     if len(factors) > 1 and fit.problem.tails.weights_subjects and subject is not None:
         text += f"; one weight for each {subject.name}"
     return text
