@@ -1,9 +1,9 @@
 """Codes new rows exactly as the fitted ones were coded."""
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import chain, combinations
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -11,11 +11,11 @@ import pandas as pd
 
 from tlmm.covariance.errors import Occasions
 from tlmm.covariance.variance import FittedCovariates
-from tlmm.data.columns import Column
 from tlmm.data.factors import Factor
 from tlmm.data.source import Source
 from tlmm.design.design import Design
 from tlmm.design.error_model import read_weights
+from tlmm.design.matching import check_nesting, fitted_codes, known_codes, like_fitted
 from tlmm.design.places import fitted_row_at, read_coordinates
 from tlmm.design.random_terms import TermLabels
 from tlmm.design.rows import Rows
@@ -98,94 +98,6 @@ def read_rows(design: Design, data: Any, needs: Needs) -> tuple[Rows, Array]:
     return rows, complete
 
 
-def _unseen(name: Hashable, labels: Any, known: pd.Index) -> DataError:
-    return DataError(
-        f"{name!r} has the level {listing(labels)}, which the fit has not seen. Use one of "
-        f"{listing(known, 12)}."
-    )
-
-
-def _like_fitted(column: Column, fitted: pd.Series) -> pd.Series:
-    if fitted.dtype == bool:
-        other = set(column.plain()) - {False, True}
-        if other:
-            raise _unseen(column.name, other, pd.Index([False, True]))
-        return column.plain().astype(bool)
-    if isinstance(fitted.dtype, pd.DatetimeTZDtype):
-        if not isinstance(column.values.dtype, pd.DatetimeTZDtype):
-            raise DataError(
-                f"{column.name!r} had a time zone in the fitted data. Give it one with "
-                ".dt.tz_localize."
-            )
-        return column.values.dt.tz_convert(fitted.dt.tz)
-    if fitted.dtype.kind == "f":
-        return column.finite("a covariate")
-    if fitted.dtype != "category":
-        return column.plain().astype(int) if column.kind == "bool" else column.plain()
-    values = column.plain().astype(object)
-    known = fitted.cat.categories
-    codes = known.get_indexer(values)
-    if codes.min() < 0:
-        raise _unseen(column.name, values[codes < 0].unique(), known)
-    return pd.Series(pd.Categorical.from_codes(codes, dtype=fitted.dtype))
-
-
-def _as_text(labels: pd.Index) -> pd.Index:
-    texts = [
-        labels.get_level_values(k)
-        .astype(str)
-        .str.strip()
-        .str.lower()
-        .str.replace(r"^0*(\d+?)(\.0*)?$", r"\1", regex=True)
-        for k in range(labels.nlevels)
-    ]
-    return pd.MultiIndex.from_arrays(texts)
-
-
-def _codes(factor: Factor, rows: Rows, allow_new: bool) -> tuple[Array, Factor]:
-    """The rows' codes in a fitted factor, with -1 for a new label, and the rows' own factor."""
-    codes, own = factor.locate(rows.columns)
-    unseen = own.labels[np.unique(own.codes[codes < 0])]
-    if not len(unseen):
-        return codes, own
-    alike = _as_text(unseen).isin(_as_text(factor.labels))
-    if alike.any():
-        raise DataError(
-            f"{factor.name} {listing(unseen[alike])} differs from a fitted label only in its type, "
-            "case, spaces or leading zeros. Write it as in the fitted data."
-        )
-    if not allow_new:
-        raise DataError(
-            f"{factor.name} {listing(unseen)} is not in the fitted data. Pass "
-            "new_subjects=True to give it the population's prediction, or use level='population'."
-        )
-    return codes, own
-
-
-def _levels(factor: Factor | None, rows: Rows) -> Array:
-    if factor is None or factor.columns[0] not in rows.columns:
-        return np.zeros(len(rows), int)
-    codes, own = factor.locate(rows.columns)
-    if codes.min() < 0:
-        raise _unseen(factor.name, own.labels[np.unique(own.codes[codes < 0])], factor.labels)
-    return codes
-
-
-def _check_nesting(factors: Sequence[tuple[Factor, Array]]) -> None:
-    innermost_first = sorted(factors, key=lambda pair: -len(pair[0]))
-    for (inner, codes), (outer, outer_codes) in combinations(innermost_first, 2):
-        if not inner.is_within(outer):
-            continue
-        parent = np.empty(len(inner), int)
-        parent[inner.codes] = outer.codes
-        moved = (codes >= 0) & (parent[codes] != outer_codes)
-        if moved.any():
-            raise DataError(
-                f"{inner.name} {inner.label(codes[moved.argmax()])!r} belonged to another "
-                f"{outer.name} in the fitted data. Correct the new data, or give it a new label."
-            )
-
-
 def _fixed_columns(
     design: Design, frame: pd.DataFrame, row: Array, response: Array
 ) -> tuple[Array, Array]:
@@ -208,7 +120,7 @@ def _strata(design: Design, rows: Rows, seen: Array) -> Array | None:
     clock = design.clock
     if clock is None or clock.strata is None:
         return None
-    strata = _levels(clock.strata, rows)
+    strata = known_codes(clock.strata, rows)
     of_block = np.empty(len(clock.blocks), int)
     of_block[clock.blocks.codes] = clock.strata.codes
     moved = (seen >= 0) & (of_block[seen] != strata)
@@ -253,7 +165,7 @@ def _occasions(design: Design, rows: Rows, needs: Needs, row: Array, response: A
             )
         own = Factor(("row",), np.arange(len(rows)), rows.index)
         if needs.serial:
-            seen, own = _codes(clock.blocks, rows, needs.new_subjects)
+            seen, own = fitted_codes(clock.blocks, rows, needs.new_subjects)
             numbers = np.empty(len(clock.blocks), int)
             numbers[design.by_value(clock.blocks.codes)] = fitted.block
             block = np.where(seen >= 0, numbers[seen], block[own.codes])
@@ -261,7 +173,7 @@ def _occasions(design: Design, rows: Rows, needs: Needs, row: Array, response: A
             time = clock.read(rows.columns[design.options.time], own, seen)
         else:
             time = fitted.time.max() + 1 + np.arange(len(rows))
-    cell = _levels(design.levels, rows)[row] * len(design.responses) + response
+    cell = known_codes(design.levels, rows)[row] * len(design.responses) + response
     return _placed(design, rows, seen, Occasions(cell, row, block[row], time[row]))
 
 
@@ -290,7 +202,7 @@ def _with_covariates(design: Design, rows: Rows, targets: Targets) -> Targets:
         return targets
     check_stateless(formula.sample, [formula.matrix])
     predictors = {
-        name: _like_fitted(rows.columns[column], formula.frame[name])
+        name: like_fitted(rows.columns[column], formula.frame[name])
         for name, column in formula.variables.items()
     }
     frame = pd.DataFrame(predictors, index=pd.RangeIndex(len(rows)))
@@ -311,7 +223,7 @@ def encode(design: Design, rows: Rows, needs: Needs) -> Targets:
     n_responses = len(design.responses)
     row, response = np.divmod(np.arange(len(rows) * n_responses), n_responses)
     predictors = {
-        name: _like_fitted(rows.columns[named[name]], design.frame[name])
+        name: like_fitted(rows.columns[named[name]], design.frame[name])
         for name in design.frame
         if named[name] in rows.columns
     }
@@ -339,7 +251,7 @@ def encode(design: Design, rows: Rows, needs: Needs) -> Targets:
             continue
         codes, own_codes = all_new, each_alone
         if needs.uses(label.factor):
-            codes, own = _codes(label.factor, rows, needs.new_subjects)
+            codes, own = fitted_codes(label.factor, rows, needs.new_subjects)
             own_codes = own.codes
             located.append((label.factor, codes))
         seen, unseen = _split_term(new, term, codes[row], own_codes[row])
@@ -349,9 +261,9 @@ def encode(design: Design, rows: Rows, needs: Needs) -> Targets:
     subject, owner = all_new, each_alone
     known = design.hierarchy.subject
     if known is not None and needs.subjects and all(name in rows.columns for name in known.columns):
-        subject, own = _codes(known, rows, needs.new_subjects)
+        subject, own = fitted_codes(known, rows, needs.new_subjects)
         owner = own.codes
-        _check_nesting([*located, (known, subject)])
+        check_nesting([*located, (known, subject)])
     weights = None
     if design.options.weights in rows.columns:
         weights = read_weights(rows, design.options.weights)
@@ -361,7 +273,7 @@ def encode(design: Design, rows: Rows, needs: Needs) -> Targets:
         strangers=tuple(strangers),
         subject=subject[row],
         owner=owner[row],
-        shape_group=_levels(design.nu_levels, rows)[row],
+        shape_group=known_codes(design.nu_levels, rows)[row],
         occasions=_occasions(design, rows, needs, row, response),
         root_weight=np.ones(len(row)) if weights is None else np.sqrt(weights)[row],
         unit=unit,
@@ -400,38 +312,3 @@ def in_batches(design: Design, rows: Rows, needs: Needs) -> Iterator[Targets]:
     batch = np.arange(len(rows)) // size
     for number in range(batch[-1] + 1):
         yield encode(design, rows.where(batch == number), needs)
-
-
-def _joined(rows: Rows, extra: Rows) -> Rows:
-    if not len(extra):
-        return rows
-    columns = {}
-    for name, column in rows.columns.items():
-        values = pd.concat([column.values, extra.columns[name].values], ignore_index=True)
-        columns[name] = replace(column, values=values)
-    assert rows.places is not None and extra.places is not None
-    places = np.concatenate([rows.places, extra.places])
-    return Rows(columns, rows.index.append(extra.index), places)
-
-
-def gaps(design: Design) -> tuple[Targets, Rows, Array]:
-    """The missing responses as targets, the rows that have all else, and those rows' responses."""
-    n_responses = len(design.responses)
-    n_unanswered = len(design.unanswered)
-    rows = _joined(design.rows, design.unanswered)
-    y = np.hstack([design.y, np.full((n_responses, n_unanswered), np.nan)]).T
-    serial = design.clock is not None and n_unanswered > 0
-    targets = encode(design, rows, Needs(subjects=True, serial=serial, new_subjects=True))
-    targets = _with_covariates(design, rows, targets)
-
-    # A fitted row keeps its place, so that its observed responses inform its missing ones.
-    fitted = design.problem.occasions
-    value_of_row = np.empty(len(design.rows), int)
-    value_of_row[design.value_rows] = np.arange(len(fitted.row))
-    value = np.repeat(value_of_row, n_responses)
-    own = slice(0, len(value))
-    targets.occasions.block[own] = fitted.block[value]
-    targets.occasions.time[own] = fitted.time[value]
-    if design.problem.nested:
-        targets.subject[own] = design.problem.subjects.codes[value]
-    return targets.take(np.flatnonzero(np.isnan(y))), rows, y

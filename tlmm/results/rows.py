@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from tlmm.design import newdata as new
+from tlmm.design.gaps import gaps
 from tlmm.errors import ModelError, Seed, check_choice, check_count, generator
 from tlmm.inference import censored_draws, marginal
 from tlmm.inference import impute as missing_values
@@ -74,7 +75,7 @@ def impute(fit: Fit, kind: str, seed: Seed) -> pd.Series | pd.DataFrame:
     check_choice("kind", kind, ("mean", "scale", "draw"))
     if seed is not None and kind != "draw":
         raise ModelError("seed applies to draws. Use impute('draw', seed=...).")
-    targets, rows, y = new.gaps(fit.design)
+    targets, rows, y = gaps(fit.design)
     missing = np.isnan(y)
     filled = np.zeros_like(y) if kind == "scale" else y.copy()
     if fit.problem.censored is not None:
