@@ -82,6 +82,8 @@ CASES = [
     of_fit("Group the times into visits, or use CAR1",
            {"formula": FIXED, "groups": "id", "correlation": Unstructured("uneven")},
            {"correlation": CAR1("uneven")}),
+    of_fit("'__b'.*Rename it", {"formula": "y ~ f", "data": DATA.assign(f=["A", "__b"] * 48)},
+           {"data": DATA.assign(f=["A", "b"] * 48)}),
     of_fit("has one row.*Remove the term", {"formula": "y ~ t + (1 | row)"}, {"formula": FIXED}),
     of_fit("one at a time", {"formula": "y + z ~ (1 | id) + (1 | item)"}, {"formula": CROSSED}),
     of_fit("nu_random needs", {"formula": FIXED, "family": IndependentT(nu_random=4)},

@@ -257,8 +257,19 @@ class Matrix:
             self.spec = built.model_spec
             self.names = names
             self.widths = [len(term.columns) for term in self.spec.structure]
+            self._check_levels()
             self._check_margins()
         return values
+
+    def _check_levels(self) -> None:
+        """Formulaic takes a label that starts with two underscores for a note of its own."""
+        for expr in filter(self._is_factor, self._uses):
+            for level in self.spec.encoder_state[expr][1].get("categories", ()):
+                if isinstance(level, str) and level.startswith("__"):
+                    raise FormulaError(
+                        f"{self._shown(expr)!r} has the level {level!r}, and a level cannot start "
+                        "with two underscores. Rename it."
+                    )
 
     def _check_margins(self) -> None:
         factors = set(filter(self._is_factor, self._uses))
