@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from tlmm.design.design import Design
-from tlmm.design.newdata import Needs, encode
+from tlmm.design.newdata import Needs, encode, with_covariates
 from tlmm.design.rows import Rows
 from tlmm.inference.targets import Targets
 from tlmm.linalg.arrays import Array
@@ -32,7 +32,7 @@ def gaps(design: Design) -> tuple[Targets, Rows, Array]:
     y = np.hstack([design.y, np.full((n_responses, n_unanswered), np.nan)]).T
     serial = design.clock is not None and n_unanswered > 0
     targets = encode(design, rows, Needs(subjects=True, serial=serial, new_subjects=True))
-    targets = _with_covariates(design, rows, targets)
+    targets = with_covariates(design, rows, targets)
 
     # A fitted row keeps its place, so that its observed responses inform its missing ones.
     fitted = design.problem.occasions

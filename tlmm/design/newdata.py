@@ -195,7 +195,7 @@ def _split_term(new: Term, fitted: Term, codes: Array, own_codes: Array) -> tupl
     return seen, unseen
 
 
-def _with_covariates(design: Design, rows: Rows, targets: Targets) -> Targets:
+def with_covariates(design: Design, rows: Rows, targets: Targets) -> Targets:
     """The targets with the covariates of the variance formula, or the way to them from fitted()."""
     formula = design.variance
     if formula is None:
@@ -282,7 +282,7 @@ def encode(design: Design, rows: Rows, needs: Needs) -> Targets:
     )
     if design.variance is not None:  # until they are needed, its covariates are at their means
         targets = targets.with_covariates(np.zeros((len(design.variance_names), len(row))))
-    return _with_covariates(design, rows, targets) if needs.errors or needs.serial else targets
+    return with_covariates(design, rows, targets) if needs.errors or needs.serial else targets
 
 
 def estimable(targets: Targets, quiet: bool = False) -> Array:
