@@ -1,3 +1,6 @@
+from importlib import import_module
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -179,3 +182,11 @@ def test_very_unequal_subjects_have_two_maxima(seed):
     fit = model.fit()
     assert len(fit.modes) == 2 and fit.llf == pytest.approx(model.fit(n_starts=15).llf, abs=1e-6)
     assert "at least 2 maxima" in str(fit.summary())
+
+
+def test_strong_correlation_does_not_hide_a_better_random_intercept(monkeypatch):
+    """The first search ends at phi = 0.99, and 0.13 below the maximum at phi = 0.70."""
+    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "benchmarks")
+    formula, data, options = import_module("convergence").case("phi +-0.98", 5000)
+    fit = tlmm.fit(formula, data, tlmm.IndependentT(), **options)
+    assert len(fit.modes) == 2 and fit.correlation_params["phi1"] < 0.8

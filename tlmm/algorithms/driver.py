@@ -18,6 +18,7 @@ from tlmm.likelihood.values import parameters
 from tlmm.linalg.arrays import Array
 
 _SAME_MODE = 1e-3  # objectives this close are one height; a point this near the top has converged
+_STRONG = 20  # an error's scale over its innovation's, as with an AR(1) of 0.975
 _SMALL = 3000  # values, up to which further searches cost little
 _SHORT = 300  # values in a window, up to which factoring it costs little
 _PILOT = 1000  # the fewest subjects in the pilot fit of a large problem
@@ -233,9 +234,11 @@ def _best_over_scale(objective: Objective, start: Point) -> float:
 
 
 def _correlation_ran_off(problem: Problem, point: Point) -> bool:
-    """Perfectly correlated errors can stand in for a random intercept, at a false maximum."""
+    """Strongly correlated errors can stand in for a random intercept, at a false maximum."""
     if not problem.terms or not len(problem.errors.serial_start):
         return False
+    if problem.n_values <= _SMALL:
+        return problem.errors_are_singular(point.errors, _STRONG)
     return problem.errors_are_singular(point.errors)
 
 
