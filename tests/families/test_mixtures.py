@@ -115,3 +115,10 @@ def test_fixed_parameters_and_bad_ones(orthodont):
     for bad in ({"share": 1}, {"inflation": 0.5}, {"share": "a"}):
         with pytest.raises(tlmm.ModelError, match=next(iter(bad))):
             tlmm.ContaminatedNormal(**bad)
+
+
+def test_a_far_component_of_a_long_subject_has_its_information():
+    """With components this far apart each subject's is known, and the information is a mean."""
+    data = {"y": np.random.default_rng(0).normal(size=400), "id": np.arange(400) // 100}
+    model = tlmm.Model("y ~ 1", data, tlmm.ContaminatedNormal(0.2, 1e12), groups="id")
+    assert_allclose(model.evaluate([0], error_scale=1).bse, (400 * 0.8) ** -0.5, rtol=1e-4)

@@ -27,6 +27,7 @@ def _log_grid(count: int) -> tuple[Array, Array]:
 
 _COARSE = _log_grid(801)
 _FINE = _log_grid(4001)
+_FINEST = _log_grid(20_001)
 
 
 def _upper_areas(log_density: Array, nodes: Array) -> Array:
@@ -122,9 +123,12 @@ class NumericalLaw:
     def _grids(self, sizes: Array, shape: Any) -> Iterator[tuple[Array, Array, Array]]:
         """For each size: the size repeated, distances, and the probability near each."""
         for size in sizes:
-            logs, widths = _COARSE if size < 200 else _FINE
-            distance, log = self._log_distances(size, shape, logs)
-            mass = np.exp(log) * widths
+            # A mixture's far component is a narrow peak, where the cells are wide.
+            for logs, widths in (_COARSE, _FINE, _FINEST) if size < 200 else (_FINE, _FINEST):
+                distance, log = self._log_distances(size, shape, logs)
+                mass = np.exp(log) * widths
+                if abs(mass.sum() - 1) < 1e-5:
+                    break
             if not abs(mass.sum() - 1) < 1e-3:
                 raise ModelError(
                     f"The density of the family {self.name!r} integrates to {mass.sum():.4g} for "
