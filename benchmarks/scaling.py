@@ -88,7 +88,7 @@ def refusal(formula: str, data: pd.DataFrame, options: dict[str, Any]) -> str:
 def limits() -> None:
     data = panel(30_000)
     data = data.assign(
-        other=np.arange(len(data)) % 20_011,
+        other=np.random.default_rng(0).integers(20_000, size=len(data)),
         level=np.arange(len(data)) % 900,
         ms=data["visit"] * 10**7,
     )
