@@ -193,7 +193,7 @@ class ResultPlots:
             ax.errorbar(
                 estimate,
                 places + dodges[k],
-                xerr=[estimate - shown["lower"], shown["upper"] - estimate],
+                xerr=np.array([estimate - shown["lower"], shown["upper"] - estimate]),
                 fmt=drawing.marker(k),
                 color=colors[k],
                 markersize=5,
