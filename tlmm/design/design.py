@@ -190,7 +190,7 @@ class Design:
     @property
     def error_columns(self) -> list[Hashable]:
         """Those, besides the time, on which the errors' estimated scale matrix depends."""
-        names = [self.options.variance_by, getattr(self.options.correlation, "by", None)]
+        names = [self.options.variance_by, self.options.correlation_by]
         names += self.variance_columns
         return [name for name in dict.fromkeys(names) if name is not None]
 

@@ -35,7 +35,9 @@ def _interval(estimate: Estimate, targets: Targets, probability: Array) -> Array
 class ScaleDoubt:
     def __init__(self, estimate: Estimate) -> None:
         self._estimate = estimate
-        self._information = estimate.objective.fixed_information(estimate.point)
+        information = estimate.objective.fixed_information(estimate.point)
+        self._inverse = invert_positive(information)
+        self._logdet = np.linalg.slogdet(information)[1]
         self._centre, _ = self._moved_to(estimate.point)
         chart = estimate.observed.chart
         variances, axes = np.linalg.eigh(estimate.observed.inverse.matrix)
@@ -59,9 +61,9 @@ class ScaleDoubt:
         estimate = self._estimate
         information = estimate.objective.fixed_information(point)
         moved = Estimate(estimate.objective, replace(estimate.run, point=point))
-        change = invert_positive(information) - invert_positive(self._information)
+        change = invert_positive(information) - self._inverse
         moved.cov_fixed = estimate.cov_fixed + change
-        in_logdet = np.linalg.slogdet(information)[1] - np.linalg.slogdet(self._information)[1]
+        in_logdet = np.linalg.slogdet(information)[1] - self._logdet
         return moved, -in_logdet / 2
 
     def widening(self, targets: Targets, alpha: float) -> Array:
