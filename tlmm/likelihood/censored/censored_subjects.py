@@ -14,7 +14,7 @@ for any d. It is chosen so that this law has the right mean. Other subjects keep
 from collections.abc import Callable
 from copy import copy
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -64,8 +64,15 @@ def _weight_nodes(kappa: Array, n_observed: Array, distance: Array, n_nodes: int
     return 2 * np.hstack([lower, upper])[back] / (1 / kappa + distance)[:, None]
 
 
+class _Placing(NamedTuple):
+    """Each subject's d, which places its nodes, and the copies' sites at a point nearby."""
+
+    distance: Array
+    sites: Array | None = None
+
+
 class _Mixture:
-    """The subjects with a censored row at one point, with nodes placed by `distance`.
+    """The subjects with a censored row at one point.
 
     Attributes
     ----------
@@ -75,8 +82,8 @@ class _Mixture:
         The copies' likelihood, and what it finds at this point.
     """
 
-    def __init__(self, form: "CensoredSubjects", point: Point, distance: Array) -> None:
-        copies = form.copies
+    def __init__(self, form: "CensoredSubjects", point: Point, placing: _Placing) -> None:
+        copies, distance = form.copies, placing.distance
         assert isinstance(form.censored.tails, SubjectTails)
         self.tails = form.censored.tails
         self.n_observed = form.n_observed
@@ -87,13 +94,14 @@ class _Mixture:
         self.roots = copies.subjects.broadcast(np.sqrt(self.tau).ravel())
         self.normal = form.normal.on(copies.but(y=copies.y * self.roots, X=copies.X * self.roots))
         self.point = Point(point.beta, point.scales, point.errors, NORMAL_ROWS.values)
+        if placing.sites is not None:
+            self.normal.suggest(self.point, placing.sites)
         self.state = self.normal.at(self.point)
         self.state.moments  # noqa: B018 - they come in one pass with the logs
 
         remainder = self.state.remainder if isinstance(self.state, Integral) else 0
-        logs = (self.state.logs + remainder).reshape(self.tau.shape) + distance[
-            :, None
-        ] * self.tau / 2
+        logs = (self.state.logs + remainder).reshape(self.tau.shape)
+        logs += distance[:, None] * self.tau / 2
         logs += np.log(hermite(form.n_nodes)[1])
         totals = special.logsumexp(logs, axis=1)
         self.probabilities = np.exp(logs - totals[:, None])
@@ -239,15 +247,15 @@ class CensoredSubjects:
         return self._mixtures.get(point, lambda: self._well_placed(point))
 
     def _well_placed(self, point: Point) -> _Mixture:
-        y, distance = point.hints.get("distances", (None, None))
+        y, placing = point.hints.get("placing", (None, None))
         if y is not self.problem.y:
-            distance = 1.0 * self.n_observed
+            placing = _Placing(1.0 * self.n_observed)
         for _ in range(_MOST_PLACINGS):
-            mixture = _Mixture(self, point, distance)
-            distance = np.maximum(mixture.matching_distance, 0)
+            mixture = _Mixture(self, point, placing)
+            placing = _Placing(np.maximum(mixture.matching_distance, 0), mixture.state.q.sites)
             if mixture.is_well_placed:
                 break
-        point.hints["distances"] = self.problem.y, distance
+        point.hints["placing"] = self.problem.y, placing
         return mixture
 
     def value(self, point: Point) -> float:
@@ -260,7 +268,8 @@ class CensoredSubjects:
         changed = mixture.normal.refine(mixture.point)
         self.normal = mixture.normal  # which now has the finer grids
         if changed:
-            self._mixtures.put(point, _Mixture(self, point, mixture.distance))
+            placing = _Placing(mixture.distance, mixture.normal.at(mixture.point).q.sites)
+            self._mixtures.put(point, _Mixture(self, point, placing))
         if self.n_nodes < MANY_NODES and self._at(point).error > max(_NODES_TOLERANCE, self.noise):
             self._use_nodes(MANY_NODES)
             self.refine(point)

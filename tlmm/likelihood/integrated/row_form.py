@@ -76,8 +76,12 @@ class RowForm(ABC, Generic[State]):
             return starting_at(model, None, n_nodes)
         return starting_at(model, hint.sites, n_nodes)
 
+    def suggest(self, point: Point, sites: Array) -> None:
+        """Begin from these sites at this point, and at those that are reached from it."""
+        point.hints["sites"] = _Hint(self.problem.y, sites)
+
     def _with_hint(self, point: Point, state: State) -> State:
-        point.hints["sites"] = _Hint(self.problem.y, state.q.sites)
+        self.suggest(point, state.q.sites)
         return state
 
     def at(self, point: Point) -> State:
