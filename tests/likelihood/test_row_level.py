@@ -15,6 +15,7 @@ from tlmm.algorithms.algorithm import Run
 from tlmm.algorithms.starts import moment_start
 from tlmm.families.rows.student_rows import StudentRows
 from tlmm.fitting.estimate import Estimate
+from tlmm.likelihood.integrated import sites
 from tlmm.likelihood.integrated.adaptive_quadrature import Quadrature
 from tlmm.likelihood.integrated.variational import Variational
 from tlmm.likelihood.objective import Objective
@@ -193,3 +194,24 @@ def test_two_rows_that_disagree_give_two_modes():
     rows = stats.t.pdf(data[["y"]].to_numpy() - b, 3).reshape(2, 2, -1).prod(axis=1)
     assert_allclose(stated.llf, np.log(rows @ stats.norm.pdf(b, 0, 20) * 0.01).sum(), atol=1e-4)
     assert abs(stated.random_effects["g"].iloc[0, 0]) < 0.01
+
+
+@pytest.mark.parametrize("kappa", [0, 5e-4, 0.3])
+@pytest.mark.parametrize("size", [1, 1e60])
+def test_the_mean_log_density_survives_an_overflow_of_the_product(kappa, size):
+    values, density = size * np.random.default_rng(0).normal(size=(3, 8, 5)), StudentRows(kappa)
+    assert_allclose(density.mean_log_density(values), density.log_density(values).mean(axis=1))
+
+
+def test_subjects_that_are_slow_to_settle_reach_the_same_sites_on_their_own(monkeypatch):
+    rng = np.random.default_rng(0)
+    outer, inner, _ = np.indices((150, 4, 5)).reshape(3, -1)
+    y = rng.normal(size=150)[outer] + rng.normal(size=(150, 4))[outer, inner]
+    data = pd.DataFrame({"a": outer, "b": inner, "y": y + rng.standard_t(2, len(y))})
+    model = tlmm.Model("y ~ 1 + (1 | a/b)", data, tlmm.IndependentT(2))
+    parts, improved_alone = [], sites._improved_alone
+    monkeypatch.setattr(sites, "_improved_alone", lambda *a: parts.append(a) or improved_alone(*a))
+    in_parts = model.fit()
+    assert parts
+    monkeypatch.setattr(sites, "_OVERHEAD", np.inf)
+    assert_allclose(in_parts.llf, model.fit().llf, atol=1e-7, rtol=0)

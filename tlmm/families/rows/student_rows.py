@@ -65,6 +65,19 @@ class StudentRows:
         result += self._constant
         return result
 
+    def mean_log_density(self, values: Array) -> Array:
+        """Over the last axis but one. The log is by far the slowest step, so it is of a product."""
+        kappa = self.inverse_nu
+        if kappa > _SERIES_BELOW:
+            factors = np.square(values)
+            factors *= kappa
+            factors += 1
+            with np.errstate(over="ignore"):
+                logs = np.log(factors.prod(axis=-2))
+            if np.isfinite(logs).all():
+                return self._constant - (1 + kappa) / (2 * kappa * values.shape[-2]) * logs
+        return self.log_density(values).mean(axis=-2)
+
     def weights(self, values: Array) -> Array:
         result = self._shrinkage(values)
         result *= 1 + self.inverse_nu

@@ -26,7 +26,7 @@ from tlmm.linalg.terms import Term
 
 _HERMITE_NODES = 8  # for the normal approximation, which only places the grid
 _PLACING_TOLERANCE = 0.01
-_PLACING_STEPS = 5
+_PLACING_STEPS = 10
 _LONG_SUBJECT = 200  # rows, from which the bound is as good as a grid and far cheaper
 
 

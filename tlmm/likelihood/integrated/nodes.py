@@ -9,6 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
+from tlmm.families.rows.student_rows import StudentRows
 from tlmm.likelihood.integrated.approximation import Approximation
 from tlmm.likelihood.integrated.grids import Grid, grid
 from tlmm.linalg.arrays import Array, cholesky, run_starts
@@ -64,13 +65,22 @@ class Nodes:
         self._effect_density = model.effect_density
         self.errors = placement.errors[rows.ravel()] @ grid.basis
         self.effects = placement.effects[subjects].reshape(-1, len(grid.basis)) @ grid.basis
-        self._error_logs = self.density.log_density(self.errors)
+        self._error_logs = self._log_densities()
         self._effect_logs = self._effect_density.log_density(self.effects)
         logs = self.total(self._error_logs) + self.total(self._effect_logs) + grid.log_widths
         peak = logs.max(axis=1, keepdims=True)
         self._masses = np.exp(logs - peak)
         self._totals = self._masses.sum(axis=1, keepdims=True)
         self.log_integrals = (peak + np.log(self._totals))[:, 0] + placement.log_volumes[subjects]
+
+    def _log_densities(self) -> Array:
+        """Under the t each row is given its subject's mean, which is quicker and sums the same.
+
+        The derivatives in nu are linear in these logs, and they too are only ever summed.
+        """
+        if not isinstance(self.density, StudentRows) or self.density.is_normal:
+            return self.density.log_density(self.errors)
+        return self.density.mean_log_density(self.split(self.errors)).repeat(self.rows.shape[1], 0)
 
     def split(self, values: Array) -> Array:
         """(..., subjects, rows or effects, nodes)."""

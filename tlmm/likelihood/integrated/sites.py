@@ -11,7 +11,8 @@ from tlmm.likelihood.whitened import make_solver
 from tlmm.linalg.arrays import Array
 
 _REWEIGHTINGS = 3
-_MOST_SHORTENINGS = 9
+_SHORTEST = 5e-4  # of a plain step. A subject that no longer one helps is at its top
+_OVERHEAD = 1500  # of a step, as the number of rows that cost as much
 _MEMORY = 4  # earlier steps that the next one learns from
 
 
@@ -71,62 +72,87 @@ class _Record(NamedTuple):
     sites: Array
     step: Array
     mismatch: Array
+    bounds: Array
+
+    @staticmethod
+    def of(q: Approximation) -> "_Record":
+        return _Record(q.sites, q.step, q.mismatch, q.bounds)
+
+    def updated(self, q: Approximation, subjects: Array) -> "_Record":
+        """With q's entries for these subjects."""
+        if subjects.all():
+            return _Record.of(q)
+        variables = q.to_variables(subjects)
+        chosen = (variables, variables, variables, subjects)
+        return _Record(*map(np.where, chosen, _Record.of(q), self))
 
 
-def _accelerated(current: Approximation, earlier: Sequence[_Record]) -> Array:
-    """Anderson's (1965) step, for each subject.
+def _accelerated(q: Approximation, history: Sequence[_Record]) -> Array:
+    """Anderson's (1965) step from the last record, for each subject.
 
-    It mixes the sites that these approximations imply, so that their mixed mismatch is least.
+    It mixes the sites that these records imply, so that their mixed mismatch is least.
     """
+    *earlier, last = history
     if not earlier:
-        return current.step
-    changes = np.array([current.mismatch - past.mismatch for past in earlier])
-    vectors = np.concatenate([changes, current.mismatch[None]])
-    products = current.by_subject(np.einsum("ikn,jkn->ijn", changes, vectors)).transpose(2, 0, 1)
+        return last.step
+    changes = np.array([last.mismatch - past.mismatch for past in earlier])
+    vectors = np.concatenate([changes, last.mismatch[None]])
+    products = q.by_subject(np.einsum("ikn,jkn->ijn", changes, vectors)).transpose(2, 0, 1)
     gram, target = products[:, :, :-1], products[:, :, -1:]
     ridge = (1e-8 * np.einsum("mjj->mj", gram) + 1e-200)[:, None] * np.eye(len(earlier))
-    shares = current.to_variables(np.linalg.solve(gram + ridge, target)[:, :, 0].T)
-    step = current.step.copy()
+    shares = q.to_variables(np.linalg.solve(gram + ridge, target)[:, :, 0].T)
+    step = last.step.copy()
     for share, past in zip(shares, earlier, strict=True):
-        step -= share * (current.sites + current.step - past.sites - past.step)
+        step -= share * (last.sites + last.step - past.sites - past.step)
     return step
 
 
-def _stepped(current: Approximation, step: Array, moving: Array) -> tuple[Approximation, Array]:
-    """Where `step` lowers a subject's bound, ever shorter plain steps are tried in its place.
+def _are_few(q: Approximation, subjects: Array) -> bool:
+    """Whether it pays to go on with these subjects alone."""
+    problem = q.model.problem
+    count = problem.sizes[subjects].sum()
+    return not q.model.has_t_effects and 3 * count + _OVERHEAD < problem.n_values
 
-    Also returns the length of each subject's step: 1 if it took `step`, and 0 if none would do.
-    """
-    floor = current.bounds - 1e-13 * np.abs(current.bounds) - 1e-11
-    lengths = 1.0 * moving
-    for tries in range(_MOST_SHORTENINGS):
-        each = current.to_variables(lengths)
-        sites = current.sites + np.where(each == 1, step, each * current.step)
-        trial = attempt(current.model, sites, current.n_nodes)
-        fell = _bounds(trial, len(floor)) < floor
-        if trial is not None and not fell.any():
-            return trial, lengths
-        shorter = (
-            0.0 if tries == _MOST_SHORTENINGS - 2 else np.where(lengths == 1, 0.6, lengths / 3)
-        )
-        lengths = np.where(fell, shorter, lengths)
-    return current, 0 * lengths
+
+def _improved_alone(
+    q: Approximation, sites: Array, subjects: Array, tolerance: float, max_steps: int
+) -> Approximation:
+    """These subjects are improved as a problem of their own. The others keep their sites."""
+    model = RowModel(q.model.problem.take(np.flatnonzero(subjects)), q.model.point)
+    rows, sites = q.to_variables(subjects), sites.copy()
+    start = Approximation(model, sites[:, rows], q.n_nodes)
+    sites[:, rows] = improved(start, tolerance, max_steps).sites
+    return Approximation(q.model, sites, q.n_nodes)
 
 
 def improved(
     start: Approximation, tolerance: float, max_steps: int, reduction: float = 0.0
 ) -> Approximation:
-    """Step until no subject's gain exceeds `tolerance`, or `reduction` times the first."""
-    current, history = start, [_Record(start.sites, start.step, start.mismatch)]
-    moving = np.ones(len(start.bounds), bool)
+    """Step until no subject's gain exceeds `tolerance`, or `reduction` times the first.
+
+    A subject whose bound would fall stays where it is, and next tries a shorter plain step.
+    """
+    history = [_Record.of(start)]
+    current: Approximation | None = start  # that of the last record, if it has been made
+    lengths = np.ones(len(start.bounds))
     for done in range(max_steps):
-        gains = current.by_subject((current.mismatch**2).sum(axis=0)) / 2
+        last = history[-1]
+        gains = start.by_subject((last.mismatch**2).sum(axis=0)) / 2
         if not done:
             tolerance = max(tolerance, reduction * min(gains.max(), 1e3))
-        moving &= gains > tolerance / 100
-        if not (gains[moving] > tolerance).any():
+        lengths *= (gains > tolerance / 100) & (lengths > _SHORTEST)
+        unfinished = (gains > tolerance) & (lengths > 0)
+        if not unfinished.any():
             break
-        current, lengths = _stepped(current, _accelerated(current, history[:-1]), moving)
-        moving = lengths > 0  # a subject that no step helps is at its top but for rounding
-        history = [*history[-_MEMORY:], _Record(current.sites, current.step, current.mismatch)]
-    return current
+        if _are_few(start, unfinished):
+            return _improved_alone(start, last.sites, unfinished, tolerance, max_steps - done)
+
+        each = start.to_variables(lengths)
+        step = np.where(each == 1, _accelerated(start, history), each * last.step)
+        trial = attempt(start.model, last.sites + step, start.n_nodes)
+        held = _bounds(trial, len(gains)) >= last.bounds - 1e-13 * np.abs(last.bounds) - 1e-11
+        if trial is not None and held.any():
+            history = [*history[-_MEMORY:], last.updated(trial, held)]
+            current = trial if held.all() else None
+        lengths = np.where(held, lengths > 0, np.where(lengths == 1, 0.6, lengths / 3))
+    return current or Approximation(start.model, history[-1].sites, start.n_nodes)

@@ -21,7 +21,7 @@ from tlmm.linalg.terms import Term
 
 _TOLERANCE = 1e-11  # what the sites may leave of a subject's bound
 _REDUCTION = 1e-7  # and what they may leave of the gain that a new point first showed
-_MOST_STEPS = 60
+_MOST_STEPS = 100
 _MOST_NODES = 128
 _NODES_TOLERANCE = 1e-4  # the change in the bound at which there are enough nodes
 _FEW_ROWS = 3  # for each effect of a level
