@@ -11,6 +11,7 @@ import numpy as np
 from tlmm.algorithms import driver
 from tlmm.algorithms.algorithm import Run
 from tlmm.algorithms.newton import Newton
+from tlmm.algorithms.search import search
 from tlmm.families.least_nu import is_guarded
 from tlmm.fitting import pseudo_likelihood
 from tlmm.likelihood.guard import bounds
@@ -218,7 +219,7 @@ class Estimate:
         """
         if fresh or problem.n_skews:
             objective = self.objective.on(problem)
-            first = Estimate(objective, driver.search(objective)[0], self.cov_type)
+            first = Estimate(objective, search(objective)[0], self.cov_type)
         else:
             first = self._refit_from(problem, self.start_for(problem))
         return pseudo_likelihood.settle(first, self._refit_from)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from tlmm.algorithms import driver, names
+from tlmm.algorithms import driver, names, search
 from tlmm.algorithms.algorithm import Algorithm, Run
 from tlmm.algorithms.papers.staudenmayer.mcecm import MonteCarloRun
 from tlmm.errors import ModelError
@@ -57,7 +57,7 @@ def _fit_off_the_spike(
         objective = Objective(problem, reml, prior, keep_rows=getattr(chosen, "uses_rows", False))
         names.check_covers(chosen, objective)
         allowed = start and start.but(shape=problem.tails.nearest(start.shape))
-        run = driver.maximise(chosen, objective, allowed, settings)
+        run = search.maximise(chosen, objective, allowed, settings)
         if not run.converged:
             problem = bounds.after_failure(problem, run.point)
         if problem is objective.problem:
