@@ -8,6 +8,8 @@ Everything is in the standardised units of the problem.
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol, runtime_checkable
 
+import numpy as np
+
 from tlmm.families.tails import Tails
 from tlmm.likelihood.chart import Chart
 from tlmm.likelihood.point import Point
@@ -36,12 +38,13 @@ class Likelihood(Protocol):
 
     J is the information about the fixed effects. Where a method takes `restriction`, a matrix S
     with S S' = J^-1, it includes the derivatives of REML's term -log|J| / 2. None leaves them out.
+    The few methods that have a body here are right for a closed form.
     """
 
     problem: Problem
     has_expected_information: bool  # if not, standard errors come from the observed
     resolution: float  # the smallest gain that is worth a last step
-    noise: float  # a change in the value that numerical integration may hide
+    noise: float = 0.0  # a change in the value that numerical integration may hide
 
     def with_tails(self, tails: Tails) -> "Likelihood":
         """The same form and data, with other parameters of the family fixed or free."""
@@ -51,8 +54,10 @@ class Likelihood(Protocol):
 
     def refine(self, point: Point) -> bool:
         """Make any numerical integration accurate near a point. Has that changed the value?"""
+        return False
 
-    def accuracy(self, point: Point) -> Accuracy: ...
+    def accuracy(self, point: Point) -> Accuracy:
+        return Accuracy("")
 
     def score(self, point: Point, restriction: Array | None, with_fixed: bool = True) -> Array:
         """The gradient in the order of the layout, with Psi in its entries in the point's basis.
@@ -68,6 +73,7 @@ class Likelihood(Protocol):
 
     def difference_steps(self, curvatures: Array) -> Array:
         """Steps that suit differences of the gradient, given the diagonal of a Hessian."""
+        return np.full(len(curvatures), 2e-5)
 
     def fixed_information(self, point: Point) -> Array:
         """J, on which REML and Satterthwaite's method rest."""

@@ -22,7 +22,7 @@ from tlmm.likelihood.closed_form.pattern_kernel import (
 from tlmm.likelihood.closed_form.subject_posterior import SubjectPosterior
 from tlmm.likelihood.point import Point
 from tlmm.likelihood.problem import Problem
-from tlmm.likelihood.protocol import Accuracy
+from tlmm.likelihood.protocol import Likelihood
 from tlmm.linalg.arrays import Array
 from tlmm.numerics.cache import Cache
 
@@ -31,12 +31,11 @@ def _same_scale_and_mean(one: Point, other: Point) -> bool:
     return one.beta is other.beta and one.scales is other.scales and one.errors is other.errors
 
 
-class ClosedForm:
-    """A `Likelihood`. With `keep_rows` it takes the general kernel, whose state is EM's E-step."""
+class ClosedForm(Likelihood):
+    """With `keep_rows` it takes the general kernel, whose state is EM's E-step."""
 
     has_expected_information = True
     resolution = 1e-13
-    noise = 0.0
 
     def __init__(self, problem: Problem, keep_rows: bool = False) -> None:
         self.problem = problem
@@ -84,15 +83,6 @@ class ClosedForm:
             logs = self.tails.log_density(part.distance, kernel.sizes, point.shape, kernel.subjects)
             total += logs.sum() - part.logdet / 2
         return float(total)
-
-    def refine(self, point: Point) -> bool:
-        return False
-
-    def accuracy(self, point: Point) -> Accuracy:
-        return Accuracy("")
-
-    def difference_steps(self, curvatures: Array) -> Array:
-        return np.full(len(curvatures), 2e-5)
 
     def _efficiency(self, kernel: Kernel, point: Point) -> Array:
         return self.tails.efficiency(kernel.sizes, point.shape, kernel.subjects)

@@ -20,7 +20,7 @@ from tlmm.likelihood.closed_form.kernel import Factored, Refittable
 from tlmm.likelihood.closed_form.subject_sum import ClosedForm
 from tlmm.likelihood.point import Point
 from tlmm.likelihood.problem import Problem
-from tlmm.likelihood.protocol import Accuracy
+from tlmm.likelihood.protocol import Likelihood
 from tlmm.likelihood.skewed.skewed_posterior import SkewedPosterior
 from tlmm.likelihood.working_model import WorkingModel
 from tlmm.linalg.arrays import Array
@@ -37,12 +37,9 @@ class _Batch(NamedTuple):
     density: SkewDensity
 
 
-class SkewedSubjects:
-    """A `Likelihood`."""
-
+class SkewedSubjects(Likelihood):
     has_expected_information = False
     resolution = 1e-11
-    noise = 0.0
 
     def __init__(self, problem: Problem) -> None:
         assert isinstance(problem.tails, SkewSubjectTails)
@@ -86,15 +83,6 @@ class SkewedSubjects:
     def value(self, point: Point) -> float:
         shares = [density.logs.sum() - states[0].logdet / 2 for states, density in self._at(point)]
         return float(sum(shares)) + self.problem.log_jacobian
-
-    def refine(self, point: Point) -> bool:
-        return False
-
-    def accuracy(self, point: Point) -> Accuracy:
-        return Accuracy("")
-
-    def difference_steps(self, curvatures: Array) -> Array:
-        return np.full(len(curvatures), 2e-5)
 
     def fixed_information(self, point: Point) -> Array:
         return self._working.information(point)
