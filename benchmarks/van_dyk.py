@@ -17,17 +17,21 @@ from matplotlib.figure import Figure
 import tlmm
 
 ALGORITHMS = ("ecme0", "ecme1", "ecme2", "px-ecme1", "px-ecme2", "newton")
+REVERSED = "px-ecme1, reversed"  # with the largest random effect first
 CAP = 1000
+
+
+def fit_by(algorithm: str, data: pd.DataFrame) -> tlmm.Results:
+    options = {"reml": True, "start": "van-dyk", "tol": 1e-7, "maxiter": CAP, "progress": False}
+    return tlmm.fit(VAN_DYK, data, tlmm.Normal(), algorithm=algorithm, **options)
 
 
 def trial(variance: float, seed: int) -> list[dict[str, Any]]:
     data = van_dyk(np.random.default_rng([int(4 * variance), seed]), variance)
-    model = tlmm.Model(VAN_DYK, data, tlmm.Normal())
-    fits = {
-        name: model.fit(name, reml=True, start="van-dyk", tol=1e-7, maxiter=CAP, progress=False)
-        for name in ALGORITHMS
-    }
-    best, Z = max(fits.values(), key=lambda fit: fit.llf), data[["z1", "z2", "z3"]].to_numpy()
+    fits = {name: fit_by(name, data) for name in ALGORITHMS}
+    fits[REVERSED] = fit_by("px-ecme1", data.rename(columns={"z1": "z3", "z3": "z1"}))
+    best = max((fits[name] for name in ALGORITHMS), key=lambda fit: fit.llf)
+    Z = data[["z1", "z2", "z3"]].to_numpy()
     explained = np.trace(Z.T @ Z @ best.random_scale["id"].to_numpy()) / 30
     delta = explained / (best.error_scale + explained)
     return [
@@ -61,10 +65,10 @@ if __name__ == "__main__":
     found = pd.DataFrame([line for lines in trials for line in lines])
     bands = pd.cut(found["Delta*"], [0, 0.4, 2 / 3, 0.9, 0.98, 1], include_lowest=True)
     table = found.pivot_table("iterations", bands, "algorithm", "median", observed=True)[
-        list(ALGORITHMS)
+        [*ALGORITHMS, REVERSED]
     ]
     print("Median iterations")
-    show(table.assign(data_sets=bands.value_counts() // len(ALGORITHMS)), ".0f")
+    show(table.assign(data_sets=bands.value_counts() // len(table.columns)), ".0f")
     show(
         found.assign(capped=found["iterations"] >= CAP)
         .groupby("algorithm")[["capped", "at the top"]]

@@ -6,8 +6,9 @@ Usage: python wang_fan.py [the path of ACTG175.txt or of speff2trial's tarball]
 import sys
 
 import numpy as np
+import pandas as pd
 from matplotlib import pyplot
-from showing import beside, paired, save, show
+from showing import beside, save, show
 
 import tlmm
 
@@ -16,19 +17,34 @@ print("The paper's 30 patients are not public, so its estimates cannot be refitt
 # (a) Table 2's standard errors depend only on its estimates and on the design.
 design, phi = tlmm.datasets.load("actg175_design").assign(cd4=0.0, cd8=0.0), 0.3838
 slopes = "cd4 + cd8 ~ treat*t + (t | patient)"
-stated = tlmm.Model(slopes, design, correlation=tlmm.AR(1, time="t")).evaluate(
-    params=[2.5629, -0.1017, -0.0119, -0.0321, 2.8800, 0.0975, -0.0076, -0.0114],
-    random_scale=np.array([[107, 15, -1, 3], [15, 4, -3, 1], [-1, -3, 195, 0], [3, 1, 0, 2]]) / 1e4,
-    error_scale=np.array([[0.0071, 0.0055], [0.0055, 0.0091]])
-    / (1 - phi**2),  # the paper's is of the innovations
-    correlation_params=[phi],
-    nu=7.3395,
-)
-beside(
-    "(a) Standard errors of Table 2, from the design",
-    paired("0.0304 0.0526 0.0055 0.0096 0.0387 0.0670 0.0041 0.0071", stated.bse)
-    | paired("0.0671 2.4010", stated.variance_components().loc[["phi1", "nu"], "se"]),
-)
+model = tlmm.Model(slopes, design, correlation=tlmm.AR(1, time="t"))
+
+
+def table_2(d44: float) -> tlmm.Results:
+    D = np.array([[107, 15, -1, 3], [15, 4, -3, 1], [-1, -3, 195, 0], [3, 1, 0, 1e4 * d44]]) / 1e4
+    innovations = np.array([[0.0071, 0.0055], [0.0055, 0.0091]])
+    return model.evaluate(
+        params=[2.5629, -0.1017, -0.0119, -0.0321, 2.8800, 0.0975, -0.0076, -0.0114],
+        random_scale=D,
+        error_scale=innovations / (1 - phi**2),
+        correlation_params=[phi],
+        nu=7.3395,
+    )
+
+
+def standard_errors(fit: tlmm.Results) -> pd.Series:
+    others = fit.variance_components()["se"].rename({"patient[cd8:Intercept, cd8:t]": "d43"})
+    return pd.concat([fit.bse, others[["d43", "phi1", "nu"]]])
+
+
+stated = table_2(d44=0.0002)
+published = "0.0304 0.0526 0.0055 0.0096 0.0387 0.0670 0.0041 0.0071 0.0006 0.0671 2.4010"
+columns = {
+    "published": published.split(),
+    "d44 = 0.0002": standard_errors(stated),
+    "d44 = 0.00011": standard_errors(table_2(d44=0.00011)),
+}
+show("(a) Standard errors of Table 2, from the design", pd.DataFrame(columns), 5)
 
 # (b) The whole trial, at its three public visits.
 try:
