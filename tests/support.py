@@ -1,6 +1,10 @@
 """Data and comparisons that several tests share."""
 
+import sys
 import warnings
+from importlib import import_module
+from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -20,6 +24,13 @@ def said(call):
         warnings.simplefilter("always")
         value = call()
     return value, " ".join(str(warning.message) for warning in caught)
+
+
+def hard_model(kind, seed, family):
+    """For one data set of the convergence study."""
+    with mock.patch("sys.path", [str(Path(__file__).parents[1] / "benchmarks"), *sys.path]):
+        formula, data, options = import_module("convergence").case(kind, seed)
+    return tlmm.Model(formula, data, family, **options)
 
 
 def blocks(seed=0, treatments=20, n_blocks=4):

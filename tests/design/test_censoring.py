@@ -262,13 +262,13 @@ def test_a_huge_nu_gives_the_normal_errors_of_effects():
 
 
 def test_a_likelihood_that_the_grid_cannot_resolve_is_not_called_exact():
-    """Effects thirty times the errors leave wholly censored subjects a sharp edge."""
+    """Effects a hundred times the errors leave wholly censored subjects a sharp edge."""
     rng = np.random.default_rng(1)
     who, t = np.divmod(np.arange(100), 5)
-    effects = 30 * rng.normal(size=(2, 20))[:, who]
+    effects = 100 * rng.normal(size=(2, 20))[:, who]
     y = effects[0] + effects[1] * t + rng.normal(size=100)
     limit = np.quantile(y, 0.4)
     data = pd.DataFrame({"id": who, "t": t, "y": np.maximum(y, limit), "low": y < limit})
     model = tlmm.Model("y ~ t + (t | id)", data, SUBJECTS, censored=tlmm.Censored(below="low"))
-    text, _ = said(lambda: str(model.evaluate([0, 0], 900 * np.eye(2), 1, nu=5).summary()))
+    text, _ = said(lambda: str(model.evaluate([0, 0], 1e4 * np.eye(2), 1, nu=5).summary()))
     assert "to within about" in text and "exact" not in text

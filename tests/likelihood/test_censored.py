@@ -7,9 +7,11 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import tlmm
+from tests.support import hard_model
 from tlmm.algorithms.starts import moment_start
 from tlmm.families.rows.student_rows import StudentRows
 from tlmm.families.rows.tail_areas import TailArea
+from tlmm.likelihood.censored import censored_subjects
 from tlmm.likelihood.objective import Objective
 
 Z = np.array([-1e4, -40, -7.3, -1, -1e-3, 0, 0.02, 2.5, 9, 40])
@@ -136,3 +138,12 @@ def test_draws_lie_beyond_their_limits_and_have_the_conditional_mean(family):
     assert_allclose(draws[0, SIDE == 0], DATA["y"][SIDE == 0])
     errors = ((draws - fit.impute().to_numpy()) * SIDE).sum(axis=1)
     assert abs(errors.mean()) < 3.5 * errors.std() / np.sqrt(len(errors))
+
+
+def test_a_nu_near_one_gets_enough_nodes_for_the_weight(monkeypatch):
+    """Eight nodes are off by 8e-4 here."""
+    fit = hard_model("censored", 5010, tlmm.StudentT()).fit()._fit.estimate
+    monkeypatch.setattr(censored_subjects, "FEW_NODES", 64)
+    objective, point = Objective(fit.problem), fit.point.but()
+    objective.refine(point)
+    assert fit.llf == pytest.approx(objective.value(point), abs=3e-5)

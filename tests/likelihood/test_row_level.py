@@ -10,7 +10,7 @@ from scipy import optimize, special, stats
 
 import tlmm
 from tests.dense import Dense, Spec
-from tests.support import visits
+from tests.support import hard_model, visits
 from tlmm.algorithms.algorithm import Run
 from tlmm.algorithms.starts import moment_start
 from tlmm.families.rows.student_rows import StudentRows
@@ -215,3 +215,23 @@ def test_subjects_that_are_slow_to_settle_reach_the_same_sites_on_their_own(monk
     assert parts
     monkeypatch.setattr(sites, "_OVERHEAD", np.inf)
     assert_allclose(in_parts.llf, model.fit().llf, atol=1e-7, rtol=0)
+
+
+def test_grids_that_agree_by_chance_are_not_the_last_word():
+    """One subject's first two grids agree to 3e-6, and are both off by 9e-5."""
+    fit = hard_model("outlier of 1e6", 5000, tlmm.IndependentT()).fit()._fit.estimate
+    integral = fit.likelihood.at(fit.point)
+    finest = integral.log_integrals(np.full(25, 7))
+    assert_allclose(integral.logs + integral.remainder, finest, atol=2e-5, rtol=0)
+
+
+def test_a_grid_that_was_led_to_a_minor_mode_is_moved():
+    data = pd.DataFrame({"g": np.arange(12) // 6, "y": [-300] * 2 + [300] * 4 + [0, 1, 2] * 2})
+    model = tlmm.Model("y ~ 1 + (1 | g)", data, tlmm.IndependentT(1))
+    stated = model.evaluate([0.0], random_scale=9e4, error_scale=1)._fit.estimate
+    objective, point = Objective(stated.problem), stated.point.but()
+    on_two_rows = np.array([[1.0] * 2 + [1e-9] * 4 + [1.0] * 6, np.zeros(12)])
+    objective.likelihood.suggest(point, on_two_rows)
+    assert objective.value(point) < stated.llf - 10
+    objective.refine(point)
+    assert_allclose(objective.value(point), stated.llf, atol=1e-4)

@@ -37,7 +37,9 @@ from tlmm.numerics.differences import derivative
 from tlmm.numerics.quadrature import hermite
 
 FEW_NODES, MANY_NODES = 8, 20
-_NODES_TOLERANCE = 1e-4  # in the log-likelihood
+_MOST_NODES = 48
+_SMALL = 5000  # values, up to which there is room for that many copies
+_NODES_TOLERANCE = 3e-5  # in the log-likelihood
 _LEAST_INVERSE_NU = 1e-6  # at zero the nodes would all coincide, and show no slope in kappa
 _STEP = 0.01  # in log kappa
 _MOST_PLACINGS = 12
@@ -132,14 +134,13 @@ class _Mixture:
     def error(self) -> float:
         """Of the sum over the nodes: from the squares of the integrand's last Hermite terms.
 
-        In trials those were 30 to 1,000 times the error.
+        In trials the error was below a thirtieth of those, but 10 kappa^4 times them for a low nu.
         """
         count = self.tau.shape[1]
         degrees = np.array([[count - 2], [count - 1]])
         polynomials = special.eval_hermitenorm(degrees, hermite(count)[0])
-        return float(
-            ((polynomials @ self.probabilities.T) ** 2 / special.factorial(degrees)).sum() / 30
-        )
+        squares = (polynomials @ self.probabilities.T) ** 2 / special.factorial(degrees)
+        return float(squares.sum(axis=0) @ np.maximum(10 * self.kappa**4, 1 / 30))
 
     def _shape_scores(self) -> Array:
         """The derivative of the sum in kappa, with the nodes following it."""
@@ -264,14 +265,17 @@ class CensoredSubjects:
     def refine(self, point: Point) -> bool:
         mixture = self._at(point)
         if isinstance(mixture.normal, Quadrature):
-            mixture.normal.importance = np.minimum(3 * mixture.probabilities.ravel(), 1)
+            mixture.normal.importance = np.minimum(
+                0.4 * self.n_nodes * mixture.probabilities.ravel(), 1
+            )
         changed = mixture.normal.refine(mixture.point)
         self.normal = mixture.normal  # which now has the finer grids
         if changed:
             placing = _Placing(mixture.distance, mixture.normal.at(mixture.point).q.sites)
             self._mixtures.put(point, _Mixture(self, point, placing))
-        if self.n_nodes < MANY_NODES and self._at(point).error > max(_NODES_TOLERANCE, self.noise):
-            self._use_nodes(MANY_NODES)
+        most = _MOST_NODES if self.problem.n_values <= _SMALL else MANY_NODES
+        if self.n_nodes < most and self._at(point).error > max(_NODES_TOLERANCE, self.noise):
+            self._use_nodes(MANY_NODES if self.n_nodes < MANY_NODES else most)
             self.refine(point)
             return True
         return changed

@@ -27,6 +27,7 @@ from tlmm.linalg.terms import Term
 _HERMITE_NODES = 8  # for the normal approximation, which only places the grid
 _PLACING_TOLERANCE = 0.01
 _PLACING_STEPS = 10
+_CHEAP = {1: 20_000, 2: 1000}  # rows, by the number of effects
 _LONG_SUBJECT = 200  # rows, from which the bound is as good as a grid and far cheaper
 
 
@@ -174,6 +175,7 @@ class Quadrature(RowForm[Integral]):
         self._coarsest = np.full(problem.n_subjects, 3 if self._width == 1 else 0)
         self._levels = self._coarsest
         self._remainder = np.zeros(problem.n_subjects)
+        self._held_sites: tuple[Array | None, Array | None] = None, None  # and their response
         self.importance: Array | float = 1.0  # what multiplies each subject's error
         # Each subject's last change, if it reached the finest grid.
         self.unresolved = np.zeros(problem.n_subjects)
@@ -182,24 +184,43 @@ class Quadrature(RowForm[Integral]):
         self.noise = 0.02 * self._tolerance * np.sqrt(problem.n_subjects)
 
     def _integrate(self, model: RowModel) -> Integral:
-        start = self._starting(model, _HERMITE_NODES)
-        q = sites.improved(start, _PLACING_TOLERANCE, _PLACING_STEPS)
+        """Near where the grids were chosen they keep their sites, so that the value is smooth."""
+        y, held = self._held_sites
+        if y is self.problem.y and self._is_near_refined(model.point):
+            q = sites.starting_at(model, held, _HERMITE_NODES)
+        else:
+            start = self._starting(model, _HERMITE_NODES)
+            q = sites.improved(start, _PLACING_TOLERANCE, _PLACING_STEPS)
         return Integral(Placement(q), self._levels, self._remainder)
 
+    def _on_best_modes(self, state: Integral) -> Integral:
+        """A grid may sit on a minor mode where it takes half of a subject's rows for outliers."""
+        problem = self.problem
+        if (2 * problem.subjects.sum(1.0 * (state.q.curvature < 0)) < problem.sizes).all():
+            return state
+        q = sites.retried(state.q, _PLACING_TOLERANCE, _PLACING_STEPS, margin=0.5)
+        return state if q is state.q else Integral(Placement(q), self._coarsest, self._remainder)
+
     def _refined(self, state: Integral) -> Integral:
-        """A subject keeps the first grid that the next finer one agrees with."""
-        levels = self._coarsest.copy()
+        """A subject keeps the first grid that the next finer one agrees with.
+
+        Two grids can agree by chance, so where it costs little the one after that must agree too.
+        """
+        state, levels = self._on_best_modes(state), self._coarsest.copy()
         logs = state.logs.copy() if state.levels is self._coarsest else state.log_integrals(levels)
         changes = np.zeros(len(levels))
         finest = grids.finest_level(self._width)
-        subjects = np.flatnonzero(levels < finest)
-        while len(subjects):
-            changes[subjects] = (state.log_integrals(levels + 1, subjects) - logs)[subjects]
-            subjects = subjects[np.abs(changes * self.importance)[subjects] > self._tolerance]
-            levels[subjects] += 1
-            logs[subjects] += changes[subjects]
-            subjects = subjects[levels[subjects] < finest]
-        self._levels = levels
+        is_cheap = self._width < 3 and self.problem.n_values <= _CHEAP[self._width]
+        for ahead in (1, 2) if is_cheap else (1,):
+            subjects = np.flatnonzero(levels + ahead <= finest)
+            while len(subjects):
+                changes[subjects] = (state.log_integrals(levels + ahead, subjects) - logs)[subjects]
+                subjects = subjects[np.abs(changes * self.importance)[subjects] > self._tolerance]
+                levels[subjects] += ahead
+                logs[subjects] += changes[subjects]
+                changes[subjects] *= levels[subjects] == finest
+                subjects = subjects[levels[subjects] + ahead <= finest]
+        self._levels, self._held_sites = levels, (self.problem.y, state.q.sites)
         self._remainder = changes * (levels < finest)
         self.unresolved = np.abs(changes) * (levels == finest)
         refined = Integral(state.placement, levels, self._remainder)

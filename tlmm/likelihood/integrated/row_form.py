@@ -94,8 +94,11 @@ class RowForm(ABC, Generic[State]):
     def _refined(self, state: State) -> State:
         """The same point, integrated accurately."""
 
+    def _is_near_refined(self, point: Point) -> bool:
+        return self._refined_at is not None and self.problem.are_near(point, self._refined_at)
+
     def refine(self, point: Point) -> bool:
-        if self._refined_at is not None and self.problem.are_near(point, self._refined_at):
+        if self._is_near_refined(point):
             return False
         self._refined_at = point
         before = self.at(point)

@@ -46,10 +46,10 @@ def _bounds(approximation: Approximation | None, count: int) -> Array:
     return np.nan_to_num(approximation.bounds, nan=-np.inf, neginf=-np.inf)
 
 
-def better_of(one: Approximation, other: Approximation | None) -> Approximation:
-    """For each subject the sites with the higher bound. A tie goes to `other`."""
+def _better_of(one: Approximation, other: Approximation | None, margin: float = 0) -> Approximation:
+    """For each subject the sites with the higher bound. Within `margin`, they are `other`'s."""
     count = len(one.bounds)
-    other_wins = _bounds(other, count) >= _bounds(one, count)
+    other_wins = _bounds(other, count) + margin >= _bounds(one, count)
     if other is None or not other_wins.any():
         return one
     if other_wins.all():
@@ -63,7 +63,7 @@ def starting_at(model: RowModel, sites: Array | None, n_nodes: int) -> Approxima
     given = None if sites is None else attempt(model, sites, n_nodes)
     if given is not None and np.isfinite(given.bounds).all():
         return given
-    return better_of(Approximation(model, first_sites(model), n_nodes), given)
+    return _better_of(Approximation(model, first_sites(model), n_nodes), given)
 
 
 class _Record(NamedTuple):
@@ -156,3 +156,9 @@ def improved(
             current = trial if held.all() else None
         lengths = np.where(held, lengths > 0, np.where(lengths == 1, 0.6, lengths / 3))
     return current or Approximation(start.model, history[-1].sites, start.n_nodes)
+
+
+def retried(q: Approximation, tolerance: float, max_steps: int, margin: float = 0) -> Approximation:
+    """Sites that came from earlier points may have been led to a lower maximum than fresh ones."""
+    fresh = improved(starting_at(q.model, None, q.n_nodes), tolerance, max_steps)
+    return _better_of(fresh, q, margin)

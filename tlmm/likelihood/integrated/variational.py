@@ -100,9 +100,7 @@ class Variational(RowForm[Bound]):
                 break
             q, self._n_nodes = finer, finer.n_nodes
         if model.terms and not self.problem.tails.is_normal_at(model.point.shape):
-            # The sites came from earlier points, and may have been led to a lower maximum.
-            fresh = sites.improved(sites.starting_at(model, None, q.n_nodes), 1e-3, _MOST_STEPS)
-            q = sites.better_of(fresh, q)
+            q = sites.retried(q, 1e-3, _MOST_STEPS)
         q = sites.improved(q, _TOLERANCE, _MOST_STEPS)
         return state if q is state.q else Bound(q)
 
