@@ -1,13 +1,10 @@
-from importlib import import_module
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 import tlmm
-from tests.support import GROWTH, SLEEP, assert_same_fit, visits
+from tests.support import GROWTH, SLEEP, assert_same_fit, hard_model, visits
 
 
 def test_an_unconverged_fit_says_so_first(orthodont):
@@ -184,11 +181,9 @@ def test_very_unequal_subjects_have_two_maxima(seed):
     assert "at least 2 maxima" in str(fit.summary())
 
 
-def test_strong_correlation_does_not_hide_a_better_random_intercept(monkeypatch):
+def test_strong_correlation_does_not_hide_a_better_random_intercept():
     """The first search ends at phi = 0.99, and 0.13 below the maximum at phi = 0.70."""
-    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "benchmarks")
-    formula, data, options = import_module("convergence").case("phi +-0.98", 5000)
-    fit = tlmm.fit(formula, data, tlmm.IndependentT(), **options)
+    fit = hard_model("phi +-0.98", 5000, tlmm.IndependentT()).fit()
     assert len(fit.modes) == 2 and fit.correlation_params["phi1"] < 0.8
 
 
@@ -199,3 +194,15 @@ def test_an_orthogonal_design_needs_one_search_and_others_get_more():
     assert_same_fit(fit, fit.update(n_starts=6))
     assert fit.update(data=oats.iloc[1:]).modes["n_starts"].sum() > 1
     assert fit.update(". ~ . + z", data=oats.assign(z=oats.index % 7)).modes["n_starts"].sum() > 1
+
+
+def test_skewed_effects_get_the_further_starts_of_unequal_subjects():
+    """Those from the symmetric fit all end 1.4 below the maximum."""
+    model = hard_model("unbalanced", 5010, tlmm.SkewT())
+    assert model.fit().llf == pytest.approx(model.fit(n_starts=4, seed=5010).llf, abs=1e-6)
+    assert len(model.fit().modes) > 1
+
+
+def test_a_random_start_does_not_deliver_the_spike_of_tied_scores():
+    model = hard_model("ties", 5003, tlmm.IndependentT(skew=True))
+    assert_same_fit(model.fit(n_starts=11, seed=5003), model.fit(), rtol=1e-2)

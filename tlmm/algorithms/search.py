@@ -22,6 +22,7 @@ from tlmm.errors import ModelError
 from tlmm.families.skew_t import HALF_NORMAL_VARIANCE
 from tlmm.families.skewed_tails import SkewSubjectTails
 from tlmm.families.tails import RowTails
+from tlmm.likelihood.guard.bounds import is_heavier_than, is_on_spike
 from tlmm.likelihood.objective import Objective
 from tlmm.likelihood.point import Point, Scale
 from tlmm.likelihood.problem import Problem
@@ -85,7 +86,8 @@ def _is_orthogonal_design(problem: Problem) -> bool:
 def _rivals(problem: Problem, point: Point) -> list[Point]:
     """Further starts, where second maxima turn up.
 
-    That is with few or very unequal subjects, with smooths, and at a zero variance.
+    That is with few or very unequal subjects, with smooths, at a zero variance, and where the
+    rows' tails are so heavy that the effects can follow one set of rows or another.
     """
     if not problem.terms or problem.n_values > _SMALL or _is_orthogonal_design(problem):
         return []
@@ -97,7 +99,9 @@ def _rivals(problem: Problem, point: Point) -> list[Point]:
     starts = []
     if unequal or singular or has_smooth or has_few_levels or 1 < len(sizes) < 12:
         starts += rival_starts(problem, point)
-    if unequal and len(sizes) <= 100:
+    wild_nu = 1.5 if problem.tails.is_skewed else 1
+    wild_rows = isinstance(problem.tails, RowTails) and is_heavier_than(problem, point, wild_nu)
+    if (unequal or wild_rows) and len(sizes) <= 100:
         rng = np.random.default_rng(12345)
         centre = moment_start(problem)
         starts += [scattered_start(problem, centre, rng) for _ in range(6)]
@@ -155,6 +159,13 @@ def _best_first(runs: list[Run]) -> list[Run]:
     return sorted(runs, key=lambda one: (one.converged, round(one.history[-1], 6)), reverse=True)
 
 
+def _off_the_spike(problem: Problem, first: Run, others: list[Run]) -> list[Run]:
+    """The other runs, less those that left a regular maximum for the likelihood's spike."""
+    if not first.converged or not isinstance(problem.tails, RowTails):
+        return others
+    return [one for one in others if not is_on_spike(problem, one.point, first.point)]
+
+
 def _rescanned(runs: list[Run], objective: Objective, settings: Settings) -> list[Run]:
     """With runs from the peaks of a scan about the best, for as long as that finds a better."""
     while True:
@@ -199,30 +210,45 @@ def _skewed_search(
     return runs
 
 
+def _first_runs(objective: Objective, settings: Settings, algorithm: Algorithm) -> list[Run]:
+    """From the default start or, for skewed effects, from the symmetric fit. Best first."""
+    problem = objective.problem
+    if not isinstance(problem.tails, SkewSubjectTails):
+        return [run(algorithm, objective, default_start(objective), settings)]
+    symmetric = objective.on(problem.but(tails=problem.tails.symmetric))
+    unskewed = tuple(start.unskewed(HALF_NORMAL_VARIANCE) for start in settings.further_starts)
+    best = search(symmetric, Settings(tol=1e-3, further_starts=unskewed))[0]
+    return _skewed_search(objective, settings, algorithm, best.point)
+
+
+def _further_starts(objective: Objective, settings: Settings, first: Point) -> list[Point]:
+    problem = objective.problem
+    starts = _rivals(problem, first)
+    if problem.n_skews:  # the symmetric search has had the rest
+        return starts
+    starts += _structure_rivals(objective)
+    starts += [one.but(shape=problem.tails.nearest(one.shape)) for one in settings.further_starts]
+    if problem.n_values <= _SMALL:
+        starts += mixture_starts(problem, first)
+    if _correlation_ran_off(problem, first):
+        starts.append(_with_correlation_held(objective))
+    return starts
+
+
 def search(
     objective: Objective, settings: Settings = DEFAULTS, algorithm: Algorithm | None = None
 ) -> list[Run]:
     """Runs from the default start and, where a second maximum is a risk, others. Best first."""
     algorithm = algorithm or Newton()
-    if isinstance(objective.problem.tails, SkewSubjectTails):
-        symmetric = objective.problem.but(tails=objective.problem.tails.symmetric)
-        unskewed = tuple(start.unskewed(HALF_NORMAL_VARIANCE) for start in settings.further_starts)
-        first = search(objective.on(symmetric), Settings(tol=1e-3, further_starts=unskewed))[0]
-        return _skewed_search(objective, settings, algorithm, first.point)
-    first = run(algorithm, objective, default_start(objective), settings)
+    runs = _first_runs(objective, settings, algorithm)
     if not isinstance(algorithm, Newton):
-        return [first]
-    starts = _rivals(objective.problem, first.point) + _structure_rivals(objective)
-    tails = objective.problem.tails
-    starts += [start.but(shape=tails.nearest(start.shape)) for start in settings.further_starts]
-    if objective.problem.n_values <= _SMALL:
-        starts += mixture_starts(objective.problem, first.point)
-    if _correlation_ran_off(objective.problem, first.point):
-        starts.append(_with_correlation_held(objective))
-    quiet = replace(settings, progress=False)
+        return runs
+    first, quiet = runs[0], replace(settings, progress=False)
     known = first if first.converged else None
+    starts = _further_starts(objective, settings, first.point)
     others = [run(algorithm, objective, start, quiet, known) for start in starts]
-    return _rescanned(_best_first([first, *others]), objective, quiet)
+    runs += _off_the_spike(objective.problem, first, others)
+    return _rescanned(_best_first(runs), objective, quiet)
 
 
 def _midway(problem: Problem, one: Point, other: Point) -> Point:
@@ -288,6 +314,7 @@ def maximise(
         quiet = replace(settings, progress=False)
         for _ in tracked(range(restarts), settings.progress, "restarts", restarts):
             restart = scattered_start(objective.problem, centre, rng)
-            runs.append(run(algorithm, objective, restart, quiet))
+            found = run(algorithm, objective, restart, quiet)
+            runs += _off_the_spike(objective.problem, runs[0], [found])
     runs = _best_first(runs)
     return replace(runs[0], modes=_distinct_modes(objective, runs))

@@ -14,6 +14,7 @@ from tlmm.likelihood.point import Point
 from tlmm.likelihood.problem import Problem
 
 _COLLAPSED = 1e-4  # the root of an error scale, as a share of the spread of the residuals
+_TINY = 0.1  # the same, as a share of its value at another maximum
 _AFTER_COLLAPSE = (1, 3, 9, 27)  # the least nu, each time that a search falls into the spike
 _WAY_OUT = "Use family=tlmm.IndependentT(), which weights each row."
 
@@ -58,6 +59,15 @@ def _has_collapsed(problem: Problem, point: Point) -> bool:
         return False
     spread = np.quantile(np.abs(problem.y - point.beta @ problem.X), 0.9)
     return problem.errors.smallest_root(point.errors) < max(_COLLAPSED * spread, 1e-10)
+
+
+def is_on_spike(problem: Problem, point: Point, maximum: Point) -> bool:
+    """Whether, beside a regular maximum, the tails are on their bound and the errors are tiny.
+
+    A search can come to rest there, as the integrals over the effects are too rough to lead it on.
+    """
+    roots = [problem.errors.smallest_root(one.errors) for one in (point, maximum)]
+    return bool(problem.tails.at_extreme(point.shape).any()) and roots[0] < _TINY * roots[1]
 
 
 def after_failure(problem: Problem, point: Point) -> Problem:
