@@ -8,6 +8,7 @@ from scipy import special, stats
 
 import tlmm
 from tests.support import said, visits
+from tlmm.standard_errors.information import Observed
 
 FORMULA = "y ~ t + (t | id)"
 BETA, SKEW = np.array([1.0, 0.5]), np.array([1.5, -0.4])
@@ -202,3 +203,23 @@ def test_a_nu_without_a_mean_is_refused():
         tlmm.SkewT(nu=1)
     with pytest.raises(tlmm.ModelError, match="above 1"):
         tlmm.fit(FORMULA, sample(20), tlmm.SkewT()).profile_nu([1])
+
+
+def test_a_skewness_far_beyond_the_errors_keeps_the_likelihoods_digits():
+    """With no normal part, the likelihood's products are 1e12 times its distances."""
+    who, rng = np.arange(40) // 4, np.random.default_rng(0)
+    y = 1e6 * np.abs(rng.normal(size=10))[who] + rng.normal(size=40)
+    model = tlmm.Model("y ~ 1 + (1 | id)", {"id": who, "y": y}, tlmm.SkewT(np.inf))
+    fit = model.evaluate([1e6 * np.sqrt(2 / np.pi)], 1e12 + 1, 1, family_params=[1e6])
+    means = y.reshape(10, 4).mean(axis=1)
+    within = stats.norm.logpdf(y - means[who]).sum() + 10 * np.log(np.pi / 2) / 2
+    assert_allclose(fit.llf, within + stats.halfnorm.logpdf(means, 0, 1e6).sum(), atol=1e-6, rtol=0)
+
+
+def test_an_information_that_is_not_positive_gives_way_with_a_warning(monkeypatch):
+    fit = tlmm.fit(FORMULA, sample(60), tlmm.SkewT())
+    monkeypatch.setattr(Observed, "cov_fixed", property(lambda self: -np.eye(2)))
+    bse, words = said(lambda: fit.update().bse)
+    assert "not positive definite" in words
+    monkeypatch.undo()
+    assert_allclose(bse, fit.bse, rtol=0.3)

@@ -138,14 +138,17 @@ class SkewDensity:
     """The density 2 t_n(r; S + a a') T(z; nu + n), and its derivatives.
 
     `products` holds r' S^-1 r, r' S^-1 a and a' S^-1 a. The `slant` A and the `distance` d split
-    the first of them as A^2 + d, and z = A sqrt((nu + n) / (nu + d)).
+    the first of them as A^2 + d, and z = A sqrt((nu + n) / (nu + d)). Where a is very long, that
+    difference loses its digits, and d should be given.
     """
 
-    def __init__(self, products: Array, sizes: Array, kappa: float) -> None:
+    def __init__(
+        self, products: Array, sizes: Array, kappa: float, distance: Array | None = None
+    ) -> None:
         self._sizes, self._kappa = sizes, kappa
         self._precision = 1 + products[2]  # of t
         self.slant = products[1] / np.sqrt(self._precision)
-        self.distance = np.maximum(products[0] - self.slant**2, 0)
+        self.distance = np.maximum(products[0] - self.slant**2, 0) if distance is None else distance
         self._log_area = self._log_area_at(kappa)
 
     def _log_area_at(self, kappa: float) -> Array:

@@ -3,6 +3,7 @@
 Nothing is computed until it is asked for.
 """
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 
@@ -12,6 +13,7 @@ from tlmm.algorithms import driver
 from tlmm.algorithms.algorithm import Run
 from tlmm.algorithms.newton import Newton
 from tlmm.algorithms.search import search
+from tlmm.errors import warn
 from tlmm.families.least_nu import is_guarded
 from tlmm.fitting import pseudo_likelihood
 from tlmm.likelihood.guard import bounds
@@ -179,6 +181,19 @@ class Estimate:
 
     @cached_property
     def cov_fixed(self) -> Array:
+        if self.likelihood.has_expected_information:
+            return self._cov_fixed()
+        with suppress(np.linalg.LinAlgError):
+            covariance = self._cov_fixed()
+            if (np.diag(covariance) >= 0).all():
+                return covariance
+        warn(
+            "The observed information is not positive definite, so the standard errors are those "
+            "of a normal model of like precision. Check them with bootstrap()."
+        )
+        return invert_positive(self.objective.fixed_information(self.point))
+
+    def _cov_fixed(self) -> Array:
         if isinstance(self.small_sample, ClusterRobust):
             return self.small_sample.cov_fixed
         if self.cov_type == "sandwich":

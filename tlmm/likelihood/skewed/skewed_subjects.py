@@ -15,8 +15,8 @@ from tlmm.families.skewed_tails import SkewSubjectTails
 from tlmm.families.student import log_mean_spread_slopes
 from tlmm.families.tails import Tails
 from tlmm.likelihood.chart import Chart
-from tlmm.likelihood.closed_form.general_kernel import Conditional
-from tlmm.likelihood.closed_form.kernel import Factored, Refittable
+from tlmm.likelihood.closed_form.general_kernel import Conditional, RowKernel
+from tlmm.likelihood.closed_form.kernel import Factored, Kernel, Refittable
 from tlmm.likelihood.closed_form.subject_sum import ClosedForm
 from tlmm.likelihood.point import Point
 from tlmm.likelihood.problem import Problem
@@ -28,6 +28,7 @@ from tlmm.numerics.cache import Cache
 
 # From the squared lengths of r, r - a and a to the three products.
 _TO_PRODUCTS = np.array([[1, 0, 0], [0.5, -0.5, 0.5], [0, 0, 1]])
+_LONG = 1e5  # a squared length of a, beyond which the distance has a factorisation of its own
 
 
 class _Batch(NamedTuple):
@@ -60,7 +61,7 @@ class SkewedSubjects(Likelihood):
         """With the coefficients of Z that leave the residuals r."""
         return point.but(beta=np.append(point.beta, -mean_of_half_t(point.shape[0]) * point.skew))
 
-    def _batch(self, state: Refittable, sizes: Array, widened: Point) -> _Batch:
+    def _batch(self, state: Refittable, kernel: Kernel, widened: Point) -> _Batch:
         of_a = np.append(np.zeros(len(self.problem.X)), widened.skew)
         states = [
             state,
@@ -68,13 +69,14 @@ class SkewedSubjects(Likelihood):
             state.with_residuals(-of_a, 0),
         ]
         products = _TO_PRODUCTS @ [state.distance for state in states]
-        return _Batch(states, SkewDensity(products, sizes, widened.shape[0]))
+        distance = kernel.at(widened.unskewed()).distance if products[2].max() > _LONG else None
+        return _Batch(states, SkewDensity(products, kernel.sizes, widened.shape[0], distance))
 
     def _at(self, point: Point) -> list[_Batch]:
         def batches() -> list[_Batch]:
             widened = self._widened(point)
             return [
-                self._batch(cast(Refittable, state), kernel.sizes, widened)
+                self._batch(cast(Refittable, state), kernel, widened)
                 for kernel, state in self._symmetric.parts(widened)
             ]
 
@@ -173,7 +175,7 @@ class SkewedSubjects(Likelihood):
     def subject_scores(self, point: Point, with_scales: bool) -> Array:
         layout, widened = self.problem.layout, self._widened(point)
         state = Conditional(self._symmetric.problem, widened)
-        states, density = self._batch(state, self.problem.sizes, widened)
+        states, density = self._batch(state, RowKernel(self._symmetric.problem), widened)
         in_products, _ = density.derivatives(self.problem.tails.free[0])
         slopes = [one.derivatives(in_products[0], None, True).distance_slopes for one in states]
         in_lengths = _TO_PRODUCTS.T @ in_products[:3]
