@@ -45,7 +45,7 @@ FAMILIES = {
     "skew-rows": tlmm.IndependentT(skew=True),
 }
 ROW_NUS = (1.5, 3, 10, np.inf)
-FIRST_SEED = 5000  # the search was tuned on lower seeds, which would flatter it
+FIRST_SEED = 10_000  # the search was tuned on lower seeds, which would flatter it
 
 
 def growth(
@@ -343,6 +343,7 @@ def report(family: str, fits: pd.DataFrame) -> None:
     table.loc["all"] = table.sum()
     show(table.rename_axis(repr(FAMILIES[family])))
     print(f"{counts['best'].mean():.2%} of the {len(fits)} fits are within 1e-4 of the best.")
+    print(f"{(fits['short'] <= 0.01).sum()} are within 0.01.")
     iterations = fits["iterations"]
     print(f"Iterations: median {iterations.median():g}, most {iterations.max():g}.\n")
     doubtful = ~counts["best"] | counts[["unconverged", "nan", "below_lme4", "slope"]].any(axis=1)
