@@ -1,7 +1,7 @@
 """The bias and the coverage of a slope when the lowest values are censored, and the cost in time.
 
-Each fit is by REML with Satterthwaite's method. `Normal` is given normal errors, and `IndependentT`
-t(4) errors. A fit that does not converge counts as a miss.
+Each fit is by REML with Satterthwaite's method. `Normal` is given normal errors, `IndependentT`
+t(4) errors, and `StudentT` t(4) subjects. A fit that does not converge counts as a miss.
 Usage: python benchmarks/censoring.py [coverage [replicates] | speed]
 """
 
@@ -12,17 +12,21 @@ from typing import Any
 import designs
 import numpy as np
 import pandas as pd
-from common import on_all_cores, race, show
+from common import fresh_seeds, on_all_cores, race, show
 
 import tlmm
 
 CENSORED = tlmm.Censored(below="low")
 SLOPE = 0.5
-FAMILIES = {"Normal": (tlmm.Normal(), np.inf), "IndependentT": (tlmm.IndependentT(), 4)}
+FAMILIES = {
+    "Normal": tlmm.Normal(),
+    "IndependentT": tlmm.IndependentT(),
+    "StudentT": tlmm.StudentT(),
+}
 FORMULAS = {"panel": "y ~ t + (1 | id)", "crossed": "y ~ t + (1 | id) + (1 | item)"}
 
 
-def simulate(design: str, nu: float, rng: np.random.Generator) -> pd.DataFrame:
+def simulate(design: str, family: str, rng: np.random.Generator) -> pd.DataFrame:
     """40 subjects with 6 visits each, or 20 people crossed with 12 items."""
     row = np.arange(240)
     each = 6 if design == "panel" else 12
@@ -31,7 +35,10 @@ def simulate(design: str, nu: float, rng: np.random.Generator) -> pd.DataFrame:
     effects = rng.normal(size=len(row) // each)[data["id"]]
     if design == "crossed":
         effects += 0.7 * rng.normal(size=each)[data["item"]]
-    return data.assign(y=SLOPE * data["t"] + effects + designs.row_errors(rng, nu, len(row)))
+    noise = effects + designs.row_errors(rng, 4 if family == "IndependentT" else np.inf, len(row))
+    if family == "StudentT":
+        noise /= np.sqrt(rng.gamma(2, 1 / 2, len(row) // each))[data["id"]]
+    return data.assign(y=SLOPE * data["t"] + noise)
 
 
 def censor(data: pd.DataFrame, share: float) -> pd.DataFrame:
@@ -41,9 +48,8 @@ def censor(data: pd.DataFrame, share: float) -> pd.DataFrame:
 
 def trial(design: str, family: str, share: float, seed: int) -> dict[str, Any]:
     rng = np.random.default_rng([list(FORMULAS).index(design), list(FAMILIES).index(family), seed])
-    chosen, nu = FAMILIES[family]
-    data = censor(simulate(design, nu, rng), share)
-    fit = tlmm.fit(FORMULAS[design], data, chosen, censored=CENSORED, reml=True)
+    data = censor(simulate(design, family, rng), share)
+    fit = tlmm.fit(FORMULAS[design], data, FAMILIES[family], censored=CENSORED, reml=True)
     slope = fit.tidy().loc["t"]
     return {
         "design": design,
@@ -56,9 +62,10 @@ def trial(design: str, family: str, share: float, seed: int) -> dict[str, Any]:
     }
 
 
-def coverage(replicates: int = 2000) -> None:
+def coverage(replicates: int = 1000) -> None:
     cells = [(d, f, share) for d in FORMULAS for f in FAMILIES for share in (0.1, 0.4)]
-    tasks = [(*cell, seed) for cell in cells for seed in range(replicates)]
+    cells = [cell for cell in cells if cell[:2] != ("crossed", "StudentT")]
+    tasks = [(*cell, seed) for cell in cells for seed in fresh_seeds(replicates)]
     by_cell = pd.DataFrame(on_all_cores(trial, tasks)).groupby(["design", "family", "censored"])
     table = {
         "bias / se": by_cell["error"].mean() / by_cell["se"].mean(),
@@ -80,7 +87,7 @@ def speed() -> None:
     """A panel of 10,000 subjects with a fifth of its rows censored."""
     data = designs.panel(10_000)
     works = {"IndependentT, uncensored": partial(fitted, data, tlmm.IndependentT())}
-    for name, (family, _) in FAMILIES.items():
+    for name, family in FAMILIES.items():
         works[name] = partial(fitted, censor(data, 0.2), family, censored=CENSORED)
     seconds = pd.Series([seconds for seconds, _ in race(*works.values(), repeats=1)], list(works))
     show(pd.DataFrame({"seconds": seconds, "ratio": seconds / seconds.iloc[0]}))

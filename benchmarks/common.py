@@ -77,6 +77,11 @@ def on_all_cores(work: Callable[..., Any], tasks: Iterable[tuple[Any, ...]]) -> 
     return Parallel(n_jobs=-1)(delayed(_quietly)(work, task) for task in tasks)
 
 
+def fresh_seeds(count: int) -> range:
+    """The methods were tuned on lower seeds, which would flatter them."""
+    return range(10_000, 10_000 + count)
+
+
 def save_figure(figure: Any, name: str) -> None:
     figure.savefig(Path(__file__).parent.parent / "docs" / "figures" / f"{name}.png", dpi=90)
 

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from common import on_all_cores, run_r, show
+from common import fresh_seeds, on_all_cores, run_r, show
 from designs import (
     CROSSED,
     CROSSED_SLOPE,
@@ -45,7 +45,6 @@ FAMILIES = {
     "skew-rows": tlmm.IndependentT(skew=True),
 }
 ROW_NUS = (1.5, 3, 10, np.inf)
-FIRST_SEED = 10_000  # the search was tuned on lower seeds, which would flatter it
 
 
 def growth(
@@ -353,7 +352,7 @@ def report(family: str, fits: pd.DataFrame) -> None:
 
 def main() -> None:
     arguments = read_arguments()
-    seeds = range(FIRST_SEED, FIRST_SEED + arguments.count)
+    seeds = fresh_seeds(arguments.count)
     for family in arguments.families:
         kinds = [kind for kind in arguments.kinds if applies(family, kind)]
         if not kinds:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from common import on_all_cores, show
+from common import fresh_seeds, on_all_cores, show
 from designs import GROWTH, orthodont_truth
 
 import tlmm
@@ -53,8 +53,8 @@ def trial(nu: float, seed: int) -> list[dict[str, Any]]:
 
 
 if __name__ == "__main__":
-    count = int(sys.argv[1]) if sys.argv[1:] else 2000
-    trials = on_all_cores(trial, [(nu, seed) for nu in (np.inf, 4) for seed in range(count)])
+    count = int(sys.argv[1]) if sys.argv[1:] else 1000
+    trials = on_all_cores(trial, [(nu, seed) for nu in (np.inf, 4) for seed in fresh_seeds(count)])
     found, tests = (
         pd.DataFrame([line for lines in trials for line in lines]),
         ["mixture", "plain chi-square"],

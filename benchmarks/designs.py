@@ -15,6 +15,8 @@ HAM = (
     "Informed.liking ~ Product*Information + (1 | Consumer) + (1 | Product:Consumer)"
     " + (1 | Information:Consumer)"
 )
+
+TASTING = "y ~ kind*setting + (1|who) + (1|who:kind) + (1|who:setting) + (1|who:kind:setting)"
 CROSSED = "y ~ between + within + (1 | person) + (1 | item)"
 CROSSED_SLOPE = "y ~ between + within + (within | person) + (1 | item)"
 CROSSED_TRUTH = np.array([5, 0.5, 0.3])
@@ -86,6 +88,17 @@ def large_trial(nu: float, seed: int = 1997) -> pd.DataFrame:
     data = trial(rng, per_arm=500, visits=10, nu=nu)
     baseline = rng.normal(size=(5, 1000))[:, data["subject"]]
     return data.assign(**{f"x{k}": values for k, values in enumerate(baseline)})
+
+
+def tasting_panel(seed: int = 0) -> pd.DataFrame:
+    """Eight assessors score three kinds in four settings, twice over, for `TASTING`."""
+    rng = np.random.default_rng(seed)
+    who, kind, setting, _ = np.indices((8, 3, 4, 2)).reshape(4, -1)
+    y = rng.normal(size=len(who))
+    for factors in ((who,), (who, kind), (who, setting), (who, kind, setting)):
+        y += rng.normal(size=[codes.max() + 1 for codes in factors])[factors]
+    labels = {"who": who, "kind": kind, "setting": setting}
+    return pd.DataFrame(labels).map("level {}".format).assign(y=y)
 
 
 def many_responses(count: int, rows: int = 500, seed: int = 1) -> pd.DataFrame:

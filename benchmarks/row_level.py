@@ -2,8 +2,9 @@
 
 `coverage` counts how often the 95% intervals of REML and Satterthwaite's method hold each fixed
 effect, with normal effects and with normal or t(3) errors. A fit that fails or does not converge
-counts as a miss. `accuracy` measures the variational estimates against long Monte Carlo runs.
-Usage: python benchmarks/row_level.py [coverage [replicates] | accuracy]
+counts as a miss. `smooth` counts how often `anova` rejects a curve that is flat. `accuracy`
+measures the variational estimates against long Monte Carlo runs.
+Usage: python benchmarks/row_level.py [coverage [replicates] | smooth [replicates] | accuracy]
 """
 
 import sys
@@ -13,7 +14,7 @@ from typing import Any
 import designs
 import numpy as np
 import pandas as pd
-from common import on_all_cores, show
+from common import fresh_seeds, on_all_cores, show
 from designs import CROSSED, CROSSED_SLOPE, GROWTH, SCHOOLS, curve, people_and_items, schools
 
 import tlmm
@@ -64,9 +65,12 @@ def coverage_trial(design: str, nu: float, seed: int) -> pd.DataFrame:
     return lines.assign(covered=covered, unconverged=not fit.converged, crashed=False)
 
 
-def coverage(replicates: int = 2000) -> None:
+def coverage(replicates: int = 1000) -> None:
     tasks = [
-        (design, nu, seed) for design in DESIGNS for nu in (np.inf, 3) for seed in range(replicates)
+        (design, nu, seed)
+        for design in DESIGNS
+        for nu in (np.inf, 3)
+        for seed in fresh_seeds(replicates)
     ]
     trials = pd.concat(on_all_cores(coverage_trial, tasks))
     by_effect = trials.groupby(["design", "errors", "effect"], sort=False)
@@ -76,6 +80,21 @@ def coverage(replicates: int = 2000) -> None:
     table.insert(1, "Monte Carlo error", 100 * np.sqrt(share * (1 - share) / replicates))
     print(f"{replicates:,} data sets for each design and kind of error")
     show(table, ".1f")
+
+
+def smooth_trial(rows: int, nu: float, family: Any, seed: int) -> dict[str, Any]:
+    data = curve(np.random.default_rng([rows, seed]), rows, nu, height=0)
+    fit = tlmm.fit("y ~ s(x, k=10)", data, family, reml=True)
+    rejected = not fit.converged or fit.anova()["pvalue"].iloc[-1] < 0.05
+    return {"rows": rows, "nu": nu, "fit": type(family).__name__, "rejected (%)": 100 * rejected}
+
+
+def smooth(replicates: int = 1000) -> None:
+    cells = [(np.inf, tlmm.Normal()), (np.inf, FAMILY), (3, FAMILY)]
+    seeds = fresh_seeds(replicates)
+    tasks = [(rows, *cell, seed) for rows in (60, 200) for cell in cells for seed in seeds]
+    trials = pd.DataFrame(on_all_cores(smooth_trial, tasks))
+    show(trials.groupby(["rows", "nu", "fit"], sort=False).mean(), ".1f")
 
 
 DATA_SETS: dict[str, tuple[str, Callable[[np.random.Generator], pd.DataFrame]]] = {
@@ -132,6 +151,8 @@ if __name__ == "__main__":
             coverage()
         case ["coverage", replicates]:
             coverage(int(replicates))
+        case ["smooth", *replicates]:
+            smooth(*map(int, replicates))
         case ["accuracy"]:
             accuracy()
         case _:

@@ -119,6 +119,10 @@ def blocked() -> Iterator[Line]:
     peer, llf = time_r("lme4", f"lmer({designs.HAM}, d, REML = FALSE)", data, 9)
     yield "ham, normal", normal, "lme4", peer, fit.llf - llf
     yield "ham, t", t, "lme4, normal", peer, np.nan
+    data = designs.tasting_panel()
+    ((normal, fit),) = race(partial(ours, designs.TASTING, data, tlmm.Normal()), repeats=21)
+    peer, llf = time_r("lme4", f"lmer({designs.TASTING}, d, REML = FALSE)", data, 9)
+    yield "tasting panel, normal", normal, "lme4", peer, fit.llf - llf
 
 
 def against_normal_lme4(name: str, formula: str, data: pd.DataFrame, repeats: int) -> Line:
@@ -161,14 +165,17 @@ def time_gls(data: pd.DataFrame, limit: int = 120) -> tuple[float, float]:
 
 def unstructured() -> Iterator[Line]:
     data = designs.large_trial(np.inf)
-    (normal, fit), (t, _) = race(
+    with_gaps = data[np.random.default_rng(0).random(len(data)) > 0.1]
+    (normal, fit), (gaps, _), (t, _) = race(
         partial(mmrm_table, data, tlmm.Normal()),
+        partial(mmrm_table, with_gaps, tlmm.Normal()),
         partial(mmrm_table, designs.large_trial(4), tlmm.StudentT()),
         repeats=5,
     )
     peer, llf = time_gls(data)
     name = "nlme" if np.isfinite(llf) else "nlme, stopped unfinished"
     yield "MMRM with tidy(), normal", normal, name, peer, fit.llf - llf
+    yield "the same with gaps", gaps, "that fit", normal, np.nan
     yield "MMRM with tidy(), t", t, "", np.nan, np.nan
     data = designs.many_responses(14)
     fitting, fit = once(partial(ours, " + ".join(data.columns.drop("x")) + " ~ x", data))

@@ -9,7 +9,7 @@ import time
 
 import numpy as np
 import pandas as pd
-from common import machine, on_all_cores, show
+from common import fresh_seeds, machine, on_all_cores, show
 from designs import LAST_DIFFERENCE, large_trial, trial
 
 import tlmm
@@ -53,7 +53,7 @@ def replicate(setting: str, number: int) -> list[dict[str, object]]:
 
 
 def coverage(replicates: int) -> None:
-    tasks = [(setting, number) for setting in SETTINGS for number in range(replicates)]
+    tasks = [(setting, number) for setting in SETTINGS for number in fresh_seeds(replicates)]
     records = [record for some in on_all_cores(replicate, tasks) for record in some]
     error = 100 * np.sqrt(0.95 * 0.05 / replicates)
     print(f"{replicates} trials of 12 subjects an arm; Monte Carlo error {error:.1f} points")
