@@ -101,7 +101,6 @@ def shared_weights(residuals: Residuals) -> Array:
     cap = 2 * _size(errors)
     capped = Solved(cap * np.tanh(errors / cap), effects)
     scales = np.sum(residuals.projection.state.pair(capped, capped), axis=0) / problem.sizes + _TINY
-    bartlett = np.log(np.average(scales, 1, problem.sizes)) - np.average(
-        np.log(scales), 1, problem.sizes
-    )
+    mean, mean_log = np.average([scales, np.log(scales)], axis=-1, weights=problem.sizes)
+    bartlett = np.log(mean) - mean_log
     return np.log(bartlett + _TINY) / 16 - rows_within_subjects(residuals)

@@ -192,9 +192,8 @@ class _Mixture:
             self.state.gather(shares)
         scores = self._node_scores * chart.slopes()[:, None, None]
         means = (scores * self.probabilities).sum(axis=2)
-        centred = ((scores - means[..., None]) * np.sqrt(self.probabilities)).reshape(
-            chart.size, -1
-        )
+        centred = (scores - means[..., None]) * np.sqrt(self.probabilities)
+        centred = centred.reshape(chart.size, -1)
         return louis.in_chart(chart, means.sum(axis=1), self.state.hessian) + centred @ centred.T
 
     def fixed_information(self) -> Array:
@@ -287,9 +286,8 @@ class CensoredSubjects:
         return Accuracy.of_quadrature(last_change, self.noise)
 
     def score(self, point: Point, restriction: Array | None, with_fixed: bool = True) -> Array:
-        score = self._at(point).scores.sum(axis=1) + self._working.adjustment_score(
-            point, restriction
-        )
+        score = self._at(point).scores.sum(axis=1)
+        score += self._working.adjustment_score(point, restriction)
         return score + self._others.score(point, None) if self._others else score
 
     def newton(self, chart: Chart, restriction: Array | None) -> tuple[Array, Array]:

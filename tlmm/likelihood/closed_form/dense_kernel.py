@@ -114,9 +114,8 @@ class Dense:
         for (basis, _), part in zip(self._scales, self.kernel.parts, strict=True):
             if len(basis) > 1 or basis[0, 0] != 1:
                 by_column = effects[part].reshape(len(basis), -1)
-                result[part] = ((basis if back else basis.T) @ by_column).reshape(
-                    result[part].shape
-                )
+                rotation = basis if back else basis.T
+                result[part] = (rotation @ by_column).reshape(result[part].shape)
         return result
 
     def _split(self, columns: Array, sums: Array) -> tuple[Array, Array]:

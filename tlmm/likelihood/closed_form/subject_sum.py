@@ -139,14 +139,11 @@ class ClosedForm(Likelihood):
         """Of -log|J| / 2 in the scales: (tr(J^-1 J_a J^-1 J_b) - tr(J^-1 J_ab)) / 2."""
         slopes, curvature = np.zeros((2, 1))
         for kernel, part in self.parts(point):
-            adjustment, part = (
-                Adjustment(self._efficiency(kernel, point), restriction),
-                cast(Exact, part),
-            )
-            slopes = (
-                slopes + restriction.T @ part.information_slopes(adjustment.weights) @ restriction
-            )
-            curvature = curvature + part.information_curvature(adjustment)
+            exact = cast(Exact, part)
+            adjustment = Adjustment(self._efficiency(kernel, point), restriction)
+            of_batch = exact.information_slopes(adjustment.weights)
+            slopes = slopes + restriction.T @ of_batch @ restriction
+            curvature = curvature + exact.information_curvature(adjustment)
         return (np.tensordot(slopes, slopes, ((1, 2), (1, 2))) - curvature) / 2
 
     def approximate_hessian(self, restricted: bool) -> Array:

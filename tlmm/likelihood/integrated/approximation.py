@@ -100,9 +100,8 @@ class Approximation:
         if not model.has_t_effects:
             return centre, variance
         diagonals = [np.einsum("jjl->jl", block) for block in self.solver.effect_variances()]
-        return np.concatenate([centre, *self.means], None), np.concatenate(
-            [variance, *diagonals], None
-        )
+        centre = np.concatenate([centre, *self.means], None)
+        return centre, np.concatenate([variance, *diagonals], None)
 
     def batches(
         self, parts: Sequence[Part] | None = None

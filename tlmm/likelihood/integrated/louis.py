@@ -124,9 +124,8 @@ class Louis:
             self.effects @ (basis_moments * shares), self.effects
         )
         stretch = self.effects[..., 1:] @ np.linalg.inv(self.placement.effects[..., 1:])
-        hessian[inner, inner] -= _flat_products(
-            stretch * shares, stretch.swapaxes(-1, -2)
-        )  # of log|S|
+        of_log_volume = _flat_products(stretch * shares, stretch.swapaxes(-1, -2))
+        hessian[inner, inner] -= of_log_volume
         hessian[inner, inner] += self._design_terms(row_moments * of_rows[:, None])
         moments = moments._replace(
             influence=moments.influence * of_rows, covariances=[moments.covariances[0] * of_rows]
@@ -135,9 +134,8 @@ class Louis:
         mixed = _flat_products(self.errors, self._mixed * of_rows[:, None])
         hessian[inner, self._shapes] -= mixed
         hessian[self._shapes, inner] -= mixed.T
-        is_free = np.append(np.ones(inner.stop, bool), self.model.problem.tails.free)[
-            : len(hessian)
-        ]
+        of_errors = self.model.problem.tails.free[: len(self._mixed)]
+        is_free = np.append(np.ones(inner.stop, bool), of_errors)
         return hessian[np.ix_(is_free, is_free)]
 
 

@@ -116,9 +116,8 @@ class RowForm(ABC, Generic[State]):
 
     def score(self, point: Point, restriction: Array | None, with_fixed: bool = True) -> Array:
         state = self.at(point)
-        return state.q.model.score(state.moments) + self._working.adjustment_score(
-            point, restriction
-        )
+        of_reml = self._working.adjustment_score(point, restriction)
+        return state.q.model.score(state.moments) + of_reml
 
     def mean_scores(self, point: Point) -> Array:
         state = self.at(point)

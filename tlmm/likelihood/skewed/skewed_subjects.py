@@ -99,10 +99,8 @@ class SkewedSubjects(Likelihood):
 
     def _mean_slopes(self, point: Point) -> tuple[float, float, float]:
         """c, and its two derivatives in kappa."""
-        mean, (first, second) = (
-            mean_of_half_t(point.shape[0]),
-            log_mean_spread_slopes(point.shape[0]),
-        )
+        mean = mean_of_half_t(point.shape[0])
+        first, second = log_mean_spread_slopes(point.shape[0])
         return mean, mean * first, mean * (second + first**2)
 
     def _kernel_slopes(self, point: Point) -> Array:
@@ -152,9 +150,8 @@ class SkewedSubjects(Likelihood):
         return gradient, hessian
 
     def score(self, point: Point, restriction: Array | None, with_fixed: bool = True) -> Array:
-        return self._derivatives(point, False)[0] + self._working.adjustment_score(
-            point, restriction
-        )
+        gradient, _ = self._derivatives(point, second=False)
+        return gradient + self._working.adjustment_score(point, restriction)
 
     def newton(self, chart: Chart, restriction: Array | None) -> tuple[Array, Array]:
         gradient, hessian = self._derivatives(chart.centre, True)

@@ -35,10 +35,8 @@ def _at(fit: Fit, point: Point) -> Fit:
 def _numbers(result: Any, unit: float | None) -> tuple[Array, Array]:
     """The numbers of a result, and a yardstick for each: its standard error, `unit`, or itself."""
     if isinstance(result, dict):
-        parts = [_numbers(part, unit) for part in result.values()]
-        return np.concatenate([part for part, _ in parts]), np.concatenate(
-            [part for _, part in parts]
-        )
+        numbers, yardsticks = np.hstack([_numbers(part, unit) for part in result.values()])
+        return numbers, yardsticks
     if isinstance(result, pd.DataFrame):
         names = result.columns.get_level_values(-1)
         if "se" in names:

@@ -70,6 +70,7 @@ def changing_scale(fit: Fit, projection: Projection) -> Iterator[Test]:
         return
     terms = f"{variance} + fitted()" if variance else "fitted()"
     advice = f"update(variance={terms!r})"
+    means = fit.point.beta @ problem.X / problem.multiplier
 
     def statistic(values: Array, residuals: Residuals) -> Array:
         fitted = residuals.fitted[:, values] / problem.multiplier[values]
@@ -78,10 +79,7 @@ def changing_scale(fit: Fit, projection: Projection) -> Iterator[Test]:
         )
 
     for of, values in _usable(fit, projection, 0.1):
-        if (
-            problem.terms
-            or np.ptp((fit.point.beta @ problem.X / problem.multiplier)[values]) > 1e-9
-        ):
+        if problem.terms or np.ptp(means[values]) > 1e-9:
             grows = f"The errors{of} grow with the fitted value, which a log may also mend."
             shrinks = f"The errors{of} shrink as the fitted value grows."
             yield Test(partial(statistic, values), grows, shrinks, advice)
