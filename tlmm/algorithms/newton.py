@@ -265,14 +265,16 @@ def climb(
         progress.record(proposal.gain)
         point.hints["hessian"] = hessian  # the last one shows whether the maximum is flat
 
+        # An integral that is known to be rough has no top to find within its error.
+        attainable = max(tol, objective.likelihood.accuracy(point).unresolved / 2)
         better = None
-        if proposal.gain >= tol:
+        if proposal.gain >= attainable:
             least_rise = 1e-4 * max(float(score @ proposal.step), 0)
             better = _line_search(objective, chart, proposal.step, value, least_rise)
         is_flat = better is None or proposal.gain < 1e-3
         if hessian_is_true and is_flat and proposal.way_up is not None:
             reached = value if better is None else objective.value(better)
-            better = _leave_saddle(objective, chart, proposal.way_up, reached, tol) or better
+            better = _leave_saddle(objective, chart, proposal.way_up, reached, attainable) or better
 
         if better is not None:
             point = better
@@ -284,7 +286,7 @@ def climb(
             continue
         elif not hessian_is_true:
             hessian_is_true = True
-        elif proposal.gain > max(tol, _UNRESOLVED):
+        elif proposal.gain > max(attainable, _UNRESOLVED):
             raise Stalled("no step raised the objective, although its slope is not zero")
         else:
             last = _polished(objective, chart, proposal, value)
