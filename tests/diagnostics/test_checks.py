@@ -107,3 +107,27 @@ def test_it_prints_its_advice_in_full_and_escapes_names():
     assert "Try: update(family=tlmm.SkewT())" in repr(checks)
     assert "a&lt;b" in checks._repr_html_()
     assert type(checks[["passed"]]) is pd.DataFrame
+
+
+def test_a_whole_number_taken_as_a_factor_is_tried_as_the_time():
+    data = tlmm.datasets.load("glucose2")
+    fit = tlmm.fit("glucose ~ C(Time) + Date + (1 | Subject/Date)", data, tlmm.Normal())
+    assert "Time" in fit.check().loc["serial correlation", "finding"]
+    with pytest.warns(tlmm.TlmmWarning, match="Only 8% of successive rows"):
+        fit.autocorrelation_test(time="Time")
+
+
+def test_time_is_not_asked_for_where_there_is_no_series():
+    assert "time=" not in repr(tlmm.fit("accel ~ s(times)", tlmm.datasets.load("mcycle")).check())
+
+
+def test_the_skew_normal_is_advised_to_keep_its_skewness(orthodont):
+    checks = tlmm.fit("distance ~ age + (1 | Subject)", orthodont, tlmm.SkewT(np.inf)).check()
+    assert checks.loc["heavy tails in subjects", "advice"] == "update(family=tlmm.SkewT())"
+
+
+@pytest.mark.parametrize("options", [{"family": tlmm.SkewT()}, {"cov_type": "cr2"}])
+def test_contamination_starts_from_the_fits_own_standard_errors(orthodont, options):
+    fit = tlmm.fit("distance ~ age + (1 | Subject)", orthodont, **options)
+    unshifted = fit.contamination(row=3, shifts=[0]).iloc[0]
+    assert unshifted["se(age)"] == pytest.approx(fit.bse["age"], rel=1e-4)

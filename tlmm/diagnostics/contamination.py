@@ -20,11 +20,13 @@ def both_families(problem: Problem) -> dict[str, Tails]:
     return {heavy.law.name: heavy, "normal": NORMAL_ROWS if is_censored else NORMAL}
 
 
-def shifted_fit(problem: Problem, reml: bool, values: Array, shift: float) -> Estimate:
+def shifted_fit(
+    problem: Problem, reml: bool, cov_type: str, values: Array, shift: float
+) -> Estimate:
     """With `shift`, in the user's units, added to each of `values`.
 
     This is the experiment of Pinheiro, Liu and Wu (2001), section 5.1.1.
     """
     change = np.zeros(problem.n_values)
     change[values] = shift * problem.multiplier[values]
-    return estimation.fit(problem.but(y=problem.y + change), reml=reml)
+    return estimation.fit(problem.but(y=problem.y + change), reml=reml, cov_type=cov_type)

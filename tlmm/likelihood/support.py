@@ -64,8 +64,8 @@ _OF_SUBJECT_WEIGHTS = _OF_HEAVY_TAILS | {
     )
 }
 _NOT_ORTHOGONAL = (
-    "{{option}} takes the fixed effects as orthogonal to the scales, which {cause} undoes. "
-    "Leave it out, for the observed information and Satterthwaite's method."
+    "{{option}} is not available with {cause}, since the fixed effects are then correlated with "
+    "the scales. Leave it out, for the observed information and Satterthwaite's method."
 )
 _OF_SKEWNESS = {Feature.ORTHOGONAL_INFERENCE: _NOT_ORTHOGONAL.format(cause="skewness")}
 _OF_CENSORING = {

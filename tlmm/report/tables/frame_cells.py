@@ -38,8 +38,8 @@ def check(frame: pd.DataFrame) -> None:
     is_known = {"estimate", *_CRITERIA} & set(frame.columns) or set(frame.columns) >= _TEST_COLUMNS
     if not is_known:
         raise ModelError(
-            "A table takes the frames from tidy, anova, marginal_means, marginal_slopes, "
-            f"pairwise, contrasts and compare. This one has the columns {list(frame.columns)}."
+            "A table takes frames of estimates, F tests or likelihoods, as from tidy, anova, "
+            f"marginal_means and compare. This one has the columns {list(frame.columns)}."
         )
     for name, column in frame.items():
         if name not in _WORDS and not pd.api.types.is_numeric_dtype(column):

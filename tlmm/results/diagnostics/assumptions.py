@@ -151,7 +151,8 @@ def heavy_subjects(fit: Fit, projection: Projection) -> Iterator[Test]:
     is_by_row = not (tails.is_joint or tails.is_normal)
     statistic = statistics.shared_weights if is_by_row else statistics.spread_of_distances
     words = "Whole subjects lie further out than the family allows."
-    yield Test(statistic, words, None, "update(family=tlmm.StudentT())")
+    family = "SkewT" if problem.n_skews else "StudentT"
+    yield Test(statistic, words, None, f"update(family=tlmm.{family}())")
 
 
 def heavy_effects(fit: Fit, projection: Projection) -> Iterator[Test]:

@@ -15,6 +15,7 @@ from tlmm.report.document import Report
 from tlmm.report.numbers import pvalue as printed
 from tlmm.results.diagnostics import advice, assumptions
 from tlmm.results.diagnostics.assumptions import HEAVY_ROWS, HEAVY_SUBJECTS, SERIAL, Test
+from tlmm.results.diagnostics.series import default_factor
 from tlmm.results.fit import Fit
 from tlmm.results.parameters import criteria
 
@@ -113,7 +114,7 @@ def check(fit: Fit, time: Hashable | None) -> Checks:
     lines = {"outlying covariates": _far_rows(fit), **_tested(fit, time)}
     lines["singular fit"] = _singular(fit)
     frame = Checks(list(lines.values()), pd.Index(list(lines), name="check"))
-    has_series = fit.problem.n_subjects < fit.problem.n_values and fit.problem.censored is None
+    has_series = default_factor(fit.design) is not None and fit.problem.censored is None
     if SERIAL not in lines and has_series and fit.design.options.correlation is None:
         frame.attrs["notes"] = ["If the rows follow each other in time, name it: check(time=...)."]
     return frame

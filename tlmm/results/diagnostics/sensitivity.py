@@ -134,7 +134,7 @@ def contamination(
     refits = list(product(problems, grid))
     for family, shift in tracked(refits, progress, "contamination", len(refits)):
         try:
-            refit = shifted_fit(problems[family], fit.reml, values, shift)
+            refit = shifted_fit(problems[family], fit.reml, fit.estimate.cov_type, values, shift)
             rows[family, shift] = _contamination_line(fit, refit)
         except DataError:  # a function of fitted() is undefined
             rows[family, shift] = np.full(len(columns), np.nan)

@@ -1,6 +1,7 @@
 """Residuals as a series: within which grouping factor, and in the order of which column."""
 
 from collections.abc import Hashable
+from itertools import compress
 
 import numpy as np
 
@@ -29,16 +30,18 @@ def default_factor(design: Design) -> Factor | None:
 
 
 def possible_times(design: Design) -> list[Hashable]:
-    """The structure's time, and the covariates: first those of random terms and of smooths."""
+    """The structure's time, and the covariates: first those of random terms and of smooths.
+
+    Last come the numbers that the formula takes as factors.
+    """
     blueprint = design.blueprint
     variables = [variable for part in blueprint.random for variable in part.stack.variables]
     variables += [variable for smooth in blueprint.smooths for variable in smooth.x.variables]
     variables += blueprint.variables
-    covariates = [
-        blueprint.scope.columns[variable]
-        for variable in variables
-        if design.frame[variable].dtype.kind == "f"
-    ]
+    is_covariate = {variable: design.frame[variable].dtype.kind == "f" for variable in variables}
+    columns = [blueprint.scope.columns[variable] for variable in is_covariate]
+    covariates = list(compress(columns, is_covariate.values()))
+    covariates += [name for name in columns if design.rows.columns[name].kind == "number"]
     return [name for name in dict.fromkeys([design.options.time, *covariates]) if name is not None]
 
 

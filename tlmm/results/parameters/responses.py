@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import special
 
 from tlmm.covariance import AR
+from tlmm.covariance.error_model import Occasions
 from tlmm.design.design import Design
 from tlmm.design.newdata import encoding as new
 from tlmm.design.newdata.reference_grid import time_grid
@@ -52,6 +53,17 @@ def _with_covariates_of(fit: Fit, design: Design) -> Problem:
     return design.problem.but(errors=errors, fitted_covariates=None).with_covariates(covariates)
 
 
+def _warn_of_few_neighbours(occasions: Occasions, time: Any) -> None:
+    """At phi = 0 the score comes only from rows that are one step apart."""
+    gaps = np.diff(occasions.time)[np.diff(occasions.block) == 0]
+    share = np.mean(gaps[gaps > 0] == 1)
+    if share < 0.5:
+        warn(
+            f"Only {share:.0%} of successive rows are one step of {time!r} apart. The score test "
+            f"sees no others, and may miss a strong correlation. Use check(time={time!r})."
+        )
+
+
 def autocorrelation_test(
     fit: Fit, time: Any, step: float | None, groups: Hashable | None
 ) -> ScoreTest:
@@ -70,9 +82,10 @@ def autocorrelation_test(
     if np.isnan(statistic):
         raise ModelError(
             f"The data hold no information on the correlation at one lag of {time!r}. Give the "
-            "spacing of the visits with step=, use fewer random effects, or use tlmm.lrt() against "
-            "a fit with the correlation."
+            "spacing of the visits with step=, use fewer random effects, or use "
+            f"check(time={time!r})."
         )
+    _warn_of_few_neighbours(problem.occasions, time)
     return ScoreTest(statistic, 1, float(special.chdtrc(1, statistic)))
 
 
