@@ -235,3 +235,9 @@ def test_a_grid_that_was_led_to_a_minor_mode_is_moved():
     assert objective.value(point) < stated.llf - 10
     objective.refine(point)
     assert_allclose(objective.value(point), stated.llf, atol=1e-4)
+
+
+def test_the_hessian_holds_where_subjects_differ_a_million_times_more_than_their_errors():
+    """The grid's error in the rows' moments is then multiplied by a million."""
+    fit = hard_model("subjects 1e6 apart", 20005, tlmm.IndependentT(skew=True)).fit()
+    assert fit.converged and fit.n_iter < 30

@@ -72,7 +72,7 @@ class Integral(IntegratedPosterior):
     def gather(self, shares: Array | None = None) -> None:
         """One pass over the nodes, for the moments and, given the subjects' shares, the Hessian."""
         problem, width = self.problem, self.placement.term.width
-        self._rows = np.empty((problem.n_values, 1 + width))  # E[psi (1, z)]
+        rows = np.empty((problem.n_values, 1 + width))  # E[psi (1, z)]
         effects = np.empty((problem.n_subjects, width, 1 + width))  # the same for u's own psi
         self._basis = np.empty((problem.n_subjects, 1 + width, 1 + width))
         shape_scores = np.zeros((len(self.point.shape), problem.n_subjects))
@@ -81,7 +81,7 @@ class Integral(IntegratedPosterior):
         self.logs = np.empty(problem.n_subjects)
         for nodes in self.placement.batches(self.levels):
             self.logs[nodes.subjects] = nodes.log_integrals
-            self._rows[nodes.rows] = nodes.with_basis(nodes.influence)
+            rows[nodes.rows] = nodes.with_basis(nodes.influence)
             effects[nodes.subjects] = nodes.with_basis(nodes.effect_influence)
             self._basis[nodes.subjects] = nodes.basis_moments
             of_errors[:, nodes.subjects] = nodes.mean(nodes.shape_scores).sum(axis=-1)
@@ -89,25 +89,25 @@ class Integral(IntegratedPosterior):
                 of_effects[:, nodes.subjects] = nodes.mean(nodes.effect_shape_scores()).sum(axis=-1)
             if second is not None:
                 second.add(nodes)
-        self._moments = self._following(effects, shape_scores)
+        following = self._following(rows.T, effects)
+        roots = problem.subjects.broadcast(self.placement.effects[..., 1:].transpose(1, 2, 0))
+        covariances = np.einsum("jkn,kn->jn", roots, following[1:])
+        self._moments = Moments(self.q.means, following[0], [covariances], shape_scores)
         if second is not None:
-            self.hessian = second.hessian(self._rows, self._basis, self._moments)
+            self.hessian = second.hessian(following.T, self._basis, self._moments)
 
-    def _following(self, effects: Array, shape_scores: Array) -> Moments:
-        """The moments that give the derivative of the sum when its nodes follow the parameters.
+    def _following(self, rows: Array, effects: Array) -> Array:
+        """The rows' moments that give the derivatives of a sum whose nodes follow the parameters.
 
         Integrating by parts, E[(C'psi - psi_u)(1, z)] + [0, S^-T] is zero. What the grid leaves of
         it is taken off the rows' moments, as a shift and a stretch of the nodes would.
         """
         q, subjects, design = self.q, self.problem.subjects, self.placement.term.Z
         root = self.placement.effects[..., 1:]
-        defect = subjects.sum(design[:, None] * self._rows.T).transpose(2, 0, 1) - effects
+        defect = subjects.sum(design[:, None] * rows).transpose(2, 0, 1) - effects
         defect[..., 1:] += np.linalg.inv(root).swapaxes(1, 2)
         by_row = subjects.broadcast(defect.transpose(1, 2, 0))
-        corrected = self._rows.T - q.weights * np.einsum("jn,jkn->kn", q.row_covariances[0], by_row)
-        roots = subjects.broadcast(root.transpose(1, 2, 0))
-        covariances = np.einsum("jkn,kn->jn", roots, corrected[1:])
-        return Moments(q.means, corrected[0], [covariances], shape_scores)
+        return rows - q.weights * np.einsum("jn,jkn->kn", q.row_covariances[0], by_row)
 
     @property
     def moments(self) -> Moments:
