@@ -150,6 +150,8 @@ def run(
                 _check_errors(problem, point, history)
                 if has_settled(before, point):
                     break
+            if isinstance(algorithm, Newton):
+                history[-1] = objective.value(point)  # an integral may since have been refined
             point = _on_boundary(objective, point)
             checked_itself = isinstance(algorithm, Newton) and tol <= SAME_MODE / 10
             if not checked_itself:

@@ -24,7 +24,9 @@ _UNRESOLVED = 1e-5  # a gain this small may be lost in rounding
 _NEAR = 1e-4  # a gain from which one true Newton step should finish
 _NOISE = 15  # a gain from which one step comes as near as a sample can tell
 _WORTH_REFINING = 10  # a gain below which a numerical integral must be accurate
+_ROUGH = 1e-3  # of each value's log-density: what an integral may be off by until it is refined
 _FEW_COLUMNS = 2  # of a Hessian by differences, which then costs less than secant steps
+_FEW_SHAPES = 3  # beyond their bounds, up to which each is also held on its own
 _COSTLY = 300  # crossed effects, beyond which the curvature is checked only where it is weak
 
 
@@ -105,18 +107,28 @@ def _safeguarded(chart: Chart, score: Array, curvature: Array, free: Array, n_fi
     gain = float(((score @ axes) ** 2 / values).sum() / 2)
     unbounded = np.zeros(chart.size)
     unbounded[free] = _damped(score, axes, values, n_fixed)
-    step = np.clip(unbounded, chart.lower, chart.upper)
-    inside = step == unbounded
-    if inside.all():
-        return Ascent(step, gain, way_up)
-
-    # Hold the shapes that overshot on their bounds, and solve again for the rest.
-    rest = inside[free]
+    stopped = np.clip(unbounded, chart.lower, chart.upper)
+    overshot = np.flatnonzero(stopped != unbounded)
+    if not len(overshot):
+        return Ascent(unbounded, gain, way_up)
     positive = inverse.T @ (inverse * values[:, None])
-    rest_score = score[rest] - positive[np.ix_(rest, ~rest)] @ step[free[~rest]]
-    axes, values, _ = _principal_axes(positive[np.ix_(rest, rest)], n_fixed)
-    step[free[rest]] = _damped(rest_score, axes, np.maximum(values, 1e-10), n_fixed)
-    return Ascent(np.clip(step, chart.lower, chart.upper), gain, way_up)
+
+    def holding(held: Array) -> Array:
+        """With these shapes on their bounds, solve again for the rest."""
+        rest, step = ~np.isin(free, held), stopped.copy()
+        rest_score = score[rest] - positive[np.ix_(rest, ~rest)] @ step[free[~rest]]
+        axes, values, _ = _principal_axes(positive[np.ix_(rest, rest)], n_fixed)
+        step[free[rest]] = _damped(rest_score, axes, np.maximum(values, 1e-10), n_fixed)
+        return np.clip(step, chart.lower, chart.upper)
+
+    def rise(step: Array) -> float:
+        return float(step[free] @ (score - positive @ step[free] / 2))
+
+    # One shape may overshoot only because another does, and holding both can then lead downhill.
+    steps = [holding(overshot), unbounded * (stopped[overshot] / unbounded[overshot]).min()]
+    if 1 < len(overshot) <= _FEW_SHAPES:
+        steps += map(holding, overshot[:, None])
+    return Ascent(max(steps, key=rise), gain, way_up)
 
 
 def _line_search(
@@ -242,6 +254,7 @@ def climb(
     if moving is None:
         moving = np.ones(objective.problem.layout.size, bool)
     tol = max(tol, objective.likelihood.noise)
+    worth_refining = min(_WORTH_REFINING, _ROUGH * objective.problem.n_values)
     progress = _Progress(tol)
     cheap_is_true = not objective.approximate_hessian.any()
     hessian_is_true = cheap_is_true
@@ -250,7 +263,7 @@ def climb(
         value = objective.value(point)
         score, hessian = objective.newton(chart)
         proposal = ascent(chart, score, hessian, moving)
-        if proposal.gain < _WORTH_REFINING and objective.refine(point):
+        if proposal.gain < worth_refining and objective.refine(point):
             continue
         if not hessian_is_true:
             hessian_is_true = progress.needs_true_hessian(proposal.gain)
@@ -266,7 +279,8 @@ def climb(
         point.hints["hessian"] = hessian  # the last one shows whether the maximum is flat
 
         # An integral that is known to be rough has no top to find within its error.
-        attainable = max(tol, objective.likelihood.accuracy(point).unresolved / 2)
+        accuracy = objective.likelihood.accuracy(point)
+        attainable = max(tol, accuracy.unresolved / 2)
         better = None
         if proposal.gain >= attainable:
             least_rise = 1e-4 * max(float(score @ proposal.step), 0)
@@ -286,7 +300,7 @@ def climb(
             continue
         elif not hessian_is_true:
             hessian_is_true = True
-        elif proposal.gain > max(attainable, _UNRESOLVED):
+        elif proposal.gain > max(attainable, accuracy.rounding, _UNRESOLVED):
             raise Stalled("no step raised the objective, although its slope is not zero")
         else:
             last = _polished(objective, chart, proposal, value)

@@ -25,6 +25,7 @@ class Accuracy(NamedTuple):
     is_bound: bool = False
     thin_terms: tuple[int, ...] = ()  # whose levels have too few rows for a good bound
     unresolved: float = 0.0  # how much the value still changed at the finest grid, if notably
+    rounding: float = 0.0  # a gain that rounding in the derivatives can feign, if notable
 
     @classmethod
     def of_quadrature(cls, last_change: float, noise: float) -> "Accuracy":
