@@ -134,6 +134,31 @@ def sum_quantile(
     return np.concatenate(quantiles)[back.ravel()]
 
 
+def _quadratic(curvatures: Array, slopes: Array) -> Array:
+    """The sum over subjects of J' H J."""
+    curved = np.einsum("ijm,jam->iam", curvatures, slopes)
+    return (slopes @ curved.swapaxes(1, 2)).sum(axis=0)
+
+
+class SkewSlopes(NamedTuple):
+    """The derivatives of each subject's log-density in the three products and kappa.
+
+    Where a is long, the slopes of the products nearly cancel in that of d. The Hessian is kept in
+    factors, so that they do so before they are squared.
+    """
+
+    gradient: Array
+    to_inner: Array  # the derivatives of d, A and kappa in those four
+    inner_hessian: Array  # in d, A and kappa
+    outer_hessian: Array  # the rest, which is in the last two products
+
+    def hessian(self, slopes: Array) -> Array:
+        """What the density's curvature gives, from the slopes of those four in any parameters."""
+        inner_slopes = np.einsum("ikm,iam->kam", self.to_inner, slopes)
+        inner = _quadratic(self.inner_hessian, inner_slopes)
+        return inner + _quadratic(self.outer_hessian, slopes[1:3])
+
+
 class SkewDensity:
     """The density 2 t_n(r; S + a a') T(z; nu + n), and its derivatives.
 
@@ -212,7 +237,7 @@ class SkewDensity:
         gradient = [in_distance - symmetric.weight / 2, hazard, symmetric.shape + in_kappa]
         return np.array(gradient), hessian
 
-    def derivatives(self, with_kappa: bool) -> tuple[Array, Array]:
+    def derivatives(self, with_kappa: bool) -> SkewSlopes:
         """Of `logs`, in the three products and kappa. Without `with_kappa`, the last are wrong.
 
         Given the data, the first three are -E[tau] / 2, E[tau t] and -E[tau t^2] / 2.
@@ -224,15 +249,12 @@ class SkewDensity:
         slopes[0, 0] = slopes[3, 2] = 1
         slopes[1:3, 0], slopes[1:3, 1] = -2 * slant * of_slant, of_slant
         gradient = np.einsum("ikm,km->im", slopes, inner_gradient)
-        hessian = np.einsum(
-            "ikm,jkm->ijm", np.einsum("ilm,lkm->ikm", slopes, inner_hessian), slopes
-        )
-        hessian[1:3, 1:3] -= 2 * inner_gradient[0] * of_slant * of_slant[:, None]
+        outer = -2 * inner_gradient[0] * of_slant * of_slant[:, None]
         along_slant = (inner_gradient[1] - 2 * slant * inner_gradient[0]) * inverse
-        hessian[[1, 2], [2, 1]] -= along_slant * of_slant[0] / 2
-        hessian[2, 2] += inverse**2 / 2 - 1.5 * along_slant * of_slant[1]
+        outer[[0, 1], [1, 0]] -= along_slant * of_slant[0] / 2
+        outer[1, 1] += inverse**2 / 2 - 1.5 * along_slant * of_slant[1]
         gradient[2] -= inverse / 2
-        return gradient, hessian
+        return SkewSlopes(gradient, slopes, inner_hessian, outer)
 
 
 def new_subject(kappa: float, count: int) -> HalfT:

@@ -49,7 +49,7 @@ class SkewedPosterior(SubjectPosterior):
         products = np.sum([state.pair(r, r), state.pair(r, a), state.pair(a, a)], axis=(1, 2))
         density = skew_t.SkewDensity(products, problem.sizes, point.shape[0])
         self.distance, self._half_t = density.distance, density.half_t()
-        gradient, hessian = density.derivatives(with_kappa=False)
+        gradient, _, hessian, _ = density.derivatives(with_kappa=False)
         self._weights, self._weight_variances = -2 * gradient[0], 4 * hessian[0, 0]
         self.spread = np.maximum(-2 * gradient[2] - gradient[1] ** 2 / self._weights, 0)
 

@@ -20,7 +20,7 @@ from tlmm.likelihood.closed_form.kernel import Factored, Kernel, Refittable
 from tlmm.likelihood.closed_form.subject_sum import ClosedForm
 from tlmm.likelihood.point import Point
 from tlmm.likelihood.problem import Problem
-from tlmm.likelihood.protocol import Likelihood
+from tlmm.likelihood.protocol import Accuracy, Likelihood
 from tlmm.likelihood.skewed.skewed_posterior import SkewedPosterior
 from tlmm.likelihood.working_model import WorkingModel
 from tlmm.linalg.arrays import Array
@@ -29,6 +29,7 @@ from tlmm.numerics.cache import Cache
 # From the squared lengths of r, r - a and a to the three products.
 _TO_PRODUCTS = np.array([[1, 0, 0], [0.5, -0.5, 0.5], [0, 0, 1]])
 _LONG = 1e5  # a squared length of a, beyond which the distance has a factorisation of its own
+_MOST_ROUNDING = 0.01  # a predicted gain, beyond which a search that is stuck has not converged
 
 
 class _Batch(NamedTuple):
@@ -86,6 +87,11 @@ class SkewedSubjects(Likelihood):
         shares = [density.logs.sum() - states[0].logdet / 2 for states, density in self._at(point)]
         return float(sum(shares)) + self.problem.log_jacobian
 
+    def accuracy(self, point: Point) -> Accuracy:
+        """The derivatives are differences among those of three squared lengths, such as a's."""
+        squares = sum(states[-1].distance.sum() for states, _ in self._at(point))
+        return Accuracy("", rounding=min(float(np.finfo(float).eps * squares), _MOST_ROUNDING))
+
     def fixed_information(self, point: Point) -> Array:
         return self._working.information(point)
 
@@ -122,7 +128,8 @@ class SkewedSubjects(Likelihood):
         carries, (_, slope, curvature) = self._kernel_slopes(point), self._mean_slopes(point)
         gradient, hessian = np.zeros(layout.size), np.zeros((layout.size, layout.size))
         for states, density in self._at(point):
-            in_products, curvatures = density.derivatives(self.problem.tails.free[0])
+            of_density = density.derivatives(self.problem.tails.free[0])
+            in_products = of_density.gradient
             gradient[shapes] += in_products[3].sum()
             # Each call also differentiates log|S|, so the three are averaged.
             weights = -6 * _TO_PRODUCTS.T @ in_products[:3]
@@ -141,8 +148,7 @@ class SkewedSubjects(Likelihood):
             slopes = np.zeros((4, *lengths.shape[1:]))
             slopes[:3] = np.tensordot(_TO_PRODUCTS, lengths, 1)
             slopes[3, shapes] = 1
-            curved = np.einsum("ijm,jam->iam", curvatures, slopes)
-            hessian += (slopes @ curved.swapaxes(1, 2)).sum(axis=0)
+            hessian += of_density.hessian(slopes)
             in_z = (held[0].gradient + held[1].gradient)[self._of_z] / 3  # -c s is not linear
             hessian[shapes, layout.skew] -= slope * in_z
             hessian[layout.skew, shapes] -= slope * in_z[:, None]
@@ -173,7 +179,7 @@ class SkewedSubjects(Likelihood):
         layout, widened = self.problem.layout, self._widened(point)
         state = Conditional(self._symmetric.problem, widened)
         states, density = self._batch(state, RowKernel(self._symmetric.problem), widened)
-        in_products, _ = density.derivatives(self.problem.tails.free[0])
+        in_products = density.derivatives(self.problem.tails.free[0]).gradient
         slopes = [one.derivatives(in_products[0], None, True).distance_slopes for one in states]
         in_lengths = _TO_PRODUCTS.T @ in_products[:3]
         scores = np.einsum("kam,km->am", self._kernel_slopes(point) @ slopes, in_lengths)
