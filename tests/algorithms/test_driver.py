@@ -206,3 +206,20 @@ def test_skewed_effects_get_the_further_starts_of_unequal_subjects():
 def test_a_random_start_does_not_deliver_the_spike_of_tied_scores():
     model = hard_model("ties", 5003, tlmm.IndependentT(skew=True))
     assert_same_fit(model.fit(n_starts=11, seed=5003), model.fit(), rtol=1e-2)
+
+
+def test_a_step_that_overshoots_two_bounds_still_leads_uphill():
+    """Holding both tails on their bounds, and solving for the rest, leads downhill here."""
+    model = hard_model("Toeplitz", 20019, tlmm.IndependentT(skew=True))
+    assert_same_fit(model.fit(), model.fit(start={"family_params": [25, 90]}), rtol=1e-3)
+
+
+def test_skewed_errors_with_a_light_tail_are_also_tried_with_two_heavy_ones():
+    fit = hard_model("skewed", 20001, tlmm.IndependentT(skew=True)).fit()
+    assert len(fit.modes) == 2 and np.isfinite(fit.family_params).all()
+
+
+def test_the_history_ends_on_the_refined_integral():
+    model = hard_model("contamination", 0, tlmm.IndependentT())
+    again = model.fit(start=model.fit(), tol=1e-4)
+    assert again.history.iloc[-1] == pytest.approx(again.llf, abs=1e-8)

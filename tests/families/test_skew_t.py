@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import tlmm
-from tests.support import said, visits
+from tests.support import hard_model, said, visits
 from tlmm.standard_errors.information import Observed
 
 FORMULA = "y ~ t + (t | id)"
@@ -190,7 +190,7 @@ def test_a_back_transformed_mean_is_not_called_a_median():
         ("y ~ t", {}, "formula has none"),
         ("y ~ t + (t || id)", {}, "cannot be uncorrelated"),
         ("y ~ t + (1 | id) + (1 | rater)", {}, "no independent subjects"),
-        ("y ~ t + (1 | id)", {"cov_type": "sandwich"}, "skewness undoes"),
+        ("y ~ t + (1 | id)", {"cov_type": "sandwich"}, "correlated with the scales"),
     ],
 )
 def test_what_it_cannot_take_is_refused(formula, options, words):
@@ -223,3 +223,21 @@ def test_an_information_that_is_not_positive_gives_way_with_a_warning(monkeypatc
     assert "not positive definite" in words
     monkeypatch.undo()
     assert_allclose(bse, fit.bse, rtol=0.3)
+
+
+@pytest.mark.parametrize("nu", [np.inf, 8])
+def test_effects_that_the_data_determine_find_the_maximum_on_their_edge(nu):
+    """With negligible errors, that is the half-t's fit to the subjects' means, from their least."""
+    rng, who = np.random.default_rng(3), np.arange(60) // 4
+    y = 1e4 * rng.gamma(3, size=15)[who] + rng.normal(size=60)
+    fit = tlmm.fit("y ~ 1 + (1 | id)", {"id": who, "y": y}, tlmm.SkewT(nu))
+    skew = fit.family_params.iloc[-1]
+    assert fit.converged and skew**2 == pytest.approx(fit.random_scale["id"].iloc[0, 0])
+    least = y.reshape(15, 4).mean(axis=1).min()
+    assert fit.params.iloc[0] - mean_of_half_t(nu) * skew == pytest.approx(least, abs=10)
+
+
+def test_an_edge_is_found_that_no_start_inside_leads_to():
+    fit = hard_model("subjects 1e6 apart", 20017, tlmm.SkewT()).fit()
+    inside = fit.update(start={"family_params": [6, 5e5, 1e5]})
+    assert fit.converged and inside.converged and fit.llf > inside.llf + 1.9

@@ -7,6 +7,7 @@ import numpy as np
 
 from tlmm.algorithms.algorithm import Algorithm, Mode, Run, Stalled
 from tlmm.algorithms.driver import DEFAULTS, SAME_MODE, Settings, run
+from tlmm.algorithms.edges import edge_starts
 from tlmm.algorithms.newton import Newton, approach, climbed
 from tlmm.algorithms.progress import tracked
 from tlmm.algorithms.scan import scanned_starts
@@ -20,13 +21,14 @@ from tlmm.algorithms.starts import (
 from tlmm.covariance.structure import rival_starts_of
 from tlmm.errors import ModelError
 from tlmm.families.skew_t import HALF_NORMAL_VARIANCE
-from tlmm.families.skewed_tails import SkewSubjectTails
+from tlmm.families.skewed_tails import SkewRowTails, SkewSubjectTails
 from tlmm.families.tails import RowTails
 from tlmm.likelihood.guard.bounds import is_heavier_than, is_on_spike
 from tlmm.likelihood.objective import Objective
 from tlmm.likelihood.point import Point, Scale
 from tlmm.likelihood.problem import Problem
 from tlmm.likelihood.support import INDEPENDENT_ROWS, SKEWED_ROWS
+from tlmm.linalg.arrays import Array
 
 _STRONG = 20  # an error's scale over its innovation's, as with an AR(1) of 0.975
 _SMALL = 3000  # values, up to which further searches cost little
@@ -35,6 +37,7 @@ _SEVERAL_ROWS = 4  # of a level, from which a t on each row gives its effect a s
 _CLEAR = 50  # a gain from skewness, beyond which a large problem needs no further search
 _MOST_FAILURES = 2  # of the first starts, after which the model is taken to have no maximum
 _REGULAR = 100  # subjects over nu squared, from which the score for skewness leads to its maximum
+_WITHIN_REACH = 2  # of a maximum: what freeing the family's parameters might make up
 _PILOT = 1000  # the fewest subjects in the pilot fit of a large problem
 
 
@@ -143,15 +146,31 @@ def _correlation_ran_off(problem: Problem, point: Point) -> bool:
     return problem.errors_are_singular(point.errors)
 
 
+def _with_some_held(objective: Objective, start: Point, held: Array, tol: float) -> Point:
+    """Where the other parameters climb to, or `start` if they cannot."""
+    with suppress(Stalled, np.linalg.LinAlgError), np.errstate(all="ignore"):
+        return climbed(objective, start, tol, max_steps=60, moving=~held)
+    return start
+
+
 def _with_correlation_held(objective: Objective) -> Point:
     """A start at which the random effects have had the first chance to explain the data."""
     layout = objective.problem.layout
-    start = default_start(objective)
-    moving = np.ones(layout.size, bool)
-    moving[layout.errors][objective.problem.errors.serial_part] = False
-    with suppress(Stalled, np.linalg.LinAlgError), np.errstate(all="ignore"):
-        return climbed(objective, start, 1e-3, max_steps=60, moving=moving)
-    return start
+    held = np.zeros(layout.size, bool)
+    held[layout.errors][objective.problem.errors.serial_part] = True
+    return _with_some_held(objective, default_start(objective), held, 1e-3)
+
+
+def _with_heavier_tails(objective: Objective, mode: Point) -> list[Point]:
+    """Skewed errors with one light tail can have a second maximum, where both are heavy."""
+    problem, tails = objective.problem, objective.problem.tails
+    if not isinstance(tails, SkewRowTails) or np.count_nonzero(mode.shape[:2]) != 1:
+        return []
+    shape = tails.nearest(mode.shape + np.array([0.25, 0.25, 0]))
+    start = mode.but(errors=problem.errors.rescaled(mode.errors, 0.65), shape=shape)
+    held = np.arange(problem.layout.size) >= problem.layout.shapes.start
+    fitted = _with_some_held(objective, start, held, 0.1)
+    return [fitted] if objective.value(fitted) > objective.value(mode) - _WITHIN_REACH else []
 
 
 def _best_first(runs: list[Run]) -> list[Run]:
@@ -205,6 +224,9 @@ def _skewed_search(
             runs = _best_first([*runs, found])
         elif not is_small:
             break
+    if is_small:
+        edges = edge_starts(objective, symmetric, runs[0].history[-1])
+        runs = _best_first([*runs, *(run(algorithm, objective, one, settings) for one in edges)])
     if not runs[0].converged or runs[0].history[-1] < height:
         runs = _best_first([*runs, run(algorithm, objective, symmetric, settings)])
     return runs
@@ -229,7 +251,7 @@ def _further_starts(objective: Objective, settings: Settings, first: Point) -> l
     starts += _structure_rivals(objective)
     starts += [one.but(shape=problem.tails.nearest(one.shape)) for one in settings.further_starts]
     if problem.n_values <= _SMALL:
-        starts += mixture_starts(problem, first)
+        starts += mixture_starts(problem, first) + _with_heavier_tails(objective, first)
     if _correlation_ran_off(problem, first):
         starts.append(_with_correlation_held(objective))
     return starts

@@ -1,0 +1,101 @@
+"""Finds the maxima of `SkewT` at which the effects are as skewed as the family allows.
+
+There G is singular, and the effects all lie on one side of a plane, their *edge*. If the data
+determine the effects well, the likelihood falls sharply where the edge crosses a subject, and has a
+maximum for each face of the effects' convex hull. The nearest faces have the highest.
+
+Newton's method cannot turn a sharp edge far. So, as in an interior point method, the edge is first
+blurred by some variance in G, and then sharpened by stages.
+"""
+
+from contextlib import suppress
+
+import numpy as np
+from scipy import spatial
+
+from tlmm.algorithms.algorithm import Stalled
+from tlmm.algorithms.newton import climbed
+from tlmm.families.skew_t import mean_of_half_t
+from tlmm.likelihood.objective import Objective
+from tlmm.likelihood.point import Point, Scale
+from tlmm.linalg.arrays import Array
+
+_MOST_EFFECTS = 3  # beyond which a hull has too many faces
+_MOST_FACES = 4
+_NEGLIGIBLE = 1e-3  # a root of the effects' scale, as a share of the largest
+_BLUR = 0.1  # at first, in the effects' standard deviations
+_SHARPENING = 4  # at each stage
+_WITHIN_REACH = 3.0  # of the best height: what sharpening an edge might make up
+
+
+def _nearest_faces(effects: Array) -> list[tuple[Array, float]]:
+    """The inward normal of each, and its distance from zero."""
+    if len(effects) == 1:
+        planes = np.array([[1, -effects.max()], [-1, effects.min()]])
+    else:
+        planes = spatial.ConvexHull(effects.T).equations
+    nearest = planes[np.argsort(-planes[:, -1])][:_MOST_FACES]
+    return [(-plane[:-1], -plane[-1]) for plane in nearest if plane[-1] < 0]
+
+
+def _with_last_scale(point: Point, scale: Scale) -> Point:
+    return point.but(scales=(*point.scales[:-1], scale))
+
+
+def _blurred(objective: Objective, symmetric: Point, normal: Array, distance: float) -> Point:
+    """A point whose edge lies along a face of the standardised effects' hull."""
+    factor = symmetric.scales[-1].factor
+    flattened = factor - (1 - _BLUR) * np.outer(factor @ normal, normal)
+    scale = Scale.of(flattened, objective.problem.terms[-1].blocks)
+    skew = factor @ normal * distance / mean_of_half_t(symmetric.shape[0])
+    return _with_last_scale(symmetric, scale).but(skew=skew)
+
+
+def _extrapolated(before: Point, point: Point) -> Point:
+    """The next stage's, were the location and the skewness linear in the blur."""
+    return point.but(
+        beta=point.beta + (point.beta - before.beta) / _SHARPENING,
+        skew=point.skew + (point.skew - before.skew) / _SHARPENING,
+    )
+
+
+def _sharpened(objective: Objective, start: Point, axis: int, floor: float) -> Point | None:
+    """Climb with one of G's roots held ever lower. None if the height stays below `floor`."""
+    problem, entries = objective.problem, objective.problem.layout.terms[-1]
+    moving = np.ones(problem.layout.size, bool)
+    moving[entries.part] = (entries.rows != axis) | (entries.columns != axis)
+    before = None
+    while True:
+        point = climbed(objective, start, 1e-5, max_steps=40, moving=moving)
+        if objective.value(point) < floor:
+            return None
+        basis, roots = point.scales[-1]
+        sharper = roots.copy()
+        sharper[axis] /= _SHARPENING
+        blur_of_errors = problem.errors.smallest_root(point.errors) / 10
+        if sharper[axis] < roots[axis + 1 :].max(initial=blur_of_errors):
+            sharper[axis:] = 0
+            return _with_last_scale(point, Scale(basis, sharper))
+        start = _with_last_scale(point, Scale(basis, sharper))
+        if before is not None:
+            start = max(start, _extrapolated(before, start), key=objective.value)
+        before = point
+
+
+def edge_starts(objective: Objective, symmetric: Point, height: float) -> list[Point]:
+    """Starts near those maxima that may lie above `height`, from the fit with no skewness."""
+    scale = symmetric.scales[-1]
+    rank = int((scale.roots > _NEGLIGIBLE * scale.roots[0]).sum())
+    if not 0 < rank <= _MOST_EFFECTS:
+        return []
+    effects = objective.likelihood.posterior(symmetric).effects[-1]
+    standardised = scale.basis[:, :rank].T @ effects / scale.roots[:rank, None]
+    starts = []
+    with suppress(spatial.QhullError):  # the subjects are too few, or lie in a plane
+        for normal, distance in _nearest_faces(standardised):
+            start = _blurred(
+                objective, symmetric, np.pad(normal, (0, len(effects) - rank)), distance
+            )
+            with suppress(Stalled, np.linalg.LinAlgError), np.errstate(all="ignore"):
+                starts.append(_sharpened(objective, start, rank - 1, height - _WITHIN_REACH))
+    return [start for start in starts if start is not None]
