@@ -25,7 +25,7 @@ _MOST_FACES = 4
 _NEGLIGIBLE = 1e-3  # a root of the effects' scale, as a share of the largest
 _BLUR = 0.1  # at first, in the effects' standard deviations
 _SHARPENING = 4  # at each stage
-_WITHIN_REACH = 3.0  # of the best height: what sharpening an edge might make up
+_WITHIN_REACH = 3.0  # of the best height: what sharpening might make up after the first stage
 
 
 def _nearest_faces(effects: Array) -> list[tuple[Array, float]]:
@@ -59,15 +59,15 @@ def _extrapolated(before: Point, point: Point) -> Point:
     )
 
 
-def _sharpened(objective: Objective, start: Point, axis: int, floor: float) -> Point | None:
-    """Climb with one of G's roots held ever lower. None if the height stays below `floor`."""
+def _sharpened(objective: Objective, start: Point, axis: int, height: float) -> Point | None:
+    """Climb with one of G's roots held ever lower. None once `height` is out of reach."""
     problem, entries = objective.problem, objective.problem.layout.terms[-1]
     moving = np.ones(problem.layout.size, bool)
     moving[entries.part] = (entries.rows != axis) | (entries.columns != axis)
-    before = None
+    before, reach = None, _WITHIN_REACH
     while True:
         point = climbed(objective, start, 1e-5, max_steps=40, moving=moving)
-        if objective.value(point) < floor:
+        if objective.value(point) < height - reach:
             return None
         basis, roots = point.scales[-1]
         sharper = roots.copy()
@@ -79,7 +79,7 @@ def _sharpened(objective: Objective, start: Point, axis: int, floor: float) -> P
         start = _with_last_scale(point, Scale(basis, sharper))
         if before is not None:
             start = max(start, _extrapolated(before, start), key=objective.value)
-        before = point
+        before, reach = point, reach / 2.5
 
 
 def edge_starts(objective: Objective, symmetric: Point, height: float) -> list[Point]:
@@ -90,12 +90,15 @@ def edge_starts(objective: Objective, symmetric: Point, height: float) -> list[P
         return []
     effects = objective.likelihood.posterior(symmetric).effects[-1]
     standardised = scale.basis[:, :rank].T @ effects / scale.roots[:rank, None]
+    try:
+        faces = _nearest_faces(standardised)
+    except spatial.QhullError:  # the subjects are too few, or lie in a plane
+        return []
     starts = []
-    with suppress(spatial.QhullError):  # the subjects are too few, or lie in a plane
-        for normal, distance in _nearest_faces(standardised):
-            start = _blurred(
-                objective, symmetric, np.pad(normal, (0, len(effects) - rank)), distance
-            )
-            with suppress(Stalled, np.linalg.LinAlgError), np.errstate(all="ignore"):
-                starts.append(_sharpened(objective, start, rank - 1, height - _WITHIN_REACH))
-    return [start for start in starts if start is not None]
+    for normal, distance in faces:
+        start = _blurred(objective, symmetric, np.pad(normal, (0, len(effects) - rank)), distance)
+        with suppress(Stalled, np.linalg.LinAlgError), np.errstate(all="ignore"):
+            if sharp := _sharpened(objective, start, rank - 1, height):
+                starts.append(sharp)
+                height = max(height, objective.value(sharp))
+    return starts

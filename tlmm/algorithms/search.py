@@ -169,13 +169,22 @@ def _with_heavier_tails(objective: Objective, mode: Point) -> list[Point]:
     shape = tails.nearest(mode.shape + np.array([0.25, 0.25, 0]))
     start = mode.but(errors=problem.errors.rescaled(mode.errors, 0.65), shape=shape)
     held = np.arange(problem.layout.size) >= problem.layout.shapes.start
-    fitted = _with_some_held(objective, start, held, 0.1)
-    return [fitted] if objective.value(fitted) > objective.value(mode) - _WITHIN_REACH else []
+    rough = objective.unrefined()
+    fitted = _with_some_held(rough, start, held, 0.1)
+    return [fitted] if rough.value(fitted) > objective.value(mode) - _WITHIN_REACH else []
 
 
 def _best_first(runs: list[Run]) -> list[Run]:
     """A run that converged beats any that did not. Of two that tie, the earlier is first."""
     return sorted(runs, key=lambda one: (one.converged, round(one.history[-1], 6)), reverse=True)
+
+
+def _settled(objective: Objective, runs: list[Run]) -> list[Run]:
+    """Best first, with the objective made accurate at the best, which may have had its own."""
+    runs = _best_first(runs)
+    if len(runs) > 1 and runs[0].converged:
+        objective.refine(runs[0].point)
+    return runs
 
 
 def _off_the_spike(problem: Problem, first: Run, others: list[Run]) -> list[Run]:
@@ -268,9 +277,9 @@ def search(
     first, quiet = runs[0], replace(settings, progress=False)
     known = first if first.converged else None
     starts = _further_starts(objective, settings, first.point)
-    others = [run(algorithm, objective, start, quiet, known) for start in starts]
+    others = [run(algorithm, objective.unrefined(), start, quiet, known) for start in starts]
     runs += _off_the_spike(objective.problem, first, others)
-    return _rescanned(_best_first(runs), objective, quiet)
+    return _rescanned(_settled(objective, runs), objective, quiet)
 
 
 def _midway(problem: Problem, one: Point, other: Point) -> Point:
@@ -336,7 +345,7 @@ def maximise(
         quiet = replace(settings, progress=False)
         for _ in tracked(range(restarts), settings.progress, "restarts", restarts):
             restart = scattered_start(objective.problem, centre, rng)
-            found = run(algorithm, objective, restart, quiet)
+            found = run(algorithm, objective.unrefined(), restart, quiet)
             runs += _off_the_spike(objective.problem, runs[0], [found])
-    runs = _best_first(runs)
+    runs = _settled(objective, runs)
     return replace(runs[0], modes=_distinct_modes(objective, runs))

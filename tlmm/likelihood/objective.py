@@ -46,6 +46,7 @@ class Objective:
         self.reml = reml or prior is not None
         self.prior = prior
         self.penalty: Callable[[Point], float] | None = None  # taken off, to follow a profile
+        self._is_refined = False
         self._forget()
 
     def _forget(self) -> None:
@@ -134,8 +135,15 @@ class Objective:
         """Make any numerical integration accurate near a point. Has that changed the value?"""
         changed = self.likelihood.refine(point)
         if changed:
+            self._is_refined = True
             self._forget()
         return changed
+
+    def unrefined(self) -> "Objective":
+        """For a search from afar, which the fine grids of another maximum would only slow down."""
+        if not self._is_refined:
+            return self
+        return self.but(likelihood=likelihood_of(self.problem), _is_refined=False)
 
     def _restriction(self, point: Point) -> Array | None:
         if not self.reml:
