@@ -73,3 +73,11 @@ def test_t_regression_has_the_bound_of_a_t_on_each_row():
     data = {"cell": cell, "y": cell + rng.standard_t(1, 60)}
     fit, text = said(lambda: tlmm.fit("y ~ C(cell)", data, tlmm.StudentT()))
     assert fit.nu == pytest.approx(3) and "lower bound of 3" in text
+
+
+@pytest.mark.parametrize("name", ["ecm", "ecme", "px-em", "ecme-scoring", "ecme-marginal"])
+def test_the_em_algorithms_keep_to_the_bound(name):
+    model = tlmm.Model("y ~ t + (1 | id)", floor_in(16), tlmm.StudentT())
+    (by_newton, _), (by_em, text) = said(model.fit), said(lambda: model.fit(name))
+    assert by_em.converged and "never changes" in text
+    assert_allclose([by_em.nu, by_em.llf], [by_newton.nu, by_newton.llf], atol=1e-5)

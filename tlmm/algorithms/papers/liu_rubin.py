@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from tlmm.algorithms.papers import steps
-from tlmm.families.student import LARGEST_INVERSE_NU, STUDENT
+from tlmm.families.student import STUDENT
 from tlmm.likelihood.objective import Objective
 from tlmm.likelihood.point import Point
 from tlmm.likelihood.problem import Problem
@@ -40,7 +40,7 @@ def nu_from_q(problem: Problem, distance: Array, shape: Array) -> Array:
             excess = np.log(half_nu) - special.digamma(half_nu) - target
             slope = 1 / half_nu - special.zeta(2, half_nu)
             half_nu -= excess / slope
-        shape[k] = min(0.5 / half_nu, LARGEST_INVERSE_NU)
+        shape[k] = min(0.5 / half_nu, problem.tails.bounds[1, k])
     return shape
 
 
@@ -51,11 +51,12 @@ def nu_from_likelihood(problem: Problem, distance: Array, shape: Array) -> Array
     """
     shape = shape.copy()
     for k, members in _groups(problem):
-        shape[k] = _best_kappa(distance[members], problem.sizes[members], shape[k])
+        largest = problem.tails.bounds[1, k]
+        shape[k] = _best_kappa(distance[members], problem.sizes[members], shape[k], largest)
     return shape
 
 
-def _best_kappa(distance: Array, size: Array, kappa: float) -> float:
+def _best_kappa(distance: Array, size: Array, kappa: float, largest: float) -> float:
     """Newton steps in 1/nu, each halved until it raises the likelihood."""
 
     def log_likelihood(at: float) -> float:
@@ -68,7 +69,7 @@ def _best_kappa(distance: Array, size: Array, kappa: float) -> float:
         value = log_likelihood(kappa)
         slopes = STUDENT.slopes(distance, size, kappa)
         newton_step = slopes.shape.sum() / abs(slopes.shape_hessian.sum())
-        step = np.clip(kappa + newton_step, 0, LARGEST_INVERSE_NU) - kappa
+        step = np.clip(kappa + newton_step, 0, largest) - kappa
         while not is_negligible(step, kappa) and log_likelihood(kappa + step) < value:
             step /= 2
         kappa += step

@@ -12,7 +12,6 @@ import numpy as np
 from tlmm.algorithms.papers import steps
 from tlmm.algorithms.papers.pinheiro_liu_wu import ECME
 from tlmm.errors import check_count
-from tlmm.families.student import LARGEST_INVERSE_NU
 from tlmm.likelihood.objective import Objective
 from tlmm.likelihood.point import Point, Scale
 from tlmm.likelihood.problem import Problem
@@ -58,8 +57,10 @@ def _moved(problem: Problem, point: Point, step: Array) -> Point | None:
             return None
         scales.append(Scale.of(scale.basis @ vectors * np.sqrt(values), term.blocks))
     shape = point.shape.copy()
-    shape[tails.free] = np.clip(shape[tails.free] + step[layout.shapes], 0, LARGEST_INVERSE_NU)
-    return Point(point.beta, tuple(scales), point.errors + step[layout.errors], shape)
+    shape[tails.free] += step[layout.shapes]
+    return Point(
+        point.beta, tuple(scales), point.errors + step[layout.errors], tails.nearest(shape)
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
