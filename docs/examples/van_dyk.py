@@ -12,15 +12,18 @@ from showing import show
 import tlmm
 
 warnings.simplefilter("ignore", tlmm.ConvergenceWarning)  # the table says which did not converge
+
+
+def draw(rng: np.random.Generator, variance: float) -> pd.DataFrame:
+    who, Z = np.repeat(np.arange(30), 3), rng.normal(size=(90, 3))
+    of_effects = (Z * rng.normal(0, [1, 2, 3], (30, 3))[who]).sum(axis=1)
+    y = 1 + of_effects + rng.normal(0, variance**0.5, 90)
+    return pd.DataFrame(Z, columns=["z1", "z2", "z3"]).assign(id=who, y=y)
+
+
 formula, rng, rows = "y ~ 1 + (0 + z1 + z2 + z3 | id)", np.random.default_rng(1), {}
 for variance in (0.25, 81):
-    who, Z = np.repeat(np.arange(30), 3), rng.normal(size=(90, 3))
-    y = (
-        1
-        + (Z * rng.normal(0, [1, 2, 3], (30, 3))[who]).sum(axis=1)
-        + rng.normal(0, variance**0.5, 90)
-    )
-    data = pd.DataFrame(Z, columns=["z1", "z2", "z3"]).assign(id=who, y=y)
+    data = draw(rng, variance)
     model = tlmm.Model(formula, data, tlmm.Normal())
     for name in ("ecme0", "ecme1", "ecme2", "px-ecme1", "px-ecme2", "auto"):
         fit = model.fit(name, reml=True, start="van-dyk", tol=1e-7, maxiter=1000)
@@ -30,6 +33,15 @@ for variance in (0.25, 81):
             "converged": fit.converged,
         }
 show("REML", pd.DataFrame.from_dict(rows, "index"), 2)
+
+slow, orders = draw(np.random.default_rng([16, 0]), 4), {}
+for effects in ("z1 + z2 + z3", "z3 + z2 + z1"):
+    model = tlmm.Model(f"y ~ 1 + (0 + {effects} | id)", slow, tlmm.Normal())
+    orders[effects] = {
+        name: model.fit(name, reml=True, start="van-dyk", tol=1e-7, maxiter=1000).n_iter
+        for name in ("px-ecme1", "px-ecme2")
+    }
+show("Iterations, by the order of the effects", pd.DataFrame(orders).T, 0)
 
 priors = {
     "flat (REML)": (tlmm.Prior(), "px-ecme2"),
