@@ -241,3 +241,17 @@ def test_the_hessian_holds_where_subjects_differ_a_million_times_more_than_their
     """The grid's error in the rows' moments is then multiplied by a million."""
     fit = hard_model("subjects 1e6 apart", 20005, tlmm.IndependentT(skew=True)).fit()
     assert fit.converged and fit.n_iter < 30
+
+
+@pytest.mark.parametrize("reml", [False, True])
+def test_at_the_normal_the_scales_have_their_hessian_in_closed_form(reml):
+    model = tlmm.Model("y ~ t + x + (t | id) + (1 | rater)", visits(), tlmm.IndependentT())
+    objective = Objective(model._design.problem, reml)
+    chart = objective.chart(moment_start(objective.problem).but(shape=np.zeros(2)))
+    assert objective.likelihood.mended_hessian(chart, None, np.eye(chart.size)) is not None
+    hessian, inner = objective.hessian(chart, *objective.newton(chart)), chart.layout.shapes.start
+    at = np.zeros(chart.size)
+    differences = chart.differences(
+        lambda step: objective.gradient(chart, step), at, np.arange(inner)
+    )
+    assert_allclose(hessian[:inner, :inner], differences[:, :inner], rtol=1e-3, atol=1e-2)

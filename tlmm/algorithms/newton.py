@@ -28,6 +28,8 @@ _ROUGH = 1e-3  # of each value's log-density: what an integral may be off by unt
 _FEW_COLUMNS = 2  # of a Hessian by differences, which then costs less than secant steps
 _FEW_SHAPES = 3  # beyond their bounds, up to which each is also held on its own
 _COSTLY = 300  # crossed effects, beyond which the curvature is checked only where it is weak
+_MANY_VALUES = 20_000  # beyond which the same holds, if no mixture of the scales is weak
+_STRONG = 100  # a curvature, of which the average information is then within a small part
 
 
 class Ascent(NamedTuple):
@@ -156,16 +158,26 @@ def _leave_saddle(
     return None
 
 
+def _is_costly(objective: Objective, cheap: Array) -> bool:
+    """Whether differences cost much, and the cheap Hessian will do where it is strong."""
+    problem, scales = objective.problem, objective.problem.layout.scales
+    sizes = sorted(term.width * term.n_levels for term in problem.terms)
+    if not problem.nested and sum(sizes[:-1]) > _COSTLY:
+        return True
+    if problem.n_values <= _MANY_VALUES or not objective.likelihood.has_expected_information:
+        return False
+    return bool(np.linalg.eigvalsh(-cheap[scales, scales])[0] > _STRONG)
+
+
 def _true_hessian(
     objective: Objective, chart: Chart, score: Array, cheap: Array, moving: Array
 ) -> Array:
-    """The cheap Hessian, with the true rows for the moving parameters other than beta."""
-    problem = objective.problem
-    wanted = moving.copy()
-    wanted[problem.layout.fixed] = False
-    sizes = sorted(term.width * term.n_levels for term in problem.terms)
-    if not problem.nested and sum(sizes[:-1]) > _COSTLY:
-        wanted &= -np.diag(cheap) < 100
+    """The cheap Hessian, with the true rows for the free parameters other than beta."""
+    wanted = np.zeros(chart.size, bool)
+    wanted[_free(chart, score, moving)] = True
+    wanted[chart.layout.fixed] = False
+    if _is_costly(objective, cheap):
+        wanted &= -np.diag(cheap) < _STRONG
     return objective.hessian(chart, score, cheap, wanted)
 
 

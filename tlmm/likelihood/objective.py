@@ -90,14 +90,6 @@ class Objective:
         )
         return information + self.prior.fixed_precision(point) if self.prior else information
 
-    def _patterned(self) -> ClosedForm | None:
-        """The likelihood, if its closed forms in the error parameters are the objective's too."""
-        likelihood = self.likelihood
-        is_plain = self.prior is None and self.penalty is None
-        if is_plain and isinstance(likelihood, ClosedForm) and likelihood.has_patterns:
-            return likelihood
-        return None
-
     def information_slopes(self, chart: Chart, which: Array) -> Array:
         """The derivatives of J in the coordinates listed, at a chart's centre."""
         slopes = None if self.prior else self.likelihood.information_slopes(chart.centre)
@@ -219,15 +211,11 @@ class Objective:
         lengths = self.likelihood.difference_steps(np.diag(cheap))
         if (np.abs(chart.centre.errors[self.problem.errors.serial_part]) > _FAR_OUT).any():
             lengths = np.maximum(lengths, 1e-3)  # a nearly singular R costs the gradient digits
-        hessian = cheap.copy()
-        differenced = columns
-        patterned = self._patterned()
-        if patterned is not None:
-            errors = chart.layout.errors
-            hessian[errors, errors] = patterned.error_hessian(
-                chart.centre, self._restriction(chart.centre)
-            )
-            differenced = np.arange(errors.stop, chart.size)  # the family's parameters
+        closed = None
+        if self.prior is None and self.penalty is None:
+            closed = self.likelihood.mended_hessian(chart, self._restriction(chart.centre), cheap)
+        hessian = cheap.copy() if closed is None else closed
+        differenced = columns if closed is None else columns[columns >= chart.layout.shapes.start]
         slopes = forward_jacobian(
             lambda step: self.gradient(chart, step, with_fixed),
             np.zeros(chart.size),
@@ -237,8 +225,8 @@ class Objective:
         )
         rows = with_fixed | (np.arange(chart.size) >= chart.layout.fixed.stop)
         hessian[np.ix_(rows, differenced)] = slopes.T[rows]
-        if patterned is not None:
-            hessian[differenced, errors] = hessian[errors, differenced].T
+        if closed is not None:
+            hessian[differenced] = hessian[:, differenced].T
         mended = hessian[:, columns]
         hessian[columns] = mended.T
         hessian[columns[:, None], columns] = (mended[columns] + mended[columns].T) / 2

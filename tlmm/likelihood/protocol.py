@@ -72,6 +72,10 @@ class Likelihood(Protocol):
     def approximate_hessian(self, restricted: bool) -> Array:
         """Which coordinates `newton` does not give the true Hessian among."""
 
+    def mended_hessian(self, chart: Chart, restriction: Array | None, cheap: Array) -> Array | None:
+        """`newton`'s Hessian made true but for the family's rows, if a closed form does that."""
+        return None
+
     def difference_steps(self, curvatures: Array) -> Array:
         """Steps that suit differences of the gradient, given the diagonal of a Hessian."""
         return np.full(len(curvatures), 2e-5)

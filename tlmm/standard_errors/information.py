@@ -140,7 +140,7 @@ class Observed:
 def observed(objective: Objective, point: Point, mend_fixed: bool) -> Observed:
     """Without `mend_fixed`, an approximation may serve among the many fixed effects."""
     chart = objective.chart(point)
-    wanted = np.ones(chart.size, bool)
+    wanted = chart.interior()  # a parameter on a bound counts as known
     wanted[chart.layout.fixed] = mend_fixed
     return Observed(chart, -objective.hessian(chart, *objective.newton(chart), wanted))
 

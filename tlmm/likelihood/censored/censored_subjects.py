@@ -29,7 +29,7 @@ from tlmm.likelihood.integrated.adaptive_quadrature import Integral, Quadrature
 from tlmm.likelihood.integrated.row_form import RowForm
 from tlmm.likelihood.point import Point
 from tlmm.likelihood.problem import Problem
-from tlmm.likelihood.protocol import Accuracy
+from tlmm.likelihood.protocol import Accuracy, Likelihood
 from tlmm.likelihood.working_model import WorkingModel
 from tlmm.linalg.arrays import Array, ranges
 from tlmm.numerics.cache import Cache
@@ -206,8 +206,8 @@ class _Mixture:
         return (given_tau + given_tau.T) / 2 - centred @ centred.T
 
 
-class CensoredSubjects:
-    """A `Likelihood`. `form` gives that of `node_copies`.
+class CensoredSubjects(Likelihood):
+    """`form` gives that of `node_copies`.
 
     REML and Satterthwaite's method rest on the information that uncensored data would hold.
     """

@@ -155,27 +155,25 @@ class ClosedForm(Likelihood):
 
     @property
     def has_patterns(self) -> bool:
-        """Whether `error_hessian` can be had."""
         return isinstance(self.kernels[0], PatternKernel)
 
-    def _patterns(self, point: Point) -> tuple[Kernel, FactoredPatterns]:
+    def mended_hessian(self, chart: Chart, restriction: Array | None, cheap: Array) -> Array | None:
+        """With patterns there is no random term, so the scales are the error parameters."""
+        if not self.has_patterns:
+            return None
+        point = chart.centre
         ((kernel, part),) = self.parts(point)
         assert isinstance(part, FactoredPatterns)
-        return kernel, part
-
-    def error_hessian(self, point: Point, restriction: Array | None) -> Array:
-        """The true Hessian among the error parameters."""
-        kernel, part = self._patterns(point)
         family = self.tails.slopes(part.distance, kernel.sizes, point.shape, kernel.subjects)
         adjustment = None
         if restriction is not None:
             adjustment = Adjustment(self._efficiency(kernel, point), restriction)
-        hessian = part.error_hessian(family.weight, adjustment)
+        hessian, errors = cheap.copy(), chart.layout.errors
+        hessian[errors, errors] = part.error_hessian(family.weight, adjustment)
         if not self.tails.is_normal:
             slopes = part.derivatives(family.weight, None, second=True).distance_slopes
             assert slopes is not None
-            slopes = slopes[self.problem.layout.errors]
-            hessian += (slopes * family.curvature) @ slopes.T
+            hessian[errors, errors] += (slopes[errors] * family.curvature) @ slopes[errors].T
         return hessian
 
     def information_slopes(self, point: Point) -> Array | None:

@@ -6,8 +6,10 @@ from typing import Generic, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
+from tlmm.families.named_families import NORMAL
 from tlmm.families.tails import Tails
 from tlmm.likelihood.chart import Chart
+from tlmm.likelihood.closed_form.subject_sum import ClosedForm
 from tlmm.likelihood.integrated.approximation import Approximation, parts_of
 from tlmm.likelihood.integrated.average_information import average_information
 from tlmm.likelihood.integrated.row_model import Moments, RowModel
@@ -133,6 +135,21 @@ class RowForm(ABC, Generic[State]):
 
     def approximate_hessian(self, restricted: bool) -> Array:
         return np.ones(self.problem.layout.size, bool)
+
+    def mended_hessian(self, chart: Chart, restriction: Array | None, cheap: Array) -> Array | None:
+        """Where the family is normal and nothing is censored, it is the normal model's."""
+        problem, point = self.problem, chart.centre
+        if problem.censored is not None or not problem.tails.is_normal_at(point.shape):
+            return None
+        normal = ClosedForm(problem.but(tails=NORMAL))
+        if not normal.kernels[0].exact:
+            return None
+        _, of_normal = normal.newton(
+            Chart(normal.problem, point.but(shape=NORMAL.values)), restriction
+        )
+        hessian = cheap.copy()
+        hessian[: len(of_normal), : len(of_normal)] = of_normal
+        return hessian
 
     def difference_steps(self, curvatures: Array) -> Array:
         """A hundredth of a standard error, as the score is only as exact as the sites are."""
