@@ -262,3 +262,10 @@ def test_the_linear_kernel_reaches_the_highest_of_many_maxima():
     scales = np.linalg.inv(kernels) @ y @ y / 40
     profile = -20 * (np.log(2 * np.pi * scales) + 1) - np.linalg.slogdet(kernels)[1] / 2
     assert fit.llf > profile.max() - 1e-6
+
+
+def test_arma_keeps_its_digits_at_the_limit_of_compound_symmetry():
+    """As both roots near 1, the correlation tends to 1 / (1 + (1 - phi^2) / (phi + theta)^2)."""
+    theta = np.array([30 + np.log(2), 15])  # at which that ratio is 1/4
+    matrix = tlmm.ARMA(1, 1, time="t").matrix(theta, np.arange(4.0)[None], None)[0]
+    assert_allclose(matrix[0, 1:], 1 / (1 + 1 / 4), rtol=1e-9)

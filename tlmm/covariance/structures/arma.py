@@ -18,6 +18,18 @@ from tlmm.errors import ModelError, check_positive
 from tlmm.linalg.arrays import Array
 
 
+def _first_order_autocorrelations(theta: Array, lags: Array) -> Array:
+    """Those of ARMA(1, 1), written so that nothing cancels where both roots are near 1.
+
+    That is its limit of compound symmetry, at which many fits end.
+    """
+    of_ar, of_ma = theta
+    gap = of_ar - of_ma
+    first = np.sinh(gap) * np.cosh(gap) / (np.cosh(of_ma) ** 2 + np.sinh(gap) ** 2)
+    later = first * np.tanh(of_ar) ** np.arange(lags.max())
+    return np.append(1, later)[lags]
+
+
 @dataclass(frozen=True)
 class ARMA:
     """Errors e[t] = phi1 e[t - 1] + ... + a[t] + theta1 a[t - 1] + ..., for white noise a.
@@ -107,6 +119,8 @@ class ARMA:
     def matrix(self, theta: Array, times: Array, axis: TimeAxis) -> Array:
         """The autocovariance is the AR part's, convolved with that of the moving average."""
         lags = lags_of(times).astype(int)
+        if self.p == self.q == 1:
+            return _first_order_autocorrelations(theta, lags)
         shifts = np.abs(np.arange(-self.q, lags.max() + self.q + 1))
         if self.p:
             of_ar = autocorrelations(np.tanh(theta[: self.p]), shifts.max())[shifts]
