@@ -1,7 +1,8 @@
 """The skewed families: the coverage of their intervals, the size of `lrt`, and their speed.
 
-Each data set has 100 subjects with five visits, and a random intercept and slope.
-Usage: python benchmarks/skewness.py coverage|size|speed [data sets]
+Each data set has 100 subjects with five visits, and a random intercept and slope. Those of `edge`
+have 30 subjects, whose intercepts are much larger than the errors.
+Usage: python benchmarks/skewness.py coverage|size|edge|speed [data sets]
 """
 
 import sys
@@ -16,7 +17,7 @@ from designs import PANEL, panel
 
 import tlmm
 
-SEED = 2010
+SEED = 2011
 SLOPES, INTERCEPTS = "y ~ t + arm + (t | id)", "y ~ t + arm + (1 | id)"
 TRUTH = pd.Series({"Intercept": 10, "t": 0.5, "arm": 1})
 PSI = np.array([[4, 0.3], [0.3, 0.25]])
@@ -101,6 +102,28 @@ def size(count: int) -> None:
     show(100 * found.groupby(["fit", "data", "effects"], sort=False).mean(), ".1f")
 
 
+def covers_on_edge(effects: str, ratio: float, number: int) -> dict[str, Any]:
+    """For a difference between subjects. The effects' deviation is `ratio` times the errors'."""
+    rng, who = np.random.default_rng([SEED, number]), np.arange(120) // 4
+    intercepts = rng.normal(size=30)
+    if effects == "half-normal":
+        intercepts = np.abs(intercepts) / np.sqrt(1 - 2 / np.pi)
+    data = {"id": who, "arm": who % 2, "y": ratio * intercepts[who] + rng.normal(size=120)}
+    line: dict[str, Any] = {"effects": effects, "ratio": ratio}
+    for cov_type in ("auto", "observed"):
+        fit = quiet_fit("y ~ arm + (1 | id)", data, tlmm.SkewT(), reml=True, cov_type=cov_type)
+        line[cov_type] = fit.pvalues["arm"] > 0.05
+    return line | {"warned": "sharp edge" in str(fit.summary())}
+
+
+def edge(count: int) -> None:
+    cells = [(effects, ratio) for effects in ("normal", "half-normal") for ratio in (3, 15)]
+    tasks = [(*cell, k) for cell in cells for k in range(count)]
+    print(f"Coverage by REML with each cov_type, and warnings, in {count} data sets (%)")
+    found = pd.DataFrame(on_all_cores(covers_on_edge, tasks))
+    show(100 * found.groupby(["effects", "ratio"], sort=False).mean(), ".1f")
+
+
 def fitted(data: pd.DataFrame, family: Any) -> pd.Series:
     return tlmm.fit(PANEL, data, family).bse
 
@@ -130,5 +153,5 @@ def speed(repeats: int) -> None:
 
 if __name__ == "__main__":
     print(machine())
-    part = {"coverage": coverage, "size": size, "speed": speed}[sys.argv[1]]
+    part = {"coverage": coverage, "size": size, "edge": edge, "speed": speed}[sys.argv[1]]
     part(int(sys.argv[2]) if sys.argv[2:] else 5 if part is speed else 1000)

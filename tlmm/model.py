@@ -283,6 +283,8 @@ class Model(Stamped):
         is_left_to_tlmm = options["cov_type"] == "auto" and df_method != "kenward-roger"
         if is_left_to_tlmm and far.are_discounted(estimate):
             estimate.cov_type = "observed"
+        if is_left_to_tlmm and estimate.is_on_sharp_edge:
+            estimate.cov_type = "working"
         choices.check_lone_effects(estimate, self.exog_names)
         if df_method == "auto":
             df_method = estimate.default_df_method if self.prior is None else "normal"

@@ -230,7 +230,7 @@ def test_effects_that_the_data_determine_find_the_maximum_on_their_edge(nu):
     """With negligible errors, that is the half-t's fit to the subjects' means, from their least."""
     rng, who = np.random.default_rng(3), np.arange(60) // 4
     y = 1e4 * rng.gamma(3, size=15)[who] + rng.normal(size=60)
-    fit = tlmm.fit("y ~ 1 + (1 | id)", {"id": who, "y": y}, tlmm.SkewT(nu))
+    fit, _ = said(tlmm.Model("y ~ 1 + (1 | id)", {"id": who, "y": y}, tlmm.SkewT(nu)).fit)
     skew = fit.family_params.iloc[-1]
     assert fit.converged and skew**2 == pytest.approx(fit.random_scale["id"].iloc[0, 0])
     least = y.reshape(15, 4).mean(axis=1).min()
@@ -238,6 +238,21 @@ def test_effects_that_the_data_determine_find_the_maximum_on_their_edge(nu):
 
 
 def test_an_edge_is_found_that_no_start_inside_leads_to():
-    fit = hard_model("subjects 1e6 apart", 20017, tlmm.SkewT()).fit()
+    fit, _ = said(hard_model("subjects 1e6 apart", 20017, tlmm.SkewT()).fit)
     inside = fit.update(start={"family_params": [6, 5e5, 1e5]})
     assert fit.converged and inside.converged and fit.llf > inside.llf + 1.9
+
+
+@pytest.mark.parametrize(("spread", "is_sharp"), [(25, True), (1.5, False)])
+def test_a_sharp_edge_does_not_shrink_the_standard_errors(spread, is_sharp):
+    rng, who = np.random.default_rng(1), np.arange(120) // 4
+    y = spread * np.abs(rng.normal(size=30))[who] + rng.normal(size=120)
+    model = tlmm.Model("y ~ arm + (1 | id)", {"id": who, "arm": who % 2, "y": y}, tlmm.SkewT())
+    fit, words = said(model.fit)
+    assert ("sharp edge" in words) == is_sharp
+    assert ("as skewed as the family allows" in str(fit.summary())) != is_sharp
+    symmetric = fit.update(family=tlmm.StudentT())
+    assert_allclose(fit.bse, symmetric.bse, rtol=0.25)
+    observed, words = said(lambda: model.fit(cov_type="observed"))
+    assert ("sharp edge" in words) == is_sharp
+    assert (observed.bse["arm"] < fit.bse["arm"] / 2) == is_sharp

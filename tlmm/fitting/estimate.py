@@ -8,6 +8,7 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+from scipy import linalg
 
 from tlmm.algorithms import driver
 from tlmm.algorithms.algorithm import Run
@@ -36,6 +37,12 @@ _NO_MEAN = (
     "a tail is so heavy that the mean, which the fixed effects describe, is barely defined. Look "
     "for gross errors, transform the response, or use a symmetric family."
 )
+_SHARP_EDGE = (
+    "The skewed effects end at a sharp edge, and the few subjects on it decide the fit. Profiles, "
+    "likelihood-ratio tests and any cov_type but 'auto' are then too confident. Compare it with "
+    "family=tlmm.StudentT() by lrt(bootstrap=1000)."
+)
+_SHARP = 2  # the observed information over the working model's, beyond which an edge is sharp
 
 
 class Estimate:
@@ -109,6 +116,8 @@ class Estimate:
         of_guard = bounds.caution(self.problem, self.point, self.objective.reml, self.run.converged)
         if of_guard and self.run.algorithm:
             cautions["guard"] = of_guard
+        if self.run.algorithm and self.is_on_sharp_edge:
+            cautions["edge"] = _SHARP_EDGE
         errors = self.problem.errors
         coefficients = errors.variance.coefficients(self.point.errors[errors.level_part])
         if abs(errors.variance.log_at_centre(coefficients)) > 50:
@@ -156,6 +165,17 @@ class Estimate:
         if self.cov_type in ("cr2", "cr3"):
             return ClusterRobust(self.objective, self.point, self.cov_type)
         return None
+
+    @cached_property
+    def is_on_sharp_edge(self) -> bool:
+        """Whether skewed effects have no normal part, and the errors hardly blur their edge."""
+        if not self.problem.n_skews or self.point.scales[-1].roots.all():
+            return False
+        if not self.run.converged or not len(self.point.beta):
+            return False
+        observed = information.observed_about_fixed(self.objective, self.point)
+        working = self.objective.fixed_information(self.point)
+        return bool(linalg.eigvalsh(observed, working)[-1] > _SHARP)
 
     @property
     def is_sandwich(self) -> bool:
