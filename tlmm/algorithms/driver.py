@@ -107,6 +107,14 @@ def _check_maximum(objective: Objective, point: Point) -> None:
         )
 
 
+def _down_the_spike(objective: Objective, point: Point) -> Point | None:
+    """A rough integral can stop a search on the side of a spike. If it has, a point far down it."""
+    if not objective.likelihood.accuracy(point).unresolved:
+        return None
+    below = point.but(errors=objective.problem.errors.rescaled(point.errors, 1e-8))
+    return below if objective.value(below) > objective.value(point) else None
+
+
 def run(
     algorithm: Algorithm,
     objective: Objective,
@@ -152,6 +160,9 @@ def run(
                     break
             if isinstance(algorithm, Newton):
                 history[-1] = objective.value(point)  # an integral may since have been refined
+                if below := _down_the_spike(objective, point):
+                    point = below
+                    raise Stalled(_NO_ERROR_LEFT)
             point = _on_boundary(objective, point)
             checked_itself = isinstance(algorithm, Newton) and tol <= SAME_MODE / 10
             if not checked_itself:

@@ -32,6 +32,7 @@ from tlmm.linalg.arrays import Array
 
 _STRONG = 20  # an error's scale over its innovation's, as with an AR(1) of 0.975
 _SMALL = 3000  # values, up to which further searches cost little
+_FEW_VALUES = 50  # up to which a t on each row can follow half of the rows, at a second maximum
 _SHORT = 300  # values in a window, up to which factoring it costs little
 _SEVERAL_ROWS = 4  # of a level, from which a t on each row gives its effect a single mode
 _CLEAR = 50  # a gain from skewness, beyond which a large problem needs no further search
@@ -102,7 +103,7 @@ def _rivals(problem: Problem, point: Point) -> list[Point]:
     starts = []
     if unequal or singular or has_smooth or has_few_levels or 1 < len(sizes) < 12:
         starts += rival_starts(problem, point)
-    wild_nu = 1.5 if problem.tails.is_skewed else 1
+    wild_nu = 2 if problem.tails.is_skewed else 1
     wild_rows = isinstance(problem.tails, RowTails) and is_heavier_than(problem, point, wild_nu)
     if (unequal or wild_rows) and len(sizes) <= 100:
         rng = np.random.default_rng(12345)
@@ -161,13 +162,29 @@ def _with_correlation_held(objective: Objective) -> Point:
     return _with_some_held(objective, default_start(objective), held, 1e-3)
 
 
+def _may_have_heavier_mode(problem: Problem, mode: Point) -> bool:
+    """Skewed errors with one light tail may, and so may a t on each of a few rows.
+
+    Most laws but the t have no slope at the normal, where a search can then come to rest.
+    """
+    tails = problem.tails
+    if isinstance(tails, SkewRowTails) and np.count_nonzero(mode.shape[:2]) == 1:
+        return True
+    if not (tails.free & tails.reciprocals).any():
+        return False
+    if not tails.law.nu_names:
+        return tails.is_normal_at(mode.shape)
+    return isinstance(tails, RowTails) and problem.n_values <= _FEW_VALUES
+
+
 def _with_heavier_tails(objective: Objective, mode: Point) -> list[Point]:
-    """Skewed errors with one light tail can have a second maximum, where both are heavy."""
+    """A start with heavier tails and smaller errors, if a second maximum may lie that way."""
     problem, tails = objective.problem, objective.problem.tails
-    if not isinstance(tails, SkewRowTails) or np.count_nonzero(mode.shape[:2]) != 1:
+    if not _may_have_heavier_mode(problem, mode):
         return []
-    shape = tails.nearest(mode.shape + np.array([0.25, 0.25, 0]))
-    start = mode.but(errors=problem.errors.rescaled(mode.errors, 0.65), shape=shape)
+    rise, multiplier = (0.25, 0.65) if problem.n_values > _FEW_VALUES else (0.6, 0.25)
+    shape = tails.nearest(mode.shape + rise * (tails.free & tails.reciprocals))
+    start = mode.but(errors=problem.errors.rescaled(mode.errors, multiplier), shape=shape)
     held = np.arange(problem.layout.size) >= problem.layout.shapes.start
     rough = objective.unrefined()
     fitted = _with_some_held(rough, start, held, 0.1)
@@ -189,7 +206,7 @@ def _settled(objective: Objective, runs: list[Run]) -> list[Run]:
 
 def _off_the_spike(problem: Problem, first: Run, others: list[Run]) -> list[Run]:
     """The other runs, less those that left a regular maximum for the likelihood's spike."""
-    if not first.converged or not isinstance(problem.tails, RowTails):
+    if not first.converged:
         return others
     return [one for one in others if not is_on_spike(problem, one.point, first.point)]
 
@@ -258,7 +275,10 @@ def _further_starts(objective: Objective, settings: Settings, first: Point) -> l
     if problem.n_skews:  # the symmetric search has had the rest
         return starts
     starts += _structure_rivals(objective)
-    starts += [one.but(shape=problem.tails.nearest(one.shape)) for one in settings.further_starts]
+    for one in settings.further_starts:
+        starts.append(one.but(shape=problem.tails.nearest(one.shape)))
+        if not problem.tails.is_normal and problem.tails.is_normal_at(one.shape):
+            starts.append(one.but(shape=problem.tails.values))  # or far-out rows draw it back
     if problem.n_values <= _SMALL:
         starts += mixture_starts(problem, first) + _with_heavier_tails(objective, first)
     if _correlation_ran_off(problem, first):
