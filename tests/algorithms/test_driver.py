@@ -203,9 +203,17 @@ def test_skewed_effects_get_the_further_starts_of_unequal_subjects():
     assert len(model.fit().modes) > 1
 
 
-def test_a_random_start_does_not_deliver_the_spike_of_tied_scores():
-    model = hard_model("ties", 5003, tlmm.IndependentT(skew=True))
-    assert_same_fit(model.fit(n_starts=11, seed=5003), model.fit(), rtol=1e-2)
+@pytest.mark.parametrize(
+    ("seed", "family"),
+    [
+        (5003, tlmm.IndependentT(skew=True)),
+        (29002, tlmm.IndependentT()),
+        (29012, tlmm.ContaminatedNormal()),
+    ],
+)
+def test_a_random_start_does_not_deliver_the_spike_of_tied_scores(seed, family):
+    model = hard_model("ties", seed, family)
+    assert_same_fit(model.fit(n_starts=11, seed=seed), model.fit(), rtol=1e-2)
 
 
 def test_a_step_that_overshoots_two_bounds_still_leads_uphill():
@@ -223,3 +231,23 @@ def test_the_history_ends_on_the_refined_integral():
     model = hard_model("contamination", 0, tlmm.IndependentT())
     again = model.fit(start=model.fit(), tol=1e-4)
     assert again.history.iloc[-1] == pytest.approx(again.llf, abs=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("kind", "seed", "family"),
+    [
+        ("variance formula", 29005, tlmm.Slash()),
+        ("five subjects", 29007, tlmm.IndependentT()),
+        ("outlying covariate", 29000, tlmm.IndependentT()),
+        ("contamination", 29000, tlmm.IndependentT(skew=True)),
+        ("ante-dependence", 29022, tlmm.Normal()),
+        ("damped exponential", 29000, tlmm.Normal()),
+        ("Toeplitz", 29113, tlmm.Normal()),
+        ("spatial", 29028, tlmm.Normal()),
+    ],
+)
+def test_the_default_search_finds_a_second_maximum_as_random_starts_do(kind, seed, family):
+    model = hard_model(kind, seed, family)
+    fit = model.fit()
+    assert len(fit.modes) > 1
+    assert fit.llf == pytest.approx(model.fit(n_starts=11, seed=seed).llf, abs=1e-4)

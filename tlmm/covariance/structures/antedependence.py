@@ -53,6 +53,10 @@ class AnteDependence:
             )
         return np.full(len(axis.labels) - 1, np.arctanh(FIRST_GUESS))
 
+    def rival_starts(self, axis: TimeAxis) -> list[Array]:
+        """Through the fixed effects, a correlation can have a maximum on each side of zero."""
+        return [np.full(len(axis.labels) - 1, np.arctanh(-0.5))]
+
     def matrix(self, theta: Array, times: Array, axis: TimeAxis) -> Array:
         with_previous = np.append(1, np.tanh(theta))
         is_later = ~np.tri(len(with_previous), dtype=bool)

@@ -45,6 +45,10 @@ class DampedExponential:
     def start(self, axis: TimeAxis) -> Array:
         return np.array([np.log(-np.log(FIRST_GUESS)), 0.0])
 
+    def rival_starts(self, axis: TimeAxis) -> list[Array]:
+        """A weak correlation can have a maximum at either end of the power's range."""
+        return [np.array([self.start(axis)[0], logit(half_power)]) for half_power in (0.05, 0.95)]
+
     def matrix(self, theta: Array, times: Array, axis: TimeAxis) -> Array:
         lags = lags_of(times) / axis.gap
         power = 2 * expit(theta[1])

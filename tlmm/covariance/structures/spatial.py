@@ -96,12 +96,18 @@ class Spatial:
         return self._at_range(axis.gap * (2.3 if self.kind in _BOUNDED else 1), axis)
 
     def rival_starts(self, axis: TimeAxis) -> list[Array]:
-        """A grid of ranges. It is finer where the likelihood has a kink at every distance."""
+        """A grid of ranges. It is finer where the likelihood has a kink at every distance.
+
+        With a nugget, there may also be a maximum at which only the closest pairs are alike.
+        """
         if self.kind in _BOUNDED:
             lengths = np.geomspace(1.3 * axis.gap, 1.7 * axis.extent, 12)
         else:
             lengths = np.geomspace(0.4 * axis.gap, axis.extent, 5)
-        return [self._at_range(length, axis) for length in lengths]
+        starts = [self._at_range(length, axis) for length in lengths]
+        if self.nugget and self.kind not in _BOUNDED:
+            starts.append(self.unconstrain(np.array([2 * axis.closest, 0.05]), axis))
+        return starts
 
     def scan(self, theta: Array, axis: TimeAxis) -> list[Array]:
         """A bounded kind may have a maximum between any two of the distances."""

@@ -68,6 +68,10 @@ class Toeplitz:
     def start(self, axis: TimeAxis) -> Array:
         return np.append(np.arctanh(FIRST_GUESS), np.zeros(int(axis.extent) - 1))
 
+    def rival_starts(self, axis: TimeAxis) -> list[Array]:
+        """Compound symmetry: the few pairs at long lags can give a second maximum near it."""
+        return [self.unconstrain(np.full(int(axis.extent), 0.7), axis)]
+
     def matrix(self, theta: Array, times: Array, axis: TimeAxis) -> Array:
         lags = lags_of(times).astype(int)
         return autocorrelations(np.tanh(theta), lags.max())[lags]
