@@ -14,7 +14,7 @@ from designs import CROSSED, autoregressive, people_and_items
 
 import tlmm
 
-SEED = 1935
+SEED = 1965
 FORMULA = "y ~ t + arm + x + (t | id)"
 NORMAL, T, ROWS = tlmm.Normal(), tlmm.StudentT(), tlmm.IndependentT()
 

@@ -317,7 +317,7 @@ def lme4_values(kind: str, seeds: range) -> list[float]:
 
 def read_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("count", nargs="?", type=int, default=170)
+    parser.add_argument("count", nargs="?", type=int, default=100)
     parser.add_argument("kinds", nargs="*", default=list(KINDS))
     parser.add_argument("--families", nargs="+", choices=FAMILIES, default=list(FAMILIES))
     arguments = parser.parse_args()

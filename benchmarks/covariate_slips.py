@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from common import on_all_cores, show
+from common import fresh_seeds, on_all_cores, show
 
 import tlmm
 
@@ -72,13 +72,16 @@ def is_false_alarm(law: str, subjects: int, number: int) -> bool:
 
 if __name__ == "__main__":
     trials = int(sys.argv[1]) if sys.argv[1:] else 5
-    tasks = [(study, family, k) for study in STUDIES for family in FAMILIES for k in range(trials)]
+    tasks = [
+        (study, family, k) for study in STUDIES for family in FAMILIES for k in fresh_seeds(trials)
+    ]
     found = pd.DataFrame([line for lines in on_all_cores(slips, tasks) for line in lines])
     print(f"Of {len(STUDIES) * len(SLIPS) * trials} slips for each family")
     show(found.drop(columns="slip").groupby("family", sort=False).sum())
     show(found.groupby(["slip", "family"], sort=False)["wrecked in silence"].sum().unstack())
+    seeds = fresh_seeds(500)
     alarms = {
-        (law, subjects): sum(on_all_cores(is_false_alarm, [(law, subjects, k) for k in range(500)]))
+        (law, subjects): sum(on_all_cores(is_false_alarm, [(law, subjects, k) for k in seeds]))
         for law in SKEWED
         for subjects in (30, 200)
     }

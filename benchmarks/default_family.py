@@ -20,7 +20,7 @@ from common import on_all_cores, show
 
 import tlmm
 
-SEED = 20
+SEED = 2001
 LAWS = ("normal", "wild")
 
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from common import on_all_cores, save_figure, show
+from common import fresh_seeds, on_all_cores, save_figure, show
 from designs import SHARES, contaminated
 from matplotlib.figure import Figure
 
@@ -52,7 +52,7 @@ def draw(efficiency: pd.DataFrame) -> None:
 
 if __name__ == "__main__":
     count = int(sys.argv[1]) if sys.argv[1:] else REPLICATES
-    trials = on_all_cores(trial, product((2, 4), SHARES, SHARES, range(count)))
+    trials = on_all_cores(trial, product((2, 4), SHARES, SHARES, fresh_seeds(count)))
     found = pd.DataFrame([line for lines in trials for line in lines])
     means = found.groupby(["family", *PATTERN]).mean()
     efficiency = (means.loc["normal"] / means.loc["t"])[TARGETS.index]

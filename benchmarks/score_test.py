@@ -7,7 +7,7 @@ import sys
 
 import numpy as np
 import pandas as pd
-from common import on_all_cores, show
+from common import fresh_seeds, on_all_cores, show
 from designs import autoregressive
 
 import tlmm
@@ -25,7 +25,7 @@ def rejects(nu: float, phi: float, seed: int) -> bool:
 if __name__ == "__main__":
     count, cases = int(sys.argv[1]) if sys.argv[1:] else 2000, [(4, 0), (np.inf, 0), (4, 0.1)]
     rates = [
-        100 * np.mean(on_all_cores(rejects, [(*case, seed) for seed in range(count)]))
+        100 * np.mean(on_all_cores(rejects, [(*case, seed) for seed in fresh_seeds(count)]))
         for case in cases
     ]
     show(

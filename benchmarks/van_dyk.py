@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from common import on_all_cores, save_figure, show
+from common import fresh_seeds, on_all_cores, save_figure, show
 from designs import VAN_DYK, VAN_DYK_VARIANCES, van_dyk
 from matplotlib.figure import Figure
 
@@ -60,7 +60,7 @@ def draw(found: pd.DataFrame) -> None:
 if __name__ == "__main__":
     count = int(sys.argv[1]) if sys.argv[1:] else 50
     trials = on_all_cores(
-        trial, [(variance, seed) for variance in VAN_DYK_VARIANCES for seed in range(count)]
+        trial, [(variance, seed) for variance in VAN_DYK_VARIANCES for seed in fresh_seeds(count)]
     )
     found = pd.DataFrame([line for lines in trials for line in lines])
     bands = pd.cut(found["Delta*"], [0, 0.4, 2 / 3, 0.9, 0.98, 1], include_lowest=True)
