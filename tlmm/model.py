@@ -76,7 +76,7 @@ class Model(Stamped):
         as with smooths or crossed factors, or where they are few or large: under 10, under two for
         each fixed effect, or with 20 rows or more on average. Both estimate nu. A fit's
         ``model.family`` is the one used.
-    correlation : AR, CAR1, CompoundSymmetry, Unstructured or Known, optional
+    correlation : AR, ARMA, CAR1, Unstructured, Spatial or another structure, optional
         The errors' correlation within the innermost grouping factor, or within `groups`.
     groups : str, optional
         The subject, where no random term names one. With neither, each row is a subject.
@@ -222,6 +222,7 @@ class Model(Stamped):
             Where the standard errors come from. "auto" is "observed" with censored rows or a
             skewed family, and else "expected". For `IndependentT`, "expected" is the observed
             information with the fixed effects taken as orthogonal to the other parameters.
+            "auto" also changes where far-out rows or a sharp edge would mislead, with a warning.
             "cr2" and "cr3" are the sandwich with small-sample corrections, as in clubSandwich.
         df_method : {"auto", "satterthwaite", "kenward-roger", "normal"}
             "auto" is Satterthwaite's method, but z tests with a prior and for Monte Carlo ECM.

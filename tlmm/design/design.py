@@ -296,9 +296,9 @@ class Design:
 
     def other_column(self, name: Hashable) -> Column:
         """Any column of the data, at the fitted rows."""
-        return self.rows.columns.get(name) or self.source.read([name])[name].take(
-            self.rows.positions
-        )
+        if name in self.rows.columns:
+            return self.rows.columns[name]
+        return self.source.read([name])[name].take(self.rows.positions)
 
     def by_value(self, values: Array) -> Array:
         return self.layout.by_value(values)

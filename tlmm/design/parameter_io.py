@@ -210,11 +210,9 @@ def _family_values(design: Design, given_values: Mapping[str, Any], default: Arr
                 f"The family has no {name}. Give family_params for {listing(tails.labels)}."
             )
         labels = [name] if design.nu_levels is None else design.nu_levels.labels.tolist()
-        given = (
-            np.full(len(positions), given_values[name])
-            if np.isscalar(given_values[name])
-            else given_values[name]
-        )
+        given = given_values[name]
+        if np.isscalar(given):
+            given = np.full(len(positions), given)
         values[positions] = _vector(name, given, labels)
     return values
 

@@ -110,21 +110,20 @@ class NumericalLaw:
 
     def information(self, size: Array, shape: Any) -> Information:
         distinct, back = np.unique(size, return_inverse=True)
-        vectors = []
+        by_size = []
         for n, distance, mass in self._grids(distinct, shape):
             slopes = self.slopes(distance, n, shape)
             weighted = slopes.weight * distance
             location = slopes.weight * weighted / n @ mass
             scale = weighted**2 / (n * (n + 2)) @ mass
             cross = slopes.shape * weighted / (2 * n) @ mass
-            vectors.append((location, scale, cross, slopes.shape * mass @ slopes.shape.T))
-        return Information(*(np.stack(part, -1)[..., back] for part in zip(*vectors, strict=True)))
+            by_size.append((location, scale, cross, slopes.shape * mass @ slopes.shape.T))
+        return Information(*(np.stack(part, -1)[..., back] for part in zip(*by_size, strict=True)))
 
     def location_slope(self, size: Array, shape: Any) -> Array:
         distinct, back = np.unique(size, return_inverse=True)
-        return self._shapes.differences(lambda at: self.location(distinct, at), shape, 1e-2)[0][
-            :, back
-        ]
+        slopes, _ = self._shapes.differences(lambda at: self.location(distinct, at), shape, 1e-2)
+        return slopes[:, back]
 
     def tail(self, distance: Array, size: Array, shape: Any) -> Array:
         if self._shapes.is_normal(shape):
@@ -170,8 +169,8 @@ class NumericalLaw:
             batch = subjects[first : first + _BATCH, None]
             areas = self._predictive_areas(batch.real, batch.imag, shape, logs)
             chosen = np.flatnonzero((back >= first) & (back < first + _BATCH))
-            vectors = back[chosen] - first
-            quantiles[chosen] = np.exp(_inverse(areas, vectors, log_tail[chosen], logs))
+            rows = back[chosen] - first
+            quantiles[chosen] = np.exp(_inverse(areas, rows, log_tail[chosen], logs))
         return np.sign(probability - 0.5) * quantiles
 
     def _predictive_areas(self, distance: Array, size: Array, shape: Any, logs: Array) -> Array:

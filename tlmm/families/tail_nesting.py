@@ -22,9 +22,8 @@ class TailNesting(NamedTuple):
 
 def _is_same_law(one: Law | RowLaw, other: Law | RowLaw) -> bool:
     """Judged by their densities, so that a user's copy counts as the original."""
-    if [parameter.normal for parameter in one.parameters] != [
-        parameter.normal for parameter in other.parameters
-    ]:
+    own, others = ([parameter.normal for parameter in law.parameters] for law in (one, other))
+    if own != others:
         return False
     start = np.squeeze([parameter.working(parameter.start) for parameter in one.parameters])[()]
     probe = np.array([0.5, 3.0, 40.0]), np.array([1, 4, 7])

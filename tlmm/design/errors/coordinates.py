@@ -60,7 +60,7 @@ def _in_lines(structure: Correlation, coordinates: Array, blocks: Factor) -> Arr
         if step > 1:
             raise DataError(
                 f"The values of {name!r} lie {step} apart, but SeparableAR counts neighbours as 1 "
-                f"apart. Number them 1, 2, 3, ..."
+                "apart. Number them 1, 2, 3, ..."
             )
     return coordinates[np.argsort(-by_block.nunique().max().to_numpy(), kind="stable")]
 

@@ -64,16 +64,8 @@ def _right_side(old: Span, new: Span) -> str:
         elif sign == "-" and _is_special(term):
             terms = _without(terms, term)
         elif _with_dots_as(term, "") != term.text:
-            apart = [
-                (old_sign, old_term.text)
-                for old_sign, old_term in old_terms
-                if _stands_apart(old_term)
-            ]
-            plain = [
-                (old_sign, old_term.text)
-                for old_sign, old_term in old_terms
-                if not _stands_apart(old_term)
-            ]
+            apart = [(own, one.text) for own, one in old_terms if _stands_apart(one)]
+            plain = [(own, one.text) for own, one in old_terms if not _stands_apart(one)]
             if plain:
                 terms.append((sign, _with_dots_as(term, f"({_joined(plain)})")))
             else:

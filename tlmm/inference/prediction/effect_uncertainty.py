@@ -36,11 +36,11 @@ def _selectors(problem: Problem, k: int, combination: Array) -> list[Term]:
 def _scales(estimate: Estimate, k: int) -> Array:
     """The scale of each of term k's effects, yet to be divided by its subject's weight."""
     problem, posterior = estimate.problem, estimate.posterior
-    vectors = [
+    scales = [
         posterior.effect_scale(_selectors(problem, k, combination))
         for combination in problem.units.random[k]
     ]
-    return np.maximum(vectors, 0)
+    return np.maximum(scales, 0)
 
 
 def roots(estimate: Estimate) -> list[Array]:

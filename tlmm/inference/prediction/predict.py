@@ -53,11 +53,11 @@ class Prediction:
 
     def _new_effects(self) -> Array:
         """The scale that each standardised effect of an unseen level adds."""
-        vectors = [np.zeros((0, len(self.mean)))]
+        scales = [np.zeros((0, len(self.mean)))]
         for k, unseen in enumerate(self.targets.unseen_terms):
             if unseen is not None:
-                vectors.append(unseen.times(self.estimate.posterior.factors[k]).Z ** 2)
-        return np.vstack(vectors)
+                scales.append(unseen.times(self.estimate.posterior.factors[k]).Z ** 2)
+        return np.vstack(scales)
 
     def _error_loadings(self) -> Array:
         """A row's responses share its standardised errors, as the Cholesky factor of Sigma says."""

@@ -66,9 +66,8 @@ class ScaleUncertainty:
         wanted = max(_SHORT_STEP, 500 * np.sqrt(estimate.likelihood.resolution))
         for axis in (axes[:, varying] * np.sqrt(variances[varying])).T:
             length = min(wanted, _LONGEST_STEP / np.abs(axis).max())
-            steps = [step for step in (length, -length) if _is_within(chart, step * axis)] or [
-                -length
-            ]
+            steps = [step for step in (length, -length) if _is_within(chart, step * axis)]
+            steps = steps or [-length]
             if len(steps) == 1 or wanted == _SHORT_STEP:
                 steps = [steps[0], 0.0]
             (ahead, rise), (behind, fall) = (

@@ -128,8 +128,8 @@ def _sized_panels(report: Content, spare: float) -> list[tuple[Panel, _Size]]:
     sized = []
     for table in report.tables:
         position, panels = page.fit(table, [_PAGE_WIDTH / size.em for size in _SIZES])
-        n_vectors = panels[0].n_vectors()
-        if position == 0 and n_vectors * _SIZES[1].line <= spare < n_vectors * _SIZES[0].line:
+        n_lines = panels[0].n_lines()
+        if position == 0 and n_lines * _SIZES[1].line <= spare < n_lines * _SIZES[0].line:
             position = 1
         sized += [(panel, _SIZES[position]) for panel in panels]
     return sized
@@ -139,7 +139,7 @@ def as_latex(report: Content, long: bool | None) -> str:
     around = [*report.warnings, report.caption, *report.notes]
     spare = _PAGE_HEIGHT - 10 * sum(page.line_count(text, 40) for text in around if text)
     sized = _sized_panels(report, spare)
-    heights = [panel.n_vectors() * size.line for panel, size in sized]
+    heights = [panel.n_lines() * size.line for panel, size in sized]
     if long is not None:
         are_long = [long] * len(sized)
     elif report.caption:  # a float holds all of its panels on one page

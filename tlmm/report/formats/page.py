@@ -65,7 +65,7 @@ class Panel:
     def width(self) -> float:
         return _total(self.measures)
 
-    def n_vectors(self) -> float:
+    def n_lines(self) -> float:
         """The height in lines of text, with the rules."""
         total = 1.0
         for kind, row in [("row", self.table.header), *self.table.lines()]:

@@ -92,9 +92,8 @@ def _label(
 def in_reading_order(frame: pd.DataFrame) -> pd.DataFrame:
     """With "Week 2" before "Week 12", as in the figures, unless someone has sorted the rows."""
     record = about(frame)
-    if record.get("sorted") or not record.get("kind", "").startswith(
-        ("marginal", "pairwise", "contr")
-    ):
+    is_by_level = record.get("kind", "").startswith(("marginal", "pairwise", "contrasts"))
+    if record.get("sorted") or not is_by_level:
         return frame
     names = frame.index.names
     codes, ranks = [], []
