@@ -196,6 +196,7 @@ def test_an_orthogonal_design_needs_one_search_and_others_get_more():
     assert fit.update(". ~ . + z", data=oats.assign(z=oats.index % 7)).modes["n_starts"].sum() > 1
 
 
+@pytest.mark.filterwarnings("ignore:The skewed effects end at a sharp edge")
 def test_skewed_effects_get_the_further_starts_of_unequal_subjects():
     """Those from the symmetric fit all end 1.4 below the maximum."""
     model = hard_model("unbalanced", 5010, tlmm.SkewT())
