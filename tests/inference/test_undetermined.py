@@ -48,6 +48,13 @@ def test_a_factor_that_is_fixed_and_random(family):
     assert_allclose(nitro["se"], sound.bse["nitro"], rtol=0.01)
 
 
+def test_a_factor_is_not_taken_for_a_range_by_its_name():
+    data = OATS.rename(columns={"Variety": "orange"})
+    formula = "yield ~ orange + (1 | Block) + (1 | orange)"
+    _, text = said(lambda: tlmm.fit(formula, data, tlmm.Normal(), reml=True))
+    assert "Remove a random effect" in text
+
+
 @pytest.mark.parametrize("kind", ["spherical", "exponential", "linear"])
 def test_a_range_that_runs_off(kind):
     x = np.arange(40.0)

@@ -6,6 +6,7 @@ A result is computed again at a neighbouring point that fits as well. If it move
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import compress
 from typing import Any, TypeVar
 
 import numpy as np
@@ -84,16 +85,14 @@ def checked(
 
 def _way_out(fit: Fit) -> str:
     assert fit.undetermined is not None
-    kinds = [
-        kind
-        for kind, is_arbitrary in zip(fit.kinds, fit.undetermined.arbitrary, strict=True)
-        if is_arbitrary
-    ]
-    if "range" in _names(fit):
+    parameters = zip(fit.kinds, fit.component_names, strict=True)
+    arbitrary = list(compress(parameters, fit.undetermined.arbitrary))
+    serial = [name for kind, name in arbitrary if kind.kind == "serial"]
+    if any(name.startswith("range") for name in serial):
         return "A range without end is a trend: add it to the fixed effects, or use another kernel."
-    if any(kind.kind == "serial" for kind in kinds):
+    if serial:
         return "Use a correlation structure with fewer parameters."
-    if any(kind.kind == "psi" for kind in kinds):
+    if any(kind.kind == "psi" for kind, _ in arbitrary):
         return "Remove a random effect that the fixed effects, or other random effects, cover."
     return "Give the errors fewer scales, or fewer correlations between responses."
 
