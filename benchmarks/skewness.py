@@ -103,16 +103,17 @@ def size(count: int) -> None:
 
 
 def covers_on_edge(effects: str, ratio: float, number: int) -> dict[str, Any]:
-    """For a difference between subjects. The effects' deviation is `ratio` times the errors'."""
+    """The effects' standard deviation is `ratio` times the errors'. Both coefficients are zero."""
     rng, who = np.random.default_rng([SEED, number]), np.arange(120) // 4
     intercepts = rng.normal(size=30)
     if effects == "half-normal":
-        intercepts = np.abs(intercepts) / np.sqrt(1 - 2 / np.pi)
+        intercepts = (np.abs(intercepts) - np.sqrt(2 / np.pi)) / np.sqrt(1 - 2 / np.pi)
     data = {"id": who, "arm": who % 2, "y": ratio * intercepts[who] + rng.normal(size=120)}
+    fit = quiet_fit("y ~ arm + (1 | id)", data, tlmm.SkewT(), reml=True)
+    by_observed = fit.model.fit(reml=True, cov_type="observed", start=fit)
     line: dict[str, Any] = {"effects": effects, "ratio": ratio}
-    for cov_type in ("auto", "observed"):
-        fit = quiet_fit("y ~ arm + (1 | id)", data, tlmm.SkewT(), reml=True, cov_type=cov_type)
-        line[cov_type] = fit.pvalues["arm"] > 0.05
+    for cov_type, one in {"auto": fit, "observed": by_observed}.items():
+        line |= (one.pvalues > 0.05).add_prefix(f"{cov_type}, ").to_dict()
     return line | {"warned": "sharp edge" in str(fit.summary())}
 
 

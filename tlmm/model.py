@@ -222,7 +222,7 @@ class Model(Stamped):
             Where the standard errors come from. "auto" is "observed" with censored rows or a
             skewed family, and else "expected". For `IndependentT`, "expected" is the observed
             information with the fixed effects taken as orthogonal to the other parameters.
-            "auto" also changes where far-out rows or a sharp edge would mislead, with a warning.
+            "auto" also allows for far-out rows, and for a sharp edge of skewed effects.
             "cr2" and "cr3" are the sandwich with small-sample corrections, as in clubSandwich.
         df_method : {"auto", "satterthwaite", "kenward-roger", "normal"}
             "auto" is Satterthwaite's method, but z tests with a prior and for Monte Carlo ECM.
@@ -285,7 +285,7 @@ class Model(Stamped):
         if is_left_to_tlmm and far.are_discounted(estimate):
             estimate.cov_type = "observed"
         if is_left_to_tlmm and estimate.is_on_sharp_edge:
-            estimate.cov_type = "working"
+            estimate.cov_type = "edge"
         choices.check_lone_effects(estimate, self.exog_names)
         if df_method == "auto":
             df_method = estimate.default_df_method if self.prior is None else "normal"

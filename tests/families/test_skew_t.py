@@ -256,3 +256,14 @@ def test_a_sharp_edge_does_not_shrink_the_standard_errors(spread, is_sharp):
     observed, words = said(lambda: model.fit(cov_type="observed"))
     assert ("sharp edge" in words) == is_sharp
     assert (observed.bse["arm"] < fit.bse["arm"] / 2) == is_sharp
+
+
+def test_at_a_sharp_edge_the_mean_keeps_the_uncertainty_of_the_skewness():
+    """The estimates of 200 data sets simulated from this fit have the spreads below."""
+    model = tlmm.Model(
+        "log(bili) ~ years + (years | id)", tlmm.datasets.load("pbcseq"), tlmm.SkewT()
+    )
+    fit = model.fit()
+    assert "sharp edge" in str(fit.summary())
+    assert (fit.bse > model.fit(cov_type="observed", start=fit).bse).all()
+    assert (fit.bse / [0.070, 0.0157]).between(1, 1.3).all()

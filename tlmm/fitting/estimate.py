@@ -42,6 +42,7 @@ _SHARP_EDGE = (
     "likelihood-ratio tests and any cov_type but 'auto' are then too confident. Compare it with "
     "family=tlmm.StudentT() by lrt(bootstrap=1000)."
 )
+_MANY_SUBJECTS = 100  # from which enough of them lie on a sharp edge to place it
 _SHARP = 2  # the observed information over the working model's, beyond which an edge is sharp
 
 
@@ -50,6 +51,7 @@ class Estimate:
 
     `cov_type` is one of `Model.fit`'s, or "kenward-roger" for the expected information with that
     adjustment, or "working" for the working normal model's, which does not depend on the response.
+    "edge" adds to that what the other parameters contribute, by the observed information.
     """
 
     default_df_method = "satterthwaite"
@@ -116,7 +118,7 @@ class Estimate:
         of_guard = bounds.caution(self.problem, self.point, self.objective.reml, self.run.converged)
         if of_guard and self.run.algorithm:
             cautions["guard"] = of_guard
-        if self.run.algorithm and self.is_on_sharp_edge:
+        if self.run.algorithm and self.hangs_on_sharp_edge:
             cautions["edge"] = _SHARP_EDGE
         errors = self.problem.errors
         coefficients = errors.variance.coefficients(self.point.errors[errors.level_part])
@@ -148,7 +150,8 @@ class Estimate:
 
     @cached_property
     def observed(self) -> information.Observed:
-        return information.observed(self.objective, self.point, self.cov_type == "observed")
+        mend_fixed = self.cov_type in ("observed", "edge")
+        return information.observed(self.objective, self.point, mend_fixed)
 
     @cached_property
     def expected(self) -> information.Inverse:
@@ -178,6 +181,10 @@ class Estimate:
         return bool(linalg.eigvalsh(observed, working)[-1] > _SHARP)
 
     @property
+    def hangs_on_sharp_edge(self) -> bool:
+        return self.problem.n_subjects < _MANY_SUBJECTS and self.is_on_sharp_edge
+
+    @property
     def is_sandwich(self) -> bool:
         return self.cov_type in information.SANDWICHES
 
@@ -189,6 +196,8 @@ class Estimate:
         source = "the expected information"
         if self.cov_type == "observed":
             source = "the observed information"
+        elif self.cov_type == "edge":
+            source = "the observed information, widened for the sharp edge of the effects"
         elif self.cov_type == "working":
             source = "the information of a normal model of like precision"
         elif not self.likelihood.has_expected_information:
@@ -220,6 +229,9 @@ class Estimate:
             return information.sandwich(self.objective, self.point)
         if self.cov_type == "observed":
             return self.observed.cov_fixed
+        if self.cov_type == "edge":
+            at_known_scales = invert_positive(self.objective.fixed_information(self.point))
+            return at_known_scales + self.observed.cov_fixed_from_scales
         if self.likelihood.has_expected_information or self.cov_type == "working":
             precision = self.objective.fixed_information(self.point)
         else:
@@ -230,7 +242,7 @@ class Estimate:
     @cached_property
     def cov_components(self) -> Array:
         """Of `user_scale.components`. It is 0 for one that is fixed, on a bound or unidentified."""
-        if self.cov_type == "observed":
+        if self.cov_type in ("observed", "edge"):
             return self.observed.cov_components
         return information.of_components(self.problem, self.point, self.expected)
 

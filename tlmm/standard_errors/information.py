@@ -122,7 +122,12 @@ class Observed:
         """The fixed effects' block of the inverse of the whole information."""
         fixed = self.chart.layout.fixed
         at_known_scales = invert_positive(self.information[fixed, fixed])
-        return at_known_scales + self._regression @ self.inverse.matrix @ self._regression.T
+        return at_known_scales + self.cov_fixed_from_scales
+
+    @property
+    def cov_fixed_from_scales(self) -> Array:
+        """The part of `cov_fixed` that comes from estimating the other parameters."""
+        return self._regression @ self.inverse.matrix @ self._regression.T
 
     @cached_property
     def component_slopes(self) -> Array:

@@ -119,8 +119,12 @@ def _skewness_notes(fit: Fit) -> list[str]:
         meaning = "the skew-normal fits best" if fit.problem.n_skews else "no heavy tail is needed"
         texts.append(f"An infinite {infinite} means that {meaning} there.")
     is_most_skewed = fit.problem.n_skews and singularity.is_most_skewed(fit.problem, point)
-    if is_most_skewed and not fit.estimate.is_on_sharp_edge:
+    if is_most_skewed and not fit.estimate.hangs_on_sharp_edge:
         texts.append("The effects are as skewed as the family allows. This is a valid answer.")
+        if fit.estimate.is_on_sharp_edge:
+            texts.append(
+                "At their sharp edge, profiles and any cov_type but 'auto' are too confident."
+            )
     return texts
 
 
