@@ -8,6 +8,7 @@ from scipy import special, stats
 
 import tlmm
 from tests.support import hard_model, said, visits
+from tlmm.numerics.differences import jacobian
 from tlmm.standard_errors.information import Observed
 
 FORMULA = "y ~ t + (t | id)"
@@ -267,3 +268,14 @@ def test_at_a_sharp_edge_the_mean_keeps_the_uncertainty_of_the_skewness():
     assert "sharp edge" in str(fit.summary())
     assert (fit.bse > model.fit(cov_type="observed", start=fit).bse).all()
     assert (fit.bse / [0.070, 0.0157]).between(1, 1.3).all()
+
+
+def test_the_restricted_hessian_is_the_slope_of_the_gradient():
+    data = tlmm.datasets.load("pbcseq").query("id <= 60")
+    fit = tlmm.fit("platelet ~ years + (years | id)", data, tlmm.SkewT())
+    objective = fit._fit.estimate.objective.but(reml=True)
+    chart = objective.chart(fit._fit.point)
+    hessian = objective.hessian(chart, *objective.newton(chart))
+    slopes = jacobian(lambda step: objective.gradient(chart, step), np.zeros(chart.size))
+    assert_allclose(hessian, slopes, rtol=1e-3, atol=1e-3)
+    assert not np.allclose(objective.newton(chart)[1], slopes, rtol=1e-3, atol=1e-3)

@@ -150,10 +150,10 @@ class WorkingModel:
         return np.linalg.inv(np.linalg.cholesky(self.information(point))).T
 
     def adjustment_derivatives(self, chart: Chart, restriction: Array) -> tuple[Array, Array]:
-        """Of REML's term at a chart's centre, where the effects are normal.
+        """Of REML's term at a chart's centre, where the effects are normal or skewed.
 
-        The working model's scales then differ from the problem's by a constant, and the Hessian
-        among them may have a closed form. The rest is by differences.
+        With normal ones, the working model's scales differ from the problem's by a constant, and
+        the Hessian among them may have a closed form. The rest is by differences.
         """
 
         def gradient_at(step: Array) -> Array:
@@ -164,7 +164,7 @@ class WorkingModel:
 
         layout, point = chart.layout, chart.centre
         hessian, first = np.zeros((chart.size, chart.size)), layout.fixed.stop
-        if self._closed_form.kernels[0].exact:
+        if self._closed_form.kernels[0].exact and not self.problem.n_skews:
             among_scales = self._closed_form.adjustment_hessian(self._point(point), restriction)
             hessian[layout.scales, layout.scales], first = among_scales, layout.shapes.start
         gradient, hessian = chart.at_centre(self.adjustment_score(point, restriction), hessian)

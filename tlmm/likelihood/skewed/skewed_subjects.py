@@ -171,6 +171,15 @@ class SkewedSubjects(Likelihood):
         is_approximate[layout.fixed.stop :] |= restricted
         return is_approximate
 
+    def mended_hessian(self, chart: Chart, restriction: Array | None, cheap: Array) -> Array | None:
+        """Where only REML's term is lacking, differences of that alone are enough."""
+        if restriction is None or not self._symmetric.kernels[0].exact:
+            return None
+        score = self._working.adjustment_score(chart.centre, restriction)
+        _, already_counted = chart.at_centre(score, np.zeros(cheap.shape))
+        _, of_adjustment = self._working.adjustment_derivatives(chart, restriction)
+        return cheap - already_counted + of_adjustment
+
     def expected_information(self, point: Point) -> Array:
         """There is none in closed form. The observed is as good in large samples."""
         return -self._derivatives(point, True)[1]
