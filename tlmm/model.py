@@ -221,7 +221,7 @@ class Model(Stamped):
         cov_type : {"auto", "expected", "observed", "sandwich", "cr2", "cr3"}
             Where the standard errors come from. "auto" is "observed" with censored rows or a
             skewed family, and else "expected". For `IndependentT`, "expected" is the observed
-            information with the fixed effects taken as orthogonal to the other parameters.
+            information about the fixed effects, with Huber's correction for gross errors.
             "auto" also allows for far-out rows, and for a sharp edge of skewed effects.
             "cr2" and "cr3" are the sandwich with small-sample corrections, as in clubSandwich.
         df_method : {"auto", "satterthwaite", "kenward-roger", "normal"}

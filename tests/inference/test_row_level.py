@@ -176,7 +176,10 @@ def test_with_no_effects_the_information_is_that_of_t_regression(formula):
     X, residuals = np.column_stack([np.ones(900), x]), fit.resid.to_numpy()
     spread = fit.nu * fit.error_scale
     curvature = (fit.nu + 1) * (spread - residuals**2) / (spread + residuals**2) ** 2
-    assert_allclose(fit.cov_params(), np.linalg.inv(X.T * curvature @ X), rtol=1e-3)
+    psi = (fit.nu + 1) * residuals / (spread + residuals**2)
+    excess = ((psi**2).mean() - curvature.mean()) / curvature.mean() ** 2  # Huber's correction
+    expected = np.linalg.inv(X.T * curvature @ X) + excess * np.linalg.inv(X.T @ X)
+    assert_allclose(fit.cov_params(), expected, rtol=1e-3)
 
 
 def test_without_effects_the_sandwich_is_that_of_student_t():

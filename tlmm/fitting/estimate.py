@@ -16,8 +16,11 @@ from tlmm.algorithms.newton import Newton
 from tlmm.algorithms.search import search
 from tlmm.errors import warn
 from tlmm.families.least_nu import is_guarded
+from tlmm.families.tails import RowTails
 from tlmm.fitting import pseudo_likelihood
+from tlmm.likelihood.closed_form.subject_posterior import SubjectPosterior
 from tlmm.likelihood.guard import bounds
+from tlmm.likelihood.integrated.row_posterior import IntegratedPosterior
 from tlmm.likelihood.objective import Objective
 from tlmm.likelihood.point import Point
 from tlmm.likelihood.problem import Problem
@@ -25,7 +28,7 @@ from tlmm.likelihood.protocol import Accuracy, Likelihood, Posterior
 from tlmm.likelihood.skewed.skewed_posterior import symmetric_twin
 from tlmm.likelihood.user_scale import parameters
 from tlmm.linalg.arrays import Array, invert_positive
-from tlmm.standard_errors import information
+from tlmm.standard_errors import information, misfit
 from tlmm.standard_errors.cluster_robust import ClusterRobust
 from tlmm.standard_errors.kenward_roger import KenwardRoger
 
@@ -201,15 +204,46 @@ class Estimate:
         elif self.cov_type == "working":
             source = "the information of a normal model of like precision"
         elif not self.likelihood.has_expected_information:
-            source = (
-                "the observed information, with the fixed effects taken as orthogonal to the rest"
-            )
+            source = "the observed information about the fixed effects"
+            source += ", widened by Huber's correction" * bool(self._widening.any())
         if self.cov_type == "kenward-roger":
             return f"{source}, with Kenward and Roger's first-order adjustment"
         return source
 
+    @property
+    def _heavy_rows(self) -> IntegratedPosterior | None:
+        """The posterior, if each row has a density of its own that is not the normal."""
+        tails = self.problem.tails
+        if not isinstance(tails, RowTails) or tails.errors(self.point.shape).is_normal:
+            return None
+        return self.posterior if isinstance(self.posterior, IntegratedPosterior) else None
+
+    @cached_property
+    def _widening(self) -> Array:
+        """Huber's correction of the covariance."""
+        if self.cov_type in ("expected", "kenward-roger") and self._heavy_rows:
+            return misfit.widening(self.objective, self._heavy_rows)
+        return np.zeros((len(self.point.beta), len(self.point.beta)))
+
+    @property
+    def uncorrected_misfit(self) -> float:
+        """The fixed effects' true variance over `cov_fixed`, as far as the residuals show it."""
+        if self.is_sandwich or self.problem.tails.is_normal_at(self.point.shape):
+            return 1.0
+        is_observed = self.cov_type == "observed"
+        if self.likelihood.has_expected_information and isinstance(
+            self.posterior, SubjectPosterior
+        ):
+            return misfit.of_subjects(self.posterior, by_expected=not is_observed)
+        return misfit.of_rows(self._heavy_rows).ratio if is_observed and self._heavy_rows else 1.0
+
     @cached_property
     def cov_fixed(self) -> Array:
+        return self.cov_fixed_by_family + self._widening
+
+    @cached_property
+    def cov_fixed_by_family(self) -> Array:
+        """Without Huber's correction."""
         if self.likelihood.has_expected_information:
             return self._cov_fixed()
         with suppress(np.linalg.LinAlgError):

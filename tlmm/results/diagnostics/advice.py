@@ -3,16 +3,18 @@
 from tlmm.design.build.family_choice import unsuited_subjects
 from tlmm.diagnostics import wild_rows
 from tlmm.inference.parameters import ml_bias
+from tlmm.likelihood.support import Feature
 from tlmm.results.fit import Fit
 
 WEIGHT_ROWS = "update(family=tlmm.IndependentT())"
+_NOTABLE_SHORTFALL = 0.1  # of the standard errors, at which 95% intervals cover 92%
 
 
 def has_wild_rows(fit: Fit) -> bool:
     return fit.converged and wild_rows.are_clear(fit.estimate)
 
 
-def notes(fit: Fit) -> list[str]:
+def _family_notes(fit: Fit) -> list[str]:
     reason = fit.design.default_reason
     if reason:
         return [
@@ -24,6 +26,23 @@ def notes(fit: Fit) -> list[str]:
             f"these data better: {WEIGHT_ROWS}."
         ]
     return []
+
+
+def _misfit_notes(fit: Fit) -> list[str]:
+    shortfall = 1 - fit.estimate.uncorrected_misfit**-0.5 if fit.converged and fit.n_fixed else 0
+    if shortfall < _NOTABLE_SHORTFALL:
+        return []
+    text = (
+        "The outliers lie too far from the rest for this family's tails, so the standard errors "
+        f"may be {shortfall:.0%} too small. Look for gross errors in diagnostics()"
+    )
+    has_sandwich = fit.problem.support.offers(Feature.ORTHOGONAL_INFERENCE)
+    has_sandwich &= fit.problem.n_subjects > fit.n_fixed and not fit.estimate.objective.prior
+    return [text + ", or use cov_type='cr2'" * has_sandwich + "."]
+
+
+def notes(fit: Fit) -> list[str]:
+    return _family_notes(fit) + _misfit_notes(fit)
 
 
 def _unsuited(fit: Fit) -> list[str]:
