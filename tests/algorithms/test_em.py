@@ -9,7 +9,7 @@ import tlmm
 from tests.dense import Dense, Spec
 from tests.models import DATA, NORMAL, SPECS
 from tests.support import GROWTH, SLEEP, assert_same_fit, creatinine_logs
-from tlmm.algorithms import ECM, ECME, PXEM, ECMEMarginal, ECMEScoring
+from tlmm.algorithms import ECME, PXEM, ECMEMarginal, ECMEScoring
 
 FOR_THE_T = ["ecm", "multicycle-ecm", "ecme", "px-em", "ecme-marginal", "ecme-scoring"]
 VAN_DYK = ["ecme0", "ecme1", "ecme2", "px-ecme1", "px-ecme2"]
@@ -98,21 +98,14 @@ def test_each_is_its_own_algorithm():
         assert np.diff(np.sort(steps)).min() > 1e-6
 
 
-@pytest.mark.parametrize(
-    ("algorithm", "fewest", "most"),
-    [
-        (ECME(stop="parameters"), 125, 135),
-        (ECM(stop="parameters"), 3000, 8000),
-        (ECM(multicycle=True, stop="parameters"), 3000, 8000),
-    ],
-)
-def test_iterations_on_the_artificial_example(algorithm, fewest, most):
-    """Liu and Rubin (1995), Table 3: 130 for ECME, and about 7,060 for the others."""
+def test_iterations_on_the_artificial_example():
+    """Liu and Rubin (1995), Table 3: 130. The replication's test has the slow EM and ECM."""
+    algorithm = ECME(stop="parameters")
     start = {"params": [0, 0], "error_scale": [[38, 36.9865], [36.9865, 38]], "nu": 1000}
     fit = tlmm.fit(
         "x1 + x2 ~ 1", tlmm.datasets.load("murray"), algorithm=algorithm, start=start, tol=1e-5
     )
-    assert fewest <= fit.n_iter <= most and fit.nu == approx(1.403, abs=1e-3)
+    assert 125 <= fit.n_iter <= 135 and fit.nu == approx(1.403, abs=1e-3)
 
 
 def test_iterations_on_orthodont(t_fit):
