@@ -2,11 +2,13 @@
 
 python benchmarks/default_family.py rule [SETS]     StudentT over Normal, by the size of the design
 python benchmarks/default_family.py harm [SETS]     the default over Normal, in designed experiments
+python benchmarks/default_family.py gross [SETS]    coverage with gross errors, by cov_type
 python benchmarks/default_family.py advice [SETS]   how often a summary recommends IndependentT
 
 Every treatment effect is zero, and each random intercept has 0.7 times the errors' standard
-deviation. "Wild" errors are ten times too large in 5% of the rows. Width and error are the mean
-width of 95% intervals and the root mean squared error, each over those of `Normal`.
+deviation. "Wild" errors are ten times too large in 5% of the rows, and "gross" ones a hundred
+times. Width and error are the mean width of 95% intervals and the root mean squared error, each
+over those of `Normal`.
 """
 
 import sys
@@ -16,12 +18,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from common import on_all_cores, show
+from common import fresh_seeds, on_all_cores, show
 
 import tlmm
 
 SEED = 2001
 LAWS = ("normal", "wild")
+STRETCHES = {"wild": 10, "gross": 100}
 
 
 @dataclass(frozen=True)
@@ -34,13 +37,16 @@ class Design:
     def draw(self, law: str, number: int) -> pd.DataFrame:
         rng = np.random.default_rng([SEED, number])
         y = rng.normal(size=len(self.data))
-        y *= np.where(rng.random(len(y)) < 0.05 * (law == "wild"), 10, 1)
+        y *= np.where(rng.random(len(y)) < 0.05, STRETCHES.get(law, 1), 1)
         for column in self.intercepts:
             codes = pd.factorize(self.data[column])[0]
             y += 0.7 * rng.normal(size=codes.max() + 1)[codes]
         if law == "t subjects":
             subject = self.data["id"].to_numpy()
             y /= np.sqrt(rng.gamma(2, 0.5, subject.max() + 1))[subject]
+        if law == "gross subjects":
+            subject = self.data["id"].to_numpy()
+            y *= np.where(rng.random(subject.max() + 1) < 0.05, STRETCHES["gross"], 1)[subject]
         return self.data.assign(y=y)
 
 
@@ -131,7 +137,7 @@ def rule(sets: int) -> None:
     sizes = [(4, 10, 3), (6, 5, 3), (10, 5, 3), (10, 5, 5), (10, 10, 10), (20, 5, 6), (20, 10, 10)]
     sizes += [(20, 20, 20), (16, 2, 3), (12, 10, 3), (12, 20, 3), (12, 40, 3), (30, 80, 3)]
     for size in sizes:
-        tasks = [(size, law, number) for law in LAWS for number in range(sets)]
+        tasks = [(size, law, number) for law in LAWS for number in fresh_seeds(sets)]
         lines = [line for some in on_all_cores(rule_trial, tasks) for line in some]
         print("{} subjects of {} rows, {} fixed effects".format(*size))
         table = summarise(lines, ["size", "law", "criterion", "contrast"]).droplevel("size")
@@ -163,10 +169,33 @@ def harm_trial(design: Design, law: str, number: int) -> list[dict[str, Any]]:
 
 def harm(sets: int) -> None:
     for name, design in experiments().items():
-        tasks = [(design, law, number) for law in LAWS for number in range(sets)]
+        tasks = [(design, law, number) for law in LAWS for number in fresh_seeds(sets)]
         lines = [line for some in on_all_cores(harm_trial, tasks) for line in some]
         print(name)
         show(summarise(lines, ["law", "criterion"]), ".2f")
+
+
+def gross_trial(design: Design, law: str, other: str, number: int) -> dict[str, float]:
+    family = tlmm.IndependentT() if law == "gross" else tlmm.StudentT()
+    fit = tlmm.fit(design.formula, design.draw(law, number), family, reml=True)
+    return {
+        "default": intervals(fit, "trt")["covers"],
+        other: intervals(fit.update(cov_type=other, start=fit), "trt")["covers"],
+        "noted": 100.0 * ("too small" in " ".join(str(fit.summary()).split())),
+    }
+
+
+def gross(sets: int) -> None:
+    designs = experiments() | {"100 subjects of 4": panel(100, 4, fixed=3)}
+    for name, law, other in (
+        ("3 blocks of 12", "gross", "observed"),
+        ("7 unequal centres", "gross", "observed"),
+        ("100 subjects of 4", "gross", "observed"),
+        ("100 subjects of 4", "gross subjects", "cr2"),
+    ):
+        tasks = [(designs[name], law, other, number) for number in fresh_seeds(sets)]
+        print(f"{name}, {law}")
+        show(pd.DataFrame(on_all_cores(gross_trial, tasks)).mean().to_frame().T, ".1f")
 
 
 def is_advised(size: tuple[int, int], term: str, law: str, number: int) -> bool:
@@ -185,5 +214,5 @@ def advice(sets: int) -> None:
 
 
 if __name__ == "__main__":
-    study = {"rule": rule, "harm": harm, "advice": advice}[sys.argv[1]]
+    study = {"rule": rule, "harm": harm, "gross": gross, "advice": advice}[sys.argv[1]]
     study(int(sys.argv[2]) if sys.argv[2:] else 500)
