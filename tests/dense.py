@@ -1,5 +1,6 @@
 """A slow, dense and obvious likelihood, from the data frame and a fit's public values alone."""
 
+from copy import copy
 from dataclasses import dataclass, field
 
 import formulaic
@@ -71,26 +72,45 @@ class Dense:
     """Every response of every row, observed or not, response by response."""
 
     def __init__(self, spec, data, fit):
-        self.spec, self.data, self.fit, r = spec, data, fit, len(spec.responses)
+        self.spec, self.data, r = spec, data, len(spec.responses)
         self.y = data[list(spec.responses)].to_numpy().T.ravel()
         self.seen = ~np.isnan(self.y)
         self.X = np.kron(np.eye(r), formulaic.model_matrix(spec.fixed, data))
-        self.mean = self.X @ fit.params.to_numpy()
-        self.G = np.zeros((len(self.y),) * 2)
-        for group, effects in spec.random.items():
-            Z = np.kron(np.eye(r), formulaic.model_matrix(effects.strip("| "), data))
-            labels = data[group.split(":")].astype(str).agg("/".join, axis=1).to_numpy(object)
-            self.G += Z @ fit.random_scale[group].to_numpy() @ Z.T * _same(np.tile(labels, r))
-        self.R = self._errors()
-        self.V = self.G + self.R
+        self._terms = {
+            group: (
+                np.kron(np.eye(r), formulaic.model_matrix(effects.strip("| "), data)),
+                _same(np.tile(data.groupby(group.split(":")).ngroup(), r)),
+            )
+            for group, effects in spec.random.items()
+        }
+        if "variance" in spec.options:
+            terms = formulaic.model_matrix(spec.options["variance"], data)
+            self._variance_terms = terms.to_numpy(float)[:, 1:]
         subjects = (
             np.arange(len(data))
             if spec.subject is None
             else pd.factorize(data[spec.subject], sort=True)[0]
         )
         self.subject = np.tile(subjects * (spec.subject is not None or not spec.random), r)
-        by = getattr(spec.family, "by", None)
-        self.nu = np.tile(np.full(len(data), fit.nu) if by is None else fit.nu[data[by]], r)
+        self._take_values(fit)
+
+    def at(self, fit):
+        """The same model at another fit's values."""
+        moved = copy(self)
+        moved._take_values(fit)
+        return moved
+
+    def _take_values(self, fit):
+        self.fit = fit
+        self.mean = self.X @ fit.params.to_numpy()
+        self.G = np.zeros((len(self.y),) * 2)
+        for group, (Z, same_level) in self._terms.items():
+            self.G += Z @ fit.random_scale[group].to_numpy() @ Z.T * same_level
+        self.R = self._errors()
+        self.V = self.G + self.R
+        by = getattr(self.spec.family, "by", None)
+        nu = np.full(len(self.data), fit.nu) if by is None else fit.nu[self.data[by]]
+        self.nu = np.tile(nu, len(self.spec.responses))
 
     def _correlation(self):
         data = self.data
@@ -110,12 +130,13 @@ class Dense:
                 matrix[rows] = self._of_structure(structure, own)[rows]
         if self.spec.within is None:
             return matrix
-        return matrix * _same(data[self.spec.within].to_numpy(object))
+        return matrix * _same(pd.factorize(data[self.spec.within])[0])
 
     def _of_structure(self, structure, values):
         data = self.data
         time = data[structure.time].to_numpy() if structure.time else np.arange(len(data))
         lags = np.abs(time - time[:, None])
+        visits, visit = np.unique(time, return_inverse=True)
         if isinstance(structure, tlmm.AR):
             matrix = ar_correlations(values.to_numpy(), lags.max())[lags]
         elif isinstance(structure, tlmm.ARMA):
@@ -125,7 +146,8 @@ class Dense:
             matrix = np.append(1, values)[lags]
         elif isinstance(structure, tlmm.AnteDependence):
             steps = [values[f"rho[{t}, {t + 1}]"] for t in range(time.max())]
-            matrix = np.array([[np.prod(steps[min(s, t) : max(s, t)]) for s in time] for t in time])
+            table = [[np.prod(steps[min(s, t) : max(s, t)]) for s in visits] for t in visits]
+            matrix = np.array(table)[np.ix_(visit, visit)]
         elif isinstance(structure, tlmm.DampedExponential):
             matrix = np.where(lags, values["phi"] ** lags ** values["power"], 1)
         elif isinstance(structure, tlmm.Spatial):
@@ -136,11 +158,11 @@ class Dense:
         elif isinstance(structure, tlmm.CompoundSymmetry):
             matrix = np.where(lags, values["rho"], 1)
         elif isinstance(structure, tlmm.Unstructured):
-            root = np.sqrt([values.get(f"ratio[{t}]", 1) for t in time])
-            matrix = np.array(
-                [[values.get(f"rho[{min(s, t)}, {max(s, t)}]", 1) for s in time] for t in time]
-            )
-            matrix = matrix * root * root[:, None]
+            root = np.sqrt([values.get(f"ratio[{t}]", 1) for t in visits])
+            table = [
+                [values.get(f"rho[{min(s, t)}, {max(s, t)}]", 1) for s in visits] for t in visits
+            ]
+            matrix = (table * root * root[:, None])[np.ix_(visit, visit)]
         else:
             matrix = np.zeros((len(data),) * 2)
             for label, block in known_matrices(data, self.spec.within).items():
@@ -164,8 +186,7 @@ class Dense:
             levels = scale if r == 1 else scale.iloc[::r, 0].droplevel(1)
             root = root * np.sqrt(levels[data[options["variance_by"]]].to_numpy() / levels.iloc[0])
         if "variance" in options:
-            terms = formulaic.model_matrix(options["variance"], data).iloc[:, 1:]
-            root = root * np.exp(terms.to_numpy(float) @ self.fit.variance_params.to_numpy() / 2)
+            root = root * np.exp(self._variance_terms @ self.fit.variance_params.to_numpy() / 2)
         sigma = np.reshape(np.asarray(scale), (-1, r))[:r]
         return np.kron(sigma, self._correlation() * root * root[:, None])
 

@@ -27,12 +27,20 @@ def away_from_maximum(name):
     return model, objective, chart.move(0.2 * np.random.default_rng(1).normal(size=chart.size))
 
 
-def dense_at(name, point):
+def results_at(name, point):
     model, objective, _ = away_from_maximum(name)
-    results = tlmm.Results(
-        model, model._design, Estimate(objective, Run(point, "", np.zeros(1))), "normal"
-    )
-    return Dense(SPECS[name], DATA, results)
+    estimate = Estimate(objective, Run(point, "", np.zeros(1)))
+    return tlmm.Results(model, model._design, estimate, "normal")
+
+
+@cache
+def dense_model(name):
+    _, _, point = away_from_maximum(name)
+    return Dense(SPECS[name], DATA, results_at(name, point))
+
+
+def dense_at(name, point):
+    return dense_model(name).at(results_at(name, point))
 
 
 @every_model

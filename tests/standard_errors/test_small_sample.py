@@ -39,16 +39,16 @@ def test_kenward_roger_equals_the_dense_formula(name):
     fit = model.fit(**KR)
     observed = fit._fit.estimate.observed
     chart = observed.chart
+    dense = Dense(spec, DATA, fit)
 
     def covariance_at(step):
         estimate = estimation.at_given_values(chart.problem, chart.move(step), None)
         moved = tlmm.Results(model, model._design, estimate, "normal")
-        return working_covariance(Dense(spec, DATA, moved))
+        return working_covariance(dense.at(moved))
 
     estimated = np.flatnonzero(np.diag(observed.inverse.matrix))
     w = observed.inverse.matrix[np.ix_(estimated, estimated)]
     slopes = chart.differences(covariance_at, np.zeros(chart.size), estimated)
-    dense = Dense(spec, DATA, fit)
     X = dense.X[dense.seen]
     precision = np.linalg.inv(working_covariance(dense))
     phi = np.linalg.inv(X.T @ precision @ X)
