@@ -1,15 +1,27 @@
 """ARMA, Toeplitz, AnteDependence, DampedExponential, Spatial, and `by=`."""
 
+from functools import cache, partial
+
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import tlmm
 from tests.dense import spatial_correlations
 from tests.support import said, visits
 
-DATA = visits(seed=1, subjects=20, times=4)
+
+def serial_visits():
+    """With an AR(1) process added, so that most structures have a maximum off their limits."""
+    data = visits(seed=1, subjects=20, times=4)
+    correlation = 0.6 ** np.abs(np.subtract.outer(range(4), range(4)))
+    process = stats.multivariate_t(shape=correlation, df=4).rvs(40, random_state=0)
+    return data.assign(y=data["y"] + 3 * process[pd.factorize(data["unit"])[0], data["t"]])
+
+
+DATA = serial_visits()
 NORMAL = tlmm.Normal()
 STRUCTURES = [
     tlmm.ARMA(1, 1, time="t"),
@@ -18,7 +30,7 @@ STRUCTURES = [
     tlmm.AnteDependence(time="t"),
     tlmm.DampedExponential(time="when"),
     tlmm.Spatial("when", "linear"),
-    tlmm.Spatial(["when", "x"], "spherical", nugget=True, by="arm"),
+    tlmm.Spatial(["when", "x"], "exponential", nugget=True, by="arm"),
     tlmm.AR(1, time="t", by="arm"),
     tlmm.CompoundSymmetry(by="arm"),
     tlmm.Unstructured(time="t", by="arm"),
@@ -28,6 +40,11 @@ each_structure = pytest.mark.parametrize("structure", STRUCTURES, ids=repr)
 
 def model(structure, family=NORMAL, data=DATA, formula="y ~ t", **options):
     return tlmm.Model(formula, data, family, groups="unit", correlation=structure, **options)
+
+
+@cache
+def normal_fit(structure):
+    return model(structure).fit()
 
 
 def field(n_rows=80, seed=0):
@@ -40,7 +57,7 @@ def field(n_rows=80, seed=0):
 
 @each_structure
 def test_any_parameters_give_a_valid_matrix_and_come_back(structure):
-    problem = model(structure).fit()._fit.problem
+    problem = normal_fit(structure)._fit.problem
     errors = problem.errors
     longest = np.flatnonzero(problem.occasions.block == problem.sizes.argmax())
     for theta in np.random.default_rng(0).normal(0, 1.2, (20, errors.size)):
@@ -53,8 +70,7 @@ def test_any_parameters_give_a_valid_matrix_and_come_back(structure):
 
 @each_structure
 def test_stated_values_and_intervals(structure):
-    built = model(structure)
-    fit = built.fit()
+    built, fit = model(structure), normal_fit(structure)
     stated = {
         "params": fit.params,
         "error_scale": fit.error_scale,
@@ -72,7 +88,7 @@ def test_stated_values_and_intervals(structure):
 def test_each_family(structure, family):
     fit, warned = said(model(structure, family).fit)
     assert fit.converged and (not warned or "order of the rows" in warned)
-    assert fit.llf > model(structure).fit().llf - 1
+    assert fit.llf > normal_fit(structure).llf - 1
     assert np.isfinite(fit.simulate(seed=0)).to_numpy().all()
 
 
@@ -131,7 +147,7 @@ def test_by_is_a_fit_to_each_level(make):
     ],
 )
 def test_nested_structures(small, large, df):
-    test = tlmm.lrt(model(small).fit(), model(large).fit())
+    test = tlmm.lrt(normal_fit(small), normal_fit(large))
     assert test.df == df
     assert "boundary" not in test.method
 
@@ -193,6 +209,13 @@ def test_the_grid_of_ranges_finds_the_highest_maximum():
     heights = [built.fit(start={"correlation_params": [length]}).llf for length in lengths]
     assert np.ptp(heights) > 0.1
     assert built.fit().llf > max(heights) - 1e-4
+
+
+def test_each_level_gets_the_highest_maximum_of_its_own_range():
+    kernel = partial(tlmm.Spatial, ["when", "x"], "spherical")
+    whole = model(kernel(by="arm"), formula="y ~ arm*t", variance_by="arm").fit()
+    parts = [model(kernel(), data=rows).fit() for _, rows in DATA.groupby("arm")]
+    assert whole.llf == pytest.approx(sum(part.llf for part in parts), abs=1e-6)
 
 
 def test_fields_that_are_refused():
