@@ -6,7 +6,6 @@ from matplotlib import pyplot
 from showing import beside, paired, save
 
 import tlmm
-from tlmm.algorithms import ECM, ECME
 
 raw = tlmm.datasets.load("creatinine").set_index("patient")
 data = np.log(
@@ -56,19 +55,6 @@ beside(
     },
 )
 
-start = {"params": [0, 0], "error_scale": [[38, 36.9865], [36.9865, 38]], "nu": 1000}
-algorithms = {"7061": ECM(stop="parameters"), "7053": ECM(stop="parameters", multicycle=True)}
-algorithms["130"] = ECME(stop="parameters")
-fits = {
-    count: model.fit(algorithm, start=start, tol=1e-5) for count, algorithm in algorithms.items()
-}
-beside("Iterations, Table 3", {fit.algorithm: (count, fit.n_iter) for count, fit in fits.items()})
-
-figure, (left, right) = pyplot.subplots(1, 2, figsize=(9.6, 3.6), layout="constrained")
-for fit, style in zip(fits.values(), ("-", ":", "--"), strict=True):
-    (fit.history[1:] + constant).plot(
-        ax=left, logx=True, style=style, label=fit.algorithm, legend=True
-    )
-left.set(title="Artificial example", ylabel="Log-likelihood")
-t.plot.weights(ax=right).set_title("Creatinine")
+figure, ax = pyplot.subplots(figsize=(6.4, 3.6), layout="constrained")
+t.plot.weights(ax=ax)
 save(figure, "liu-rubin")

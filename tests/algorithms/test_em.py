@@ -99,7 +99,7 @@ def test_each_is_its_own_algorithm():
 
 
 def test_iterations_on_the_artificial_example():
-    """Liu and Rubin (1995), Table 3: 130. The replication's test has the slow EM and ECM."""
+    """Liu and Rubin (1995), Table 3: 130. `benchmarks/liu_rubin.py` has the slow EM and ECM."""
     algorithm = ECME(stop="parameters")
     start = {"params": [0, 0], "error_scale": [[38, 36.9865], [36.9865, 38]], "nu": 1000}
     fit = tlmm.fit(
