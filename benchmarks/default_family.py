@@ -208,7 +208,8 @@ def advice(sets: int) -> None:
     shares = {}
     for size, term in (((27, 4), "t"), ((30, 5), "1"), ((18, 10), "t"), ((100, 6), "t")):
         for law in (*LAWS, "t subjects"):
-            found = on_all_cores(is_advised, [(size, term, law, number) for number in range(sets)])
+            tasks = [(size, term, law, number) for number in fresh_seeds(sets)]
+            found = on_all_cores(is_advised, tasks)
             shares["{} by {}".format(*size), f"({term} | id)", law] = 100 * np.mean(found)
     show(pd.Series(shares).unstack(), ".1f")
 
