@@ -1,6 +1,6 @@
 """ARMA, Toeplitz, AnteDependence, DampedExponential, Spatial, and `by=`."""
 
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -70,7 +70,8 @@ def test_any_parameters_give_a_valid_matrix_and_come_back(structure):
 
 @each_structure
 def test_stated_values_and_intervals(structure):
-    built, fit = model(structure), normal_fit(structure)
+    fit = normal_fit(structure)
+    built = fit.model
     stated = {
         "params": fit.params,
         "error_scale": fit.error_scale,
@@ -118,6 +119,7 @@ def test_one_model_under_two_names(one, other):
         lambda **by: tlmm.AR(1, time="t", **by),
         lambda **by: tlmm.Unstructured(time="t", **by),
         lambda **by: tlmm.Spatial(["when", "x"], "rational", **by),
+        lambda **by: tlmm.Spatial(["when", "x"], "spherical", **by),
     ],
 )
 def test_by_is_a_fit_to_each_level(make):
@@ -209,13 +211,6 @@ def test_the_grid_of_ranges_finds_the_highest_maximum():
     heights = [built.fit(start={"correlation_params": [length]}).llf for length in lengths]
     assert np.ptp(heights) > 0.1
     assert built.fit().llf > max(heights) - 1e-4
-
-
-def test_each_level_gets_the_highest_maximum_of_its_own_range():
-    kernel = partial(tlmm.Spatial, ["when", "x"], "spherical")
-    whole = model(kernel(by="arm"), formula="y ~ arm*t", variance_by="arm").fit()
-    parts = [model(kernel(), data=rows).fit() for _, rows in DATA.groupby("arm")]
-    assert whole.llf == pytest.approx(sum(part.llf for part in parts), abs=1e-6)
 
 
 def test_fields_that_are_refused():
