@@ -7,7 +7,7 @@ import pytest
 from hypothesis import settings
 
 import tlmm
-from tests.support import GROWTH, creatinine_logs
+from tests.support import AS_PUBLISHED, GROWTH, creatinine_logs
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -31,11 +31,11 @@ def creatinine():
 @pytest.fixture(scope="session")
 def t_fit():
     """The main model of Pinheiro, Liu and Wu (2001)."""
-    return tlmm.fit(
-        GROWTH, tlmm.datasets.load("orthodont"), tlmm.StudentT(by="Sex"), variance_by="Sex"
-    )
+    data = tlmm.datasets.load("orthodont")
+    return tlmm.fit(GROWTH, data, tlmm.StudentT(by="Sex"), variance_by="Sex", **AS_PUBLISHED)
 
 
 @pytest.fixture(scope="session")
 def normal_fit():
-    return tlmm.fit(GROWTH, tlmm.datasets.load("orthodont"), tlmm.Normal(), variance_by="Sex")
+    data = tlmm.datasets.load("orthodont")
+    return tlmm.fit(GROWTH, data, tlmm.Normal(), variance_by="Sex", **AS_PUBLISHED)

@@ -14,6 +14,7 @@ from matplotlib import pyplot
 
 import tlmm
 from tests.support import said
+from tlmm.standard_errors.information import SANDWICHES
 
 # The first level of each feature is its default.
 FEATURES = {
@@ -57,10 +58,10 @@ FEATURES = {
     "censoring": {"none": None, "below": tlmm.Censored(below="low")},
     "responses": {"one": "y", "two": "y + y2"},
     "missing": {"none": [], "responses": ["y", "y2"], "covariate": ["x"]},
-    "reml": {"no": False, "yes": True},
+    "reml": {"auto": "auto", "no": False, "yes": True},
     "inference": {
         "auto": {},
-        **{name: {"cov_type": name} for name in ("observed", "expected", "sandwich", "cr2", "cr3")},
+        **{name: {"cov_type": name} for name in ("robust", "observed", "expected", *SANDWICHES)},
         "kenward-roger": {"df_method": "kenward-roger", "reml": True},
     },
 }

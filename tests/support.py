@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 from unittest import mock
@@ -12,6 +13,7 @@ from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
 import tlmm
+from tlmm.results.fit import Fit
 
 GROWTH = "distance ~ age*Sex + (age | Subject)"
 SLEEP = "Reaction ~ Days + (Days | Subject)"
@@ -24,6 +26,22 @@ def said(call):
         warnings.simplefilter("always")
         value = call()
     return value, " ".join(str(warning.message) for warning in caught)
+
+
+by_ml = partial(tlmm.fit, reml=False)  # as most reference values are
+AS_PUBLISHED = {"reml": False, "cov_type": "expected"}
+
+
+def results_of(model, estimate):
+    return tlmm.Results(model, Fit(model._design, estimate, "normal", prior=None), {})
+
+
+def two_arms(subjects, rows, seed=0):
+    """Subjects alternate between the arms. `b` and `e` are standard normal effects and errors."""
+    rng = np.random.default_rng(seed)
+    subject, time = np.indices((subjects, rows)).reshape(2, -1)
+    effects, errors = rng.normal(size=subjects)[subject], rng.normal(size=len(time))
+    return pd.DataFrame({"id": subject, "t": time, "arm": subject % 2, "b": effects, "e": errors})
 
 
 def hard_model(kind, seed, family):

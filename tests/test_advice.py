@@ -43,6 +43,10 @@ def plain():
     return fit()
 
 
+def planned(nu):
+    return tlmm.Model(SLOPE, DATA).evaluate([0, 1], random_scale=1, error_scale=1, nu=nu)
+
+
 def case(pattern, mistake, *ways_out):
     return pytest.param(pattern, mistake, ways_out, id=pattern[:40])
 
@@ -90,13 +94,13 @@ CASES = [
            {"family": IndependentT()}, {"formula": SLOPE}),
     of_fit("constant within subjects", {"family": StudentT(by="half")},
            {"family": StudentT(by="site")}),
-    of_fit("cov_type='expected'", {"formula": CROSSED, "cov_type": "sandwich"},
-           {"cov_type": "expected"}),
+    of_fit("cov_type='robust'", {"formula": CROSSED, "cov_type": "sandwich"},
+           {"cov_type": "robust"}),
     of_fit("Add family=tlmm.Normal", PRIOR | {"family": None}, {"family": Normal()},
            {"prior": None}),
     of_fit("Leave out algorithm=", {"family": IndependentT(), "algorithm": "mcecm", "reml": True},
            {"algorithm": "auto"}),
-    of_fit("These do: 'auto'", {"formula": CROSSED, "algorithm": "px-em"}, {"algorithm": "auto"}),
+    of_fit("Leave out algo", {"formula": CROSSED, "algorithm": "px-em"}, {"algorithm": "auto"}),
     of_fit("Leave start= out", {"formula": NESTED, "start": "pinheiro"}, {"start": None}),
     case("new_subjects=True.*level='population'", lambda: plain().predict(DATA.assign(id=99)),
          lambda: plain().predict(DATA.assign(id=99), new_subjects=True),
@@ -128,11 +132,12 @@ CASES = [
          lambda: fit(CROSSED).influence(groups="item")),
     case("method='exact'", lambda: fit(CROSSED).influence("one-step", groups="item"),
          lambda: fit(CROSSED).influence("exact", groups="item")),
-    case("scales=True", lambda: fit(family=StudentT(1.5)).r_squared(),
-         lambda: fit(family=StudentT(1.5)).r_squared(scales=True)),
-    case("reml=False", lambda: tlmm.lrt(fit("y ~ (1 | id)", reml=True), fit(reml=True)),
+    case("scales=True", lambda: planned(nu=1.5).r_squared(),
+         lambda: planned(nu=1.5).r_squared(scales=True)),
+    case("Leave out reml=True",
+         lambda: tlmm.lrt(fit("y ~ (1 | id)", reml=True), fit(reml=True)),
          lambda: tlmm.lrt(fit("y ~ (1 | id)"), plain())),
-    case("reml=False", lambda: tlmm.lrt(fit("y ~ (1 | id)"), fit(reml=True)),
+    case("Leave out reml=", lambda: tlmm.lrt(fit("y ~ (1 | id)", reml=False), fit(reml=True)),
          lambda: tlmm.lrt(fit("y ~ (1 | id)"), plain())),
     case("smaller first", lambda: tlmm.lrt(plain(), fit(FIXED)),
          lambda: tlmm.lrt(fit(FIXED), plain())),

@@ -153,7 +153,7 @@ def check_exact(spec, reml):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", tlmm.ConvergenceWarning)
         warnings.filterwarnings("ignore", "groups= adds no")
-        warnings.filterwarnings("ignore", ".*(Use family=tlmm.IndependentT|Pass reml=True)")
+        warnings.filterwarnings("ignore", ".*(Use family=tlmm.IndependentT|typical values)")
         fit = model.fit(reml=reml, maxiter=12 if may_run_off else 40)
     assert fit.converged != bool(caught)
     assert fit.converged or may_run_off
@@ -167,7 +167,7 @@ def test_independent_t_with_normal_tails(seed):
     spec, _ = draw(seed, [tlmm.IndependentT(nu=np.inf)])
     if (model := built(spec)) is None:
         return
-    fit = model.fit(tol=0.2)
+    fit = model.fit(reml=False)
     assert abs(fit.llf - Dense(spec, DATA, fit).loglike()) < 5 * fit.llf_error + 1e-6
     check_methods(fit, spec)
 

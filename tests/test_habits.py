@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import tlmm
+from tests.support import by_ml
 from tlmm import version
 from tlmm.formula.reading.updating import updated
 
@@ -44,12 +45,12 @@ def test_a_dot_stands_for_what_was_there(change, wanted):
 
 def test_update_keeps_all_that_it_is_not_told_to_change(fit):
     options = {"reml": True, "variance_by": "Sex"}
-    larger = tlmm.fit(f"{FORMULA} + Sex", GROWTH, tlmm.Normal(), **options)
+    larger = by_ml(f"{FORMULA} + Sex", GROWTH, tlmm.Normal(), **options)
     assert fit.update(". ~ . + Sex").llf == larger.llf
-    fewer = tlmm.fit(FORMULA, GROWTH[8:], tlmm.StudentT(), **options)
+    fewer = by_ml(FORMULA, GROWTH[8:], tlmm.StudentT(), **options)
     assert fit.update(data=GROWTH[8:], family=tlmm.StudentT()).llf == fewer.llf
     plain = pickle.loads(pickle.dumps(fit)).update(reml=False, variance_by=None)
-    assert plain.llf == tlmm.fit(FORMULA, GROWTH, tlmm.Normal()).llf
+    assert plain.llf == by_ml(FORMULA, GROWTH, tlmm.Normal()).llf
     with pytest.raises(TypeError, match="'reml'"):
         fit.update(remls=True)
     with pytest.raises(tlmm.FormulaError, match=r"\(age \| Subject\)"):

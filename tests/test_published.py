@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from pytest import approx
 
 import tlmm
-from tests.support import GROWTH, SLEEP
+from tests.support import GROWTH, SLEEP, by_ml
 
 load = tlmm.datasets.load
 NORMAL = tlmm.Normal()
@@ -19,7 +19,7 @@ def test_orthodont_t(t_fit):
     assert_allclose(t_fit.params, [16.83, 0.73, 0.54, -0.25], atol=0.005)
     assert_allclose(t_fit.bse, [0.995, 0.086, 1.237, 0.106], atol=0.0006)
     assert t_fit.nu["Male"] == approx(5.78, abs=0.005) and t_fit.nu["Female"] == np.inf
-    variances = t_fit.variances()
+    variances = t_fit.variances(implied=True)
     assert_allclose(variances["Male"].dropna(), [4.79, -0.16, 0.03, 2.43], atol=0.005, rtol=0.005)
     assert_allclose(variances["Female"].dropna(), [3.13, -0.11, 0.02, 0.45], atol=0.005, rtol=0.005)
     assert (t_fit.n_params, t_fit.nobs, t_fit.n_groups) == (11, 108, 27)
@@ -35,15 +35,17 @@ def test_orthodont_normal(normal_fit):
 
 def test_orthodont_other_models(orthodont):
     """Pinheiro, Liu and Wu (2001), section 5.1."""
-    assert tlmm.fit(GROWTH.replace("|", "||"), orthodont).llf == approx(-206.41, abs=0.005)
-    assert tlmm.fit(GROWTH, orthodont, variance_by="Sex").llf == approx(-201.24, abs=0.005)
+    assert by_ml(GROWTH.replace("|", "||"), orthodont, tlmm.StudentT()).llf == approx(
+        -206.41, abs=0.005
+    )
+    assert by_ml(GROWTH, orthodont, variance_by="Sex").llf == approx(-201.24, abs=0.005)
 
 
 def test_normal_fit_equals_statsmodels(sleep):
     peer = smf.mixedlm("Reaction ~ Days", sleep, groups="Subject", re_formula="~Days").fit(
         reml=False
     )
-    fit = tlmm.fit(SLEEP, sleep, NORMAL)
+    fit = by_ml(SLEEP, sleep, NORMAL)
     assert fit.llf == approx(peer.llf, abs=1e-6)
     assert_allclose([fit.aic, fit.bic], [peer.aic, peer.bic], atol=1e-5)
     assert_allclose(fit.params, peer.fe_params, rtol=1e-7)
@@ -90,7 +92,7 @@ def test_normal_fit_equals_statsmodels(sleep):
     ],
 )
 def test_normal_fits_equal_r(name, formula, options, llf, se):
-    fit = tlmm.fit(formula, load(name), NORMAL, **options)
+    fit = by_ml(formula, load(name), NORMAL, **options)
     assert fit.llf == approx(llf, abs=1e-5)
     assert fit.bse["Intercept"] == approx(se, rel=1e-3)
 
@@ -104,9 +106,7 @@ def test_zero_variance_is_a_valid_answer():
 
 def test_creatinine(creatinine):
     """Liu and Rubin (1995), section 8 and Tables 5 and 6."""
-    fit, normal = (
-        tlmm.fit("wt + sc + age + cr ~ 1", creatinine, family) for family in (None, NORMAL)
-    )
+    fit, normal = (by_ml("wt + sc + age + cr ~ 1", creatinine, family) for family in (None, NORMAL))
     assert fit.nu == approx(6.51, abs=0.005)
     assert tlmm.lrt(normal, fit).statistic == approx(10.0694, abs=1e-4)
     assert_allclose(fit.conditional("cr"), [-2.96, 1.02, -0.82, 0.70], atol=0.005)
@@ -116,7 +116,7 @@ def test_creatinine(creatinine):
     assert_allclose(1 - table["pvalue"], [0.2863, 0.9993, 0.9605, 0.7068], atol=1e-4)
     # Equation (26). The table's own weights are those of nu = 2.47, and disagree with its p-values.
     assert_allclose(table["tau"], (fit.nu + table["n"]) / (fit.nu + table["distance"]))
-    assert tlmm.fit("wt + sc + age + cr ~ 1", creatinine.drop(index=26)).nu == np.inf
+    assert by_ml("wt + sc + age + cr ~ 1", creatinine.drop(index=26)).nu == np.inf
 
 
 @pytest.mark.parametrize(
@@ -125,8 +125,8 @@ def test_creatinine(creatinine):
 )
 def test_artificial_example_leaves_its_saddle(family, llf, scale):
     """Liu and Rubin (1995), Table 2, whose log-likelihoods leave out -10 log(pi)."""
-    fit = tlmm.fit("x1 + x2 ~ 1", load("murray"), family, n_starts=8)
-    assert fit.model.fit().llf + 10 * np.log(np.pi) == approx(llf, abs=1e-4)
+    fit = by_ml("x1 + x2 ~ 1", load("murray"), family, n_starts=8)
+    assert fit.model.fit(reml=False).llf + 10 * np.log(np.pi) == approx(llf, abs=1e-4)
     assert_allclose(fit.error_scale.iloc[0].abs(), scale, atol=2e-4)
     assert_allclose(sorted(fit.modes["error[x1, x2]"]), [-scale[1], scale[1]], atol=1e-3)
 

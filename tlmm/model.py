@@ -6,9 +6,12 @@ from copy import copy
 from dataclasses import replace
 from typing import Any
 
+from tlmm import defaults
 from tlmm.algorithms import driver, names, starts
 from tlmm.algorithms.algorithm import Algorithm
+from tlmm.algorithms.newton import Newton
 from tlmm.covariance.structure import Correlation
+from tlmm.defaults import Chosen
 from tlmm.design import parameter_io
 from tlmm.design.build.design_matrices import as_formula
 from tlmm.design.censored import Censored
@@ -28,16 +31,18 @@ from tlmm.errors import (
     plain_seed,
     warn,
 )
-from tlmm.families.named_families import AnyFamily
+from tlmm.families.named_families import AnyFamily, Normal
 from tlmm.fitting import choices, estimation
+from tlmm.fitting.estimate import Estimate
 from tlmm.formula.reading.caller import CallerNames
+from tlmm.formula.reading.parse import parse
 from tlmm.formula.reading.updating import updated
-from tlmm.likelihood.objective import Objective
 from tlmm.likelihood.point import Point
 from tlmm.likelihood.priors import BoundPrior, Prior
 from tlmm.likelihood.support import Feature
 from tlmm.results import Results
 from tlmm.results.diagnostics.far_rows import FarRows
+from tlmm.results.fit import Fit
 from tlmm.results.parameters.scales import as_start
 from tlmm.results.presentation.wording import cautions
 from tlmm.standard_errors.information import SANDWICHES
@@ -74,8 +79,8 @@ class Model(Stamped):
     family : StudentT, IndependentT, SkewT, Normal, Slash, ContaminatedNormal or your own
         By default ``StudentT()``, but ``IndependentT()`` where there are no independent subjects,
         as with smooths or crossed factors, or where they are few or large: under 10, under two for
-        each fixed effect, or with 20 rows or more on average. Both estimate nu. A fit's
-        ``model.family`` is the one used.
+        each fixed effect, or with 20 rows or more on average. Both estimate nu. A response with
+        many ties gets ``Normal()``. `Results.chosen` has the one used.
     correlation : AR, ARMA, CAR1, Unstructured, Spatial or another structure, optional
         The errors' correlation within the innermost grouping factor, or within `groups`.
     groups : str, optional
@@ -85,6 +90,8 @@ class Model(Stamped):
     variance : str, optional
         Terms in which the log of the error scale is linear, such as ``"log(dose) + arm"``.
         ``fitted()`` is the row's fitted value, so ``"log(fitted())"`` is a power of the mean.
+        With no `family`, `variance_by` or `variance`, a fit takes any terms of the fixed effects
+        that the scale clearly follows.
     weights : str, optional
         A column of known precision weights: a row's error scale is divided by its weight.
     random_structure : {"unstructured", "by-response", "diagonal"}
@@ -130,7 +137,7 @@ class Model(Stamped):
             response_structure=response_structure,
             censored=censored,
         )
-        self._build(formula, data, options, prior, kept={})
+        self._build(formula, data, options, prior, kept={}, earlier=None)
 
     def _build(
         self,
@@ -139,17 +146,29 @@ class Model(Stamped):
         options: Options,
         prior: Prior | None,
         kept: Mapping[str, Any],
+        earlier: Chosen | None,
     ) -> None:
+        """`earlier` is what was chosen for the fit that this one updates, if that still stands."""
         is_list = isinstance(formula, Sequence) and not isinstance(formula, str)
         self.formula = list(formula) if is_list else formula
         self.correlation = options.correlation
         self.prior = prior
-        self._design = Design(formula, data, options, CallerNames(caller()[0], kept))
-        self.family = self._design.family
+        self._named, self._earlier = options, earlier
+        if earlier is not None and earlier.variance is not None:
+            options = replace(options, variance=earlier.variance)
+        design = Design(formula, data, options, CallerNames(caller()[0], kept))
+        self._design, self._chosen = defaults.complete(
+            design, self._named, earlier, Newton(), "auto"
+        )
         self._prior = None
         if prior is not None:
             self._design.support.require(Feature.PRIOR)
             self._prior = BoundPrior(prior, self._design.problem)
+
+    @property
+    def family(self) -> AnyFamily:
+        """The one that was named, or else the default for these data."""
+        return self._design.family
 
     @classmethod
     def from_arrays(
@@ -200,7 +219,7 @@ class Model(Stamped):
     def fit(
         self,
         algorithm: str | Algorithm = "auto",
-        reml: bool = False,
+        reml: bool | str = "auto",
         cov_type: str = "auto",
         df_method: str = "auto",
         start: Results | Mapping[str, Any] | str | None = None,
@@ -216,17 +235,18 @@ class Model(Stamped):
         ----------
         algorithm : str or object
             "auto", the name of one of the papers' algorithms, or an object from `tlmm.algorithms`.
-        reml : bool
-            REML for the normal model. For the t it is the Cox-Reid adjusted profile likelihood.
-        cov_type : {"auto", "expected", "observed", "sandwich", "cr2", "cr3"}
-            Where the standard errors come from. "auto" is "observed" with censored rows or a
-            skewed family, and else "expected". For `IndependentT`, "expected" is the observed
-            information about the fixed effects, with Huber's correction for gross errors.
-            "auto" also allows for far-out rows, and for a sharp edge of skewed effects.
-            "cr2" and "cr3" are the sandwich with small-sample corrections, as in clubSandwich.
+        reml : "auto" or bool
+            True is REML, which for the t is the Cox-Reid adjusted profile likelihood, and False is
+            ML. "auto" is REML unless the algorithm has only ML, and reports the full likelihood at
+            those estimates.
+        cov_type : {"auto", "robust", "expected", "observed", "sandwich", "cr2", "cr3"}
+            Where the standard errors come from. "robust" is the information while the scores agree
+            with it, and moves to a bias-reduced sandwich where they vary more. "auto" is "robust",
+            but "expected" for `Normal` by name, or "observed" if that is censored. "cr2" and "cr3"
+            are the sandwich with small-sample corrections, as in clubSandwich.
         df_method : {"auto", "satterthwaite", "kenward-roger", "normal"}
             "auto" is Satterthwaite's method, but z tests with a prior and for Monte Carlo ECM.
-            "kenward-roger" adjusts the standard errors and F too, and needs ``reml=True``.
+            "kenward-roger" adjusts the standard errors and F too, and needs REML.
         start : Results, dict or str, optional
             An earlier fit, some of the values that `evaluate` takes, "pinheiro" or "van-dyk".
         n_starts : int
@@ -243,49 +263,47 @@ class Model(Stamped):
         Examples
         --------
         >>> model = tlmm.Model("distance ~ age + (1 | Subject)", tlmm.datasets.load("orthodont"))
-        >>> model.fit(reml=True, n_starts=3).reml
+        >>> model.fit(n_starts=3).reml
         True
         """
-        check_choice("reml", reml, (True, False))
-        model = self._for_algorithm(algorithm, reml)
-        design, problem = model._design, model._design.problem
+        check_choice("reml", reml, ("auto", True, False))
         settings = _search_settings(tol, maxiter, n_starts, seed, progress)
-        options = {
-            "algorithm": algorithm,
-            "reml": reml,
-            "cov_type": cov_type,
-            "df_method": df_method,
-        }
-        options |= {name: value for name, value in vars(settings).items() if name in _FIT_OPTIONS}
-        cov_type = choices.settled_cov_type(problem, cov_type)
-        choices.check(problem, cov_type, df_method, reml, has_prior=self.prior is not None)
+        asked = {"algorithm": algorithm, "reml": reml, "cov_type": cov_type, "df_method": df_method}
+        asked |= {name: value for name, value in vars(settings).items() if name in _FIT_OPTIONS}
+
+        method, design, chosen = names.find(algorithm), self._design, self._chosen
+        is_default_method = isinstance(method, Newton)
+        if chosen.as_options() and not is_default_method:
+            design, chosen = defaults.complete(design, self._named, chosen, method, reml)
+        is_restricted = defaults.is_restricted(reml, method, design)
+        if cov_type == "auto":
+            cov_type = defaults.cov_type(design, chosen, method, df_method)
+            if chosen.family is not None and df_method != "kenward-roger":
+                chosen = replace(chosen, cov_type=cov_type)
+        choices.check(design.problem, cov_type, df_method, is_restricted, self.prior is not None)
         degenerate.check_fixed_fit(design)
         if design.has_idle_groups and cov_type not in SANDWICHES:
-            outcome = (
-                "this is least squares" if problem.tails.is_normal else "rows are uncorrelated"
+            _warn_of_idle_groups(design)
+        far = FarRows(design, is_restricted)
+
+        def fit(design: Design) -> Estimate:
+            return estimation.fit(
+                design.problem,
+                method,
+                reml=is_restricted,
+                prior=self._prior,
+                cov_type="kenward-roger" if df_method == "kenward-roger" else cov_type,
+                start=self._start(start, design),
+                settings=replace(settings, further_starts=far.starts(design.problem)),
             )
-            warn(
-                f"groups= adds no random effect, so {outcome}. For a random intercept, "
-                f"add (1 | {design.options.groups}) to the formula."
-            )
-        far = FarRows(design, bool(reml), cov_type)
-        estimate = estimation.fit(
-            problem,
-            algorithm,
-            reml=bool(reml),
-            prior=self._prior,
-            cov_type="kenward-roger" if df_method == "kenward-roger" else cov_type,
-            start=model._start(start),
-            settings=replace(settings, further_starts=far.starts),
-        )
-        errors_vanished = problem.errors.smallest_root(estimate.point.errors) < 1e-7
+
+        estimate = fit(design)
+        errors_vanished = design.problem.errors.smallest_root(estimate.point.errors) < 1e-7
         if errors_vanished or not estimate.run.converged:
             degenerate.check_random_fit(design)
-        is_left_to_tlmm = options["cov_type"] == "auto" and df_method != "kenward-roger"
-        if is_left_to_tlmm and far.are_discounted(estimate):
-            estimate.cov_type = "observed"
-        if is_left_to_tlmm and estimate.is_on_sharp_edge:
-            estimate.cov_type = "edge"
+        if self._leaves_spread_open and is_default_method:
+            design, estimate, spread = defaults.with_unequal_spread(design, estimate, fit)
+            chosen = replace(chosen, spread=spread)
         choices.check_lone_effects(estimate, self.exog_names)
         if df_method == "auto":
             df_method = estimate.default_df_method if self.prior is None else "normal"
@@ -294,48 +312,47 @@ class Model(Stamped):
                 f"The fit did not converge: {estimate.run.trouble}. Do not trust its estimates.",
                 ConvergenceWarning,
             )
-        results = Results(model, design, estimate, df_method, options, far.cautions(estimate))
-        for caution in cautions(results._fit):
-            warn(caution)
-        return results
-
-    def _for_algorithm(self, algorithm: Any, reml: bool) -> "Model":
-        """This model or, if the algorithm does not cover its default, the one with `StudentT`."""
-        problem = self._design.problem
-        if not self._design.default_reason or problem.censored is not None:
-            return self
-        if names.find(algorithm).covers(Objective(problem, bool(reml))):
-            return self
         model = copy(self)
-        model._design = self._design.weighting_subjects()
-        model.family = model._design.family
-        return model
+        model._design = design
+        model._chosen = model._earlier = replace(chosen, cov_type=None)
+        fitted = Fit(design, estimate, df_method, self.prior, far.cautions(estimate), chosen, reml)
+        for caution in cautions(fitted):
+            warn(caution)
+        return Results(model, fitted, asked)
 
-    def _start(self, start: Results | Mapping[str, Any] | str | None) -> Point | None:
+    @property
+    def _leaves_spread_open(self) -> bool:
+        named = self._named
+        names_none = named.family is None and named.variance is None and named.variance_by is None
+        return names_none and self._earlier is None
+
+    def _start(
+        self, start: Results | Mapping[str, Any] | str | None, design: Design
+    ) -> Point | None:
         if start is None:
             return None
         if isinstance(start, str):
             check_choice("start", start, starts.NAMED_STARTS)
-            return starts.NAMED_STARTS[start](self._design.problem)
-        base = starts.moment_start(self._design.problem)
+            return starts.NAMED_STARTS[start](design.problem)
+        base = starts.moment_start(design.problem)
         if isinstance(start, Mapping):
-            return parameter_io.read_point(self._design, start, base, partial=True)
+            return parameter_io.read_point(design, start, base, partial=True)
         if not isinstance(start, Results):
             raise ModelError(
                 "start takes an earlier fit, a dict of named values, 'pinheiro' or 'van-dyk'."
             )
-        if start._fit.design.responses != self._design.responses:
+        if start._fit.design.responses != design.responses:
             raise ModelError(
                 f"The fit in start= is of {start.model.endog_names!r}. "
                 f"Give a fit of {self.endog_names!r}."
             )
         # An earlier fit may be of another model. Each kind of value is taken if it suits this one.
         earlier = as_start(start._fit, self.exog_names)
-        if not set(start.variance_params.index) <= set(self._design.variance_names):
+        if not set(start.variance_params.index) <= set(design.variance_names):
             del earlier["error_scale"]  # it is the intercept of other terms
         for name, value in earlier.items():
             try:
-                base = parameter_io.read_point(self._design, {name: value}, base, partial=True)
+                base = parameter_io.read_point(design, {name: value}, base, partial=True)
             except ModelError:
                 continue
         return base
@@ -377,11 +394,22 @@ class Model(Stamped):
         )
         pairs = zip(parameter_io.NAMES, values, strict=True)
         given = {name: value for name, value in pairs if value is not None}
-        design, problem = self._design, self._design.problem
+        model = self._with_tails() if nu is not None else self
+        design, problem = model._design, model._design.problem
         parameter_io.check_complete(design, given)
         point = parameter_io.read_point(design, given, starts.moment_start(problem), partial=False)
         estimate = estimation.at_given_values(problem, point, self._prior)
-        return Results(self, design, estimate, "normal")
+        return Results(model, Fit(design, estimate, "normal", self.prior), {})
+
+    def _with_tails(self) -> "Model":
+        """A planned study has a nu whatever ties its placeholder response has."""
+        if not isinstance(self._chosen.family, Normal):
+            return self
+        model, design = copy(self), self._design
+        model._chosen = replace(defaults.by_design(design), spread=self._chosen.spread)
+        assert model._chosen.family is not None
+        model._design = design.completed(model._chosen.family, design.options.variance)
+        return model
 
     def _refit(self, formula: str | Sequence[str] | None, changes: Mapping[str, Any]) -> Results:
         """For `Results.update`. A name in the new text is read afresh, and others are kept."""
@@ -397,10 +425,25 @@ class Model(Stamped):
             for name, kept_object in self._design.kept_objects.items()
             if name not in mentioned
         }
-        model = copy(self)
         formula = self.formula if formula is None else updated(self.formula, formula)
-        model._build(formula, data, replace(self._design.options, **given), prior, kept)
+        is_same_response = "data" not in changes and _responses(formula) == _responses(self.formula)
+        earlier = self._chosen.kept_after(given) if is_same_response else None
+        model = copy(self)
+        model._build(formula, data, replace(self._named, **given), prior, kept, earlier)
         return model.fit(**for_fit)
+
+
+def _responses(formula: str | Sequence[str]) -> list[str]:
+    formulas = [formula] if isinstance(formula, str) else formula
+    return [response for text in formulas for response in parse(text).responses]
+
+
+def _warn_of_idle_groups(design: Design) -> None:
+    outcome = "this is least squares" if design.problem.tails.is_normal else "rows are uncorrelated"
+    warn(
+        f"groups= adds no random effect, so {outcome}. For a random intercept, "
+        f"add (1 | {design.options.groups}) to the formula."
+    )
 
 
 _FIT_OPTIONS = keywords(Model.fit)
@@ -409,7 +452,7 @@ _FIT_OPTIONS = keywords(Model.fit)
 def check_options(function: str, options: Mapping[str, Any]) -> None:
     if "method" in options:
         raise TypeError(
-            f"{function}() has no option 'method'. Pass reml=True for REML or reml=False for ML, "
+            f"{function}() has no option 'method'. REML is the default: pass reml=False for ML, "
             "and choose the search with algorithm=."
         )
     check_keywords(function, options, keywords(Model.__init__)[1:] + _FIT_OPTIONS)

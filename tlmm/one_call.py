@@ -28,7 +28,7 @@ def fit(
     prior: Prior | None = None,
     censored: Censored | None = None,
     algorithm: str | Algorithm = "auto",
-    reml: bool = False,
+    reml: bool | str = "auto",
     cov_type: str = "auto",
     df_method: str = "auto",
     start: Results | Mapping[str, Any] | str | None = None,
@@ -49,7 +49,7 @@ def fit(
     >>> data = tlmm.datasets.load("orthodont")
     >>> fit = tlmm.fit("distance ~ age*Sex + (age | Subject)", data)
     >>> round(fit.llf, 2), round(fit.nu, 2)
-    (-206.23, 5.04)
+    (-201.34, 8.74)
     """
     check_options("fit", unknown)
     model = Model(

@@ -4,7 +4,16 @@ import pytest
 from numpy.testing import assert_allclose
 
 import tlmm
-from tests.support import GROWTH, SLEEP, assert_same_fit, hard_model, visits
+from tests.support import (
+    AS_PUBLISHED,
+    GROWTH,
+    SLEEP,
+    assert_same_fit,
+    by_ml,
+    hard_model,
+    said,
+    visits,
+)
 
 
 def test_an_unconverged_fit_says_so_first(orthodont):
@@ -24,8 +33,8 @@ def test_starts(t_fit, normal_fit):
         {"nu": 3, "params": {"age": 0}},
         {"random_scale": np.zeros((2, 2))},
     ):
-        assert_same_fit(model.fit(start=start), t_fit, rtol=1e-4)
-    assert model.fit(start=t_fit).history[0] == pytest.approx(t_fit.llf, abs=1e-9)
+        assert_same_fit(model.fit(start=start, **AS_PUBLISHED), t_fit, rtol=1e-4)
+    assert model.fit(reml=False, start=t_fit).history[0] == pytest.approx(t_fit.llf, abs=1e-9)
     for start, message in [
         ({"sigma": 1}, "no 'sigma'"),
         ({"params": {"agee": 1}}, "Did you mean 'age'"),
@@ -67,11 +76,11 @@ class HalfNewton:
 
 
 def test_an_algorithm_of_the_users_own(sleep):
-    fit = tlmm.fit(SLEEP, sleep, tlmm.Normal(), algorithm=HalfNewton())
-    assert_same_fit(fit, tlmm.fit(SLEEP, sleep, tlmm.Normal()), rtol=1e-4)
+    fit = by_ml(SLEEP, sleep, tlmm.Normal(), algorithm=HalfNewton())
+    assert_same_fit(fit, by_ml(SLEEP, sleep, tlmm.Normal()), rtol=1e-4)
     assert fit.algorithm == "half Newton" and fit.n_iter > 10
     with pytest.raises(tlmm.ModelError, match="does not cover"):
-        tlmm.fit(SLEEP, sleep, algorithm=HalfNewton())
+        by_ml(SLEEP, sleep, algorithm=HalfNewton())
 
 
 def test_an_outlier_of_a_million_standard_deviations(sleep):
@@ -105,7 +114,9 @@ def test_a_large_problem_with_a_rare_level_starts_from_a_sample():
         * rng.gamma(3, 1 / 3, 7000)[subject] ** -0.5
     )
     model = tlmm.Model("y ~ x + rare + (1 | id)", data, variance_by="rare")
-    assert_same_fit(model.fit(), model.fit("px-em", start="pinheiro", tol=1e-8), rtol=2e-3)
+    assert_same_fit(
+        model.fit(reml=False), model.fit("px-em", start="pinheiro", tol=1e-8), rtol=2e-3
+    )
 
 
 @pytest.mark.parametrize(
@@ -176,14 +187,16 @@ def test_very_unequal_subjects_have_two_maxima(seed):
     model = tlmm.Model(
         "y ~ t + x + (t | id)", {"id": who, "t": t, "x": x, "y": 5 + t + x + noise}, family
     )
-    fit = model.fit()
-    assert len(fit.modes) == 2 and fit.llf == pytest.approx(model.fit(n_starts=15).llf, abs=1e-6)
+    fit = model.fit(reml=False)
+    assert len(fit.modes) == 2 and fit.llf == pytest.approx(
+        model.fit(reml=False, n_starts=15).llf, abs=1e-6
+    )
     assert "at least 2 maxima" in str(fit.summary())
 
 
 def test_strong_correlation_does_not_hide_a_better_random_intercept():
     """The first search ends at phi = 0.99, and 0.13 below the maximum at phi = 0.70."""
-    fit = hard_model("phi +-0.98", 5000, tlmm.IndependentT()).fit()
+    fit = hard_model("phi +-0.98", 5000, tlmm.IndependentT()).fit(reml=False)
     assert len(fit.modes) == 2 and fit.correlation_params["phi1"] < 0.8
 
 
@@ -213,24 +226,26 @@ def test_skewed_effects_get_the_further_starts_of_unequal_subjects():
     ],
 )
 def test_a_random_start_does_not_deliver_the_spike_of_tied_scores(seed, family):
-    model = hard_model("ties", seed, family)
-    assert_same_fit(model.fit(n_starts=11, seed=seed), model.fit(), rtol=1e-2)
+    fit, _ = said(lambda: hard_model("ties", seed, family).fit(reml=False))
+    assert_same_fit(said(lambda: fit.update(n_starts=11, seed=seed))[0], fit, rtol=1e-2)
 
 
 def test_a_step_that_overshoots_two_bounds_still_leads_uphill():
     """Holding both tails on their bounds, and solving for the rest, leads downhill here."""
     model = hard_model("Toeplitz", 20019, tlmm.IndependentT(skew=True))
-    assert_same_fit(model.fit(), model.fit(start={"family_params": [25, 90]}), rtol=1e-3)
+    assert_same_fit(
+        model.fit(reml=False), model.fit(reml=False, start={"family_params": [25, 90]}), rtol=1e-3
+    )
 
 
 def test_skewed_errors_with_a_light_tail_are_also_tried_with_two_heavy_ones():
-    fit = hard_model("skewed", 20001, tlmm.IndependentT(skew=True)).fit()
+    fit = hard_model("skewed", 20001, tlmm.IndependentT(skew=True)).fit(reml=False)
     assert len(fit.modes) == 2 and np.isfinite(fit.family_params).all()
 
 
 def test_the_history_ends_on_the_refined_integral():
     model = hard_model("contamination", 0, tlmm.IndependentT())
-    again = model.fit(start=model.fit(), tol=1e-4)
+    again = model.fit(reml=False, start=model.fit(reml=False), tol=1e-4)
     assert again.history.iloc[-1] == pytest.approx(again.llf, abs=1e-8)
 
 
@@ -249,6 +264,6 @@ def test_the_history_ends_on_the_refined_integral():
 )
 def test_the_default_search_finds_a_second_maximum_as_random_starts_do(kind, seed, family):
     model = hard_model(kind, seed, family)
-    fit = model.fit()
+    fit = model.fit(reml=False)
     assert len(fit.modes) > 1
-    assert fit.llf == pytest.approx(model.fit(n_starts=11, seed=seed).llf, abs=1e-4)
+    assert fit.llf == pytest.approx(model.fit(reml=False, n_starts=11, seed=seed).llf, abs=1e-4)

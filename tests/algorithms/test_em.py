@@ -8,7 +8,7 @@ from pytest import approx
 import tlmm
 from tests.dense import Dense, Spec
 from tests.models import DATA, NORMAL, SPECS
-from tests.support import GROWTH, SLEEP, assert_same_fit, creatinine_logs
+from tests.support import AS_PUBLISHED, GROWTH, SLEEP, assert_same_fit, creatinine_logs
 from tlmm.algorithms import ECME, PXEM, ECMEMarginal, ECMEScoring
 
 FOR_THE_T = ["ecm", "multicycle-ecm", "ecme", "px-em", "ecme-marginal", "ecme-scoring"]
@@ -38,6 +38,7 @@ MODELS = {
 
 
 def check_climb(model, name, **options):
+    options = {"reml": False, **options}
     best, fit = model.fit(**options), model.fit(name, tol=2e-7, **options)
     assert fit.converged and fit.algorithm == name and fit.n_iter > 1
     assert np.diff(fit.history).min() > -1e-9
@@ -111,7 +112,7 @@ def test_iterations_on_the_artificial_example():
 def test_iterations_on_orthodont(t_fit):
     """Pinheiro, Liu and Wu (2001), Table 1: 268, 134 and 16."""
     fits = [
-        t_fit.model.fit(kind(stop="relative"), start="pinheiro", tol=1e-7)
+        t_fit.model.fit(kind(stop="relative"), start="pinheiro", tol=1e-7, **AS_PUBLISHED)
         for kind in (ECME, PXEM, ECMEMarginal)
     ]
     assert fits[0].n_iter > fits[1].n_iter > fits[2].n_iter

@@ -156,7 +156,7 @@ def test_too_few_iterations_are_reported():
 )
 def test_infinite_nu_is_the_normal_fit(formula, options):
     fit, normal = (
-        monte_carlo(formula, DATA, family, cov_type="observed", **options)
+        monte_carlo(formula, DATA, family, reml=False, cov_type="observed", **options)
         for family in (tlmm.IndependentT(np.inf), NORMAL)
     )
     assert np.abs((fit.params - normal.params) / normal.bse).max() < 0.05
@@ -169,7 +169,7 @@ def test_infinite_nu_is_the_normal_fit(formula, options):
 
 def test_with_no_random_term_it_is_the_exact_t_regression():
     fit, wanted = (
-        monte_carlo("y ~ t", DATA, family, cov_type="observed")
+        monte_carlo("y ~ t", DATA, family, reml=False, cov_type="observed")
         for family in (tlmm.IndependentT(), tlmm.StudentT())
     )
     assert fit.llf == approx(wanted.llf, abs=1e-6) and fit.llf_error == 0

@@ -208,9 +208,10 @@ def test_the_grid_of_ranges_finds_the_highest_maximum():
         "y ~ 1", field(seed=3), NORMAL, correlation=tlmm.Spatial(["east", "north"], "spherical")
     )
     lengths = np.geomspace(1, 15, 15)
-    heights = [built.fit(start={"correlation_params": [length]}).llf for length in lengths]
+    starts = [{"correlation_params": [length]} for length in lengths]
+    heights = [built.fit(reml=False, start=start).llf for start in starts]
     assert np.ptp(heights) > 0.1
-    assert built.fit().llf > max(heights) - 1e-4
+    assert built.fit(reml=False).llf > max(heights) - 1e-4
 
 
 def test_fields_that_are_refused():

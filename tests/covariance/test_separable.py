@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import tlmm
-from tests.support import said
+from tests.support import by_ml, said
 from tlmm.covariance import field_whitening
 
 PLAIN, NUGGET = (tlmm.SeparableAR(["row", "col"], nugget) for nugget in (False, True))
@@ -71,7 +71,7 @@ def test_the_order_of_the_coordinates_does_not_matter():
 
 def test_it_is_tested_against_its_special_cases():
     fits = [
-        tlmm.fit("y ~ x", field(), tlmm.Normal(), correlation=one) for one in (None, PLAIN, NUGGET)
+        by_ml("y ~ x", field(), tlmm.Normal(), correlation=one) for one in (None, PLAIN, NUGGET)
     ]
     assert tlmm.lrt(*fits[:2]).method == "chi-square(2)"
     assert "boundary of nugget" in tlmm.lrt(*fits[1:]).method

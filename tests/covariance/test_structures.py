@@ -11,6 +11,7 @@ from tests.support import assert_same_fit
 
 SLEEP = tlmm.datasets.load("sleepstudy").query("Days != 5")
 FORMULA = "Reaction ~ Days + (1 | Subject)"
+T = tlmm.StudentT()
 LEVELS = [f"day {day}" for day in range(10)]
 
 
@@ -71,8 +72,8 @@ def test_a_forgotten_step_gets_a_warning(orthodont):
 
 def test_compound_symmetry_is_a_random_intercept():
     assert_same_fit(
-        fit(tlmm.CompoundSymmetry(), formula="Reaction ~ Days", groups="Subject"),
-        fit(None),
+        fit(tlmm.CompoundSymmetry(), formula="Reaction ~ Days", groups="Subject", family=T),
+        fit(None, family=T),
         rtol=1e-4,
     )
 

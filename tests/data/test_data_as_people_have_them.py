@@ -123,7 +123,7 @@ def test_the_callers_data_are_neither_changed_nor_followed(clean):
 
 def test_subjects_with_fewer_rows_than_effects():
     data = CLEAN[(NUMBER % 3 > 0) | (CLEAN["age"] == 10)]
-    assert_same_fit(fit(data), fit(data, algorithm="px-em", tol=1e-12), rtol=1e-3)
+    assert_same_fit(fit(data, reml=False), fit(data, algorithm="px-em", tol=1e-12), rtol=1e-3)
 
 
 def test_aliased_columns_are_dropped_by_name(clean):

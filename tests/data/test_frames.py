@@ -9,6 +9,7 @@ import pyarrow as pa
 import pytest
 
 import tlmm
+from tests.support import by_ml
 
 SLEEP = tlmm.datasets.load("sleepstudy")
 SUBJECT = pd.factorize(SLEEP["Subject"])[0].tolist()
@@ -78,7 +79,7 @@ def test_lost_leading_zeros_do_not_make_a_new_subject():
 )
 def test_times_give_nlmes_fit(times, structure):
     data = SLEEP.assign(t=times[SLEEP["Days"].astype(int)])
-    fit = tlmm.fit(DAYS, data, NORMAL, correlation=structure(time="t"))
+    fit = by_ml(DAYS, data, NORMAL, correlation=structure(time="t"))
     assert fit.llf == pytest.approx(LLF_SERIAL, abs=1e-4)
     assert fit.correlation_params.iloc[0] == pytest.approx(0.64142, abs=1e-3)
 
@@ -95,18 +96,18 @@ def test_trajectories_are_drawn_a_day_apart(times):
 @pytest.mark.parametrize("term", ["I(since.dt.days)", "I(since / pd.Timedelta(days=1))"])
 def test_a_duration_is_converted_inside_the_formula(term):
     data = SLEEP.assign(since=pd.to_timedelta(SLEEP["Days"], unit="D"))
-    fit = tlmm.fit(f"Reaction ~ {term} + (1 | Subject)", data, NORMAL)
+    fit = by_ml(f"Reaction ~ {term} + (1 | Subject)", data, NORMAL)
     assert fit.llf == pytest.approx(-897.03932, abs=1e-4)  # lme4, with Days
     np.testing.assert_allclose(fit.predict(data), fit.fittedvalues)
     with pytest.raises(tlmm.TlmmError, match=r"holds dates|does not give numbers"):
-        tlmm.fit(f"Reaction ~ since + {term} + (1 | Subject)", data, NORMAL)
+        by_ml(f"Reaction ~ since + {term} + (1 | Subject)", data, NORMAL)
 
 
 @pytest.mark.parametrize("spacing", [1e-5, 1e9])
 def test_car1_counts_tiny_or_huge_numeric_gaps_in_a_power_of_ten(spacing):
     sleep = tlmm.datasets.load("sleepstudy")
     sleep["clock"] = sleep["Days"] * spacing
-    fit = tlmm.fit(
+    fit = by_ml(
         "Reaction ~ Days + (1 | Subject)", sleep, tlmm.Normal(), correlation=tlmm.CAR1("clock")
     )
     # lme(Reaction ~ Days, ~ 1 | Subject, corCAR1(form = ~ Days), method = "ML")

@@ -9,7 +9,7 @@ from matplotlib import pyplot
 from numpy.testing import assert_allclose
 
 import tlmm
-from tests.support import run_advice, said
+from tests.support import by_ml, run_advice, said
 
 FULL = tlmm.datasets.load("sleepstudy")
 FULL = FULL.assign(arm=np.where(FULL["Subject"] % 2, "a", "b"), w=1 + FULL["Days"] % 3)
@@ -30,6 +30,7 @@ MODELS = {
 
 
 def censored(formula=PANEL, family=NORMAL, data=DATA, censored=BOTH, **options):
+    options = {"reml": False, "cov_type": "observed", **options}
     return tlmm.fit(formula, data, family, censored=censored, **options)
 
 
@@ -59,7 +60,7 @@ def test_with_no_row_flagged_the_fit_is_the_ordinary_one(family):
 def test_a_limit_that_says_nothing_is_a_missing_value(family, options):
     data = FULL.assign(low=FULL.index % 7 == 0, high=False, y=FULL["Reaction"])
     far = censored(family=family, data=data.assign(y=data["y"].mask(data["low"], 3000)), **options)
-    dropped = tlmm.fit(PANEL, data[~data["low"]], family, cov_type="observed", **options)
+    dropped = by_ml(PANEL, data[~data["low"]], family, cov_type="observed", **options)
     assert far.llf == pytest.approx(dropped.llf, abs=1e-3)
     assert_allclose(far.tidy()[["estimate", "se"]], dropped.tidy()[["estimate", "se"]], rtol=5e-3)
     assert_allclose(far.fittedvalues, dropped.predict(data), rtol=1e-3)

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 import tlmm
 from tests.models import DATA, NORMAL
+from tests.support import by_ml
 from tlmm.design.build import grouping
 from tlmm.design.checks import size_limits
 
@@ -25,7 +26,7 @@ def test_ham_agrees_with_lme4():
         "Informed.liking ~ Product*Information + (1 | Consumer) + (1 | Product:Consumer)"
         " + (1 | Information:Consumer)"
     )
-    fit = tlmm.fit(formula, tlmm.datasets.load("ham"), NORMAL)
+    fit = by_ml(formula, tlmm.datasets.load("ham"), NORMAL)
     assert_allclose(fit.llf, -1347.12145824, atol=1e-6)
     assert "crossed within Consumer (81)" in str(fit.summary())
 
@@ -68,7 +69,7 @@ def test_a_subject_drawn_twice_counts_as_two(fit):
     drawn["unit"] = drawn["id"].astype(str) + drawn["side"]
     estimate = fit._fit.estimate
     refit = estimate.refit(estimate.problem.take(np.array(chosen)))
-    assert_allclose(refit.llf, tlmm.fit(FORMULA, drawn, tlmm.StudentT()).llf, atol=1e-5)
+    assert_allclose(refit.llf, tlmm.fit(FORMULA, drawn, tlmm.StudentT(), reml=True).llf, atol=1e-5)
 
 
 def test_the_sandwich_the_bootstrap_and_influence_go_by_subject(fit):

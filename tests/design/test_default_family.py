@@ -29,9 +29,8 @@ def test_without_subjects_the_default_is_a_t_on_each_row(data, formula):
     explicit = tlmm.fit(formula, data, tlmm.IndependentT())
     assert fit.model.family == tlmm.IndependentT()
     assert fit.params.equals(explicit.params)
-    assert "IndependentT, the default" in first_line(fit)
-    assert len(first_line(fit)) <= 100
-    assert "default" not in first_line(explicit)
+    assert "family=tlmm.IndependentT()" in str(fit.summary())
+    assert "Chosen" not in str(explicit.summary())
 
 
 def panel(subjects, rows, seed=0, wild=0.0):
@@ -58,7 +57,7 @@ def test_the_default_goes_by_the_number_and_size_of_the_subjects(formula, size, 
     fit, _ = said(lambda: tlmm.fit(formula, panel(*size), reml=True))
     assert fit.model.family == (tlmm.IndependentT() if reason else tlmm.StudentT())
     notes = " ".join(str(fit.summary()).split())
-    assert f"as the design has {reason}." in notes if reason else "default" not in notes
+    assert f"as the design has {reason}" in notes if reason else "design has" not in notes
 
 
 def test_rows_are_weighted_only_where_their_correlation_has_an_order():
@@ -73,7 +72,9 @@ def test_an_algorithm_for_subjects_keeps_student_t():
     model = tlmm.Model("y ~ t + (1 | id)", panel(8, 5))
     fit = model.fit("ecme")
     assert fit.model.family == tlmm.StudentT() and model.family == tlmm.IndependentT()
-    assert fit.llf == pytest.approx(fit.update(family=tlmm.StudentT(), algorithm="auto").llf)
+    assert fit.llf == pytest.approx(
+        fit.update(family=tlmm.StudentT(), algorithm="auto", reml=False).llf
+    )
 
 
 def test_normal_blocks_get_about_the_normal_standard_errors_and_a_wild_plot_is_ignored():
@@ -97,23 +98,28 @@ def test_the_methods_of_a_default_fit_answer_as_those_of_student_t():
     fit = tlmm.fit("yield ~ nitro + (1 | Block/Variety)", oats, reml=True)
     before = fit.update(family=tlmm.StudentT())
     assert fit.model.family == tlmm.IndependentT()
-    methods = ["diagnostics()", "influence()", "impute('draw')", "impute('scale')", "icc()"]
+    methods = [
+        "diagnostics(level='Block')",
+        "influence()",
+        "impute('draw')",
+        "impute('scale')",
+        "icc()",
+    ]
     methods += ["variance_components()", "variances()", "r_squared()", "family_params"]
     methods += ["cov_effects()", "profile_nu([4])", "contamination(0, [5])"]
     for method in methods:
         new, old = (pd.DataFrame(eval(f"fit.{method}", {"fit": own})) for own in (fit, before))
         assert new.index.equals(old.index) and new.columns.equals(old.columns), method
-    assert "Block" in fit.plot.weights().get_xlabel()
+    assert "Block" in fit.plot.weights(level="Block").get_xlabel()
     pyplot.close("all")
-    assert len(fit.update(family=tlmm.IndependentT()).diagnostics()) == 71
+    assert len(fit.diagnostics()) == 71
 
 
 def test_the_icc_of_a_default_fit_answers_where_the_errors_have_no_variance():
     data = panel(6, 30)
     data["y"] += np.random.default_rng(0).standard_cauchy(180)
     fit = tlmm.fit("y ~ t + (1 | id)", data, reml=True)
-    with pytest.warns(tlmm.TlmmWarning, match="shares of the scales"):
-        assert fit.icc().equals(fit.icc(scales=True))
+    assert fit.nu < 2 and 0 < fit.icc()["id"] < fit.icc(scales=True)["id"]
 
 
 def test_lrt_gives_two_default_fits_one_family():
@@ -123,16 +129,6 @@ def test_lrt_gives_two_default_fits_one_family():
     test = tlmm.lrt(smaller, larger)
     assert test.statistic == tlmm.lrt(smaller.update(family=tlmm.IndependentT()), larger).statistic
     assert "refitted" in test.method
-    assert "likelihood" not in tlmm.compare([smaller, larger])
-
-
-def test_ml_with_many_fixed_effects_advises_reml_whose_intervals_are_wider():
-    data = blocks(3)
-    fit, text = said(lambda: tlmm.fit(BLOCKS, data))
-    assert "Pass reml=True" in text
-    normal = tlmm.fit(BLOCKS, data, tlmm.Normal(), reml=True)
-    assert fit.bse.median() < 0.8 * normal.bse.median() < fit.update(reml=True).bse.median()
-    assert tlmm.fit("y ~ t + (1 | id)", panel(6, 30, wild=0.05)).nu < 10  # and it does not warn
 
 
 def test_the_summary_says_when_the_outliers_are_rows():

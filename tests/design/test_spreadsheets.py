@@ -10,7 +10,7 @@ import polars as pl
 import pytest
 
 import tlmm
-from tests.support import run_advice, said
+from tests.support import by_ml, run_advice, said
 
 SLEEP = tlmm.datasets.load("sleepstudy")[["Subject", "Days", "Reaction"]]
 TEXT = SLEEP.to_csv(index=False)
@@ -18,7 +18,7 @@ LLF = -897.03932  # lmer(Reaction ~ Days + (1 | Subject), sleepstudy, REML = FAL
 
 
 def fit(data, formula="Reaction ~ Days + (1 | Subject)"):
-    return tlmm.fit(formula, data, tlmm.Normal())
+    return by_ml(formula, data, tlmm.Normal())
 
 
 def mended(data, pattern):

@@ -125,7 +125,7 @@ def test_simulated_scales_follow_the_new_effects():
 
 def test_nesting():
     plain, linear = fit(None), fit("Days")
-    assert tlmm.lrt(plain, linear).method == "chi-square(1)"
+    assert tlmm.lrt(plain, linear).method.startswith("chi-square(1); from the restricted")
     assert tlmm.lrt(linear, fit(None, variance_by="Days")).df == 8
     with pytest.warns(tlmm.TlmmWarning, match="error scales"):
         tlmm.lrt(fit("late"), fit("poly(Days, 2)"))
@@ -149,7 +149,7 @@ def test_from_arrays():
 def test_em_reaches_the_same_maximum(algorithm):
     family = tlmm.StudentT(5)
     assert_allclose(
-        fit("Days", family, algorithm=algorithm).llf, fit("Days", family).llf, atol=1e-2
+        fit("Days", family, algorithm=algorithm).llf, fit("Days", family, reml=False).llf, atol=1e-2
     )
 
 

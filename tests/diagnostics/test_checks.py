@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import tlmm
-from tests.support import said
+from tests.support import by_ml, said
 
 FORMULA = "y ~ t + x + (1 | id)"
 
@@ -49,7 +49,7 @@ def test_a_true_model_passes(family):
     ],
 )
 def test_a_fault_is_named_first_and_its_advice_mends_it(fault):
-    fit = tlmm.fit(FORMULA, growth(fault), tlmm.Normal())
+    fit = by_ml(FORMULA, growth(fault, seed=1), tlmm.Normal())
     checks = fit.check()
     assert checks.index[~checks["passed"]][0] == fault
     better = eval(f"fit.{checks.loc[fault, 'advice']}", {"fit": fit, "tlmm": tlmm})
@@ -90,7 +90,7 @@ def test_time_is_used_or_asked_for():
 def test_one_wild_row_does_not_spoil_the_checks_of_a_crossed_fit():
     data = growth().assign(y=lambda d: d["y"] + np.sin(d["t"]))
     data.loc[5, "y"] = 1e6
-    fit, _ = said(lambda: tlmm.fit("y ~ x + (1 | id) + (1 | t)", data))
+    fit, _ = said(lambda: by_ml("y ~ x + (1 | id) + (1 | t)", data))
     assert fit.check()["passed"].all()
 
 

@@ -7,7 +7,7 @@ from scipy import stats
 import tlmm
 from tests.dense import Dense
 from tests.models import DATA, SPECS
-from tests.support import GROWTH, SLEEP
+from tests.support import GROWTH, SLEEP, by_ml
 
 
 def test_orthodont(t_fit):
@@ -79,13 +79,13 @@ def test_influence(orthodont):
 
 
 def test_contamination(orthodont):
-    fit = tlmm.fit(GROWTH, orthodont)
+    fit = by_ml(GROWTH, orthodont, tlmm.StudentT())
     curves = fit.contamination(3, [0, 30, 3000])
     shifted = orthodont.assign(distance=orthodont["distance"] + 30 * (orthodont.index == 3))
-    for name, family in (("t", None), ("normal", tlmm.Normal())):
+    for name, family in (("t", tlmm.StudentT()), ("normal", tlmm.Normal())):
         assert_allclose(
             curves.loc[(name, 30), fit.params.index],
-            tlmm.fit(GROWTH, shifted, family).params,
+            by_ml(GROWTH, shifted, family).params,
             atol=1e-4,
         )
     assert np.ptp(curves.loc["t", "age"]) < 0.1 and np.ptp(curves.loc["normal", "age"]) > 10

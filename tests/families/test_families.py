@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import tlmm
-from tests.support import GROWTH, assert_same_fit
+from tests.support import AS_PUBLISHED, GROWTH, assert_same_fit, by_ml
 from tlmm.families import Shape
 from tlmm.families.numerical import NumericalLaw
 from tlmm.families.student import STUDENT
@@ -84,15 +84,19 @@ def test_a_family_of_the_users_own(orthodont, reml):
 
 
 def test_fixed_nu(orthodont, t_fit, normal_fit):
-    partly = tlmm.fit(
-        GROWTH, orthodont, tlmm.StudentT({"Male": None, "Female": np.inf}, "Sex"), variance_by="Sex"
+    partly = by_ml(
+        GROWTH,
+        orthodont,
+        tlmm.StudentT({"Male": None, "Female": np.inf}, "Sex"),
+        variance_by="Sex",
+        **AS_PUBLISHED,
     )
     assert_same_fit(partly, t_fit)
     assert partly.n_params == t_fit.n_params - 1
-    assert_same_fit(
-        tlmm.fit(GROWTH, orthodont, tlmm.StudentT(np.inf), variance_by="Sex"), normal_fit
+    assert_same_fit(partly.update(family=tlmm.StudentT(np.inf)), normal_fit)
+    assert np.isinf(by_ml(GROWTH, orthodont, tlmm.StudentT(2)).variances(implied=True)).all(
+        axis=None
     )
-    assert np.isinf(tlmm.fit(GROWTH, orthodont, tlmm.StudentT(2)).variances()).all(axis=None)
 
 
 def test_the_lower_bound_of_nu_is_reported():

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 import tlmm
-from tests.support import GROWTH
+from tests.support import GROWTH, by_ml
 from tlmm.families.numerical import NumericalLaw
 
 FAMILIES = {"slash": tlmm.Slash(), "contaminated": tlmm.ContaminatedNormal()}
@@ -17,7 +17,7 @@ every_family = pytest.mark.parametrize("name", FAMILIES)
 
 @cache
 def growth_fit(name):
-    return tlmm.fit(GROWTH, tlmm.datasets.load("orthodont"), FAMILIES[name])
+    return by_ml(GROWTH, tlmm.datasets.load("orthodont"), FAMILIES[name])
 
 
 def mean_over_weight(name, values, function):
@@ -65,7 +65,7 @@ def test_orthodont(name, llf, values):
         fit.params, fit.random_scale, fit.error_scale, family_params=fit.family_params
     )
     assert_allclose(stated.llf, fit.llf)
-    assert fit.model.fit(start=fit).n_iter <= 1
+    assert fit.model.fit(reml=False, start=fit).n_iter <= 1
     table = fit.diagnostics()
     assert table["tau"].idxmin() == "M09" and (table["tau_lower"] <= table["tau_upper"]).all()
 
@@ -80,7 +80,7 @@ def test_simulated_data_have_the_stated_variance_and_fill_their_intervals(name):
     limits = stated.predict(level="population", interval="prediction")
     inside = (limits[["lower"]].to_numpy() < draws) & (draws < limits[["upper"]].to_numpy())
     assert 0.95 < inside.mean() < 0.96  # the intervals also allow for the fixed effects' error
-    at_eight = fit.variances()["variance"] @ np.array([1, 16, 64, 1])
+    at_eight = fit.variances(implied=True)["variance"] @ np.array([1, 16, 64, 1])
     errors = (draws - limits[["estimate"]].to_numpy())[::4]
     assert_allclose(errors.var(), at_eight, rtol=0.1)
 
@@ -107,7 +107,7 @@ def test_light_tails_end_at_the_normal(name, reml):
 
 
 def test_fixed_parameters_and_bad_ones(orthodont):
-    fit = tlmm.fit(GROWTH, orthodont, tlmm.ContaminatedNormal(inflation=9))
+    fit = by_ml(GROWTH, orthodont, tlmm.ContaminatedNormal(inflation=9))
     assert fit.n_params == 9 and fit.family_params["inflation"] == 9
     assert tlmm.lrt(fit, growth_fit("contaminated")).method == "chi-square(1)"
     with pytest.raises(tlmm.ModelError, match=r"family_params\[share\]"):

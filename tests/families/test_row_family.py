@@ -7,6 +7,7 @@ from scipy import special, stats
 
 import tlmm
 from tests import pairs
+from tests.support import by_ml
 from tlmm.families import Shape
 
 
@@ -63,7 +64,7 @@ def test_a_copy_of_the_t(case):
 
 def test_a_density_with_no_parameter_is_scipys_fit():
     y = stats.logistic.rvs(3, 2, size=200, random_state=0)
-    fit = tlmm.fit("y ~ 1", {"y": y}, Logistic())
+    fit = by_ml("y ~ 1", {"y": y}, Logistic())
     location, scale = stats.logistic.fit(y)
     assert_allclose([fit.params.item(), fit.error_scale], [location, scale**2], rtol=1e-5)
     assert_allclose(fit.variances().to_numpy(), np.pi**2 / 3 * scale**2, rtol=1e-5)

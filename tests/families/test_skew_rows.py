@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import tlmm
-from tests.support import said, visits
+from tests.support import by_ml, said, visits
 
 SKEWED = tlmm.IndependentT(skew=True)
 
@@ -43,7 +43,9 @@ def test_the_likelihood_is_the_integral_of_the_density(nu, limit):
 
 def test_the_fixed_effects_describe_the_mean():
     data = pd.DataFrame({"y": np.random.default_rng(0).gamma(3, size=4000)})
-    skewed, symmetric = tlmm.fit("y ~ 1", data, SKEWED), tlmm.fit("y ~ 1", data)
+    skewed = by_ml("y ~ 1", data, SKEWED)
+    with pytest.warns(tlmm.TlmmWarning, match="typical values"):
+        symmetric = by_ml("y ~ 1", data)
     assert abs(skewed.params.iloc[0] - 3) < 2 * skewed.bse.iloc[0]
     assert symmetric.params.iloc[0] < 2.85
     assert_allclose(skewed.bse, data["y"].sem(), rtol=0.15)
@@ -126,13 +128,14 @@ class Tilted:
         return np.logaddexp(*parts) - np.log(2)
 
 
-def test_a_skewed_density_of_ones_own_gets_the_observed_information():
-    fit = tlmm.fit("y ~ 1", visits(), Gumbel())
-    assert_allclose(fit.bse, fit.update(cov_type="observed").bse)
+def test_a_skewed_density_of_ones_own_has_no_expected_information():
+    fit = by_ml("y ~ 1", visits(), Gumbel())
+    with pytest.raises(tlmm.ModelError, match="not available with skewness"):
+        fit.update(cov_type="expected")
     found = fit.predict(visits().head(1), interval="prediction").iloc[0]
     assert found["upper"] - found["estimate"] > 1.3 * (found["estimate"] - found["lower"])
 
 
 def test_a_normal_value_inside_its_range_is_no_boundary():
-    fits = [tlmm.fit("y ~ x", sample(), family) for family in (tlmm.Normal(), Tilted())]
+    fits = [by_ml("y ~ x", sample(), family) for family in (tlmm.Normal(), Tilted())]
     assert said(lambda: tlmm.lrt(*fits))[0].method == "chi-square(1)"

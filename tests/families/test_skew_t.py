@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import tlmm
-from tests.support import hard_model, said, visits
+from tests.support import by_ml, hard_model, said, visits
 from tlmm.numerics.differences import jacobian
 from tlmm.standard_errors.information import Observed
 
@@ -88,7 +88,7 @@ def test_the_gradient_is_that_of_the_objective(formula, options, reml):
 
 
 def test_standard_errors_are_from_the_curvature_of_the_likelihood():
-    fit = tlmm.fit("y ~ t + (1 | id)", sample(150), tlmm.SkewT())
+    fit = by_ml("y ~ t + (1 | id)", sample(150), tlmm.SkewT(), cov_type="observed")
     table = fit.variance_components()
     centre = np.append(fit.params, table["estimate"])
     se = np.append(fit.bse, table["se"])
@@ -218,7 +218,7 @@ def test_a_skewness_far_beyond_the_errors_keeps_the_likelihoods_digits():
 
 
 def test_an_information_that_is_not_positive_gives_way_with_a_warning(monkeypatch):
-    fit = tlmm.fit(FORMULA, sample(60), tlmm.SkewT())
+    fit = by_ml(FORMULA, sample(60), tlmm.SkewT(), cov_type="observed")
     monkeypatch.setattr(Observed, "cov_fixed", property(lambda self: -np.eye(2)))
     bse, words = said(lambda: fit.update().bse)
     assert "not positive definite" in words

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import tlmm
-from tests.support import GROWTH, SLEEP, said
+from tests.support import GROWTH, SLEEP, by_ml, said
 from tlmm.design.checks import far_values
 
 HEAVY = [tlmm.StudentT(), tlmm.IndependentT()]
@@ -125,7 +125,8 @@ def test_a_wild_response_is_not_blamed_on_a_covariate(sleep):
 def test_a_discounted_row_does_not_shrink_the_standard_error(sleep):
     """The expected information would count it in full, and be far too large."""
     formula = "Reaction ~ Days + (1 | Subject)"
-    fit, _ = said(lambda: tlmm.fit(formula, spoilt(sleep, "Days", 7, 999), tlmm.StudentT(2)))
+    fit, _ = said(lambda: by_ml(formula, spoilt(sleep, "Days", 7, 999), tlmm.StudentT(2)))
     clean = fit.update(data=sleep.drop(7))
-    assert_allclose(fit.tidy()[["estimate", "se"]], clean.tidy()[["estimate", "se"]], rtol=0.3)
-    assert "the observed information" in str(fit.summary())
+    assert_allclose(fit.params, clean.params, rtol=0.15)
+    assert (fit.bse / clean.bse).between(0.9, 1.4).all()
+    assert fit.bse["Days"] > 5 * said(lambda: fit.update(cov_type="expected"))[0].bse["Days"]

@@ -2,12 +2,13 @@ import numpy as np
 import pytest
 
 import tlmm
+from tests.support import by_ml
 
 SLEEP = tlmm.datasets.load("sleepstudy")
 
 
 def fit(terms, **options):
-    return tlmm.fit(f"Reaction ~ {terms} + (1 | Subject)", SLEEP, tlmm.Normal(), **options)
+    return by_ml(f"Reaction ~ {terms} + (1 | Subject)", SLEEP, tlmm.Normal(), **options)
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import tlmm
+from tests.support import by_ml
 
 SLEEP, NORMAL = tlmm.datasets.load("sleepstudy"), tlmm.Normal()
 CUBIC = "Reaction ~ poly(Days, DEGREE) + (1 | Subject)"
@@ -18,21 +19,21 @@ KNOT = 2
 
 
 def in_a_comprehension(DEGREE):
-    return [[tlmm.fit(CUBIC, SLEEP, NORMAL) for _ in "a"] for _ in "b"][0][0]  # noqa: RUF015
+    return [[by_ml(CUBIC, SLEEP, NORMAL) for _ in "a"] for _ in "b"][0][0]  # noqa: RUF015
 
 
 def in_a_generator(DEGREE):
-    return next(tlmm.fit(CUBIC, SLEEP, NORMAL) for _ in "a")
+    return next(by_ml(CUBIC, SLEEP, NORMAL) for _ in "a")
 
 
 def in_a_lambda(DEGREE):
-    return SLEEP.pipe(lambda data: tlmm.fit(CUBIC, data, NORMAL))
+    return SLEEP.pipe(lambda data: by_ml(CUBIC, data, NORMAL))
 
 
 def in_nested_functions(DEGREE):
     def middle():
         def inner():
-            return tlmm.Model(CUBIC, SLEEP, NORMAL).fit()
+            return tlmm.Model(CUBIC, SLEEP, NORMAL).fit(reml=False)
 
         return inner
 
@@ -41,7 +42,7 @@ def in_nested_functions(DEGREE):
 
 def in_a_thread(DEGREE):
     with ThreadPoolExecutor(1) as pool:
-        return pool.submit(lambda: tlmm.fit(CUBIC, SLEEP, NORMAL)).result()
+        return pool.submit(lambda: by_ml(CUBIC, SLEEP, NORMAL)).result()
 
 
 @pytest.mark.parametrize(
@@ -57,13 +58,13 @@ def test_a_variable_of_whoever_called_the_caller_is_not_seen():
 
 
 def straight_line():
-    return tlmm.fit(CUBIC, SLEEP, NORMAL)
+    return by_ml(CUBIC, SLEEP, NORMAL)
 
 
 def fitters(DEGREE):
     return (
-        lambda: tlmm.fit(CUBIC, SLEEP, NORMAL),
-        lambda DEGREE=DEGREE: tlmm.fit(CUBIC, SLEEP, NORMAL),
+        lambda: by_ml(CUBIC, SLEEP, NORMAL),
+        lambda DEGREE=DEGREE: by_ml(CUBIC, SLEEP, NORMAL),
     )
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import tlmm
+from tests.support import by_ml
 from tlmm.formula.reading.updating import updated
 
 SLEEP, NORMAL = tlmm.datasets.load("sleepstudy"), tlmm.Normal()
@@ -42,7 +43,7 @@ def test_the_response_in_the_errors_scale(option):
 
 
 def test_the_advice_on_the_response_in_the_scale_gives_nlmes_slope():
-    fit = tlmm.fit(DAYS, SLEEP, NORMAL, variance="log(fitted())")
+    fit = by_ml(DAYS, SLEEP, NORMAL, variance="log(fitted())")
     # nlme 3.1-162: lme(Reaction ~ Days, random = ~ 1 | Subject, weights = varPower(), "ML")
     assert fit.params["Days"] == pytest.approx(8.64957, abs=2e-3)
 

@@ -6,7 +6,7 @@ from pandas.testing import assert_frame_equal
 from pytest import approx
 
 import tlmm
-from tests.support import GROWTH, SLEEP
+from tests.support import GROWTH, SLEEP, by_ml
 
 NORMAL = tlmm.Normal()
 LEVELS = "distance ~ age + (1 | Subject)"
@@ -14,7 +14,7 @@ LEVELS = "distance ~ age + (1 | Subject)"
 
 def test_profile_equals_lme4(sleep):
     """confint() of lme4 1.1-31."""
-    limits = tlmm.fit(SLEEP, sleep, NORMAL).conf_int(method="profile", parameters="all")
+    limits = by_ml(SLEEP, sleep, NORMAL).conf_int(method="profile", parameters="all")
     assert_allclose(limits[:2], [[237.680695, 265.129515], [7.358653, 13.575919]], rtol=1e-5)
     roots = np.sqrt(limits.loc[["Subject[Intercept]", "Subject[Days]", "error"]])
     assert_allclose(
@@ -25,7 +25,7 @@ def test_profile_equals_lme4(sleep):
 def test_wald_equals_nlme(orthodont):
     """intervals() of nlme 3.1-162, whose Hessian is by differences."""
     correlation = tlmm.AR(1, time="age", step=2)
-    fit = tlmm.fit(
+    fit = by_ml(
         LEVELS,
         orthodont.drop(index=[0, 5, 49, 98]),
         NORMAL,
@@ -43,7 +43,7 @@ def test_profile_of_nu(t_fit, orthodont):
         {"Male": limits.iloc[0, 1], "Female": None},
         {"Male": None, "Female": limits.iloc[1, 0]},
     ):
-        held = tlmm.fit(GROWTH, orthodont, tlmm.StudentT(nu, by="Sex"), variance_by="Sex")
+        held = by_ml(GROWTH, orthodont, tlmm.StudentT(nu, by="Sex"), variance_by="Sex")
         assert 2 * (t_fit.llf - held.llf) == approx(3.841459, abs=1e-3)
     assert t_fit.profile_nu([limits.iloc[0, 0]])["llf"][0] == approx(
         t_fit.llf - 3.841459 / 2, abs=1e-3
@@ -52,7 +52,7 @@ def test_profile_of_nu(t_fit, orthodont):
 
 def test_profile_from_a_zero_variance():
     """confint() of lme4 1.1-31."""
-    fit = tlmm.fit("Yield ~ 1 + (1 | Batch)", tlmm.datasets.load("dyestuff2"), NORMAL)
+    fit = by_ml("Yield ~ 1 + (1 | Batch)", tlmm.datasets.load("dyestuff2"), NORMAL)
     assert_allclose(
         np.sqrt(fit.conf_int(method="profile", parameters="Batch[Intercept]")),
         [[0, 2.08404]],
@@ -142,11 +142,12 @@ def test_options_take_effect_or_raise(t_fit, capsys):
 
 def test_r_squared_and_icc(sleep):
     for family in (NORMAL, tlmm.StudentT(5)):
-        fit = tlmm.fit(SLEEP, sleep, family)
+        fitted = by_ml(SLEEP, sleep, family)
+        fit = fitted.model.evaluate(fitted.params, fitted.random_scale, fitted.error_scale)
         Z, factor = np.column_stack([np.ones(180), sleep["Days"]]), 1 / (1 - 2 / fit.nu)
         f, e = np.var(Z @ fit.params, ddof=1), factor * fit.error_scale
         r = factor * np.mean(np.diag(Z @ fit.random_scale["Subject"].to_numpy() @ Z.T))
         assert_allclose(fit.r_squared(), np.array([f, f + r]) / (f + r + e))
         assert fit.icc()["Subject"] == approx(r / (r + e))
     with pytest.raises(tlmm.ModelError, match="scales=True"):
-        tlmm.fit(SLEEP, sleep, tlmm.StudentT(2)).r_squared()
+        tlmm.Model(SLEEP, sleep, tlmm.StudentT(2)).evaluate([0, 1], np.eye(2), 1).r_squared()

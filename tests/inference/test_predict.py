@@ -13,7 +13,7 @@ from scipy import stats
 import tlmm
 from tests.dense import Dense
 from tests.models import DATA, SPECS
-from tests.support import GROWTH, SLEEP
+from tests.support import GROWTH, SLEEP, by_ml
 
 
 @pytest.mark.parametrize("name", [name for name in SPECS if "known" not in name])
@@ -165,8 +165,8 @@ def test_imputation_draws_follow_their_scales():
 
 def test_conditional_standard_errors_equal_least_squares(creatinine):
     complete = creatinine.dropna()
-    peer = smf.ols("cr ~ wt + sc + age", complete).fit()
-    found = tlmm.fit("wt + sc + age + cr ~ 1", complete, tlmm.Normal()).conditional("cr", se=True)
+    peer = smf.ols("cr ~ wt + sc + age", complete).fit(reml=False)
+    found = by_ml("wt + sc + age + cr ~ 1", complete, tlmm.Normal()).conditional("cr", se=True)
     assert_allclose(found["estimate"], peer.params, rtol=1e-5)
     assert_allclose(found["se"], peer.bse * np.sqrt(peer.df_resid / peer.nobs), rtol=1e-4)
 

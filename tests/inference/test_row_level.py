@@ -12,7 +12,7 @@ from scipy import signal, special, stats
 import tlmm
 from tests.algorithms.test_mcecm import FORMULA, GRID, GROWTH, exact, joint, theta_of
 from tests.models import DATA, NORMAL
-from tests.support import said
+from tests.support import by_ml, said
 
 ROWS = tlmm.IndependentT()
 DESIGNS = ["y ~ t + (t | id)", "y ~ t + (1 | id/side)", "y ~ s(x, k=5) + (1 | id) + (1 | rater)"]
@@ -20,7 +20,7 @@ DESIGNS = ["y ~ t + (t | id)", "y ~ t + (1 | id/side)", "y ~ s(x, k=5) + (1 | id
 
 @pytest.fixture(scope="module")
 def fit():
-    return tlmm.fit(FORMULA, GROWTH, ROWS, cov_type="observed")
+    return by_ml(FORMULA, GROWTH, ROWS, cov_type="observed")
 
 
 def test_estimates_and_posterior_against_a_dense_grid(fit):
@@ -50,7 +50,8 @@ def test_the_seed_does_not_matter_and_restarts_agree(fit):
 @pytest.mark.parametrize("formula", DESIGNS)
 @pytest.mark.parametrize("reml", [False, True])
 def test_it_becomes_the_normal_model_as_nu_grows(formula, reml):
-    rows, normal = (tlmm.fit(formula, DATA, f, reml=reml) for f in (tlmm.IndependentT(1e7), NORMAL))
+    normal = tlmm.fit(formula, DATA, NORMAL, reml=reml, cov_type="expected")
+    rows = normal.update(family=tlmm.IndependentT(1e7))
     assert_allclose(rows.llf, normal.llf, atol=1e-4)
     assert_allclose(
         rows.tidy()[["estimate", "se", "df"]], normal.tidy()[["estimate", "se", "df"]], 2e-2
@@ -121,21 +122,20 @@ def test_many_fixed_effects_keep_nu_off_the_spike():
     """30 coefficients can match half of 60 rows, so there is no maximum below nu = 1."""
     rng, cell = np.random.default_rng(0), np.arange(60) // 2
     data = {"cell": cell, "y": cell + rng.standard_t(1, 60)}
-    fit, text = said(lambda: tlmm.fit("y ~ C(cell)", data, ROWS))
+    fit, text = said(lambda: by_ml("y ~ C(cell)", data, ROWS))
     assert re.search("lower bound of 3.*Fix nu at 6", text)
     assert fit.converged and fit.nu == pytest.approx(3) and fit.error_scale > 0.05
-    assert tlmm.fit("y ~ C(cell)", data, tlmm.IndependentT(6), reml=True).converged
+    assert said(lambda: tlmm.fit("y ~ C(cell)", data, tlmm.IndependentT(6)))[0].converged
 
 
 def test_tied_responses_keep_nu_off_the_spike():
     rng = np.random.default_rng(0)
     y = np.where(rng.random(200) < 0.65, 3, rng.integers(1, 6, 200))
     data = {"g": np.arange(200) // 5, "x": rng.normal(size=200), "y": y}
-    with pytest.warns(tlmm.TlmmWarning, match="spike"):
-        fit = tlmm.fit("y ~ x + (1 | g)", data, ROWS)
-    assert fit.converged and fit.error_scale > 0.01
-    with pytest.warns(tlmm.ConvergenceWarning), pytest.warns(tlmm.TlmmWarning, match="fixed at 1"):
-        tlmm.fit("y ~ x + (1 | g)", data, tlmm.IndependentT(1))
+    fit, text = said(lambda: by_ml("y ~ x + (1 | g)", data, ROWS))
+    assert "spike" in text and fit.converged and fit.error_scale > 0.01
+    fit, text = said(lambda: by_ml("y ~ x + (1 | g)", data, tlmm.IndependentT(1)))
+    assert "fixed at 1" in text and not fit.converged
 
 
 def test_draws_of_missing_values_follow_their_prediction_intervals():
@@ -172,14 +172,14 @@ def test_with_no_effects_the_information_is_that_of_t_regression(formula):
     rng, row = np.random.default_rng(0), np.arange(900)
     x, errors = rng.normal(size=100)[row % 100], rng.standard_t(2, 100)[row % 100]
     data = pd.DataFrame({"x": x, "y": x + errors, "g": row // 300, "h": row // 100 % 3})
-    fit = tlmm.fit(formula, data, ROWS)
+    fit = by_ml(formula, data, ROWS, cov_type="observed")
     X, residuals = np.column_stack([np.ones(900), x]), fit.resid.to_numpy()
     spread = fit.nu * fit.error_scale
     curvature = (fit.nu + 1) * (spread - residuals**2) / (spread + residuals**2) ** 2
-    psi = (fit.nu + 1) * residuals / (spread + residuals**2)
-    excess = ((psi**2).mean() - curvature.mean()) / curvature.mean() ** 2  # Huber's correction
-    expected = np.linalg.inv(X.T * curvature @ X) + excess * np.linalg.inv(X.T @ X)
-    assert_allclose(fit.cov_params(), expected, rtol=1e-3)
+    observed = fit._fit.estimate.observed
+    at_known_scale = observed.cov_fixed - observed.cov_fixed_from_scales
+    expected = np.linalg.inv(X.T * curvature @ X)
+    assert_allclose(fit._fit.problem.units.cov_beta(at_known_scale), expected, rtol=1e-3)
 
 
 def test_without_effects_the_sandwich_is_that_of_student_t():

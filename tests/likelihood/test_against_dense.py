@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-import tlmm
 from tests.dense import Dense
 from tests.models import DATA, SPECS
+from tests.support import AS_PUBLISHED, results_of
 from tlmm.algorithms.algorithm import Run
 from tlmm.algorithms.starts import moment_start
 from tlmm.fitting.estimate import Estimate
@@ -30,7 +30,7 @@ def away_from_maximum(name):
 def results_at(name, point):
     model, objective, _ = away_from_maximum(name)
     estimate = Estimate(objective, Run(point, "", np.zeros(1)))
-    return tlmm.Results(model, model._design, estimate, "normal")
+    return results_of(model, estimate)
 
 
 @cache
@@ -98,7 +98,7 @@ def test_expected_information(name):
 
 @every_model
 def test_fit_and_what_follows_from_it(name):
-    fit = SPECS[name].model(DATA).fit()
+    fit = SPECS[name].model(DATA).fit(**AS_PUBLISHED)
     dense = Dense(SPECS[name], DATA, fit)
     assert fit.converged
     assert_allclose(fit.llf, dense.loglike(), rtol=1e-10)

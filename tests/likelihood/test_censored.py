@@ -142,7 +142,7 @@ def test_draws_lie_beyond_their_limits_and_have_the_conditional_mean(family):
 
 def test_a_nu_near_one_gets_enough_nodes_for_the_weight(monkeypatch):
     """Eight nodes are off by 8e-4 here."""
-    fit = hard_model("censored", 5010, tlmm.StudentT()).fit()._fit.estimate
+    fit = hard_model("censored", 5010, tlmm.StudentT()).fit(reml=False)._fit.estimate
     monkeypatch.setattr(censored_subjects, "FEW_NODES", 64)
     objective, point = Objective(fit.problem), fit.point.but()
     objective.refine(point)

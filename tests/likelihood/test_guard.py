@@ -36,7 +36,7 @@ def test_the_critical_nu_counts_the_values_that_can_be_matched():
 def test_one_wild_block_in_four_leads_to_no_spike_and_no_inflation(family, reml):
     data = blocks()
     data["y"] *= np.where(data["block"] == 0, 1.5, 1)
-    fit, _ = said(lambda: tlmm.fit(BLOCKS, data, family, reml=reml))
+    fit, _ = said(lambda: tlmm.fit(BLOCKS, data, family, reml=reml, cov_type="expected"))
     normal = tlmm.fit(BLOCKS, data, tlmm.Normal(), reml=reml)
     assert fit.converged
     assert_allclose(fit.bse, normal.bse, rtol=0.35)
@@ -78,6 +78,9 @@ def test_t_regression_has_the_bound_of_a_t_on_each_row():
 @pytest.mark.parametrize("name", ["ecm", "ecme", "px-em", "ecme-scoring", "ecme-marginal"])
 def test_the_em_algorithms_keep_to_the_bound(name):
     model = tlmm.Model("y ~ t + (1 | id)", floor_in(16), tlmm.StudentT())
-    (by_newton, _), (by_em, text) = said(model.fit), said(lambda: model.fit(name))
+    (by_newton, _), (by_em, text) = (
+        said(lambda: model.fit(reml=False)),
+        said(lambda: model.fit(name)),
+    )
     assert by_em.converged and "never changes" in text
     assert_allclose([by_em.nu, by_em.llf], [by_newton.nu, by_newton.llf], atol=1e-5)

@@ -10,7 +10,7 @@ from scipy import optimize, special, stats
 
 import tlmm
 from tests.dense import Dense, Spec
-from tests.support import hard_model, visits
+from tests.support import hard_model, results_of, visits
 from tlmm.algorithms.algorithm import Run
 from tlmm.algorithms.starts import moment_start
 from tlmm.families.rows.student_rows import StudentRows
@@ -62,7 +62,7 @@ def whitened_model(name, form, point):
     """For each subject a and C of e = a - C u, and the Jacobian, from the public values alone."""
     (model, objective, _), spec = away_from_maximum(name, form), SPECS[name]
     estimate = Estimate(objective, Run(point, "", np.zeros(1)))
-    fit = tlmm.Results(model, model._design, estimate, "normal")
+    fit = results_of(model, estimate)
     dense, r = Dense(spec, DATA, fit), len(spec.responses)
     columns = []
     for group, effects in spec.random.items():

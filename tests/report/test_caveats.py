@@ -56,7 +56,7 @@ def test_every_table_says_what_is_censored():
         ({"formula": "Reaction ~ 1 + (1 | Subject)"}, "different fixed effects"),
         ({"formula": "log(Reaction) ~ Days + (1 | Subject)"}, "different rows or responses"),
         ({"data": SLEEP[1:]}, "different rows"),
-        ({"reml": False}, "by REML and the other by ML"),
+        ({"reml": False}, "restricted, by reml=True, and the other is not"),
     ],
 )
 def test_likelihoods_that_cannot_be_compared(change, reason):

@@ -39,7 +39,8 @@ def test_a_dict_of_frames_stands_side_by_side_with_each_note_once(fits):
     assert table.header == ["nitro", "Normal", "t"]
     assert [row[1] for row in table.sections[0].rows[:3]] == ["79.4 a", "(7.1)", "[62.3, 96.4]"]
     assert len(report.notes) == len(set(report.notes))
-    assert not any(note.startswith(("Normal", "t:")) for note in report.notes)
+    (own,) = [note for note in report.notes if note.startswith(("Normal", "t:"))]
+    assert own.startswith("t: Robust standard errors")
     tests = tlmm.table({name: fit.anova() for name, fit in fits.items()})
     assert tests.tables[0].sections[0].rows[0][1].startswith("F(3, 51.0) = 41.05")
 
@@ -106,7 +107,7 @@ def test_a_response_picks_its_own_effects_and_distances(two):
     assert len(two.plot.coefficients(response="y2").get_yticks()) == 2
     data = visits().reset_index(drop=True)
     data.loc[data["y2"].first_valid_index(), "y2"] += 60
-    wild, fit = f"row {data['y2'].first_valid_index()}", two.update(data=data)
+    wild, fit = f"row {data['y2'].first_valid_index()}", two.update(data=data, reml=False)
     for response in ("y", "y2"):
         labels = [
             text.get_text() for text in fit.plot.distances(level="row", response=response).texts

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import tlmm
-from tests.support import said
+from tests.support import by_ml, said
 
 GROWTH = "distance ~ age + (1 | Subject)"
 ORTHODONT = tlmm.datasets.load("orthodont")
@@ -36,7 +36,7 @@ def test_a_family_that_fails_is_left_out_with_a_warning():
 
 
 def test_a_log_normal_likelihood_is_scipys():
-    fits = [tlmm.fit(f"{y} ~ 1", ORTHODONT, tlmm.Normal()) for y in ("distance", "log(distance)")]
+    fits = [by_ml(f"{y} ~ 1", ORTHODONT, tlmm.Normal()) for y in ("distance", "log(distance)")]
     logs = np.log(ORTHODONT["distance"])
     law = stats.lognorm(logs.std(ddof=0), scale=np.exp(logs.mean()))
     table = tlmm.compare(fits, scale="response")
@@ -55,7 +55,7 @@ def test_linear_changes_make_no_difference_even_with_censoring():
     ("response", "options", "scale", "words"),
     [
         ("log(distance)", {}, "model", "scale='response'"),
-        ("log(distance)", {"reml": True}, "response", "reml=False"),
+        ("log(distance)", {"reml": True}, "response", "Leave out reml=True"),
         ("log(distance / age)", {}, "response", "cannot undo"),
         ("sqrt(distance - 16.5)", {}, "response", "no finite slope at 16.5"),
         ("log(age)", {}, "response", "different rows or responses"),
@@ -64,7 +64,7 @@ def test_linear_changes_make_no_difference_even_with_censoring():
 )
 def test_what_cannot_be_compared_is_refused(response, options, scale, words):
     fits = [
-        tlmm.fit(f"{y} ~ Sex", ORTHODONT, tlmm.Normal(), **options) for y in ("distance", response)
+        by_ml(f"{y} ~ Sex", ORTHODONT, tlmm.Normal(), **options) for y in ("distance", response)
     ]
     with pytest.raises(tlmm.ModelError, match=words):
         tlmm.compare(fits, scale=scale)

@@ -4,7 +4,7 @@ from pytest import approx
 from scipy.stats import chi2
 
 import tlmm
-from tests.support import GROWTH, said, visits
+from tests.support import GROWTH, by_ml, said, visits
 
 NORMAL = tlmm.Normal()
 LEVELS = "distance ~ age*Sex + (1 | Subject)"
@@ -13,7 +13,7 @@ LEVELS = "distance ~ age*Sex + (1 | Subject)"
 def test_nu_on_its_boundary(normal_fit, orthodont):
     """Pinheiro, Liu and Wu (2001) print the plain chi-square's 0.022."""
     family = tlmm.StudentT({"Male": None, "Female": np.inf}, by="Sex")
-    test = tlmm.lrt(normal_fit, tlmm.fit(GROWTH, orthodont, family, variance_by="Sex"))
+    test = tlmm.lrt(normal_fit, by_ml(GROWTH, orthodont, family, variance_by="Sex"))
     assert test.df == 1 and test.pvalue_chi2 == approx(0.022, abs=5e-4)
     assert test.pvalue == approx(test.pvalue_chi2 / 2) and "nu[Male]" in test.method
 
@@ -47,13 +47,13 @@ def test_bootstrap_agrees_with_the_chi_square(orthodont):
 @pytest.mark.parametrize("compare", [tlmm.lrt, lambda *fits: tlmm.compare(fits)])
 def test_refusals(orthodont, compare):
     def fit(formula=LEVELS, data=orthodont, **options):
-        return tlmm.fit(formula, data, NORMAL, **options)
+        return by_ml(formula, data, NORMAL, **options)
 
     for pair, message in [
         ((fit(data=orthodont[1:]), fit()), "different rows"),
         ((fit(data=orthodont[1:]), fit(data=orthodont[:-1])), "different rows"),
         ((fit(LEVELS.replace("distance", "log(distance)")), fit()), "responses"),
-        ((fit(reml=True), fit(GROWTH)), "REML and the other by ML"),
+        ((fit(reml=True), fit(GROWTH)), "reml=True, and the other is not"),
         (
             (fit("distance ~ age + (1 | Subject)", reml=True), fit(reml=True)),
             "different fixed effects",
@@ -115,7 +115,7 @@ def test_a_structure_does_not_contain_an_intercept_beside_t_errors(orthodont):
 
 def test_a_grouping_is_known_by_its_rows_and_not_by_its_name():
     data = visits()
-    smaller = tlmm.fit("y ~ t + (1 | id)", data, NORMAL)
+    smaller = by_ml("y ~ t + (1 | id)", data, NORMAL)
     test = tlmm.lrt(smaller, smaller.update("y ~ t + (1 | site/id)"))
     assert test.method.endswith("the boundary of the scale of site[Intercept]")
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from pytest import approx
 
 import tlmm
-from tests.support import GROWTH
+from tests.support import GROWTH, by_ml
 
 NORMAL = tlmm.Normal()
 
@@ -146,7 +146,7 @@ def test_sandwich_equals_statsmodels_without_random_effects(orthodont):
 
 
 def test_observed_information_is_the_curvature(orthodont):
-    fit = tlmm.fit("distance ~ age + (1 | Subject)", orthodont, cov_type="observed")
+    fit = by_ml("distance ~ age + (1 | Subject)", orthodont, cov_type="observed")
     top = np.array([*fit.params, *fit.variance_components()["estimate"]])
     se = np.array([*fit.bse, *fit.variance_components()["se"]])
 

@@ -75,7 +75,7 @@ def test_the_sandwich_says_what_it_covers():
 
 
 def test_habits_from_r_get_the_right_call():
-    with pytest.raises(TypeError, match="reml=True"):
+    with pytest.raises(TypeError, match="reml=False for ML"):
         normal(GROWTH, ORTHO, method="REML")
     fit = normal(GROWTH, ORTHO)
     with pytest.raises(tlmm.ModelError, match="one list"):

@@ -11,7 +11,7 @@ from scipy import linalg
 import tlmm
 from tests.dense import Dense
 from tests.models import DATA, NORMAL, SPECS
-from tests.support import series
+from tests.support import results_of, series
 from tlmm.fitting import estimation
 from tlmm.standard_errors import cluster_adjustment
 
@@ -43,7 +43,7 @@ def test_kenward_roger_equals_the_dense_formula(name):
 
     def covariance_at(step):
         estimate = estimation.at_given_values(chart.problem, chart.move(step), None)
-        moved = tlmm.Results(model, model._design, estimate, "normal")
+        moved = results_of(model, estimate)
         return working_covariance(dense.at(moved))
 
     estimated = np.flatnonzero(np.diag(observed.inverse.matrix))
@@ -182,7 +182,7 @@ def test_a_joint_test_with_no_f_law_is_nan_and_says_so():
 @pytest.mark.parametrize(
     ("formula", "options", "message"),
     [
-        ("y ~ t + (1 | id)", {"df_method": "kenward-roger"}, "Add reml=True"),
+        ("y ~ t + (1 | id)", KR | {"reml": False}, "Leave out reml=False"),
         ("y ~ t + (1 | id)", KR | CR2, "Leave out one"),
         ("y ~ t + (1 | id)", KR | {"family": NORMAL, "prior": tlmm.Prior()}, "posterior mode"),
         ("y ~ t + (1 | id) + (1 | rater)", CR2 | {"family": NORMAL}, "independent subjects"),
@@ -231,7 +231,7 @@ def test_a_t_on_each_row_with_infinite_nu_has_the_normal_methods(name, options):
 def test_kenward_roger_with_a_t_on_each_row_equals_the_dense_formula():
     """Sigma is psi Z Z' + s (nu + 3) / (nu + 1) I, and its derivatives are by differences."""
     fit = tlmm.fit(GROWTH, GAPS, ROWS, **KR)
-    plain = fit.update(df_method="auto")
+    plain = fit.update(df_method="auto", cov_type="expected")
     X = formulaic.model_matrix("age*Sex", GAPS)[fit.params.index].to_numpy()
     same = GAPS["Subject"].to_numpy()[:, None] == GAPS["Subject"].to_numpy()
 

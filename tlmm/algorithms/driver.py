@@ -8,6 +8,7 @@ from tlmm.algorithms.algorithm import STOPPING_RULES, Algorithm, Run, Stalled
 from tlmm.algorithms.newton import Newton, shortfall
 from tlmm.algorithms.progress import tracked
 from tlmm.errors import check_choice
+from tlmm.likelihood.guard.bounds import is_in_spike
 from tlmm.likelihood.objective import Objective
 from tlmm.likelihood.point import Point, Scale
 from tlmm.likelihood.problem import Problem
@@ -163,6 +164,8 @@ def run(
                 if below := _down_the_spike(objective, point):
                     point = below
                     raise Stalled(_NO_ERROR_LEFT)
+            if is_in_spike(problem, point, objective.reml):
+                raise Stalled(_NO_ERROR_LEFT)
             point = _on_boundary(objective, point)
             checked_itself = isinstance(algorithm, Newton) and tol <= SAME_MODE / 10
             if not checked_itself:

@@ -54,5 +54,5 @@ def check_covers(algorithm: Algorithm, objective: Objective) -> None:
         covering = [name for name, other in BY_NAME.items() if other.covers(objective)]
         raise ModelError(
             f"The algorithm {algorithm.name!r} does not cover this model. "
-            f"These do: {listing(['auto', *covering], 20)}."
+            f"Leave out algorithm=, or use one of {listing(covering, 20)}."
         )

@@ -26,7 +26,7 @@ class Censored:
     >>> censored = tlmm.Censored(above="slow")
     >>> fit = tlmm.fit("y ~ Days + (Days | Subject)", sleep, tlmm.Normal(), censored=censored)
     >>> fit.params.round(1).tolist()
-    [250.9, 10.5]
+    [250.8, 10.6]
     """
 
     below: Hashable | None = None

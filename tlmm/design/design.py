@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from tlmm.covariance.structure import Correlation
+from tlmm.covariance.structure import Correlation, is_ordered
 from tlmm.covariance.structures.separable import SeparableAR
 from tlmm.data.columns import Column
 from tlmm.data.factors import Factor, factor_of
@@ -19,10 +19,9 @@ from tlmm.design.build.family_choice import (
     check_constant_within,
     check_family_applies,
     check_supported,
-    choose_family,
-    default_reason,
     lack_of_subjects,
     tails_for,
+    unsuited_subjects,
 )
 from tlmm.design.build.grouping import arrange, check_factor
 from tlmm.design.build.layout import lay_out
@@ -35,14 +34,7 @@ from tlmm.design.errors.error_terms import error_model, occasions_of, read_weigh
 from tlmm.design.errors.variance_formula import VarianceFormula
 from tlmm.design.options import Options
 from tlmm.errors import DataError, ModelError, TlmmWarning, warn
-from tlmm.families.named_families import (
-    NORMAL_ROWS,
-    AnyFamily,
-    IndependentT,
-    Normal,
-    StudentT,
-    tails_of,
-)
+from tlmm.families.named_families import NORMAL, NORMAL_ROWS, AnyFamily, Normal, tails_of
 from tlmm.families.tails import Tails
 from tlmm.formula.blueprint import Blueprint
 from tlmm.formula.functions import FUNCTIONS
@@ -56,10 +48,13 @@ __all__ = ["Design", "Options", "TermLabels"]
 class Design:
     """A model's numbers, and all that is needed to label them and to code new rows.
 
+    It is built with normal tails, as the default family depends on it. `completed` then adds the
+    family, the censoring and the variance formula.
+
     Attributes
     ----------
     formula, options
-        As the user gave them.
+        As the user gave them, with the family and the variance formula of `completed`.
     source
         The caller's data.
     blueprint
@@ -78,10 +73,6 @@ class Design:
         The predictors at the fitted rows, under their identifiers in the formula.
     hierarchy
         How the grouping factors relate.
-    family
-        The one in the options, or else the default for this design.
-    default_reason
-        Why the default is `IndependentT` although there are subjects, or None if it is not.
     levels, nu_levels
         The factors of `variance_by` and of the family's `by`, or None.
     clock, times
@@ -101,13 +92,13 @@ class Design:
     def __init__(
         self, formula: str | Sequence[str], data: Any, options: Options, caller: Caller
     ) -> None:
-        self.formula = formula
+        self.formula = list(formula) if isinstance(formula, list | tuple) else formula
         self.options = options
         self.source = Source(data)
         with self.source.naming_a_title():
             self.blueprint = blueprint = read_formula(formula, self.source, options, caller)
         self.responses = blueprint.names
-        self.variance = None
+        self.variance: VarianceFormula | None = None
         if options.variance is not None:
             self.variance = VarianceFormula(options.variance, self.source, caller)
 
@@ -132,8 +123,6 @@ class Design:
         )
         self.levels = self._few_levels("variance_by", options.variance_by)
         self.nu_levels = self._few_levels("by", options.nu_by)
-        self.family = choose_family(options.family, hierarchy, blueprint)
-        check_family_applies(self.family, self.hierarchy, self.blueprint)
         check_constant_within(self.nu_levels, self.hierarchy.subject, "nu")
 
         errors, self.clock, self.times = error_model(
@@ -148,10 +137,7 @@ class Design:
         occasions = occasions_of(layout, hierarchy.blocks, self.levels, self.times)
         occasions = with_structure(occasions, layout, self.clock)
         subjects = subjects_of(hierarchy, layout, occasions)
-        self.default_reason = default_reason(options, layout, subjects.count, len(fixed.X))
-        if self.default_reason:
-            self.family = IndependentT()
-        self.problem = assemble(
+        self.problem = self._plain_problem = assemble(
             layout.observed(self.y) - offset,
             fixed,
             terms,
@@ -161,21 +147,60 @@ class Design:
             subjects=subjects,
             occasions=occasions,
             errors=errors,
-            tails=tails_for(self.family, self.nu_levels, subjects, self.layout),
+            tails=NORMAL,
         )
-        lack = lack_of_subjects(hierarchy, blueprint)
-        check_supported(self.support, self.problem, options, lack)
-        if options.censored is not None:
+
+    def completed(self, family: AnyFamily, variance: str | None) -> "Design":
+        """A copy with this family, and this variance formula in columns that the design has."""
+        check_family_applies(family, self.hierarchy, self.blueprint)
+        design = copy(self)
+        design.options = replace(self.options, family=family, variance=variance)
+        if variance == self.options.variance:
+            design.variance = copy(self.variance)
+        elif variance is not None:
+            design.variance = VarianceFormula(variance, self.source, self.kept_objects)
+        else:
+            design.variance = None
+        design._complete()
+        return design
+
+    def _complete(self) -> None:
+        tails = tails_for(self.family, self.nu_levels, self.problem.subjects, self.layout)
+        self.problem = self._plain_problem.but(tails=tails)
+        check_supported(self.support, self.problem, self.options, self.lack_of_subjects)
+        if self.options.censored is not None:
             self._censor()
         size_limits.check_problem(self.problem, [term.name for term in self.terms])
+        stacks = [self.blueprint.fixed, *(term.stack for term in self.terms)]
+        self.checksums = Checksums(self.blueprint, self.frame, stacks)
         if self.variance is not None:
-            observed = layout.observed(self.y)
+            observed = self.layout.observed(self.y)
             self.problem = self.variance.attach(self.problem, self.rows, self.value_rows, observed)
             size_limits.check_problem(self.problem, [term.name for term in self.terms])
-        stacks = [blueprint.fixed, *(term.stack for term in self.terms)]
-        self.checksums = Checksums(blueprint, self.frame, stacks)
-        if self.variance is not None:
             self.checksums.add(self.variance.scope, self.variance.sample, [self.variance.matrix])
+
+    @property
+    def family(self) -> AnyFamily:
+        assert self.options.family is not None
+        return self.options.family
+
+    @property
+    def lack_of_subjects(self) -> str | None:
+        """Why there are no independent subjects, or None if there are."""
+        return lack_of_subjects(self.hierarchy, self.blueprint)
+
+    @property
+    def unfit_for_subject_weights(self) -> str | None:
+        """Why a weight for each row suits the design better than one for each subject, if it does.
+
+        A t on each row takes a subject's correlated errors in turn, so they must have an order.
+        """
+        problem, structure = self.problem, self.options.correlation
+        if self.lack_of_subjects:
+            return self.lack_of_subjects
+        if len(self.responses) > 1 or not (structure is None or is_ordered(structure)):
+            return None
+        return unsuited_subjects(problem.n_subjects, problem.n_values, len(problem.X))
 
     @property
     def support(self) -> Support:
@@ -252,7 +277,7 @@ class Design:
     def takes(self, family: AnyFamily) -> bool:
         """Whether the model could be fitted with this family in place of its own."""
         problem = self.problem.but(tails=tails_of(family), censored=None)
-        lack = lack_of_subjects(self.hierarchy, self.blueprint)
+        lack = self.lack_of_subjects
         try:
             check_supported(problem.support, problem, self.options, lack)
             if self.options.censored is not None and not isinstance(family, Normal):
@@ -264,16 +289,8 @@ class Design:
 
     def suits(self, family: AnyFamily) -> bool:
         """Whether it also has no weights for subjects that are too few or too large."""
-        options, problem = replace(self.options, family=None), self.problem
-        reason = default_reason(options, self.layout, problem.n_subjects, len(problem.X))
-        return self.takes(family) and not (reason and tails_of(family).weights_subjects)
-
-    def weighting_subjects(self) -> "Design":
-        """The same design with `StudentT` as its default, whatever `default_reason` says."""
-        changed = copy(self)
-        changed.family, changed.default_reason = StudentT(), None
-        changed.problem = self.problem.but(tails=tails_of(changed.family))
-        return changed
+        is_unsuited = self.unfit_for_subject_weights and tails_of(family).weights_subjects
+        return self.takes(family) and not is_unsuited
 
     def with_correlation(self, correlation: Correlation) -> "Design":
         """The same model and rows with correlated errors. Their times may be a new column."""
@@ -289,10 +306,11 @@ class Design:
         for name, column in self.rows.columns.items():
             if column.kind == "text":
                 data[name] = data[name].astype(object)
-        options = replace(self.options, family=self.family, correlation=correlation)
+        options = replace(self.options, correlation=correlation)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", TlmmWarning)  # the first fit gave them all
-            return Design(self.formula, data, options, self.kept_objects)
+            design = Design(self.formula, data, options, self.kept_objects)
+            return design.completed(self.family, options.variance)
 
     def other_column(self, name: Hashable) -> Column:
         """Any column of the data, at the fitted rows."""

@@ -17,7 +17,7 @@ class Options:
     Attributes
     ----------
     family
-        The law of the effects and the errors. With None, the design chooses.
+        The law of the effects and the errors. With None, `tlmm.defaults` chooses.
     correlation
         The errors' correlation structure, or None.
     groups

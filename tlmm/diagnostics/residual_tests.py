@@ -82,7 +82,6 @@ class Residuals:
         self.projection, self.problem = projection, projection.problem
         self._y = y
         self._whitened = projection.state.whitening.apply(y - mean)
-        self._mean = mean
 
     @cached_property
     def errors(self) -> Array:
@@ -101,12 +100,9 @@ class Residuals:
 
     @cached_property
     def fitted(self) -> Array:
-        fitted = self._mean + 0 * self._y
-        for term, effects in zip(
-            self.projection.state.raw_terms, self.conditional.effects, strict=True
-        ):
-            fitted += term.expand(effects)
-        return fitted
+        """Each from the other values, since a skewed error would draw its own fit along."""
+        left_out = self.conditional.residuals / self.projection.conditional_room
+        return self._y - self.projection.state.whitening.undo(left_out)
 
     @cached_property
     def distances(self) -> Array:

@@ -37,7 +37,7 @@ class ContaminatedNormal:
     >>> data = tlmm.datasets.load("orthodont")
     >>> fit = tlmm.fit("distance ~ age*Sex + (age | Subject)", data, tlmm.ContaminatedNormal())
     >>> fit.family_params.round(2).to_dict()
-    {'share': 0.08, 'inflation': 9.68}
+    {'share': 0.09, 'inflation': 9.24}
     """
 
     share: float | None = None

@@ -28,7 +28,7 @@ class Normal:
     --------
     >>> data = tlmm.datasets.load("sleepstudy")
     >>> round(tlmm.fit("Reaction ~ Days + (1 | Subject)", data, tlmm.Normal()).llf, 2)
-    -897.04
+    -897.06
     """
 
 

@@ -40,7 +40,7 @@ class Slash:
     >>> data = tlmm.datasets.load("orthodont")
     >>> fit = tlmm.fit("distance ~ age*Sex + (age | Subject)", data, tlmm.Slash())
     >>> fit.family_params.round(2).to_dict()
-    {'nu': 1.53}
+    {'nu': 1.52}
     """
 
     nu: float | None = None

@@ -10,14 +10,12 @@ from tlmm.standard_errors import cluster_robust
 from tlmm.standard_errors.information import SANDWICHES
 
 
-def settled_cov_type(problem: Problem, cov_type: str) -> str:
-    check_choice("cov_type", cov_type, ("auto", "expected", "observed", *SANDWICHES))
-    return problem.support.cov_type if cov_type == "auto" else cov_type
-
-
 def check(problem: Problem, cov_type: str, df_method: str, reml: bool, has_prior: bool) -> None:
     check_choice("df_method", df_method, ("auto", "satterthwaite", "kenward-roger", "normal"))
-    if cov_type != "observed":
+    check_choice("cov_type", cov_type, ("auto", "robust", "expected", "observed", *SANDWICHES))
+    if cov_type == "robust" and has_prior:
+        raise ModelError("cov_type='robust' does not apply to a posterior mode. Leave it out.")
+    if cov_type not in ("robust", "observed"):
         problem.support.require(Feature.ORTHOGONAL_INFERENCE, option=f"cov_type={cov_type!r}")
     if df_method == "kenward-roger":
         problem.support.require(Feature.ORTHOGONAL_INFERENCE, option=f"df_method={df_method!r}")
@@ -31,7 +29,7 @@ def _check_kenward_roger(cov_type: str, reml: bool, has_prior: bool) -> None:
     if has_prior:
         raise ModelError(f"{option} does not apply to a posterior mode. Drop it, or prior=.")
     if not reml:
-        raise ModelError(f"{option} is derived for REML estimates. Add reml=True.")
+        raise ModelError(f"{option} is derived for REML estimates. Leave out reml=False.")
     if cov_type != "expected":
         raise ModelError(
             f"{option} has standard errors of its own, so it cannot take "
@@ -43,7 +41,7 @@ def _check_sandwich(problem: Problem, cov_type: str, has_prior: bool) -> None:
     if problem.n_subjects <= len(problem.X):
         raise ModelError(
             "The sandwich needs more independent subjects than fixed effects, and crossed or "
-            "smooth terms, or one spatial field, leave none. Use cov_type='expected'."
+            "smooth terms, or one spatial field, leave none. Use cov_type='robust'."
         )
     if has_prior:
         raise ModelError(
@@ -60,5 +58,5 @@ def check_lone_effects(estimate: Estimate, fixed_names: list[str]) -> None:
         raise ModelError(
             f"cov_type={estimate.cov_type!r} has no standard error for {listing(names)}: a "
             "single subject determines the estimate, and leaves no residual to judge it by. "
-            "Merge rare levels, drop the term, or use cov_type='expected'."
+            "Merge rare levels, drop the term, or use cov_type='robust'."
         )

@@ -16,21 +16,23 @@ from tlmm.algorithms.newton import Newton
 from tlmm.algorithms.search import search
 from tlmm.errors import warn
 from tlmm.families.least_nu import is_guarded
-from tlmm.families.tails import RowTails
+from tlmm.families.named_families import NORMAL, NORMAL_ROWS
 from tlmm.fitting import pseudo_likelihood
-from tlmm.likelihood.closed_form.subject_posterior import SubjectPosterior
 from tlmm.likelihood.guard import bounds
-from tlmm.likelihood.integrated.row_posterior import IntegratedPosterior
 from tlmm.likelihood.objective import Objective
 from tlmm.likelihood.point import Point
 from tlmm.likelihood.problem import Problem
 from tlmm.likelihood.protocol import Accuracy, Likelihood, Posterior
 from tlmm.likelihood.skewed.skewed_posterior import symmetric_twin
+from tlmm.likelihood.support import Feature
 from tlmm.likelihood.user_scale import parameters
 from tlmm.linalg.arrays import Array, invert_positive
-from tlmm.standard_errors import information, misfit
+from tlmm.standard_errors import information
 from tlmm.standard_errors.cluster_robust import ClusterRobust
 from tlmm.standard_errors.kenward_roger import KenwardRoger
+from tlmm.standard_errors.linearised import Linearised
+from tlmm.standard_errors.rivals import rivals
+from tlmm.standard_errors.robust import Robust
 
 _SPIKES = (
     "the likelihood has spikes. Look for gross errors, or rows that the model fits exactly, or fix "
@@ -42,7 +44,7 @@ _NO_MEAN = (
 )
 _SHARP_EDGE = (
     "The skewed effects end at a sharp edge, and the few subjects on it decide the fit. Profiles, "
-    "likelihood-ratio tests and any cov_type but 'auto' are then too confident. Compare it with "
+    "likelihood-ratio tests and the observed information are then too confident. Compare it with "
     "family=tlmm.StudentT() by lrt(bootstrap=1000)."
 )
 _MANY_SUBJECTS = 100  # from which enough of them lie on a sharp edge to place it
@@ -52,9 +54,8 @@ _SHARP = 2  # the observed information over the working model's, beyond which an
 class Estimate:
     """All is in the problem's standardised units but `llf` and `cov_components`.
 
-    `cov_type` is one of `Model.fit`'s, or "kenward-roger" for the expected information with that
-    adjustment, or "working" for the working normal model's, which does not depend on the response.
-    "edge" adds to that what the other parameters contribute, by the observed information.
+    `cov_type` is one of `Model.fit`'s but "auto", or "kenward-roger" for the expected information
+    with that adjustment.
     """
 
     default_df_method = "satterthwaite"
@@ -84,6 +85,13 @@ class Estimate:
             return self.likelihood.value(self.point)
         self.objective.refine(self.point)
         return self.objective.value(self.point)
+
+    @cached_property
+    def full_llf(self) -> float:
+        """`llf` without REML's adjustment, at the same estimates."""
+        is_adjusted = self.objective.reml and not self.objective.prior
+        llf = self.llf  # which makes any integral accurate
+        return self.likelihood.value(self.point) if is_adjusted and np.isfinite(llf) else llf
 
     @property
     def llf_error(self) -> float:
@@ -153,8 +161,7 @@ class Estimate:
 
     @cached_property
     def observed(self) -> information.Observed:
-        mend_fixed = self.cov_type in ("observed", "edge")
-        return information.observed(self.objective, self.point, mend_fixed)
+        return information.observed(self.objective, self.point, self._needs_whole_observed)
 
     @cached_property
     def expected(self) -> information.Inverse:
@@ -173,6 +180,21 @@ class Estimate:
         return None
 
     @cached_property
+    def linearised(self) -> Linearised:
+        return Linearised(self.likelihood, self.point, self.posterior)
+
+    @cached_property
+    def rivals(self) -> list[Array]:
+        """Changes in the fixed effects that fit as well, where rows disagree."""
+        if not self.run.converged or self.problem.tails.is_normal_at(self.point.shape):
+            return []
+        return rivals(self.likelihood, self.point, self.posterior, self.linearised)
+
+    @cached_property
+    def robust(self) -> Robust:
+        return Robust(self.objective, self.point, self.posterior, self.linearised, self.rivals)
+
+    @cached_property
     def is_on_sharp_edge(self) -> bool:
         """Whether skewed effects have no normal part, and the errors hardly blur their edge."""
         if not self.problem.n_skews or self.point.scales[-1].roots.all():
@@ -188,6 +210,10 @@ class Estimate:
         return self.problem.n_subjects < _MANY_SUBJECTS and self.is_on_sharp_edge
 
     @property
+    def is_robust(self) -> bool:
+        return self.cov_type == "robust" and len(self.point.beta) > 0
+
+    @property
     def is_sandwich(self) -> bool:
         return self.cov_type in information.SANDWICHES
 
@@ -196,87 +222,60 @@ class Estimate:
         """Where the fixed effects' standard errors come from, in words."""
         if self.is_sandwich:
             return f"{information.SANDWICHES[self.cov_type]}, by subject"
-        source = "the expected information"
-        if self.cov_type == "observed":
-            source = "the observed information"
-        elif self.cov_type == "edge":
-            source = "the observed information, widened for the sharp edge of the effects"
-        elif self.cov_type == "working":
-            source = "the information of a normal model of like precision"
-        elif not self.likelihood.has_expected_information:
-            source = "the observed information about the fixed effects"
-            source += ", widened by Huber's correction" * bool(self._widening.any())
         if self.cov_type == "kenward-roger":
-            return f"{source}, with Kenward and Roger's first-order adjustment"
-        return source
-
-    @property
-    def _heavy_rows(self) -> IntegratedPosterior | None:
-        """The posterior, if each row has a density of its own that is not the normal."""
-        tails = self.problem.tails
-        if not isinstance(tails, RowTails) or tails.errors(self.point.shape).is_normal:
-            return None
-        return self.posterior if isinstance(self.posterior, IntegratedPosterior) else None
-
-    @cached_property
-    def _widening(self) -> Array:
-        """Huber's correction of the covariance."""
-        if self.cov_type in ("expected", "kenward-roger") and self._heavy_rows:
-            return misfit.widening(self.objective, self._heavy_rows)
-        return np.zeros((len(self.point.beta), len(self.point.beta)))
-
-    @property
-    def uncorrected_misfit(self) -> float:
-        """The fixed effects' true variance over `cov_fixed`, as far as the residuals show it."""
-        if self.is_sandwich or self.problem.tails.is_normal_at(self.point.shape):
-            return 1.0
-        is_observed = self.cov_type == "observed"
-        if self.likelihood.has_expected_information and isinstance(
-            self.posterior, SubjectPosterior
-        ):
-            return misfit.of_subjects(self.posterior, by_expected=not is_observed)
-        return misfit.of_rows(self._heavy_rows).ratio if is_observed and self._heavy_rows else 1.0
+            return "the expected information, with Kenward and Roger's first-order adjustment"
+        return (
+            "the information" if self.cov_type == "robust" else f"the {self.cov_type} information"
+        )
 
     @cached_property
     def cov_fixed(self) -> Array:
-        return self.cov_fixed_by_family + self._widening
-
-    @cached_property
-    def cov_fixed_by_family(self) -> Array:
-        """Without Huber's correction."""
-        if self.likelihood.has_expected_information:
-            return self._cov_fixed()
-        with suppress(np.linalg.LinAlgError):
-            covariance = self._cov_fixed()
-            if (np.diag(covariance) >= 0).all():
-                return covariance
-        warn(
-            "The observed information is not positive definite, so the standard errors are those "
-            "of a normal model of like precision. Check them with bootstrap()."
-        )
-        return invert_positive(self.objective.fixed_information(self.point))
-
-    def _cov_fixed(self) -> Array:
+        if self.is_robust:
+            return self.robust.cov_fixed + self._cov_fixed_from_scales
         if isinstance(self.small_sample, ClusterRobust):
             return self.small_sample.cov_fixed
         if self.cov_type == "sandwich":
             return information.sandwich(self.objective, self.point)
         if self.cov_type == "observed":
-            return self.observed.cov_fixed
-        if self.cov_type == "edge":
-            at_known_scales = invert_positive(self.objective.fixed_information(self.point))
-            return at_known_scales + self.observed.cov_fixed_from_scales
-        if self.likelihood.has_expected_information or self.cov_type == "working":
-            precision = self.objective.fixed_information(self.point)
-        else:
-            precision = information.observed_about_fixed(self.objective, self.point)
+            return self._cov_fixed_by_observed()
         adjustment = self.small_sample.adjustment if self.small_sample else 0
-        return invert_positive(precision) + adjustment
+        return self.cov_fixed_by_expected + adjustment
+
+    @property
+    def cov_fixed_by_expected(self) -> Array:
+        """From the working model's information, which does not depend on the response."""
+        return invert_positive(self.objective.fixed_information(self.point))
+
+    def _cov_fixed_by_observed(self) -> Array:
+        with suppress(np.linalg.LinAlgError):
+            covariance = self.observed.cov_fixed
+            if (np.diag(covariance) >= 0).all():
+                return covariance
+        warn(
+            "The observed information is not positive definite, so the standard errors are from "
+            "the expected. Check them with bootstrap()."
+        )
+        return self.cov_fixed_by_expected
+
+    @property
+    def _is_orthogonal(self) -> bool:
+        """Whether the estimates of the fixed effects are uncorrelated with the others."""
+        return self.problem.support.offers(Feature.ORTHOGONAL_INFERENCE)
+
+    @property
+    def _cov_fixed_from_scales(self) -> Array | float:
+        return 0.0 if self._is_orthogonal else self.observed.cov_fixed_from_scales
+
+    @property
+    def _needs_whole_observed(self) -> bool:
+        return self.cov_type == "observed" or (
+            self.cov_type == "robust" and not self._is_orthogonal
+        )
 
     @cached_property
     def cov_components(self) -> Array:
         """Of `user_scale.components`. It is 0 for one that is fixed, on a bound or unidentified."""
-        if self.cov_type in ("observed", "edge"):
+        if self._needs_whole_observed:
             return self.observed.cov_components
         return information.of_components(self.problem, self.point, self.expected)
 
@@ -288,6 +287,13 @@ class Estimate:
     def symmetric(self) -> "Estimate":
         """This estimate or, with skewed effects, that of its `symmetric_twin`."""
         return self.at(*symmetric_twin(self.problem, self.point)) if self.problem.n_skews else self
+
+    @cached_property
+    def normal(self) -> "Estimate | None":
+        """The fit of the same model with normal tails, or None if that fails."""
+        tails = NORMAL if self.problem.censored is None else NORMAL_ROWS
+        normal = self.refit(self.problem.but(tails=tails, fitted_covariates=None), fresh=True)
+        return normal if normal.run.converged else None
 
     def start_for(self, problem: Problem) -> Point:
         """This estimate, with whatever another problem's family fixes."""

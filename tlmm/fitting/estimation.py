@@ -16,7 +16,6 @@ from tlmm.likelihood.objective import Objective
 from tlmm.likelihood.point import Point
 from tlmm.likelihood.priors import BoundPrior
 from tlmm.likelihood.problem import Problem
-from tlmm.standard_errors.information import SANDWICHES
 
 
 def fit(
@@ -31,9 +30,10 @@ def fit(
 ) -> Estimate:
     """The maximum or, where the error scale follows the fitted values, the fixed point."""
     chosen = names.find(algorithm)
-    if cov_type in SANDWICHES and cov_type not in getattr(chosen, "cov_types", SANDWICHES):
+    if cov_type not in getattr(chosen, "cov_types", [cov_type]):
         raise ModelError(
-            f"The algorithm {chosen.name!r} does not give the sandwich. Leave out algorithm=."
+            f"The algorithm {chosen.name!r} does not give cov_type={cov_type!r}, or any sandwich. "
+            "Leave out algorithm=."
         )
 
     def fit_from(problem: Problem, start: Point | None) -> Estimate:
@@ -72,7 +72,6 @@ def at_given_values(problem: Problem, point: Point, prior: BoundPrior | None) ->
         objective = Objective(problem, prior=prior)
         objective.refine(point)
         run = Run(point, "", np.array([objective.value(point)]))
-        cov_type = "working" if problem.tails.is_skewed else problem.support.cov_type
-        return Estimate(objective, run, cov_type)
+        return Estimate(objective, run, "expected" if problem.censored is None else "observed")
 
     return pseudo_likelihood.settle(at(problem, point), at)

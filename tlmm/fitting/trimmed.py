@@ -66,13 +66,13 @@ def standard_errors(estimate: Estimate, cov_fixed: Array) -> Array:
     return np.sqrt(np.diag(estimate.problem.units.cov_beta(cov_fixed)))
 
 
-def fit_without(problem: Problem, left_out: Array, reml: bool, cov_type: str) -> Trimmed | None:
+def fit_without(problem: Problem, left_out: Array, reml: bool) -> Trimmed | None:
     """None if the other values do not determine the model. fitted() keeps its first values."""
     rest = replace(without(problem, left_out), fitted_covariates=None)
     if not _can_be_fitted(rest):
         return None
     with suppress(TlmmError, np.linalg.LinAlgError):
-        estimate = estimation.fit(_standardised_again(rest), reml=reml, cov_type=cov_type)
+        estimate = estimation.fit(_standardised_again(rest), reml=reml)
         if estimate.run.converged:
             values = to_values(estimate.problem, estimate.point)
             se = standard_errors(estimate, estimate.cov_fixed)

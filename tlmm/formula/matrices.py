@@ -325,6 +325,19 @@ class Matrix:
         alone = internals.spec_of_one(self.spec, expr)
         return alone.get_model_matrix(frame, context=namespace(self.scope)).to_numpy(float).T
 
+    def expressions(self, frame: pd.DataFrame, most_columns: int) -> dict[str, Array]:
+        """The columns of each factor and covariate that has few, by its spelling in a formula."""
+        found = {}
+        for expr in self._uses:
+            is_factor = self._is_factor(expr)
+            if is_factor and len(self._level_names(expr)) > most_columns:
+                continue
+            text = self._shown(expr)
+            if expr in frame and not (text.isidentifier() and text == expr):
+                text = f"`{self.scope.columns[expr]}`"
+            found[text] = self._uncoded(expr, frame)
+        return {text: columns for text, columns in found.items() if len(columns) <= most_columns}
+
     def _codings(self) -> list[list[list[tuple[str, bool]]]]:
         """For each term, its products of expressions, each with whether it takes contrasts."""
         if codings := self.spec and internals.term_codings(self.spec):

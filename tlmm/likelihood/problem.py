@@ -143,6 +143,11 @@ class Problem:
             residuals -= term.expand(of_term)
         return residuals
 
+    def response(self, rows: Array | slice) -> Array:
+        """Some values in the user's units, less any offset. `y` has lost its least-squares fit."""
+        least_squares = -self.units.standardise_beta(np.zeros(len(self.X)))
+        return (self.y[rows] + least_squares @ self.X[:, rows]) / self.multiplier[rows]
+
     def are_near(self, one: Point, other: Point) -> bool:
         """Whether each parameter differs by less than a tenth of its own natural unit."""
         root = self.errors.smallest_root(other.errors)

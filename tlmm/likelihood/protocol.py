@@ -6,7 +6,7 @@ Everything is in the standardised units of the problem.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol, runtime_checkable
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -92,16 +92,18 @@ class Likelihood(Protocol):
     def subject_scores(self, point: Point, with_scales: bool) -> Array:
         """Each subject's share of `score`, for the fixed effects alone unless `with_scales`."""
 
+    def mean_scores(self, point: Point) -> Array:
+        """The derivative in each value's mean, which for the normal is V^-1 r."""
+
     def posterior(self, point: Point) -> "Posterior":
         """The law of the effects and weights given the data."""
 
 
-@runtime_checkable
-class WithMeanScores(Protocol):
-    """What CR2 and CR3 need of a likelihood besides."""
+MOST_INFLATION = 4  # in large samples, a fifth of the errors a thousand times too large give 2.1
 
-    def mean_scores(self, point: Point) -> Array:
-        """The derivative in each value's mean, which for the normal is V^-1 r."""
+
+def inflation(variance: float, information: float) -> float:
+    return variance / information if information > variance / MOST_INFLATION else MOST_INFLATION
 
 
 class Distances(NamedTuple):
@@ -158,6 +160,18 @@ class Posterior(Protocol):
 
     def subject_weights(self) -> Array:
         """The expected weight that each subject's rows and effects share."""
+
+    def subject_variances(self) -> Array:
+        """The expected reciprocal of that weight, which turns a scale into a variance."""
+
+    def row_weights(self) -> Array | None:
+        """The weight of each whitened error besides its subject's, if it has one of its own."""
+
+    def score_inflation(self) -> float:
+        """The variance of the weighted scores over their observed information (Huber, 1973).
+
+        It is near 1 if the tails have the right law. Gross errors among normal ones raise it.
+        """
 
     def effect_weights(self) -> list[Array]:
         """The expected weight of each u."""

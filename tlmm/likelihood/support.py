@@ -1,6 +1,6 @@
 """What each form of the likelihood supports, and the way out where it does not.
 
-The default standard errors, the refusals and the manual's table of families all come from here.
+The refusals and the manual's table of families come from here.
 """
 
 from collections.abc import Mapping
@@ -23,7 +23,7 @@ class Feature(Enum):
     SEVERAL_RESPONSES = "Several responses"
     CENSORING = "`censored=`"
     PRIOR = "`prior=`"
-    ORTHOGONAL_INFERENCE = "Sandwiches, and Kenward and Roger's method"
+    ORTHOGONAL_INFERENCE = "CR0, CR2, CR3, and Kenward and Roger's method"
     PARAMETRIC_BOOTSTRAP = "The parametric bootstrap"
     AUTOCORRELATION = "The test and the plot of autocorrelation"
     JOINT_RESPONSES = "`conditional()` and `marginal_correlation()`"
@@ -44,11 +44,6 @@ class Support:
         if not self.offers(feature):
             raise ModelError(self.refusals[feature].format(**words))
 
-    @property
-    def cov_type(self) -> str:
-        """The default."""
-        return "expected" if self.offers(Feature.ORTHOGONAL_INFERENCE) else "observed"
-
 
 _TAKE_ANY_DESIGN = "Use family=tlmm.IndependentT() or tlmm.Normal(), which take every design."
 _DEPENDENT = "a subject's censored values would not be independent given its random effects"
@@ -65,7 +60,7 @@ _OF_SUBJECT_WEIGHTS = _OF_HEAVY_TAILS | {
 }
 _NOT_ORTHOGONAL = (
     "{{option}} is not available with {cause}, since the fixed effects are then correlated with "
-    "the scales. Leave it out, for the observed information and Satterthwaite's method."
+    "the scales. Leave it out, for robust standard errors and Satterthwaite's method."
 )
 _OF_SKEWNESS = {Feature.ORTHOGONAL_INFERENCE: _NOT_ORTHOGONAL.format(cause="skewness")}
 _OF_CENSORING = {

@@ -21,7 +21,7 @@ class Report(Content):
         --------
         >>> fit = tlmm.fit("distance ~ age + (1 | Subject)", tlmm.datasets.load("orthodont"))
         >>> fit.summary().as_text().splitlines()[0]
-        'Linear mixed model with the multivariate t, fitted by ML'
+        'Linear mixed model with the multivariate t, fitted by Cox-Reid REML'
         """
         return text_formats.as_text(self)
 

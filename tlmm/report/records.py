@@ -93,6 +93,8 @@ class Description:
 
     Attributes
     ----------
+    chosen, chosen_by_name
+        What tlmm chose, in words and as options.
     groups, errors, censoring
         The grouping factors, the errors' structure and the counts of censored rows, in words.
     n_rows
@@ -103,6 +105,8 @@ class Description:
 
     title: str
     formula: str
+    chosen: str
+    chosen_by_name: str
     groups: str
     errors: str
     censoring: str

@@ -7,8 +7,10 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from tlmm.defaults import Chosen
 from tlmm.design.design import Design
 from tlmm.design.parameter_io import component_names
+from tlmm.diagnostics.typical_values import Gap, largest_gap
 from tlmm.errors import ModelError
 from tlmm.families.named_families import AnyFamily
 from tlmm.fitting.estimate import Estimate
@@ -22,6 +24,7 @@ from tlmm.likelihood.problem import Problem
 from tlmm.likelihood.protocol import Distances
 from tlmm.likelihood.user_scale import Component, Values, component_kinds, to_values
 from tlmm.linalg.arrays import Array
+from tlmm.linalg.terms import Grouping
 from tlmm.numerics.distributions import FReference
 from tlmm.standard_errors.cluster_robust import ClusterRobust
 
@@ -38,19 +41,31 @@ class Fit:
         The numbers, in the problem's standardised units.
     df_method
         "satterthwaite", "kenward-roger" or "normal".
-    formula, family, prior
-        As the user gave them.
+    prior
+        As the user gave it.
     far_rows
-        A warning for each covariate in which a few rows decide a coefficient.
+        A warning for each column in which a few rows decide a coefficient.
+    chosen
+        The options that tlmm chose.
+    named_reml
+        `reml`, as the user gave it.
     """
 
     design: Design
     estimate: Estimate
     df_method: str
-    formula: str | Sequence[str]
-    family: AnyFamily
     prior: Prior | None
     far_rows: Sequence[str] = ()
+    chosen: Chosen = Chosen()  # noqa: RUF009 - it is immutable
+    named_reml: bool | str = False
+
+    @property
+    def formula(self) -> str | Sequence[str]:
+        return self.design.formula
+
+    @property
+    def family(self) -> AnyFamily:
+        return self.design.family
 
     @property
     def problem(self) -> Problem:
@@ -135,6 +150,13 @@ class Fit:
     def undetermined(self) -> Undetermined | None:
         return undetermined(self.estimate)
 
+    @cached_property
+    def gap_from_means(self) -> Gap | None:
+        """An intercept is judged only if it stands alone, or if the family claims the mean."""
+        is_slope = np.array([not name.endswith("Intercept") for name in self.design.fixed_names])
+        is_all = self.problem.tails.is_skewed or not is_slope.any()
+        return largest_gap(self.estimate, is_slope | is_all) if self.n_fixed else None
+
     @property
     def singular_terms(self) -> list[bool]:
         return singularity.singular_terms(self.problem, self.point)
@@ -152,6 +174,15 @@ class Fit:
     def reml(self) -> bool:
         return self.estimate.objective.reml and self.prior is None
 
+    @property
+    def llf_is_restricted(self) -> bool:
+        """Under reml="auto" the estimates are REML's, but the likelihood is the full one."""
+        return self.reml and self.named_reml != "auto"
+
+    @property
+    def llf(self) -> float:
+        return self.estimate.llf if self.llf_is_restricted else self.estimate.full_llf
+
     @cached_property
     def _degrees_of_freedom(self) -> DfMethod:
         method = self.estimate.small_sample or Satterthwaite(self.estimate)
@@ -163,13 +194,35 @@ class Fit:
         """The degrees of freedom of each combination of the standardised fixed effects."""
         if self.df_method == "normal":
             return np.full(len(contrasts), np.inf)
-        return self._degrees_of_freedom.df(contrasts)
+        df = self._degrees_of_freedom.df(contrasts)
+        return self.estimate.robust.df(contrasts, df) if self.estimate.is_robust else df
 
     def f_reference(self, contrasts: Array) -> FReference:
         """The scale and the denominator's degrees of freedom in an F test of them all."""
         if self.df_method == "normal":
             return FReference(np.inf)
-        return self._degrees_of_freedom.joint(contrasts)
+        law = self._degrees_of_freedom.joint(contrasts)
+        return self.estimate.robust.joint(contrasts, law) if self.estimate.is_robust else law
+
+    @property
+    def standard_errors_note(self) -> str:
+        """Where the fixed effects' standard errors come from, as the start of a sentence."""
+        estimate = self.estimate
+        if not estimate.is_robust:
+            return f"Standard errors from {estimate.cov_source}"
+        if not estimate.robust.moved:
+            return "Robust standard errors, from the information, as the scores agree with it"
+        clusters, weights = zip(*estimate.robust.moved, strict=True)
+        partly = "partly " * (max(weights) < 1)
+        names = " and ".join(map(self._name_of, clusters))
+        return f"Robust standard errors, {partly}from the bias-reduced sandwich by {names}"
+
+    def _name_of(self, clusters: Grouping | None) -> str:
+        for label, term in zip(self.design.terms, self.problem.terms, strict=True):
+            if clusters is not None and term.grouping is clusters:
+                return label.name
+        subject = self.design.hierarchy.subject
+        return "row" if clusters is None or subject is None else subject.name
 
     def need_fit(self, what: str) -> None:
         if not self.is_fitted:

@@ -12,8 +12,8 @@ from tlmm.results.presentation import label_parts
 
 def _inference(fit: Fit) -> list[str]:
     notes = []
-    if fit.estimate.is_sandwich:
-        notes.append(f"Standard errors are from {fit.estimate.cov_source}.")
+    if fit.estimate.is_sandwich or fit.estimate.is_robust:
+        notes.append(f"{fit.standard_errors_note}.")
     if fit.df_method == "normal":
         notes.append("Tests are large-sample, with infinite degrees of freedom.")
     elif fit.df_method == "kenward-roger":

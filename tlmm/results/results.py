@@ -6,9 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from tlmm.design.design import Design
 from tlmm.errors import Seed
-from tlmm.fitting.estimate import Estimate
 from tlmm.report.document import Report
 from tlmm.results import intervals
 from tlmm.results.alternatives import alternatives
@@ -52,19 +50,10 @@ class Results(Stamped):
     {'Intercept': 17.3, 'age': 0.6}
     """
 
-    def __init__(
-        self,
-        model: Any,
-        design: Design,
-        estimate: Estimate,
-        df_method: str,
-        options: Mapping[str, Any] | None = None,
-        far_rows: Sequence[str] = (),
-    ) -> None:
+    def __init__(self, model: Any, fit: Fit, options: Mapping[str, Any]) -> None:
         self.model = model
-        self._options = options or {}
-        given = model.formula, model.family, model.prior
-        self._fit = Fit(design, estimate, df_method, *given, far_rows)
+        self._fit = fit
+        self._options = options
 
     @cached_property
     def _warnings(self) -> list[str]:
@@ -87,6 +76,9 @@ class Results(Stamped):
     def update(self, formula: str | Sequence[str] | None = None, **changes: Any) -> "Results":
         """Fit again with some changes. All else stays as it was, but `start`.
 
+        The family and the terms of `variance` that tlmm chose stay too, as far as the new model
+        can take them. They are chosen afresh if the response or the data change.
+
         Parameters
         ----------
         formula : str, optional
@@ -97,10 +89,24 @@ class Results(Stamped):
         Examples
         --------
         >>> fit = tlmm.fit("distance ~ age + (1 | Subject)", tlmm.datasets.load("orthodont"))
-        >>> fit.update(". ~ . + Sex", reml=True).model.formula
+        >>> fit.update(". ~ . + Sex").model.formula
         'distance ~ age + (1 | Subject) + Sex'
         """
         return self.model._refit(formula, {**self._options, **changes})
+
+    @property
+    def chosen(self) -> dict[str, Any]:
+        """What tlmm chose because no family was named: `family`, `cov_type` and any `variance`.
+
+        ``tlmm.fit(formula, data, **fit.chosen)`` gives the same fit, with nothing left to choose.
+
+        Examples
+        --------
+        >>> data = tlmm.datasets.load("orthodont")
+        >>> tlmm.fit("distance ~ age*Sex + (age | Subject)", data).chosen
+        {'family': StudentT(nu=None, by=None), 'variance': 'Sex', 'cov_type': 'robust'}
+        """
+        return self._fit.chosen.as_options()
 
     # Reports
 
@@ -114,7 +120,7 @@ class Results(Stamped):
         --------
         >>> fit = tlmm.fit("distance ~ age + (1 | Subject)", tlmm.datasets.load("orthodont"))
         >>> fit.summary().title
-        'Linear mixed model with the multivariate t, fitted by ML'
+        'Linear mixed model with the multivariate t, fitted by Cox-Reid REML'
         """
         return summary.summary(self._fit, alpha, digits)
 
@@ -155,8 +161,8 @@ class Results(Stamped):
         >>> fit = tlmm.fit("distance ~ age + (1 | Subject)", tlmm.datasets.load("orthodont"))
         >>> fit.cov_params().round(3)
                    Intercept    age
-        Intercept      0.474 -0.028
-        age           -0.028  0.003
+        Intercept      0.468 -0.032
+        age           -0.032  0.004
         """
         return fixed_effects.cov_params(self._fit)
 
@@ -168,8 +174,8 @@ class Results(Stamped):
         >>> fit = tlmm.fit("distance ~ age + (1 | Subject)", tlmm.datasets.load("orthodont"))
         >>> fit.tidy()[["estimate", "se"]].round(2)
                    estimate    se
-        Intercept     17.29  0.69
-        age            0.60  0.05
+        Intercept     17.28  0.68
+        age            0.60  0.06
         """
         table = checked(fixed_effects.tidy, self._fit, alpha)
         return self._with_caveats(table)
@@ -244,9 +250,9 @@ class Results(Stamped):
         >>> fit = tlmm.fit("distance ~ age + (1 | Subject)", tlmm.datasets.load("orthodont"))
         >>> fit.variance_components()[["estimate", "se"]].round(1)
                             estimate   se
-        Subject[Intercept]       3.5  1.3
-        error                    1.1  0.3
-        nu                       5.1  2.5
+        Subject[Intercept]       3.7  1.4
+        error                    1.2  0.3
+        nu                       5.1  2.6
         """
         return scale_results.variance_components(self._fit)
 
@@ -266,38 +272,43 @@ class Results(Stamped):
         """
         return checked(error_covariance.error_covariance, self._fit)
 
-    def variances(self) -> pd.DataFrame:
-        """The variances and covariances that the scales imply, nu / (nu - 2) times each.
+    def variances(self, implied: bool = False) -> pd.DataFrame:
+        """The variances and covariances of the effects and the errors.
 
-        There is a column for each nu group. An entry is infinite for a nu of 2 or less, and NaN for
-        an error level that does not occur in that group. Where each visit has its own scale,
+        Each is nu / (nu - 2) times its scale, but no more than the fitted effects or errors bear
+        out once gross outliers are set aside. `implied` leaves out that cap, as Pinheiro, Liu and
+        Wu do, and an entry is then infinite for a nu of 2 or less.
+
+        There is a column for each nu group. An entry is NaN for an error level that does not
+        occur in that group. Where each visit has its own scale,
         ``error`` is the first visit's, and every visit has a row such as ``error[age=8]``.
         With several responses and `variance_by`, ``error[y]`` is the first level's, and every level
-        has a row such as ``error[Male, y]``. With `variance`, its terms are at zero.
+        has a row such as ``error[Male, y]``. With `variance`, an error variance is the mean over
+        the rows, but `implied` with a single nu has the formula's terms at zero.
 
         Examples
         --------
         >>> fit = tlmm.fit("distance ~ age + (1 | Subject)", tlmm.datasets.load("orthodont"))
         >>> fit.variances().round(1)
                             variance
-        Subject[Intercept]       5.7
-        error                    1.8
+        Subject[Intercept]       4.7
+        error                    1.9
         """
-        return checked(variances.variances, self._fit)
+        return checked(variances.variances, self._fit, implied)
 
     def r_squared(self, scales: bool = False) -> pd.Series | pd.DataFrame:
         """Nakagawa's marginal and conditional R-squared, with Johnson's extension to random slopes.
 
         With f the variance of the population predictions, r the mean over rows of the random
         effects' variance and e that of the errors, marginal = f / (f + r + e) and conditional = (f
-        + r) / (f + r + e). Smooths count towards f. With `scales`, r and e leave out the t's factor
-        nu / (nu - 2).
+        + r) / (f + r + e). Smooths count towards f. r and e are from `variances`, or with `scales`
+        from the scales.
 
         Examples
         --------
         >>> fit = tlmm.fit("distance ~ age + (1 | Subject)", tlmm.datasets.load("orthodont"))
         >>> fit.r_squared().round(2).to_dict()
-        {'marginal': 0.19, 'conditional': 0.8}
+        {'marginal': 0.21, 'conditional': 0.78}
         """
         return checked(variances.r_squared, self._fit, scales)
 
@@ -310,7 +321,7 @@ class Results(Stamped):
         --------
         >>> fit = tlmm.fit("distance ~ age + (1 | Subject)", tlmm.datasets.load("orthodont"))
         >>> fit.icc().round(2).to_dict()
-        {'Subject': 0.76}
+        {'Subject': 0.72}
         """
         return checked(variances.icc, self._fit, scales)
 
@@ -318,12 +329,13 @@ class Results(Stamped):
 
     @property
     def llf(self) -> float:
-        """The log-likelihood with every constant, or with `reml` the restricted one.
+        """The log-likelihood with every constant, or with ``reml=True`` the restricted one.
 
-        With a prior it is the log-likelihood at the mode. It may be a lower bound: see
-        `llf_is_bound`.
+        By default it is the full likelihood at the REML estimates, so that it, `aic` and `bic` can
+        be compared across fixed effects. With a prior it is the log-likelihood at the mode. It may
+        be a lower bound: see `llf_is_bound`.
         """
-        return self._fit.estimate.llf
+        return self._fit.llf
 
     @property
     def llf_is_bound(self) -> bool:
@@ -352,7 +364,7 @@ class Results(Stamped):
 
     @property
     def reml(self) -> bool:
-        """Whether `llf` is the restricted likelihood."""
+        """Whether the estimates are by REML, as they are by default."""
         return self._fit.reml
 
     @property
@@ -522,7 +534,7 @@ class Results(Stamped):
         >>> fit = tlmm.fit("distance ~ age + (age | Subject)", tlmm.datasets.load("orthodont"))
         >>> fit.predict({"age": [16], "Subject": ["M01"]}, interval="prediction").round(1)
            estimate   se  lower  upper
-        0      31.8  1.6   27.8   35.8
+        0      31.8  1.6   27.9   35.8
         """
         options = newdata, level, interval, alpha, new_subjects
         table = checked(predictions.predict, self._fit, *options, in_response_units=True)
@@ -553,8 +565,8 @@ class Results(Stamped):
         >>> fit = tlmm.fit("Reaction ~ s(Days) + (1 | Subject)", data, tlmm.Normal())
         >>> fit.smooth("Days", at=[0, 9]).round()
            Days  estimate    se  lower  upper
-        0     0     251.0  10.0  233.0  270.0
-        1     9     346.0  10.0  327.0  364.0
+        0     0     251.0  10.0  232.0  271.0
+        1     9     346.0  10.0  327.0  365.0
         """
         table = checked(predictions.smooth, self._fit, variable, at, alpha)
         return self._with_caveats(table)
@@ -613,7 +625,7 @@ class Results(Stamped):
         >>> fit = tlmm.fit("distance ~ age + (1 | Subject)", tlmm.datasets.load("orthodont"))
         >>> fit.t_test("age = 0.5")[["estimate", "se", "statistic"]].round(1)
                    estimate   se  statistic
-        age = 0.5       0.6  0.1        2.0
+        age = 0.5       0.6  0.1        1.7
         """
         table = checked(tests.t_test, self._fit, hypotheses, value, alpha)
         return self._with_caveats(table)
@@ -648,8 +660,8 @@ class Results(Stamped):
         >>> fit = tlmm.fit("distance ~ age + Sex + (1 | Subject)", data)
         >>> fit.anova()[["F", "df_num"]].round()
                  F  df_num
-        age  138.0       1
-        Sex    8.0       1
+        age  108.0       1
+        Sex    7.0       1
         """
         table = checked(tests.anova, self._fit, type, joint)
         return self._with_caveats(table)
@@ -795,7 +807,7 @@ class Results(Stamped):
         Examples
         --------
         >>> data = tlmm.datasets.load("oats")
-        >>> fit = tlmm.fit("yield ~ C(nitro) + (1 | Block/Variety)", data, tlmm.Normal(), reml=True)
+        >>> fit = tlmm.fit("yield ~ C(nitro) + (1 | Block/Variety)", data, tlmm.Normal())
         >>> fit.contrasts("nitro", "polynomial")["estimate"].round(1).to_dict()
         {'linear': 73.7, 'quadratic': -64.6, 'cubic': -41.7}
         """
@@ -806,7 +818,8 @@ class Results(Stamped):
         """A likelihood-ratio test of each random effect, as from lmerTest's ranova.
 
         Each row drops one effect, by the fit's own criterion: a slope before its intercept. The
-        columns are the smaller model's `llf`, `df`, `statistic` and `pvalue`. The p-value allows
+        columns are the smaller model's `llf`, `df`, `statistic` and `pvalue`. After REML that
+        `llf` is the restricted one. The p-value allows
         for the boundary, and so is smaller than lmerTest's.
 
         Examples
@@ -845,7 +858,7 @@ class Results(Stamped):
         --------
         >>> fit = tlmm.fit("distance ~ age + (1 | Subject)", tlmm.datasets.load("orthodont"))
         >>> round(fit.autocorrelation_test("age", step=2).pvalue, 2)
-        0.33
+        0.3
         """
         return responses.autocorrelation_test(self._fit, time, step, groups)
 
@@ -918,13 +931,14 @@ class Results(Stamped):
         """The log-likelihood at each of some values of nu, with the other parameters fitted again.
 
         The columns are `parameter`, `nu`, `llf` and its Monte Carlo `error`. Each estimated nu is
-        profiled in turn; if none was estimated, the fixed ones move together.
+        profiled in turn; if none was estimated, the fixed ones move together. After REML, `llf`
+        is the restricted likelihood.
 
         Examples
         --------
         >>> fit = tlmm.fit("distance ~ age + (1 | Subject)", tlmm.datasets.load("orthodont"))
         >>> fit.profile_nu([2, 5, 30])["llf"].round(1).tolist()
-        [-216.7, -214.2, -218.3]
+        [-218.8, -216.2, -220.2]
         """
         return intervals.profile_nu(self._fit, nu, progress)
 
@@ -983,7 +997,6 @@ class Results(Stamped):
 
         The columns are `passed`, `pvalue`, the `finding`, and the `advice`: a call to try. The
         p-values are adjusted, so that a true model passes every test about 95% of the time.
-        Nothing is refitted.
 
         Parameters
         ----------
@@ -1039,7 +1052,7 @@ class Results(Stamped):
             "row" for the observations, a grouping factor as the summary names it, any column of
             the data, or the combinations of a list of columns. For a column that is called "row",
             pass ``["row"]``. By default it is the subjects, but the observations where there are
-            no independent subjects or you named `IndependentT`.
+            no independent subjects or the family weights rows.
 
         Examples
         --------
@@ -1075,7 +1088,7 @@ class Results(Stamped):
         --------
         >>> fit = tlmm.fit("distance ~ age + (1 | Subject)", tlmm.datasets.load("orthodont"))
         >>> fit.influence("one-step")["cooks_distance"].idxmax()
-        'F08'
+        'M04'
         """
         return sensitivity.influence(self._fit, method, n_jobs, progress, groups)
 

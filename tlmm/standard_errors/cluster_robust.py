@@ -21,7 +21,6 @@ from tlmm.likelihood.closed_form.general_kernel import Conditional
 from tlmm.likelihood.objective import Objective
 from tlmm.likelihood.point import Point
 from tlmm.likelihood.problem import Problem
-from tlmm.likelihood.protocol import WithMeanScores
 from tlmm.likelihood.subset import without
 from tlmm.likelihood.working_model import WorkingModel
 from tlmm.linalg.arrays import Array
@@ -66,7 +65,6 @@ class ClusterRobust:
 
     def __init__(self, objective: Objective, point: Point, cov_type: str) -> None:
         problem = objective.problem
-        assert isinstance(objective.likelihood, WithMeanScores)
         model = WorkingModel(problem)
         state, scores = model.state(point), objective.likelihood.mean_scores(point)
         subjects = problem.subjects

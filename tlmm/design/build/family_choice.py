@@ -3,13 +3,12 @@
 import numpy as np
 import pandas as pd
 
-from tlmm.covariance.structure import is_ordered
 from tlmm.data.factors import Factor
 from tlmm.design.build.grouping import Hierarchy
 from tlmm.design.build.layout import Layout
 from tlmm.design.options import Options
 from tlmm.errors import DataError, ModelError, listing
-from tlmm.families.named_families import AnyFamily, IndependentT, StudentT, tails_of
+from tlmm.families.named_families import AnyFamily, IndependentT, tails_of
 from tlmm.families.skewed_tails import SkewSubjectTails
 from tlmm.families.tails import Tails
 from tlmm.formula.blueprint import Blueprint
@@ -35,16 +34,6 @@ def lack_of_subjects(hierarchy: Hierarchy, blueprint: Blueprint) -> str | None:
     return "smooth terms" if blueprint.smooths else "crossed factors"
 
 
-def choose_family(given: AnyFamily | None, hierarchy: Hierarchy, blueprint: Blueprint) -> AnyFamily:
-    """By default each subject gets a weight, or each row if there are no independent subjects.
-
-    `default_reason` has the last word, once the fixed effects are counted.
-    """
-    if given is not None:
-        return given
-    return IndependentT() if lack_of_subjects(hierarchy, blueprint) else StudentT()
-
-
 def unsuited_subjects(n_subjects: int, n_values: int, n_fixed: int) -> str | None:
     """What makes the subjects too few or too large to be given one weight each, if anything."""
     if n_subjects == n_values:  # a weight for each subject is one for each row
@@ -56,18 +45,6 @@ def unsuited_subjects(n_subjects: int, n_values: int, n_fixed: int) -> str | Non
     if n_values >= LARGE_SUBJECT * n_subjects:
         return f"{n_values / n_subjects:,.0f} rows for each subject"
     return None
-
-
-def default_reason(options: Options, layout: Layout, n_subjects: int, n_fixed: int) -> str | None:
-    """Why the default weights rows although there are subjects, or None if it does not.
-
-    A t on each row takes a subject's correlated errors in turn, so they must have a natural order.
-    """
-    structure = options.correlation
-    is_in_time = structure is None or is_ordered(structure)
-    if options.family is not None or n_subjects < 2 or layout.n_responses > 1 or not is_in_time:
-        return None
-    return unsuited_subjects(n_subjects, layout.n_values, n_fixed)
 
 
 def check_family_applies(family: AnyFamily, hierarchy: Hierarchy, blueprint: Blueprint) -> None:

@@ -1,4 +1,4 @@
-"""Finds the few values of a covariate that lie far beyond all the others.
+"""Finds the few values of a column that lie far beyond all the others.
 
 Take each value's distance from the median, and the ratio of each distance to the next smaller one.
 In a tail of index g, the log of the top ratio is about g times an exponential variable. So a gap
@@ -10,11 +10,12 @@ counts as half as long.
 
 import re
 from collections.abc import Hashable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from tlmm.data.factors import Factor
+from tlmm.design.checks import heaps
 from tlmm.design.design import Design
 from tlmm.linalg.arrays import Array
 
@@ -44,6 +45,8 @@ class FarValues:
         The distance of the nearest of them from the median, over that of the furthest other row.
     surprise
         The log of `ratio` over the tail index. By chance it exceeds s once in exp(s) times or less.
+    is_response
+        Whether the column is a response, and not a covariate.
     """
 
     column: Hashable
@@ -52,6 +55,7 @@ class FarValues:
     factor: Factor | None
     ratio: float
     surprise: float
+    is_response: bool = False
 
 
 def _thinned(values: Array) -> Array:
@@ -125,18 +129,28 @@ def _beyond_gaps(column: Hashable, values: Array, factors: Sequence[Factor]) -> 
             yield FarValues(column, values, is_far, factor, ratio, surprise)
 
 
-def find(design: Design) -> list[FarValues]:
-    """For each numeric column of the formula that has any, those beyond its innermost clear gap."""
-    scope = design.blueprint.scope
+def _innermost_gap(design: Design, column: Hashable, values: Array) -> list[FarValues]:
+    """The values beyond the innermost clear gap, if there is any gap."""
+    if not _has_a_gap(values):
+        return []
     factors = [term.factor for term in design.terms] + [design.hierarchy.subject]
+    gaps = list(_beyond_gaps(column, values, list(filter(None, factors))))
+    clear = [gap for gap in gaps if gap.surprise > CLEAR]
+    return (clear or gaps)[-1:]
+
+
+def find(design: Design) -> list[FarValues]:
+    """In each numeric predictor, and in a heaped response, which no heavy tail can defend."""
+    scope = design.blueprint.scope
     found = []
     for name in design.blueprint.variables:
-        if name in scope.as_factor or design.rows.columns[scope.columns[name]].kind != "number":
-            continue
-        values = design.frame[name].to_numpy()
-        if not _has_a_gap(values):
-            continue
-        gaps = list(_beyond_gaps(scope.columns[name], values, list(filter(None, factors))))
-        clear = [gap for gap in gaps if gap.surprise > CLEAR]
-        found += (clear or gaps)[-1:]
+        if (
+            name not in scope.as_factor
+            and design.rows.columns[scope.columns[name]].kind == "number"
+        ):
+            found += _innermost_gap(design, scope.columns[name], design.frame[name].to_numpy())
+    if design.problem.tails.is_normal and heaps.find(design):
+        for name, y in zip(design.responses, design.y, strict=True):
+            gaps = _innermost_gap(design, name, np.nan_to_num(y, nan=np.nanmedian(y)))
+            found += [replace(gap, is_response=True) for gap in gaps]
     return found

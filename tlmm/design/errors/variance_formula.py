@@ -167,7 +167,7 @@ class VarianceFormula:
                 "0 or the -1."
             )
         self._check_count(len(covariates), least=1)
-        others = _log_scale_slopes(problem)
+        others = log_scale_slopes(problem)
         is_new = independent_columns(triangle(np.vstack([others, covariates])))[len(others) :]
         if not is_new.all():
             aliased = [name for name, new in zip(self.names, is_new, strict=True) if not new]
@@ -178,7 +178,7 @@ class VarianceFormula:
             )
 
 
-def _log_scale_slopes(problem: Problem) -> Array:
+def log_scale_slopes(problem: Problem) -> Array:
     """The derivative of each value's log scale, in each error parameter that moves it."""
     errors = problem.errors
     theta = np.append(np.zeros(errors.serial_part.start), errors.serial_start)

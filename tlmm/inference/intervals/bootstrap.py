@@ -10,6 +10,7 @@ from tlmm.errors import DataError, Seed, check_choice, check_count, plain_seed
 from tlmm.fitting.estimate import Estimate
 from tlmm.inference.intervals.resampling import in_parallel, need_subjects, refit_parameters
 from tlmm.inference.prediction.simulate import simulate
+from tlmm.inference.tests.nested_models import likelihood_ratio
 from tlmm.likelihood.problem import Problem
 from tlmm.likelihood.support import Feature
 from tlmm.likelihood.user_scale import parameters
@@ -88,7 +89,7 @@ def _null_statistic(
     except DataError:  # a function of fitted() is undefined
         return np.nan
     return (
-        max(2 * (fits[1].llf - fits[0].llf), 0.0)
+        max(likelihood_ratio(fits[0], fits[1]), 0.0)
         if fits[0].run.converged and fits[1].run.converged
         else np.nan
     )

@@ -11,7 +11,6 @@ from typing import Protocol
 
 import numpy as np
 
-from tlmm.families.named_families import NORMAL, NORMAL_ROWS
 from tlmm.fitting.estimate import Estimate
 from tlmm.inference.tests.satterthwaite import Satterthwaite
 from tlmm.linalg.arrays import Array
@@ -39,12 +38,10 @@ class WithLeastDf:
     @cached_property
     def _of_normal_fit(self) -> Satterthwaite | None:
         """None if this fit is the normal one, or if that fails."""
-        estimate, problem = self._estimate, self._estimate.problem
-        if problem.tails.is_normal_at(estimate.point.shape):
+        estimate = self._estimate
+        if estimate.problem.tails.is_normal_at(estimate.point.shape) or estimate.normal is None:
             return None
-        tails = NORMAL if problem.censored is None else NORMAL_ROWS
-        normal = estimate.refit(problem.but(tails=tails, fitted_covariates=None), fresh=True)
-        return Satterthwaite(normal) if normal.run.converged else None
+        return Satterthwaite(estimate.normal)
 
     def df(self, contrasts: Array) -> Array:
         df = np.maximum(self._method.df(contrasts), _FEWEST)

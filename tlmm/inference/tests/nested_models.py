@@ -8,9 +8,11 @@ import numpy as np
 from tlmm.covariance.absorption import absorbed_columns, absorbed_patterns
 from tlmm.covariance.containment import Containment, containment
 from tlmm.families.tail_nesting import TailNesting, tail_nesting
+from tlmm.fitting.estimate import Estimate
 from tlmm.likelihood.problem import Problem
 from tlmm.linalg.arrays import Array, is_constant_within, upper_factor
 from tlmm.linalg.terms import Term
+from tlmm.standard_errors.information import observed_about_fixed
 
 
 def _fixed_basis(problem: Problem) -> Array:
@@ -29,13 +31,34 @@ def _within_span(rows: Array, basis: Array) -> bool:
     return bool((np.abs(remainders).max(axis=1) <= 1e-7 * np.abs(rows).max(axis=1)).all())
 
 
-def same_restricted_likelihood(one: Problem, other: Problem, positions: Array) -> bool:
-    """Whether the fixed designs have the same span and volume, as comparing REML fits needs."""
-    return (
-        len(one.X) == len(other.X)
-        and _within_span(_fixed_basis(one)[:, positions], _fixed_basis(other))
-        and abs(_log_volume(one) - _log_volume(other)) <= 1e-6
-    )
+def same_fixed_effects(one: Problem, other: Problem, positions: Array) -> bool:
+    """Whether the fixed designs have the same span."""
+    is_as_large = len(one.X) == len(other.X)
+    return is_as_large and _within_span(_fixed_basis(one)[:, positions], _fixed_basis(other))
+
+
+def same_coding(one: Problem, other: Problem) -> bool:
+    """Whether restricted likelihoods of the same fixed effects have the same constant."""
+    return abs(_log_volume(one) - _log_volume(other)) <= 1e-6
+
+
+def likelihood_ratio(smaller: Estimate, larger: Estimate) -> float:
+    """Twice the gain. Under REML it is freed of how the fixed effects were coded."""
+    gain = larger.llf - smaller.llf
+    if larger.objective.reml:
+        gain += _log_volume(larger.problem) - _log_volume(smaller.problem)
+    return 2 * gain
+
+
+def design_effect(small: Problem, larger: Estimate, positions: Array) -> float:
+    """For the fixed effects that the larger adds, their robust variance over the likelihood's."""
+    large = larger.problem
+    shared = _fixed_basis(small)[:, positions] * large.multiplier @ large.X.T
+    tested = np.linalg.svd(shared)[2][len(shared) :]
+    observed = observed_about_fixed(larger.objective, larger.point)
+    stated = tested @ larger.robust.cov_fixed @ tested.T
+    by_model = tested @ np.linalg.solve(observed, tested.T)
+    return float(np.trace(np.linalg.solve(by_model, stated))) / len(tested)
 
 
 def fixed_effects_within(small: Problem, large: Problem, positions: Array, shift: Array) -> bool:

@@ -90,11 +90,8 @@ def _degrees_of_freedom(estimate: Estimate, k: int, scale: Array) -> tuple[float
     prior_scale = estimate.posterior.factors[k].item() ** 2
     if prior_scale == 0:
         return 1.0, 1.0
-    uncorrected = estimate
-    if estimate.cov_type != "expected":
-        uncorrected = Estimate(estimate.objective, estimate.run)
     sensitivity = estimate.posterior.sensitivity[k][:, 0]
-    posterior_scale = scale + sensitivity.T @ uncorrected.cov_fixed_by_family @ sensitivity
+    posterior_scale = scale + sensitivity.T @ estimate.cov_fixed_by_expected @ sensitivity
     kept = np.clip(1 - np.linalg.eigvalsh(posterior_scale / prior_scale), 0, 1)
     return 1 + float(kept.sum()), 1 + float((2 * kept - kept**2).sum())
 

@@ -343,6 +343,15 @@ class CensoredSubjects(Likelihood):
         weighted = values * self.copies.subjects.broadcast(masses)
         return np.bincount(self._originals, weighted, self.problem.n_values)
 
+    def mean_scores(self, point: Point) -> Array:
+        mixture = self._at(point)
+        of_nodes = mixture.normal.mean_scores(mixture.point) * mixture.roots
+        return np.where(
+            self.problem.subjects.broadcast(self._is_censored),
+            self._mean(of_nodes, mixture.probabilities),
+            ClosedForm(self.problem.but(censored=None)).mean_scores(point),
+        )
+
     def further_out(self, point: Point, distances: Array) -> Array:
         """As `IntegratedPosterior.further_out`."""
         mixture = self._at(point)

@@ -15,7 +15,7 @@ from tlmm.families.rows.student_rows import student_rows
 from tlmm.families.tails import SubjectTails
 from tlmm.likelihood.closed_form.general_kernel import Conditional
 from tlmm.likelihood.normal_effects import NormalEffects
-from tlmm.likelihood.protocol import Distances, Uncertainty
+from tlmm.likelihood.protocol import Distances, Uncertainty, inflation
 from tlmm.linalg.arrays import Array
 from tlmm.linalg.terms import Term
 from tlmm.numerics.differences import derivative
@@ -63,6 +63,25 @@ class SubjectPosterior:
 
     def subject_weights(self) -> Array:
         return self.tails.slopes(self.distance, self.sizes, self.shape).weight
+
+    def subject_variances(self) -> Array:
+        """As for a gamma weight, which the t's is. Where that has no such mean, it is cut short."""
+        slopes = self.tails.slopes(self.distance, self.sizes, self.shape)
+        squared_variation = np.minimum(4 * slopes.curvature / slopes.weight**2, 0.5)
+        return 1 / (self.subject_weights() * (1 - squared_variation))
+
+    def row_weights(self) -> None:
+        return None
+
+    def score_inflation(self) -> float:
+        """The weighted distances sum to the number of values at an ML fit, and to less by REML."""
+        if self.tails.is_normal_at(self.shape):
+            return 1.0
+        distance, sizes = self.distance, self.sizes
+        slopes = self.tails.slopes(distance, sizes, self.shape)
+        residual_share = slopes.weight @ distance / sizes.sum()
+        variance = slopes.weight**2 @ distance / residual_share
+        return inflation(variance, slopes.weight @ sizes - 4 * slopes.curvature @ distance)
 
     def effect_weights(self) -> list[Array]:
         raise ModelError(

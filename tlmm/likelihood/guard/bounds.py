@@ -1,7 +1,7 @@
 """Keeps estimated tails from being heavier than the design and the data can bear.
 
 `row_spikes` finds the limit for a weight on each row, and `heaviest_tails` for a weight on each
-subject. What they miss, such as tied rows, shows itself when a search falls into the spike.
+subject. What they miss shows itself when a search falls into the spike.
 """
 
 import numpy as np
@@ -15,6 +15,7 @@ from tlmm.likelihood.problem import Problem
 
 _COLLAPSED = 1e-4  # the root of an error scale, as a share of the spread of the residuals
 _TINY = 0.1  # the same, as a share of its value at another maximum
+_NEARLY = 1.5  # times a limit on nu
 _AFTER_COLLAPSE = (1, 3, 9, 27)  # the least nu, each time that a search falls into the spike
 _WAY_OUT = "Use family=tlmm.IndependentT(), which weights each row."
 
@@ -27,8 +28,11 @@ def weights_rows(problem: Problem) -> bool:
 def _limit(problem: Problem, reml: bool) -> Limit:
     if not weights_rows(problem):
         return subject_spikes.limit(problem, reml)
-    critical = row_spikes.critical_nu(problem)
-    return Limit(row_spikes.MARGIN * critical, critical, "matched")
+    critical, cause = max(
+        (row_spikes.critical_nu(problem), "matched"),
+        (row_spikes.critical_nu_of_ties(problem), "tied"),
+    )
+    return Limit(row_spikes.MARGIN * critical, critical, cause)
 
 
 def _size(problem: Problem) -> int:
@@ -70,6 +74,13 @@ def is_on_spike(problem: Problem, point: Point, maximum: Point) -> bool:
     return bool(problem.tails.at_extreme(point.shape).any()) and roots[0] < _TINY * roots[1]
 
 
+def is_in_spike(problem: Problem, point: Point, reml: bool) -> bool:
+    """Whether the errors have vanished at tails that allow a spike, however flat it is there."""
+    if not _has_collapsed(problem, point):
+        return False
+    return is_heavier_than(problem, point, _NEARLY * _limit(problem, reml).critical)
+
+
 def after_failure(problem: Problem, point: Point) -> Problem:
     """The problem with a tighter bound if the search fell into the spike, and else itself."""
     if not _has_collapsed(problem, point):
@@ -85,16 +96,17 @@ def after_failure(problem: Problem, point: Point) -> Problem:
 def _danger(problem: Problem, cause: str) -> tuple[str, str]:
     """What tails beyond a `Limit` would do, and the way out."""
     spike = "heavy tails lead to a spike in the likelihood, at an error scale of zero."
+    if cause == "tied":
+        ties = "subjects have a response that never changes"
+        return (
+            f"So many {'responses are tied' if weights_rows(problem) else ties} that {spike}",
+            "Use tlmm.Normal(), with censored= if those responses are at a floor or a ceiling.",
+        )
     if weights_rows(problem) or cause == "collapse":
         unit = "rows" if weights_rows(problem) else "subjects"
         return (
             f"The model can match so many {unit} exactly that {spike}",
             "Use fewer fixed effects, or tlmm.Normal().",
-        )
-    if cause == "tied":
-        return (
-            f"So many subjects have a response that never changes that {spike}",
-            "Use tlmm.Normal(), with censored= if those responses are at a floor or a ceiling.",
         )
     counts = f"With {problem.n_subjects} subjects and {len(problem.X)} fixed effects"
     if cause == "reml":
@@ -106,9 +118,9 @@ def _held(problem: Problem, point: Point, reml: bool, position: int) -> str:
     tails, limit = problem.tails, _limit(problem, reml)
     name, value = tails.labels[position], tails.reported(point.shape)[position]
     side = "lower" if np.isclose(value, tails.parameters[position].lower) else "upper"
-    is_by_design = is_heavier_than(problem, point, 1.5 * limit.least)
+    is_by_design = is_heavier_than(problem, point, _NEARLY * limit.least)
     danger, way_out = _danger(problem, limit.cause if is_by_design else "collapse")
-    if weights_rows(problem) and name == "nu":
+    if weights_rows(problem) and name == "nu" and limit.cause != "tied":
         way_out = f"Fix nu at {np.ceil(max(4, 2 * value)):g} or more in the family. {way_out}"
     return f"{name} is held at its {side} bound of {value:g}. {danger} {way_out}"
 
@@ -116,7 +128,7 @@ def _held(problem: Problem, point: Point, reml: bool, position: int) -> str:
 def _unguarded(problem: Problem, point: Point, reml: bool, converged: bool) -> str | None:
     """For tails that the user fixed, or that have no parameter to bound."""
     tails, limit = problem.tails, _limit(problem, reml)
-    is_beyond = is_heavier_than(problem, point, limit.critical)
+    is_beyond = is_heavier_than(problem, point, limit.critical) or is_in_spike(problem, point, reml)
     if not is_beyond and (converged or not _has_collapsed(problem, point)):
         return None
     danger, way_out = _danger(problem, limit.cause if is_beyond else "collapse")

@@ -54,8 +54,7 @@ def _tied(problem: Problem) -> Limit:
     step = problem.n_subjects // _SAMPLE + 1
     sizes = problem.sizes[::step]
     rows = ranges(problem.starts[::step], sizes) if step > 1 else slice(None)
-    least_squares = -problem.units.standardise_beta(np.zeros(len(problem.X)))
-    y = (problem.y[rows] + least_squares @ problem.X[:, rows]) / problem.multiplier[rows]
+    y = problem.response(rows)
     subject = run_codes(problem.subjects.codes[rows])
     is_change = (np.abs(np.diff(y)) > 1e-13 * np.abs(y).max()) & (np.diff(subject) == 0)
     is_tied = np.bincount(subject[1:], is_change, len(sizes)) == 0

@@ -16,13 +16,14 @@ from tlmm.likelihood.closed_form.subject_posterior import row_distances
 from tlmm.likelihood.integrated.approximation import Approximation
 from tlmm.likelihood.point import Point
 from tlmm.likelihood.problem import Problem
-from tlmm.likelihood.protocol import Distances, Uncertainty
+from tlmm.likelihood.protocol import Distances, Uncertainty, inflation
 from tlmm.linalg.arrays import Array
 from tlmm.linalg.terms import Term
 from tlmm.numerics.roots import newton
 
 _NODES = 256  # for the weight of one t variable
 _POINTS = 4096  # for those of several
+_STEP = 1e-6  # in the standardised error
 _BATCH = 1_000_000  # new values times nodes
 
 
@@ -105,6 +106,12 @@ class RowPosterior(ABC):
     def subject_weights(self) -> Array:
         return np.ones(self.problem.n_subjects)
 
+    def subject_variances(self) -> Array:
+        return np.ones(self.problem.n_subjects)
+
+    def row_weights(self) -> Array | None:
+        return None if self.density.is_normal else self.density.weights(self._whitened_residuals())
+
     def _whitened_residuals(self) -> Array:
         """Of the recorded values, which for a censored row is its limit."""
         residuals = self.problem.residuals(self.point.beta, self.effects)
@@ -141,6 +148,12 @@ class RowPosterior(ABC):
 
 def _weight_and_error(density: RowTerms, values: Array) -> list[Array]:
     return [density.weight_moments(values)[0], *density.error_moments(values)]
+
+
+def _influence_moments(density: RowTerms, errors: Array) -> list[Array]:
+    psi = density.influence(errors)
+    slope = (density.influence(errors + _STEP) - psi) / _STEP
+    return [psi, psi**2, slope, psi * errors]
 
 
 class IntegratedPosterior(RowPosterior):
@@ -203,6 +216,19 @@ class IntegratedPosterior(RowPosterior):
         sides = np.where(self.problem.censored < 0, -1, 1)
         probability, density = self.row_means(beyond, sides, distances * per_unit)
         return np.array([probability, density * per_unit])
+
+    def score_inflation(self) -> float:
+        """A row's score is E[psi] given the data, and its information is E[psi'] - var(psi).
+
+        The mean of psi times the error is 1 at an ML fit. REML lowers it by the fixed effects'
+        share of the degrees of freedom, and the squared scores with it.
+        """
+        if self.density.is_normal:
+            return 1.0
+        scores, squares, slopes, moments = self.row_means(_influence_moments)
+        residual_share = moments.mean() / np.mean(self.q.model.rows.counted)
+        variance = float(scores @ scores)
+        return inflation(variance, residual_share * slopes.sum() - (squares.sum() - variance))
 
     def effect_weights(self) -> list[Array]:
         if not self.q.model.has_t_effects:

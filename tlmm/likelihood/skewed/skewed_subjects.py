@@ -196,5 +196,15 @@ class SkewedSubjects(Likelihood):
         scores[layout.shapes] += in_products[3]
         return scores if with_scales else scores[layout.fixed]
 
+    def mean_scores(self, point: Point) -> Array:
+        """The means move the squared lengths of r and of r - a, and not that of a."""
+        widened, subjects = self._widened(point), self.problem.subjects
+        state = Conditional(self._symmetric.problem, widened)
+        states, density = self._batch(state, RowKernel(self._symmetric.problem), widened)
+        in_lengths = _TO_PRODUCTS.T @ density.derivatives(with_kappa=False).gradient[:3]
+        residuals = [cast(Conditional, one).response.residuals[0] for one in states[:2]]
+        whitened = -2 * (subjects.broadcast(in_lengths[:2]) * residuals).sum(axis=0)
+        return state.whitening.apply(whitened, transpose=True)
+
     def posterior(self, point: Point) -> SkewedPosterior:
         return SkewedPosterior(self.problem, point)

@@ -33,6 +33,8 @@ def _facts(summary: Summary) -> list[tuple[str, str]]:
     likelihood = "Restricted log-likelihood" if summary.criteria.is_restricted else "Log-likelihood"
     facts = {
         "Formula": summary.description.formula,
+        "Chosen by tlmm": summary.description.chosen,
+        "To fix by name": summary.description.chosen_by_name,
         "Observations": _observations(summary),
         "Censored": summary.description.censoring,
         "Groups": summary.description.groups,

@@ -1,48 +1,25 @@
 """What a fit says about the choice of its family and criterion."""
 
 from tlmm.design.build.family_choice import unsuited_subjects
+from tlmm.design.checks import heaps
 from tlmm.diagnostics import wild_rows
-from tlmm.inference.parameters import ml_bias
-from tlmm.likelihood.support import Feature
 from tlmm.results.fit import Fit
 
 WEIGHT_ROWS = "update(family=tlmm.IndependentT())"
-_NOTABLE_SHORTFALL = 0.1  # of the standard errors, at which 95% intervals cover 92%
+_MANY = 0.1  # fixed effects for each value
 
 
 def has_wild_rows(fit: Fit) -> bool:
     return fit.converged and wild_rows.are_clear(fit.estimate)
 
 
-def _family_notes(fit: Fit) -> list[str]:
-    reason = fit.design.default_reason
-    if reason:
-        return [
-            f"The default family weights rows here, and not subjects, as the design has {reason}."
-        ]
+def notes(fit: Fit) -> list[str]:
     if fit.problem.tails.weights_subjects and has_wild_rows(fit):
         return [
-            "The outliers are single rows, and not whole subjects, so a weight for each row suits "
-            f"these data better: {WEIGHT_ROWS}."
+            "The outliers are single rows, and not whole subjects, so a weight for each row would "
+            f"be more precise: {WEIGHT_ROWS}."
         ]
     return []
-
-
-def _misfit_notes(fit: Fit) -> list[str]:
-    shortfall = 1 - fit.estimate.uncorrected_misfit**-0.5 if fit.converged and fit.n_fixed else 0
-    if shortfall < _NOTABLE_SHORTFALL:
-        return []
-    text = (
-        "The outliers lie too far from the rest for this family's tails, so the standard errors "
-        f"may be {shortfall:.0%} too small. Look for gross errors in diagnostics()"
-    )
-    has_sandwich = fit.problem.support.offers(Feature.ORTHOGONAL_INFERENCE)
-    has_sandwich &= fit.problem.n_subjects > fit.n_fixed and not fit.estimate.objective.prior
-    return [text + ", or use cov_type='cr2'" * has_sandwich + "."]
-
-
-def notes(fit: Fit) -> list[str]:
-    return _family_notes(fit) + _misfit_notes(fit)
 
 
 def _unsuited(fit: Fit) -> list[str]:
@@ -59,14 +36,31 @@ def _unsuited(fit: Fit) -> list[str]:
     ]
 
 
-def cautions(fit: Fit) -> list[str]:
-    if not fit.is_fitted:
+def has_many_effects(fit: Fit) -> bool:
+    """Whether the fixed effects take so many degrees of freedom that ML is much too confident."""
+    return fit.n_fixed - fit.problem.errors.n_responses >= _MANY * fit.problem.n_values
+
+
+def _many_effects_by_ml(fit: Fit) -> list[str]:
+    problem, is_ml_by_name = fit.problem, fit.named_reml != "auto" and not fit.reml
+    if not is_ml_by_name or problem.tails.is_normal or not has_many_effects(fit):
         return []
-    texts = _unsuited(fit)
-    could_use_reml = fit.estimate.run.algorithm == "newton"
-    if fit.converged and could_use_reml and ml_bias.is_too_bold(fit.estimate):
-        texts.append(
-            f"With {fit.n_fixed} fixed effects in a sample of this size, ML makes the scales too "
-            "small and the tails too heavy, so its intervals are too short. Pass reml=True."
-        )
-    return texts
+    return [
+        f"With {fit.n_fixed} fixed effects in {problem.n_values} values, ML's intervals are too "
+        "short. Leave out reml=False."
+    ]
+
+
+def _ties(fit: Fit) -> list[str]:
+    heap = None if fit.problem.tails.is_normal else heaps.find(fit.design)
+    if heap is None:
+        return []
+    return [
+        f"{heap}. With so many ties, heavy tails take the other values for outliers, and effects "
+        "come out too small and too precise. Use family=tlmm.Normal(), or censored= if the ties "
+        "are at a limit of measurement."
+    ]
+
+
+def cautions(fit: Fit) -> list[str]:
+    return _ties(fit) + _unsuited(fit) + _many_effects_by_ml(fit) if fit.is_fitted else []

@@ -28,7 +28,7 @@ _MATERIAL = 0.01  # of a result's yardstick, for each unit of a chart's coordina
 def _at(fit: Fit, point: Point) -> Fit:
     """Without small-sample corrections, which have no meaning along a flat direction."""
     estimate = fit.estimate
-    cov_type = "sandwich" if estimate.is_sandwich else fit.problem.support.cov_type
+    cov_type = "sandwich" if estimate.is_sandwich else "expected"
     moved = Estimate(estimate.objective, replace(estimate.run, point=point, algorithm=""), cov_type)
     return replace(fit, estimate=moved, df_method="normal")
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tlmm.defaults import with_term
 from tlmm.design.build.family_choice import FEWEST_SUBJECTS
 from tlmm.design.design import Design
 from tlmm.diagnostics import residual_statistics as statistics
@@ -27,7 +28,7 @@ from tlmm.results.fit import Fit
 
 _FEWEST = 10  # values, pairs or levels to judge by
 _MOST_TIMES = 3  # covariates that are tried as the time
-_TRANSFORM = "Transform the response, and compare(fits, scale='response')"
+TRANSFORM = "Transform the response, and compare(fits, scale='response')"
 
 
 class Test(NamedTuple):
@@ -68,18 +69,19 @@ def changing_scale(fit: Fit, projection: Projection) -> Iterator[Test]:
     problem, variance = fit.problem, fit.design.options.variance
     if problem.fitted_covariates is not None:
         return
-    terms = f"{variance} + fitted()" if variance else "fitted()"
-    advice = f"update(variance={terms!r})"
-    means = fit.point.beta @ problem.X / problem.multiplier
+    advice = f"update(variance={with_term(variance, 'fitted()')!r})"
+    # The problem's response has lost its offset and its least-squares fit.
+    removed = fit.design.layout.observed(fit.design.y) - problem.y / problem.multiplier
+    means = removed + fit.point.beta @ problem.X / problem.multiplier
 
     def statistic(values: Array, residuals: Residuals) -> Array:
-        fitted = residuals.fitted[:, values] / problem.multiplier[values]
+        fitted = removed[values] + residuals.fitted[:, values] / problem.multiplier[values]
         return statistics.trend_in_scale(
             residuals.errors[:, values], fitted, _units(problem, values)
         )
 
     for of, values in _usable(fit, projection, 0.1):
-        if problem.terms or np.ptp(means[values]) > 1e-9:
+        if problem.terms or np.ptp(means[values]) > 1e-9 * np.abs(means[values]).max():
             grows = f"The errors{of} grow with the fitted value, which a log may also mend."
             shrinks = f"The errors{of} shrink as the fitted value grows."
             yield Test(partial(statistic, values), grows, shrinks, advice)
@@ -110,7 +112,7 @@ def skewed_effects(fit: Fit, projection: Projection) -> Iterator[Test]:
         is_subject = k == len(fit.problem.terms) - 1
         if not (is_subject and fit.problem.n_skews):
             can_skew = is_subject and fit.design.takes(SkewT())
-            advice = "update(family=tlmm.SkewT())" if can_skew else _TRANSFORM
+            advice = "update(family=tlmm.SkewT())" if can_skew else TRANSFORM
             words = _tails_on_each_side(f"The effects of {name}")
             yield Test(partial(statistic, k, column), *words, advice)
 
@@ -224,11 +226,11 @@ def serial_correlation(
 
 
 HEAVY_ROWS, HEAVY_SUBJECTS = "heavy tails in rows", "heavy tails in subjects"
-SERIAL = "serial correlation"
+SCALE, SERIAL = "scale changes with the mean", "serial correlation"
 # A failure can make those after it fail too.
 ASSUMPTIONS: dict[str, Callable[[Fit, Projection], Iterator[Test]]] = {
+    SCALE: changing_scale,
     "skewed errors": skewed_errors,
-    "scale changes with the mean": changing_scale,
     "skewed effects": skewed_effects,
     SERIAL: serial_correlation,
     HEAVY_ROWS: heavy_rows,

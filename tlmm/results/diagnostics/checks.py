@@ -8,13 +8,19 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from tlmm import defaults
+from tlmm.design.design import Design
+from tlmm.design.spread_terms import SpreadTerm
 from tlmm.diagnostics.residual_tests import Projection, scores
+from tlmm.diagnostics.spread import SpreadTest
 from tlmm.errors import ConvergenceWarning, warn
+from tlmm.fitting.estimate import Estimate
+from tlmm.likelihood.guard.bounds import guarded
 from tlmm.report.content import Section, Table
 from tlmm.report.document import Report
 from tlmm.report.numbers import pvalue as printed
-from tlmm.results.diagnostics import advice, assumptions
-from tlmm.results.diagnostics.assumptions import HEAVY_ROWS, HEAVY_SUBJECTS, SERIAL, Test
+from tlmm.results.diagnostics import advice, assumptions, coefficients
+from tlmm.results.diagnostics.assumptions import HEAVY_ROWS, HEAVY_SUBJECTS, SCALE, SERIAL, Test
 from tlmm.results.diagnostics.series import default_factor
 from tlmm.results.fit import Fit
 from tlmm.results.parameters import criteria
@@ -67,19 +73,47 @@ def _verdict(tests: Mapping[Test, tuple[float, float]], n_lines: int) -> Line:
     return worst if worst.pvalue < _LEVEL else Line(True, worst.pvalue)
 
 
+def _not_a_mean(fit: Fit) -> Line:
+    findings = coefficients.not_a_mean(fit)
+    return Line(False, np.nan, findings[0], assumptions.TRANSFORM) if findings else Line(True)
+
+
+def _unequal_spread(fit: Fit, test: SpreadTest, term: SpreadTerm, n_lines: int) -> Line:
+    """The plain call's own test. Its advice is tried first, as weights can mislead a wrong mean."""
+    pvalue = min(test.pvalue * n_lines, 1)
+    if pvalue >= _LEVEL or not defaults.is_clear(test):
+        return Line(True, pvalue)
+    finding = f"The errors' spread differs with {term.text}, by a factor of about {test.ratio:.1f}."
+
+    def refit(design: Design) -> Estimate:
+        return fit.estimate.refit(guarded(design.problem, fit.reml), fresh=True)
+
+    if defaults.with_spread(fit.design, fit.estimate, term, refit):
+        terms = defaults.with_term(fit.design.options.variance, term.text)
+        return Line(False, pvalue, finding, f"update(variance={terms!r})")
+    finding += " A term for it would move the estimates or fail, so the mean may be wrong too."
+    return Line(False, pvalue, finding, assumptions.TRANSFORM)
+
+
 def _tested(fit: Fit, time: Hashable | None) -> dict[str, Line]:
     projection = Projection(fit.estimate)
     every = assumptions.ASSUMPTIONS | {SERIAL: partial(assumptions.serial_correlation, time=time)}
     tests = {name: list(of(fit, projection)) for name, of in every.items()}
     tests = {name: some for name, some in tests.items() if some}
-    if not tests:
-        return {}
+    of_spread = [] if fit.prior else defaults.spread_tests(fit.design, fit.estimate)
+    n_lines = len(tests) + bool(of_spread)
     statistics = {test: test.statistic for some in tests.values() for test in some}
-    found = scores(fit.estimate, projection, statistics)
+    found = scores(fit.estimate, projection, statistics) if tests else {}
     lines = {
-        name: _verdict({test: found[test] for test in some}, len(tests))
+        name: _verdict({test: found[test] for test in some}, n_lines)
         for name, some in tests.items()
     }
+    first = {name: lines[name] for name in lines if name == SCALE}  # it can look like any other
+    if of_spread:
+        first["unequal spread"] = _unequal_spread(fit, *of_spread[0], n_lines)
+    if not fit.problem.tails.is_normal:
+        first["differences in means"] = _not_a_mean(fit)
+    lines = first | lines
     if HEAVY_ROWS in lines and lines[HEAVY_ROWS].passed and advice.has_wild_rows(fit):
         lines[HEAVY_ROWS] = Line(False, np.nan, tests[HEAVY_ROWS][0].if_large, advice.WEIGHT_ROWS)
     if fit.problem.tails.is_normal and not lines.get(HEAVY_ROWS, Line(True)).passed:

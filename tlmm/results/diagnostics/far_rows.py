@@ -1,4 +1,4 @@
-"""Says when a few rows lie so far out in a covariate that they decide a coefficient."""
+"""Says when a few rows lie so far out in a column that they decide a coefficient."""
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from tlmm.errors import listing
 from tlmm.fitting import trimmed
 from tlmm.fitting.estimate import Estimate
 from tlmm.likelihood.point import Point
+from tlmm.likelihood.problem import Problem
 
 _CLEAR_SHIFT = 1.5  # in standard errors of the fit without the far-out rows
 _GROSS_SHIFT = 4
@@ -17,9 +18,12 @@ _WAY_OUT = "If it is a slip or a code for a missing value, correct it or set it 
 
 def _is_absurd(design: Design, far: FarValues) -> bool:
     """Such a value decides a standard error, even if it agrees with the other rows."""
-    if far.ratio < 10 or far.surprise < 2 * CLEAR:
+    if far.surprise < 2 * CLEAR:
         return False
-    return trimmed.information_share(design.problem, design.by_value(far.is_far)) > 0.5
+    if far.is_response:
+        return True
+    share = trimmed.information_share(design.problem, design.by_value(far.is_far))
+    return far.ratio >= 10 and share > 0.5
 
 
 def _place(design: Design, far: FarValues) -> str:
@@ -45,22 +49,22 @@ def _description(design: Design, far: FarValues) -> str:
 class FarRows:
     """A design's far-out rows, and the fit without them. With no such rows there is no work."""
 
-    def __init__(self, design: Design, reml: bool, cov_type: str) -> None:
+    def __init__(self, design: Design, reml: bool) -> None:
         self._design = design
         self._found = far_values.find(design)
         self._trimmed = None
         if self._found:
             is_far = design.by_value(np.any([far.is_far for far in self._found], axis=0))
-            by_model = "observed" if cov_type == "observed" else "expected"
-            self._trimmed = trimmed.fit_without(design.problem, is_far, reml, by_model)
+            self._trimmed = trimmed.fit_without(design.problem, is_far, reml)
 
-    @property
-    def starts(self) -> tuple[Point, ...]:
-        return (self._trimmed.start,) if self._trimmed else ()
-
-    def are_discounted(self, estimate: Estimate) -> bool:
-        """Whether the fit gives them little weight, while the expected information counts them."""
-        return bool(self._found) and trimmed.expected_information_misleads(estimate)
+    def starts(self, problem: Problem) -> tuple[Point, ...]:
+        """For the design's problem, or for one with further terms in its variance formula."""
+        if self._trimmed is None:
+            return ()
+        start, errors = self._trimmed.start, problem.errors
+        n_new = errors.size - len(start.errors)
+        at = errors.level_part.stop - n_new
+        return (start.but(errors=np.insert(start.errors, at, np.zeros(n_new))),)
 
     def _effect(self, estimate: Estimate) -> tuple[float, str]:
         """The largest shift that they cause in a coefficient, in standard errors and in words."""
@@ -79,7 +83,7 @@ class FarRows:
         if not self._found:
             return []
         shift, effect = self._effect(estimate)
-        matters = shift > _CLEAR_SHIFT or self.are_discounted(estimate)
+        matters = shift > _CLEAR_SHIFT or trimmed.expected_information_misleads(estimate)
         return [
             f"{_description(self._design, far)} {effect} {_WAY_OUT}"
             for far in self._found

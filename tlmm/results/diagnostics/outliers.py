@@ -12,11 +12,6 @@ from tlmm.results.diagnostics.factor_levels import Levels, named_levels, subject
 from tlmm.results.fit import Fit
 
 
-def lists_subjects(fit: Fit) -> bool:
-    """Whether diagnostics go by subject unless another level is asked for."""
-    return fit.distances.of_subjects or bool(fit.design.default_reason)
-
-
 def by_level(fit: Fit, levels: Levels, alpha: float) -> pd.DataFrame:
     subjects = levels.as_subjects(fit.problem) if fit.distances.of_subjects else None
     if subjects is None:
@@ -53,7 +48,7 @@ def by_value(fit: Fit, alpha: float, with_leverage: bool = False) -> pd.DataFram
 
 def diagnostics(fit: Fit, alpha: float, level: Hashable | Sequence[str] | None) -> pd.DataFrame:
     check_alpha(alpha)
-    if level is None and lists_subjects(fit):
+    if level is None and fit.distances.of_subjects:
         table = by_subject(fit, alpha)
         if fit.problem.n_subjects == fit.problem.n_values:  # each row is a subject
             table["leverage"] = judging.leverages(fit.estimate)

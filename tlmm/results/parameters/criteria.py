@@ -25,12 +25,12 @@ def n_groups(fit: Fit) -> int:
 
 def aic(fit: Fit) -> float:
     """2 k - 2 llf, for k parameters (Akaike, 1974)."""
-    return 2 * fit.problem.layout.size - 2 * fit.estimate.llf
+    return 2 * fit.problem.layout.size - 2 * fit.llf
 
 
 def bic(fit: Fit, sample_size: int) -> float:
     """k log(n) - 2 llf, for k parameters (Schwarz, 1978)."""
-    return float(np.log(sample_size) * fit.problem.layout.size - 2 * fit.estimate.llf)
+    return float(np.log(sample_size) * fit.problem.layout.size - 2 * fit.llf)
 
 
 def criterion(fit: Fit) -> str:

@@ -1,11 +1,14 @@
-"""The variances that the scales imply, and their shares of the whole."""
+"""The variances of the effects and the errors, and their shares of the whole."""
 
 import numpy as np
 import pandas as pd
 
-from tlmm.errors import ModelError, warn
+from tlmm.errors import ModelError, check_choice
+from tlmm.inference.parameters import borne_out
+from tlmm.inference.parameters.borne_out import Factors
 from tlmm.inference.parameters.singularity import rounded_components
 from tlmm.inference.parameters.variance_shares import value_variances, without_skew
+from tlmm.likelihood.point import Scale
 from tlmm.linalg.arrays import Array
 from tlmm.results.fit import Fit
 from tlmm.results.parameters import error_covariance
@@ -41,6 +44,19 @@ def _of_levels(fit: Fit) -> dict[str, tuple[float, Array]]:
     return scales
 
 
+def _mean_multiplier(fit: Fit, applies: Array) -> Array:
+    """What `variance=` multiplies a scale by, on average over some values of each nu group."""
+    problem = fit.problem
+    variance, covariates = problem.errors.variance, problem.occasions.covariates
+    group = problem.subjects.broadcast(problem.tails.codes(problem.n_subjects))
+    counts = np.bincount(group, applies)
+    if covariates is None:
+        return np.ones(len(counts))
+    coefficients = variance.coefficients(fit.point.errors[problem.errors.level_part])
+    logs = variance.log_at_centre(coefficients) + coefficients * variance.units.spread @ covariates
+    return np.bincount(group, np.exp(logs) * applies) / np.maximum(counts, 1)
+
+
 def _of_visits(fit: Fit) -> dict[str, tuple[float, Array]]:
     """The same for each visit of an MMRM."""
     scales = {}
@@ -53,23 +69,37 @@ def _of_visits(fit: Fit) -> dict[str, tuple[float, Array]]:
     return scales
 
 
-def variances(fit: Fit) -> pd.DataFrame:
-    of_effects, of_errors = fit.problem.tails.variance_factors(fit.point.shape)
+def _factors(fit: Fit, implied: bool = False) -> Factors:
+    """At given values there are no data to bear anything out."""
+    if implied or not fit.is_fitted:
+        return borne_out.by_family(fit.estimate)
+    return borne_out.by_data(fit.estimate, without_skew(fit.point))
 
-    def variance(scale: float, factors: Array) -> Array:
-        return scale * factors if scale else np.zeros(len(factors))
 
-    symmetric = without_skew(fit.point).but(skew=0 * fit.point.skew)
-    named = zip(
-        fit.component_names, fit.kinds, rounded_components(fit.problem, symmetric), strict=True
-    )
-    rows = [
-        (name, variance(scale, of_effects)) for name, kind, scale in named if kind.kind == "psi"
-    ]
-    for name, (scale, applies) in (_of_levels(fit) | _of_visits(fit)).items():
-        occurs = _nu_groups_of(fit, applies)
-        rows.append((name, np.where(occurs, variance(scale, of_errors), np.nan)))
-    levels = fit.design.nu_levels
+def _components(fit: Fit, of_effects: list[Array], group: int) -> Array:
+    """With the effects' variances in one nu group for their scales."""
+    point = without_skew(fit.point).but(skew=0 * fit.point.skew)
+    factors = [of_term[:, group] for of_term in of_effects]
+    if np.isinf(np.concatenate([[0], *factors])).any():
+        scales = rounded_components(fit.problem, point)
+        return np.where(scales, np.copysign(np.inf, scales), 0)
+    pairs = zip(point.scales, factors, strict=True)
+    stretched = tuple(Scale(basis, roots * np.sqrt(by)) for (basis, roots), by in pairs)
+    return rounded_components(fit.problem, point.but(scales=stretched))
+
+
+def variances(fit: Fit, implied: bool) -> pd.DataFrame:
+    check_choice("implied", implied, (False, True))
+    of_effects, of_errors = _factors(fit, implied)
+    by_group = np.transpose([_components(fit, of_effects, k) for k in range(len(of_errors))])
+    named = zip(fit.component_names, fit.kinds, by_group, strict=True)
+    rows = [(name, row) for name, kind, row in named if kind.kind == "psi"]
+    levels, of_visits = fit.design.nu_levels, _of_visits(fit)
+    is_at_zero = implied and levels is None
+    for name, (scale, applies) in (_of_levels(fit) | of_visits).items():
+        by = 1 if is_at_zero or name in of_visits else _mean_multiplier(fit, applies)
+        variance = scale * by * of_errors if scale else 0.0
+        rows.append((name, np.where(_nu_groups_of(fit, applies), variance, np.nan)))
     columns = ["variance"] if levels is None else levels.labels
     return pd.DataFrame([row for _, row in rows], [name for name, _ in rows], columns)
 
@@ -77,14 +107,8 @@ def variances(fit: Fit) -> pd.DataFrame:
 def _shares(fit: Fit, scales: bool) -> pd.DataFrame:
     """For each response, the variance of the population curve, each factor and the errors."""
     design = fit.design
-    has_no_variance = np.isinf(fit.problem.tails.variance_factors(fit.point.shape)).any()
-    if design.default_reason and has_no_variance and not scales:
-        warn(
-            "With nu of 2 or less the errors have no variance, so these are shares of the scales. "
-            "Pass scales=True to ask for those."
-        )
-        scales = True
-    *of_terms, of_errors = value_variances(fit.problem, fit.point, scales)
+    factors = None if scales else _factors(fit)
+    *of_terms, of_errors = value_variances(fit.problem, fit.point, factors)
     of_factors = {
         term.name: row for term, row in zip(design.terms, of_terms, strict=True) if term.factor
     }
@@ -108,8 +132,8 @@ def r_squared(fit: Fit, scales: bool) -> pd.Series | pd.DataFrame:
 def icc(fit: Fit, scales: bool) -> pd.Series | pd.DataFrame:
     """Each factor's variance over that of all the factors and the errors."""
     tails = fit.problem.tails
-    factor_cancels = tails.is_joint and tails.group is None and not tails.is_skewed
-    shares = _shares(fit, scales or factor_cancels)
+    has_one_factor = tails.is_joint and tails.group is None and not tails.is_skewed
+    shares = _shares(fit, scales or (has_one_factor and not fit.is_fitted))
     table = shares.iloc[:, 1:-1].div(shares.iloc[:, 1:].sum(axis=1), axis=0)
     if table.empty:
         raise ModelError(

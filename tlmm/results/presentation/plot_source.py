@@ -74,7 +74,7 @@ class FitPlotSource:
         self.check_response(response)
         if len(design.responses) == 1:
             response = None
-        if level is None and outliers.lists_subjects(fit):
+        if level is None and fit.distances.of_subjects:
             levels, kind = subject_levels(design), self._subject_kind
         elif level is None or (isinstance(level, str) and level == "row"):
             table = outliers.by_value(fit, alpha=0.05)

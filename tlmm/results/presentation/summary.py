@@ -21,8 +21,8 @@ from tlmm.results.tests.hypotheses import curve_test
 def criteria_record(fit: Fit) -> records.Criteria:
     return records.Criteria(
         criterion=criteria.criterion(fit),
-        is_restricted=fit.reml,
-        llf=fit.estimate.llf,
+        is_restricted=fit.llf_is_restricted,
+        llf=fit.llf,
         llf_error=fit.estimate.llf_error,
         accuracy=fit.estimate.accuracy.description,
         aic=criteria.aic(fit),
@@ -87,6 +87,8 @@ def _description(fit: Fit) -> records.Description:
     return records.Description(
         title=wording.title(fit),
         formula=fit.formula if isinstance(fit.formula, str) else "; ".join(fit.formula),
+        chosen=wording.choices(fit),
+        chosen_by_name=wording.choices_by_name(fit),
         groups=wording.grouping(fit),
         errors=wording.errors(fit),
         censoring=wording.censoring(fit),

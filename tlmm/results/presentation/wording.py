@@ -1,6 +1,5 @@
 """What a summary says of a fit in words."""
 
-from collections.abc import Sequence
 from itertools import compress
 
 import numpy as np
@@ -8,13 +7,19 @@ import numpy as np
 from tlmm.design.checks import order_dependence
 from tlmm.design.checks.degenerate import saturating_terms
 from tlmm.errors import listing
-from tlmm.families.named_families import IndependentT
+from tlmm.families.named_families import IndependentT, Normal, StudentT
 from tlmm.families.skewed_tails import SkewRowTails, SkewSubjectTails
 from tlmm.inference.parameters import singularity
-from tlmm.results.diagnostics import advice, arbitrary
+from tlmm.results.diagnostics import advice, arbitrary, coefficients
 from tlmm.results.fit import Fit
 from tlmm.results.parameters import criteria, scales
 
+_CHOSEN_FAMILIES: dict[type, str] = {
+    StudentT: "a weight for each subject",
+    IndependentT: "a weight for each row",
+    Normal: "no weights",
+}
+SCALE_NOTE = "Scales are in squared units, but are not variances: variances() gives those."
 SANDWICH_NOTE = (
     "The sandwich covers the fixed effects only. The standard errors of the other parameters are "
     "still the model's."
@@ -24,10 +29,26 @@ SANDWICH_NOTE = (
 def title(fit: Fit) -> str:
     kind = "Linear mixed model" if fit.design.terms else "Linear model"
     how = "fitted by" if fit.is_fitted else "at"
-    family = fit.problem.tails.title
-    if fit.design.options.family is None and isinstance(fit.family, IndependentT):
-        family = "a t on each row (IndependentT, the default here)"
-    return f"{kind} with {family}, {how} {criteria.criterion(fit)}"
+    return f"{kind} with {fit.problem.tails.title}, {how} {criteria.criterion(fit)}"
+
+
+def choices(fit: Fit) -> str:
+    """What tlmm chose for the model, and why."""
+    chosen, parts = fit.chosen, []
+    if chosen.family is not None:
+        family = _CHOSEN_FAMILIES[type(chosen.family)]
+        parts.append(f"{family}, as {chosen.reason}" if chosen.reason else family)
+    if chosen.spread:
+        parts.append(f"a spread that follows {' and '.join(chosen.spread)}")
+    return "; ".join(parts)
+
+
+def choices_by_name(fit: Fit) -> str:
+    """The options that give the same fit."""
+    return ", ".join(
+        f"family=tlmm.{type(value).__name__}()" if name == "family" else f"{name}={value!r}"
+        for name, value in fit.chosen.as_options().items()
+    )
 
 
 def one_line(fit: Fit) -> str:
@@ -96,21 +117,6 @@ def censoring_notes(fit: Fit) -> list[str]:
     return [f"Of {fit.problem.n_values:,} values, some are censored: {censoring(fit)}."]
 
 
-def scale_note(fits: Sequence[Fit]) -> str:
-    """How the scales of these fits differ from variances."""
-    note = "Scales are in squared units, but are not variances"
-    rules = {fit.problem.tails.law.variance_rule for fit in fits}
-    if len(rules) > 1 or "" in rules:
-        return f"{note}: variances() gives those."
-    note += f": the variance is {rules.pop()}"
-    if any(np.isinf(fit.problem.tails.variance_factors(fit.point.shape)).any() for fit in fits):
-        note += ", or infinite for a nu of 2 or less"
-    note += "."
-    if any(len(fit.problem.tails.entries("nu_random")) and fit.problem.terms for fit in fits):
-        note += " Random effects go by nu_random, which is infinite unless it is shown."
-    return note
-
-
 def _skewness_notes(fit: Fit) -> list[str]:
     tails, point = fit.problem.tails, fit.point
     texts = ["The fixed effects describe the mean, and not the median."]
@@ -123,7 +129,7 @@ def _skewness_notes(fit: Fit) -> list[str]:
         texts.append("The effects are as skewed as the family allows. This is a valid answer.")
         if fit.estimate.is_on_sharp_edge:
             texts.append(
-                "At their sharp edge, profiles and any cov_type but 'auto' are too confident."
+                "At their sharp edge, profiles and the observed information are too confident."
             )
     return texts
 
@@ -180,9 +186,14 @@ def notes(fit: Fit) -> list[str]:
         tests = "t tests with Kenward-Roger degrees of freedom"
     else:
         tests = "t tests with Satterthwaite's degrees of freedom"
-    texts = [f"Standard errors from {estimate.cov_source}; {tests}."]
+    texts = [f"{fit.standard_errors_note}; {tests}."]
     if estimate.is_sandwich:
         texts.append(SANDWICH_NOTE)
+    if isinstance(fit.chosen.family, Normal):
+        texts.append(
+            "With so many ties, a t would take the other values for outliers. If the ties are at "
+            "a limit of measurement, model them with censored=."
+        )
     if design.has_idle_groups:
         texts.append(
             f"The model has no random effects: rows of one {design.options.groups} are "
@@ -199,7 +210,7 @@ def notes(fit: Fit) -> list[str]:
             "pseudo-likelihood. It and the standard errors take those values as known."
         )
     if not fit.scales_are_variances:
-        texts.append(scale_note([fit]))
+        texts.append(SCALE_NOTE)
     if fit.is_fitted:
         texts += estimate.notes + _normal_notes(fit)
     texts += advice.notes(fit) + order_dependence.notes(design) + _boundary_notes(fit)
@@ -229,6 +240,8 @@ def _unidentified(fit: Fit) -> list[str]:
 def cautions(fit: Fit) -> list[str]:
     """Reasons to doubt the fit, whether or not it converged."""
     texts = [*fit.far_rows, *fit.estimate.cautions, *advice.cautions(fit)]
+    if fit.is_fitted:
+        texts += coefficients.not_a_mean(fit) + coefficients.disputed(fit)
     texts += order_dependence.cautions(fit.design)
     texts += _unidentified(fit) or arbitrary.cautions(fit)
     thin = [fit.design.terms[k].name for k in fit.estimate.accuracy.thin_terms]

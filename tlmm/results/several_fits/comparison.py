@@ -1,6 +1,5 @@
 """Compares fits by their likelihoods."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -8,16 +7,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tlmm.errors import ConvergenceWarning, ModelError, Seed, TlmmWarning, check_count, warn
+from tlmm.errors import ConvergenceWarning, ModelError, Seed, check_count, warn
 from tlmm.inference.intervals.bootstrap import null_statistics
 from tlmm.inference.tests import skewness
+from tlmm.inference.tests.nested_models import design_effect, likelihood_ratio
 from tlmm.linalg.arrays import Array
 from tlmm.numerics import chi_square_mixture
 from tlmm.results import Results
+from tlmm.results.diagnostics import advice
 from tlmm.results.prediction.response_scale import log_jacobian
-from tlmm.results.several_fits.nesting import Nesting, check_comparable, nesting
+from tlmm.results.several_fits.aligning import aligned, as_restricted, is_auto_reml
+from tlmm.results.several_fits.nesting import (
+    Nesting,
+    check_comparable,
+    check_same_data,
+    has_same_mean,
+    nesting,
+)
 
 _ROUNDING = 1e-7  # statistics this close are equal
+_NOTABLE_DESIGN_EFFECT = 1.2  # at which a test of 5% rejects 7%
 
 
 @dataclass(frozen=True, repr=False)
@@ -113,18 +122,39 @@ def _bootstrap_pvalue(statistic: float, null: Array) -> tuple[float, str]:
     return (1 + n_as_large) / (1 + n_replicates), method
 
 
-def _in_one_family(smaller: Results, larger: Results) -> tuple[Results, str]:
-    """The smaller fit, with the larger's family if the design alone gave them different ones."""
-    designs = smaller._fit.design, larger._fit.design
-    family = larger.model.family
-    are_defaults = all(design.options.family is None for design in designs)
-    went_by_size = any(design.default_reason for design in designs)
-    if not (are_defaults and went_by_size) or smaller.model.family == family:
-        return smaller, ""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", TlmmWarning)  # lrt says if it did not converge
-        refit = smaller.update(family=family, algorithm="auto")
-    return refit, f"; the smaller model was refitted with the larger's {type(family).__name__}"
+def _like_criteria(fits: Sequence[Results]) -> list[Results]:
+    """Beside a fit with reml=True, one by the default has its restricted likelihood too."""
+    if not any(fit._fit.llf_is_restricted for fit in fits):
+        return list(fits)
+    return [as_restricted(fit) if is_auto_reml(fit) else fit for fit in fits]
+
+
+def _for_a_test(
+    smaller: Results, larger: Results, is_of_mean: bool
+) -> tuple[Results, Results, list[str]]:
+    """The fits with the same choices and the criterion that suits the test, and what was done."""
+    fits = _like_criteria([smaller, larger])
+    check_comparable(fits[0], fits[1])
+    own, family = smaller._fit.chosen.family, larger._fit.chosen.family
+    changes, remarks = {}, []
+    if own is not None and family is not None and own != family:
+        changes["family"] = family
+        remarks.append(f"the smaller model was refitted with the larger's {type(family).__name__}")
+    by_ml = is_of_mean or not (smaller.reml and larger.reml)
+    (smaller, larger), of_choices = aligned(fits, [changes, {}], by_ml)
+    remarks += of_choices
+    if is_auto_reml(larger):
+        remarks.append("from the restricted likelihoods, as the fixed effects agree")
+    return smaller, larger, remarks
+
+
+def _design_effect(smaller: Results, larger: Results, positions: Array) -> float:
+    """What Rao and Scott divide a test of fixed effects by, if robust standard errors show it."""
+    small, large = smaller._fit, larger._fit
+    if large.n_fixed <= small.n_fixed or not (large.converged and large.estimate.is_robust):
+        return 1.0
+    effect = design_effect(small.problem, large.estimate, positions)
+    return effect if effect > _NOTABLE_DESIGN_EFFECT else 1.0
 
 
 def lrt(
@@ -141,6 +171,11 @@ def lrt(
     chi-squares. Against `SkewT` it has a further correction, as zero skewness is not a regular
     point.
 
+    Fits by the default criterion are tested by REML if their fixed effects agree, and are
+    otherwise refitted by ML. Both get any family and terms of `variance` that tlmm chose for
+    either. A test of fixed effects is divided by their design effect where the robust standard
+    errors show one. `method` says what was done.
+
     Parameters
     ----------
     bootstrap : int
@@ -152,21 +187,23 @@ def lrt(
     --------
     >>> data = tlmm.datasets.load("orthodont")
     >>> formula = "distance ~ age*Sex + (age | Subject)"
-    >>> test = tlmm.lrt(tlmm.fit(formula, data, family=tlmm.Normal()), tlmm.fit(formula, data))
+    >>> test = tlmm.lrt(tlmm.fit(formula, data, tlmm.Normal()), tlmm.fit(formula, data))
     >>> round(test.statistic, 2), test.df
-    (15.35, 1)
+    (3.48, 1)
     """
     check_count("bootstrap", bootstrap, least=0)
-    positions = check_comparable(smaller, larger)
+    positions = check_same_data(smaller, larger)
+    is_of_mean = not has_same_mean(smaller, larger, positions)
+    is_ml_by_default = is_of_mean and (is_auto_reml(smaller) or is_auto_reml(larger))
+    smaller, larger, remarks = _for_a_test(smaller, larger, is_of_mean)
     df = larger.n_params - smaller.n_params
     if df < 0:
         raise ModelError(
             f"The first fit has {smaller.n_params} parameters and the second {larger.n_params}. "
             "Give the smaller first."
         )
-    smaller, refit_remark = _in_one_family(smaller, larger)
     _warn_unconverged({"The smaller fit": smaller, "The larger fit": larger})
-    statistic = 2 * (larger.llf - smaller.llf)
+    statistic = likelihood_ratio(smaller._fit.estimate, larger._fit.estimate)
     relation = nesting(smaller, larger, positions)
     if df == 0:
         warn(
@@ -190,13 +227,21 @@ def lrt(
         pvalue, method = _bootstrap_pvalue(statistic, null)
     else:
         weights = chi_square_mixture.mixture(df, len(relation.boundaries), relation.joint)
-        pvalue = chi_square_mixture.tail(statistic, weights)
+        effect = _design_effect(smaller, larger, positions)
+        pvalue = chi_square_mixture.tail(statistic / effect, weights)
         method = _mixture_name(weights, relation) if relation.boundaries else f"chi-square({df})"
+        if effect > 1:
+            method += f", after division by the robust design effect of {effect:.2f}"
         if larger._fit.problem.n_skews and not smaller._fit.problem.n_skews:
             inverse_nu = float(smaller._fit.point.shape.mean())
-            pvalue = skewness.pvalue(statistic, weights, larger._fit.problem, inverse_nu)
+            pvalue = skewness.pvalue(statistic / effect, weights, larger._fit.problem, inverse_nu)
             method += ", corrected for skewed effects (approximate)"
-    method += refit_remark + _bound_remark(smaller, larger)
+    if is_ml_by_default and not bootstrap and advice.has_many_effects(larger._fit):
+        warn(
+            f"With {larger._fit.n_fixed} fixed effects in {larger.nobs} values, this p-value is "
+            "too small. Use the F test of anova() or wald_test()."
+        )
+    method += "".join(f"; {remark}" for remark in remarks) + _bound_remark(smaller, larger)
     if _is_pseudo(smaller) or _is_pseudo(larger):
         method += "; from a pseudo-likelihood"
         if not bootstrap:
@@ -215,16 +260,12 @@ def _kind_of_likelihood(fit: Results) -> str:
 
 
 def _needs_its_kind_stated(fit: Results) -> bool:
-    """An exact likelihood in the default family does not, although it may be by quadrature."""
-    if _kind_of_likelihood(fit) != "exact":
-        return True
-    is_plain_default = fit._fit.design.default_reason and fit._fit.problem.censored is None
-    return bool(fit._fit.estimate.accuracy.description) and not is_plain_default
+    return _kind_of_likelihood(fit) != "exact" or bool(fit._fit.estimate.accuracy.description)
 
 
-def _notes(named: Mapping[Any, Results], jacobians: Array) -> list[str]:
-    notes = []
-    if next(iter(named.values())).reml:
+def _notes(named: Mapping[Any, Results], jacobians: Array, remarks: list[str]) -> list[str]:
+    notes = [f"For this comparison, {remark}." for remark in remarks]
+    if next(iter(named.values()))._fit.llf_is_restricted:
         notes.append("The likelihoods are restricted (REML).")
     if jacobians.any():
         notes.append("Likelihoods are of the response itself: each transform's Jacobian is added.")
@@ -241,11 +282,14 @@ def compare(
     "Monte Carlo", and the last brings a column `llf_error`. It says "pseudo" for a fit with
     fitted() in `variance`.
 
+    Every fit gets the terms of `variance` that tlmm chose for any. Beside a fit by ML, those by
+    the default criterion are refitted by ML. A table of the result says what was done.
+
     Parameters
     ----------
     scale : {"model", "response"}
         "response" adds each transform's Jacobian to its log-likelihood, so that fits of ``y``,
-        ``log(y)``, ``sqrt(y)`` and ``1/y`` can be compared. They must be by ML.
+        ``log(y)``, ``sqrt(y)`` and ``1/y`` can be compared.
 
     Examples
     --------
@@ -256,8 +300,11 @@ def compare(
     't'
     """
     named = named_fits(fits)
-    for fit in named.values():
-        check_comparable(next(iter(named.values())), fit, scale)
+    alike = _like_criteria(list(named.values()))
+    for fit in alike:
+        check_comparable(alike[0], fit, scale)
+    alike, remarks = aligned(alike, [{} for _ in alike], by_ml=not all(fit.reml for fit in alike))
+    named = dict(zip(named, alike, strict=True))
     _warn_unconverged(named)
     columns = ["llf", "n_params", "aic", "bic", "bic_subjects", "llf_error"]
     table = pd.DataFrame(
@@ -276,7 +323,8 @@ def compare(
         table["likelihood"] = [_kind_of_likelihood(fit) for fit in named.values()]
     if not table["llf_error"].any():
         del table["llf_error"]
-    table.attrs["tlmm"] = {"kind": "compare", "notes": _notes(named, jacobians), "warnings": []}
+    notes = _notes(named, jacobians, remarks)
+    table.attrs["tlmm"] = {"kind": "compare", "notes": notes, "warnings": []}
     for name, fit in named.items():
         table.attrs["tlmm"]["warnings"] += [f"{name}: {text}" for text in fit._warnings]
     return table

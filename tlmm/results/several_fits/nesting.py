@@ -13,8 +13,9 @@ from tlmm.inference.tests.nested_models import (
     effects_within,
     errors_within,
     fixed_effects_within,
+    same_coding,
+    same_fixed_effects,
     same_grouping,
-    same_restricted_likelihood,
     tails_within,
 )
 from tlmm.linalg.arrays import Array
@@ -93,7 +94,7 @@ def _offset(design: Design) -> Array:
     return np.broadcast_to(offset, len(design.response))
 
 
-def check_comparable(one: Results, other: Results, scale: str = "model") -> Array:
+def check_same_data(one: Results, other: Results, scale: str = "model") -> Array:
     """For each of `other`'s values, its position among `one`'s."""
     for fit in (one, other):
         if not isinstance(fit, Results):
@@ -113,24 +114,36 @@ def check_comparable(one: Results, other: Results, scale: str = "model") -> Arra
             "The fits differ in which rows are censored, so their likelihoods are of different "
             "data. Fit both with the same censored=."
         )
-    if one.reml != other.reml:
-        raise ModelError("One fit is by REML and the other by ML. Fit both with reml=False.")
-    if one.reml:
-        first, second = one._fit.design, other._fit.design
-        if not np.allclose(
-            first.layout.observed(first.y)[positions], second.layout.observed(second.y)
-        ):
-            raise ModelError(
-                "Restricted likelihoods of different transforms cannot be compared. Fit both with "
-                "reml=False."
-            )
-        same_design = same_restricted_likelihood(first.problem, second.problem, positions)
-        if not same_design or not np.allclose(_offset(first)[positions], _offset(second)):
-            raise ModelError(
-                "REML fits with different fixed effects, or the same ones coded differently, have "
-                "likelihoods that cannot be compared. Fit both with reml=False."
-            )
     return positions
+
+
+def has_same_mean(one: Results, other: Results, positions: Array) -> bool:
+    """Whether the fixed effects and the offsets agree, however they are coded."""
+    first, second = one._fit.design, other._fit.design
+    has_same_offset = np.allclose(_offset(first)[positions], _offset(second))
+    return has_same_offset and same_fixed_effects(first.problem, second.problem, positions)
+
+
+def check_comparable(one: Results, other: Results, scale: str = "model") -> None:
+    """That their `llf` are of the same data and of the same kind."""
+    positions = check_same_data(one, other, scale)
+    if one._fit.llf_is_restricted != other._fit.llf_is_restricted:
+        raise ModelError(
+            "One likelihood is restricted, by reml=True, and the other is not. Leave out reml=."
+        )
+    if not one._fit.llf_is_restricted:
+        return
+    first, second = one._fit.design, other._fit.design
+    if not np.allclose(first.layout.observed(first.y)[positions], second.layout.observed(second.y)):
+        raise ModelError(
+            "Restricted likelihoods of different transforms cannot be compared. Leave out "
+            "reml=True."
+        )
+    if not (has_same_mean(one, other, positions) and same_coding(first.problem, second.problem)):
+        raise ModelError(
+            "REML fits with different fixed effects, or the same ones coded differently, have "
+            "restricted likelihoods that cannot be compared. Leave out reml=True."
+        )
 
 
 class Nesting(NamedTuple):

@@ -71,7 +71,7 @@ def _scale_notes(fits: Sequence[Fit]) -> list[str]:
     heavy_tailed = [fit for fit in fits if not fit.scales_are_variances]
     if not heavy_tailed:
         return []
-    note = wording.scale_note(heavy_tailed)
+    note = wording.SCALE_NOTE
     if len(heavy_tailed) < len(fits):
         note += " For a normal fit they are the same."
     return [note]
@@ -89,6 +89,12 @@ def _incomparable(named: Mapping[str, Results]) -> list[str]:
             notes.append(
                 f"Do not compare the likelihood, AIC or BIC of {first_name} and {name}. {reason}."
             )
+        else:
+            if set(first._fit.chosen.spread) != set(other._fit.chosen.spread):
+                notes.append(
+                    f"{first_name} and {name} differ in the terms of the error scale that tlmm "
+                    "chose. compare() gives both the same."
+                )
     return notes
 
 

@@ -62,6 +62,8 @@ def anova_random(fit: Fit) -> pd.DataFrame:
         "Likelihood-ratio tests of dropping each random effect. The p-values are from the mixture "
         "of chi-squares for a scale of zero."
     ]
+    if fit.reml:
+        notes.append("The likelihoods are restricted (REML).")
     if fit.estimate.accuracy.is_bound:
         notes.append(
             "The log-likelihoods are variational lower bounds, so the tests are approximate."

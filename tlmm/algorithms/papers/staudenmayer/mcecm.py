@@ -144,6 +144,7 @@ class MonteCarloECM:
             isinstance(problem.tails, RowTails)
             and problem.tails.law.nu_names == ("nu",)
             and problem.censored is None
+            and not objective.reml
         )
 
     def _chains(self, model: LatentModel) -> int:
@@ -199,8 +200,6 @@ class MonteCarloECM:
         self, objective: Objective, start: Point | None, settings: Settings
     ) -> MonteCarloRun:
         """The whole search, with a stopping rule that allows for Monte Carlo error."""
-        if objective.reml:
-            raise ModelError("Monte Carlo ECM does not give reml=True. Leave out algorithm=.")
         if objective.problem.fitted_covariates is not None:
             raise ModelError(
                 "Monte Carlo ECM does not allow fitted() in variance=. Leave out algorithm=."

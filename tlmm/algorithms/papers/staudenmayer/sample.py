@@ -65,6 +65,9 @@ class Sample(RowPosterior):
     def subject_information(self, subjects: slice) -> NoReturn:
         raise ModelError("The draws give no information by subject. Use method='exact'.")
 
+    def score_inflation(self) -> NoReturn:
+        raise ModelError("The draws give no robust standard errors. Leave out algorithm=.")
+
     def weights(self, alpha: float) -> Array:
         """The limits are quantiles of weights drawn to go with the kept draws of the effects."""
         kappa, count = self._latent.density.inverse_nu, self.problem.n_values

@@ -1,0 +1,205 @@
+"""A fit as weighted least squares: the working model, with the weights that the fit gave.
+
+Henderson's equations take the random effects for further observations. The estimate of the fixed
+effects is then a sum over the whitened errors and the standardised effects, here its *sources*.
+The fixed effects are put in coordinates in which that model's information is the identity.
+
+Arrays of sources are (fixed effects, sources), with the errors first and then each term's effects.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from tlmm.likelihood.normal_effects import NormalEffects
+from tlmm.likelihood.point import Point
+from tlmm.likelihood.protocol import Likelihood, Posterior
+from tlmm.likelihood.whitened import make_solver, row_variances
+from tlmm.likelihood.working_model import WorkingModel
+from tlmm.linalg.arrays import Array, is_constant_within
+from tlmm.linalg.terms import Grouping
+
+_BATCH = 2_000_000  # entries of the clusters' matrices at a time
+_DISCOUNTED = 0.3  # a weight
+_RIVAL = 0.3  # an outlier's information at full weight, over that of the rest
+
+
+class Clustered(NamedTuple):
+    """The sources that lie within clusters. Those of a factor that spans clusters are left out.
+
+    Attributes
+    ----------
+    clusters
+        Each source's cluster.
+    design
+        How far each source moves the estimate.
+    kept
+        What fitting leaves of a cluster's part of `design`, within that cluster. A cluster's
+        score has the variance `design` times `kept` where the model holds, and not `design`
+        squared.
+    scores
+        Each cluster's score: (fixed effects, clusters).
+    """
+
+    clusters: Grouping
+    design: Array
+    kept: Array
+    scores: Array
+
+
+def _through_own_information(design: Array, clusters: Grouping) -> Array:
+    """D D' D for each cluster's columns D, taking clusters of one size together."""
+    sizes = np.bincount(clusters.codes)
+    if sizes.max() == 1:
+        return design * (design**2).sum(axis=0)
+    order, starts = np.argsort(clusters.codes, kind="stable"), sizes.cumsum() - sizes
+    result = np.empty(design.shape[::-1])
+    for size in np.unique(sizes):
+        sources = order[starts[sizes == size, None] + np.arange(size)]
+        for batch in np.array_split(sources, 1 + sources.size * len(design) // _BATCH):
+            D = design.T[batch]
+            D_t = D.swapaxes(1, 2)
+            result[batch] = (D @ D_t) @ D if size < len(design) else D @ (D_t @ D)
+    return result.T
+
+
+class Linearised:
+    """The weighted model at one point.
+
+    Attributes
+    ----------
+    root : array
+        L, for which L L' is the weighted model's information. A score s becomes L^-1 s.
+    whitening
+        Of the working model's errors.
+    """
+
+    def __init__(self, likelihood: Likelihood, point: Point, posterior: Posterior) -> None:
+        self._likelihood, self._point = likelihood, point
+        self.problem = problem = likelihood.problem
+        working = WorkingModel(problem)
+        self._state = state = working.state(point)
+        self.whitening = state.whitening
+        weights = posterior.row_weights()
+        self._solver = (
+            state.solver if weights is None else make_solver(problem, state.terms, weights)
+        )
+        self._row_weights = np.ones(problem.n_values) if weights is None else weights
+        self._is_by_row = weights is not None
+        self._subject_weights = posterior.subject_weights()
+        owners = [owner.codes for owner in problem.owners]
+        self._subject_of_source = self._by_source(problem.subjects.codes, owners)
+
+        effects = NormalEffects(state, self._solver, weights)
+        parts = [effects.unexplained]
+        parts += [shift.reshape(len(shift), np.prod(shift.shape[1:])) for shift in effects.shifts]
+        of_subjects = self._subject_weights * working.efficiency(point)
+        self._root_weights = np.sqrt(of_subjects)[self._subject_of_source]
+        self._root_weights[: problem.n_values] *= np.sqrt(self._row_weights)
+        design = np.hstack(parts) * self._root_weights
+        self.root = np.linalg.cholesky(design @ design.T)
+        self._design = np.linalg.inv(self.root) @ design
+
+    def _by_source(self, of_values: Array, of_levels: list[Array]) -> Array:
+        pairs = zip(self.problem.terms, of_levels, strict=True)
+        return np.concatenate([of_values, *(np.tile(one, term.width) for term, one in pairs)])
+
+    @property
+    def share_weighted(self) -> Array:
+        """The part of the estimate's covariance, the identity, from sources that have weights."""
+        weighted = self._design[:, : self.problem.n_values] if self._is_by_row else self._design
+        return weighted @ weighted.T
+
+    @cached_property
+    def _term_leverages(self) -> list[Array]:
+        terms, count = self._state.terms, self.problem.n_values
+        pairs = zip(terms, self._solver.covariances(terms), strict=True)
+        return [
+            np.einsum("kn,kn->n", term.flat(), covariance.reshape(-1, count)) * self._row_weights
+            for term, covariance in pairs
+        ]
+
+    @cached_property
+    def leverages(self) -> Array:
+        """Of each value, in the fixed and the random effects together."""
+        of_fixed = (self._design[:, : self.problem.n_values] ** 2).sum(axis=0)
+        return of_fixed + sum(self._term_leverages)
+
+    @cached_property
+    def _residuals(self) -> Array:
+        """Each source's, scaled so that `design` times them is the likelihood's own score."""
+        of_errors = self.whitening.undo(self._likelihood.mean_scores(self._point), transpose=True)
+        of_effects = [term.collect(of_errors).ravel() for term in self._state.terms]
+        return np.concatenate([of_errors, *of_effects]) / self._root_weights
+
+    def moves_to_outliers(self) -> tuple[Array, Array]:
+        """The least change in the estimate that fits each discounted error or subject: (p, moves).
+
+        With them come those outliers' weights. Those are left out that could not outweigh the
+        rest, even at full weight.
+        """
+        problem, state, count = self.problem, self._state, self.problem.n_values
+        weights = self._row_weights if self._is_by_row else self._subject_weights
+        if not (weights < _DISCOUNTED).any():
+            return self._design[:, :0], weights[:0]
+        marginal = self.whitening.apply(problem.y - self._point.beta @ problem.X)
+        effects = [u[0] for u in self._solver.solve((self._row_weights * marginal)[None])]
+        errors = marginal - sum(
+            term.expand(u) for term, u in zip(state.terms, effects, strict=True)
+        )
+        residuals = np.concatenate([errors, *effects], axis=None) * self._root_weights
+
+        unit = np.arange(count) if self._is_by_row else self._subject_of_source
+        sources = np.flatnonzero(weights[unit] < _DISCOUNTED)
+        outliers, codes = np.unique(unit[sources], return_inverse=True)
+        design, units = self._design[:, sources], Grouping(codes, len(outliers))
+        scores = units.sum(design * residuals[sources])
+        squares = (scores**2).sum(axis=0)
+        information = units.sum((design * units.broadcast(scores)).sum(axis=0) ** 2)
+        is_rival = information > _RIVAL * squares * weights[outliers]
+        moves = scores[:, is_rival] * (squares[is_rival] / information[is_rival])
+        return moves, weights[outliers[is_rival]]
+
+    def _outer_leverages(self, is_outer: list[bool]) -> Array:
+        terms = self._state.terms
+        if all(is_outer):
+            return np.zeros(self.problem.n_values) + sum(self._term_leverages)
+        if not any(is_outer):
+            return np.zeros(self.problem.n_values)
+        outer = [term.with_values(term.Z * one) for term, one in zip(terms, is_outer, strict=True)]
+        return row_variances(self._solver, outer, self.problem.n_values) * self._row_weights
+
+    def clustered(self, by: Grouping | None) -> Clustered:
+        """By the levels of a factor, or with None by single errors.
+
+        The fit takes some of a cluster's residuals for the fixed effects, and some for the effects
+        of factors that contain or cross the clusters. The second is exact for single errors and
+        for outer intercepts, and otherwise comes from the rows' leverages.
+        """
+        count, terms = self.problem.n_values, self.problem.terms
+        codes = np.arange(count) if by is None else by.codes
+        of_levels, is_outer, of_crossed = [], [], np.zeros(count)
+        for k, term in enumerate(terms):
+            levels = None if by is None or term.grouping is None else term.grouping.codes
+            of_levels.append(np.full(term.n_levels, -1))
+            is_outer.append(by is None)
+            if levels is not None and is_constant_within(codes, levels):
+                of_levels[k][levels] = codes
+            elif levels is not None and is_constant_within(levels, codes):
+                is_outer[k] = True
+            elif by is not None:
+                of_crossed += self._term_leverages[k]
+
+        cluster = self._by_source(codes, of_levels)
+        is_used = slice(None) if cluster.min() >= 0 else cluster >= 0
+        clusters = Grouping(cluster[is_used], int(codes.max()) + 1)
+        design = self._design[:, is_used]
+        kept = design - _through_own_information(design, clusters)
+        of_errors, rows = design[:, :count], Grouping(codes, clusters.count)
+        if any(is_outer):
+            roots = np.sqrt(np.maximum(self._outer_leverages(is_outer), 0))
+            kept[:, :count] -= roots * rows.broadcast(rows.sum(of_errors * roots))
+        if of_crossed.any():
+            kept[:, :count] -= of_errors * of_crossed
+        return Clustered(clusters, design, kept, clusters.sum(design * self._residuals[is_used]))
