@@ -49,7 +49,7 @@ def censor(data: pd.DataFrame, share: float) -> pd.DataFrame:
 def trial(design: str, family: str, share: float, seed: int) -> dict[str, Any]:
     rng = np.random.default_rng([list(FORMULAS).index(design), list(FAMILIES).index(family), seed])
     data = censor(simulate(design, family, rng), share)
-    fit = tlmm.fit(FORMULAS[design], data, FAMILIES[family], censored=CENSORED, reml=True)
+    fit = tlmm.fit(FORMULAS[design], data, FAMILIES[family], censored=CENSORED, cov_type="observed")
     slope = fit.tidy().loc["t"]
     return {
         "design": design,
@@ -77,7 +77,7 @@ def coverage(replicates: int = 1000) -> None:
 
 
 def fitted(data: pd.DataFrame, family: Any, **options: Any) -> pd.Series:
-    fit = tlmm.fit(designs.PANEL, data, family, **options)
+    fit = tlmm.fit(designs.PANEL, data, family, reml=False, cov_type="observed", **options)
     if not fit.converged:
         raise RuntimeError(f"{family} did not converge")
     return fit.bse

@@ -82,6 +82,11 @@ def fresh_seeds(count: int) -> range:
     return range(30_000, 30_000 + count)
 
 
+def grid(**sizes: int) -> pd.DataFrame:
+    index = pd.MultiIndex.from_product(map(range, sizes.values()), names=list(sizes))
+    return index.to_frame(index=False)
+
+
 def save_figure(figure: Any, name: str) -> None:
     figure.savefig(Path(__file__).parent.parent / "docs" / "figures" / f"{name}.png", dpi=90)
 

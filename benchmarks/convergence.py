@@ -269,14 +269,15 @@ def applies(family: str, kind: str) -> bool:
 
 
 def against_rivals(model: tlmm.Model, seed: int, with_em: bool) -> dict[str, Any]:
-    fit = model.fit()
-    tighter = model.fit(start=fit, tol=1e-11)
-    rivals = [model.fit(n_starts=11, seed=seed), tighter]
+    by_ml = partial(model.fit, reml=False)
+    fit = by_ml()
+    tighter = by_ml(start=fit, tol=1e-11)
+    rivals = [by_ml(n_starts=11, seed=seed), tighter]
     climbed = tighter.llf - fit.llf
     if with_em:
-        rivals += [model.fit(start=model.fit(name, maxiter=15)) for name in ("px-em", "ecme")]
+        rivals += [by_ml(start=by_ml(name, maxiter=15)) for name in ("px-em", "ecme")]
         # EM can only climb. If it does so from the fit, the fit was on a slope.
-        climbed = max(climbed, model.fit("ecme", start=fit, maxiter=5).history.max() - fit.llf)
+        climbed = max(climbed, by_ml("ecme", start=fit, maxiter=5).history.max() - fit.llf)
     best = max([fit.llf, *(rival.llf for rival in rivals if rival.converged)])
     return {
         "llf": fit.llf,

@@ -57,7 +57,7 @@ def slips(study: tuple[str, str, str, str], family: str, number: int) -> list[di
         fit, told = fit_and_alarm(column, formula, spoilt, FAMILIES[family])
         held = ((fit.params - clean.params).abs() <= 2 * clean.bse).all()
         outcome = {"held": held, "told": told, "wrecked in silence": not (held or told)}
-        outcome["missed"] = fit.update(start=clean).llf > fit.llf + 0.01
+        outcome["missed"] = fit.update(start=clean).history.iloc[-1] > fit.history.iloc[-1] + 0.01
         lines.append({"family": family, "slip": slip, **outcome, "false alarm": false_alarm})
     return lines
 

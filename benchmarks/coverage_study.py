@@ -28,9 +28,9 @@ def trial(nu: float, seed: int) -> list[dict[str, Any]]:
     past, future, lines, by_ml = data.query("age < 16"), data.query("age == 16"), [], []
     for name, family in FAMILIES.items():
         model = tlmm.Model(GROWTH, past, family)
-        by_ml.append(model.fit(df_method="normal"))
+        by_ml.append(model.fit(reml=False, cov_type="expected", df_method="normal"))
         for method, fit in {
-            "REML, Satterthwaite": model.fit(reml=True),
+            "REML, Satterthwaite": model.fit(reml=True, cov_type="expected"),
             "ML, z": by_ml[-1],
         }.items():
             predicted = covers(

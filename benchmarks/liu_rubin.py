@@ -33,7 +33,7 @@ def draw(fits: list[tlmm.Results]) -> None:
 
 if __name__ == "__main__":
     model = tlmm.Model("x1 + x2 ~ 1", tlmm.datasets.load("murray"))
-    fits = [model.fit(algorithm, start=START, tol=1e-5) for algorithm in ALGORITHMS]
+    fits = [model.fit(algorithm, reml=False, start=START, tol=1e-5) for algorithm in ALGORITHMS]
     counts = {"published": PUBLISHED, "tlmm": [fit.n_iter for fit in fits]}
     show(pd.DataFrame(counts, index=[fit.algorithm for fit in fits]))
     draw(fits)

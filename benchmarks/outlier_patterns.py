@@ -27,7 +27,7 @@ REPLICATES = 500
 def trial(factor: int, in_effects: float, in_errors: float, seed: int) -> list[dict[str, Any]]:
     data, lines = contaminated(np.random.default_rng(seed), in_effects, in_errors, factor), []
     for name, family in {"normal": tlmm.Normal(), "t": tlmm.StudentT()}.items():
-        fit = tlmm.fit("y ~ t + (t | id)", data, family)
+        fit = tlmm.fit("y ~ t + (t | id)", data, family, reml=False)
         scales = np.append(fit.random_scale["id"].to_numpy()[np.triu_indices(2)], fit.error_scale)
         errors = np.append(fit.params, scales * (1 + 2 / (fit.nu + 4))) - TARGETS
         covered = np.mean(np.abs(errors[:2].to_numpy()) < 1.96 * fit.bse.to_numpy())

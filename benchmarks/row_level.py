@@ -119,7 +119,7 @@ def accuracy_trial(name: str) -> dict[str, Any]:
     """
     formula, make = DATA_SETS[name]
     model = tlmm.Model(formula, make(np.random.default_rng(list(DATA_SETS).index(name))), FAMILY)
-    fit = model.fit()
+    fit = model.fit(reml=False)
     sampled = model.fit(**LONG_RUN)
     components = sampled.variance_components()
     in_fixed = (fit.params - sampled.params).abs() / sampled.bse

@@ -19,7 +19,12 @@ def rejects(nu: float, phi: float, seed: int) -> bool:
     spread = rng.gamma(nu / 2, 2 / nu, (100, 1))[who] ** -0.5 if np.isfinite(nu) else 1
     y = spread * (noise + rng.normal(size=(100, 2))[who]) @ [[1, 0.5], [0, 1]]
     data = pd.DataFrame(y, columns=["u", "v"]).assign(id=who, t=t)
-    return tlmm.fit("u + v ~ t + (1 | id)", data).autocorrelation_test("t").pvalue < 0.05
+    return (
+        tlmm.fit("u + v ~ t + (1 | id)", data, tlmm.StudentT(), reml=False)
+        .autocorrelation_test("t")
+        .pvalue
+        < 0.05
+    )
 
 
 if __name__ == "__main__":

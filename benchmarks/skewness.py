@@ -69,7 +69,7 @@ def quiet_fit(*arguments: Any, **options: Any) -> tlmm.Results:
 
 def covers(family: Any, law: str, number: int) -> dict[str, Any]:
     """A fit that does not converge still counts."""
-    fit = quiet_fit(SLOPES, draw(law, SLOPES, number), family, reml=True)
+    fit = quiet_fit(SLOPES, draw(law, SLOPES, number), family, cov_type="observed")
     limits = fit.conf_int()
     inside = (limits["lower"] <= TRUTH) & (limits["upper"] >= TRUTH)
     return {"fit": repr(family), "data": law, **inside, "converged": fit.converged}
@@ -77,7 +77,7 @@ def covers(family: Any, law: str, number: int) -> dict[str, Any]:
 
 def rejects(smaller: Any, larger: Any, law: str, formula: str, number: int) -> dict[str, Any]:
     data = draw(law, formula, number)
-    test = tlmm.lrt(quiet_fit(formula, data, smaller), quiet_fit(formula, data, larger))
+    test = tlmm.lrt(*(quiet_fit(formula, data, family, reml=False) for family in (smaller, larger)))
     setting = {"fit": repr(larger), "data": law, "effects": 1 + (formula == SLOPES)}
     return setting | {"lrt": test.pvalue < 0.05, "plain chi-square": test.pvalue_chi2 < 0.05}
 
@@ -112,7 +112,7 @@ def covers_on_edge(effects: str, ratio: float, number: int) -> dict[str, Any]:
     fit = quiet_fit("y ~ arm + (1 | id)", data, tlmm.SkewT(), reml=True)
     by_observed = fit.model.fit(reml=True, cov_type="observed", start=fit)
     line: dict[str, Any] = {"effects": effects, "ratio": ratio}
-    for cov_type, one in {"auto": fit, "observed": by_observed}.items():
+    for cov_type, one in {"robust": fit, "observed": by_observed}.items():
         line |= (one.pvalues > 0.05).add_prefix(f"{cov_type}, ").to_dict()
     return line | {"warned": "sharp edge" in str(fit.summary())}
 
@@ -126,7 +126,7 @@ def edge(count: int) -> None:
 
 
 def fitted(data: pd.DataFrame, family: Any) -> pd.Series:
-    return tlmm.fit(PANEL, data, family).bse
+    return tlmm.fit(PANEL, data, family, reml=False, cov_type="observed").bse
 
 
 def speed(repeats: int) -> None:

@@ -30,7 +30,9 @@ Line = tuple[
 
 
 def ours(formula: str, data: pd.DataFrame, family: Any = None, **options: Any) -> tlmm.Results:
-    fit = tlmm.fit(formula, data, family, **options)
+    """As the peers are timed: one model, by ML, with standard errors from the information."""
+    options = {"reml": False, "cov_type": "expected", **options}
+    fit = tlmm.fit(formula, data, family or tlmm.StudentT(), **options)
     if not (fit.converged and np.isfinite([*fit.params, *fit.bse]).all()):
         raise RuntimeError(f"{formula} did not converge")
     return fit

@@ -16,7 +16,7 @@ import tlmm
 
 SEED = 1997
 METHODS = {
-    "Satterthwaite": {},
+    "Satterthwaite": {"cov_type": "expected"},
     "Kenward-Roger": {"df_method": "kenward-roger"},
     "CR2": {"cov_type": "cr2"},
     "CR3": {"cov_type": "cr3"},
