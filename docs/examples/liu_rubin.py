@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 from matplotlib import pyplot
-from showing import beside, paired, save
+from showing import beside, fit_as_published, paired, save
 
 import tlmm
 
@@ -12,8 +12,8 @@ data = np.log(
     pd.DataFrame({"wt": raw["WT"], "sc": raw["SC"], "age": 140 - raw["Age"], "cr": raw["CR"]})
 )
 formula = "wt + sc + age + cr ~ 1"
-t, normal = tlmm.fit(formula, data), tlmm.fit(formula, data, tlmm.Normal())
-without = tlmm.fit(formula, data.drop(index=27))
+t = fit_as_published(formula, data, tlmm.StudentT())
+normal, without = t.update(family=tlmm.Normal()), t.update(data=data.drop(index=27))
 beside(
     "Creatinine",
     {
@@ -41,8 +41,9 @@ beside(
     ),
 )
 
-model, constant = tlmm.Model("x1 + x2 ~ 1", tlmm.datasets.load("murray")), 10 * np.log(np.pi)
-modes = model.fit(n_starts=8).modes.sort_values("error[x1, x2]")
+model = tlmm.Model("x1 + x2 ~ 1", tlmm.datasets.load("murray"), tlmm.StudentT())
+constant = 10 * np.log(np.pi)
+modes = model.fit(reml=False, n_starts=8).modes.sort_values("error[x1, x2]")
 saddle = model.evaluate([0, 0], error_scale=4.2347 * np.eye(2), nu=1.2527)
 beside(
     "Artificial example, Table 2",
@@ -51,7 +52,7 @@ beside(
     | paired("1.4030 1.4030", modes["nu"].set_axis([1, 2]), "mode {}: nu")
     | {
         "log-likelihood at the saddle": ("-45.7713", saddle.llf + constant),
-        "of the default fit": ("-45.5543", model.fit().llf + constant),
+        "of the default fit": ("-45.5543", model.fit(reml=False).llf + constant),
     },
 )
 

@@ -3,7 +3,7 @@
 import tlmm
 
 data = tlmm.datasets.load("orthodont")
-fit = tlmm.fit(
-    "distance ~ age*Sex + (age | Subject)", data, family=tlmm.StudentT(by="Sex"), variance_by="Sex"
-)
+formula = "distance ~ age*Sex + (age | Subject)"
+family = tlmm.StudentT(by="Sex")
+fit = tlmm.fit(formula, data, family, variance_by="Sex", reml=False, cov_type="expected")
 print(fit.summary())

@@ -2,14 +2,15 @@
 
 import numpy as np
 from matplotlib import pyplot
-from showing import beside, paired, save
+from showing import beside, fit_as_published, paired, save
 
 import tlmm
 from tlmm.algorithms import ECME, PXEM, ECMEMarginal
 
+T = tlmm.StudentT()
 data, formula = tlmm.datasets.load("orthodont"), "distance ~ age*Sex + (age | Subject)"
-normal = tlmm.fit(formula, data, tlmm.Normal(), variance_by="Sex")
-t = tlmm.fit(formula, data, tlmm.StudentT(by="Sex"), variance_by="Sex")
+normal = fit_as_published(formula, data, tlmm.Normal(), variance_by="Sex")
+t = fit_as_published(formula, data, tlmm.StudentT(by="Sex"), variance_by="Sex")
 
 beside(
     "Normal model, (5.1)",
@@ -21,15 +22,15 @@ beside(
     "t model, (5.3)",
     paired("16.83 0.73 0.54 -0.25", t.params)
     | paired("0.995 0.086 1.237 0.106", t.bse, "se({})")
-    | paired("4.79 -0.16 0.03 2.43", t.variances()["Male"].dropna(), "boys: {}")
-    | paired("3.13 -0.11 0.02 0.45", t.variances()["Female"].dropna(), "girls: {}")
+    | paired("4.79 -0.16 0.03 2.43", t.variances(implied=True)["Male"].dropna(), "boys: {}")
+    | paired("3.13 -0.11 0.02 0.45", t.variances(implied=True)["Female"].dropna(), "girls: {}")
     | paired("5.78 inf", t.nu, "nu[{}]"),
 )
 
 boys_only = tlmm.StudentT({"Male": None, "Female": np.inf}, by="Sex")
-test = tlmm.lrt(normal, tlmm.fit(formula, data, boys_only, variance_by="Sex"))
+test = tlmm.lrt(normal, fit_as_published(formula, data, boys_only, variance_by="Sex"))
 apart = [
-    tlmm.fit("distance ~ age + (age | Subject)", part, tlmm.Normal())
+    fit_as_published("distance ~ age + (age | Subject)", part, tlmm.Normal())
     for _, part in data.groupby("Sex", observed=True)
 ]
 beside(
@@ -37,8 +38,11 @@ beside(
     {
         "normal": ("-203.02", normal.llf),
         "t, nu by sex": ("-200.40", t.llf),
-        "t, one nu": ("-201.24", tlmm.fit(formula, data, variance_by="Sex").llf),
-        "t, diagonal, one scale": ("-206.41", tlmm.fit(formula.replace("|", "||"), data).llf),
+        "t, one nu": ("-201.24", fit_as_published(formula, data, T, variance_by="Sex").llf),
+        "t, diagonal, one scale": (
+            "-206.41",
+            fit_as_published(formula.replace("|", "||"), data, T).llf,
+        ),
         "normal, sexes apart": ("-202.56", sum(fit.llf for fit in apart)),
         "likelihood ratio": ("5.237", test.statistic),
         "p, plain chi-square": ("0.022", test.pvalue_chi2),
@@ -56,7 +60,7 @@ save(t.plot.three_distances(), "orthodont-distances")
 
 # Section 5.1.1: the girls alone, with F01's last measurement shifted.
 girls = data[data["Sex"] == "Female"]
-fit = tlmm.fit("distance ~ age + (age | Subject)", girls)
+fit = fit_as_published("distance ~ age + (age | Subject)", girls, T)
 curves = fit.contamination(
     girls.query("Subject == 'F01' and age == 14").index[0], np.arange(-20, 21, 2)
 )

@@ -1,10 +1,16 @@
 """What the replications share: printing figures side by side, and saving plots."""
 
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
 from matplotlib.figure import Figure
+
+import tlmm
+
+# The papers fit by ML, and take their standard errors from the expected information.
+fit_as_published = partial(tlmm.fit, reml=False, cov_type="expected")
 
 
 def show(title: str, table: pd.DataFrame, decimals: int = 3) -> None:

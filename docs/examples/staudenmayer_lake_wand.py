@@ -5,7 +5,7 @@ Their data are not public, and these stand in.
 
 import pandas as pd
 from matplotlib import pyplot
-from showing import save, show
+from showing import fit_as_published, save, show
 
 import tlmm
 
@@ -22,8 +22,8 @@ for (name, (formula, x, planted, shift)), pair in zip(uses.items(), axes, strict
         {"as recorded": clean, "with outliers": spoiled}.items(), pair, strict=True
     ):
         t, normal = (
-            tlmm.fit(formula, data, tlmm.IndependentT()),
-            tlmm.fit(formula, data, tlmm.Normal()),
+            fit_as_published(formula, data, tlmm.IndependentT()),
+            fit_as_published(formula, data, tlmm.Normal()),
         )
         curves = pd.DataFrame(
             {"t": t.smooth(x)["estimate"], "normal": normal.smooth(x)["estimate"]}

@@ -8,7 +8,7 @@ import sys
 import numpy as np
 import pandas as pd
 from matplotlib import pyplot
-from showing import beside, save, show
+from showing import beside, fit_as_published, save, show
 
 import tlmm
 
@@ -17,7 +17,7 @@ print("The paper's 30 patients are not public, so its estimates cannot be refitt
 # (a) Table 2's standard errors depend only on its estimates and on the design.
 design, phi = tlmm.datasets.load("actg175_design").assign(cd4=0.0, cd8=0.0), 0.3838
 slopes = "cd4 + cd8 ~ treat*t + (t | patient)"
-model = tlmm.Model(slopes, design, correlation=tlmm.AR(1, time="t"))
+model = tlmm.Model(slopes, design, tlmm.StudentT(), correlation=tlmm.AR(1, time="t"))
 
 
 def table_2(d44: float) -> tlmm.Results:
@@ -54,7 +54,7 @@ except tlmm.DataError as error:
 else:
     trial["therapy"] = trial["zdv_only"].map({0: "Other", 1: "Zidovudine"})
     formula = "log10(cd4) + log10(cd8) ~ therapy*C(week) + (1 | pidnum)"
-    fit = tlmm.fit(formula, trial.query("week <= 20"), reml=True)
+    fit = tlmm.fit(formula, trial.query("week <= 20"), tlmm.StudentT(), cov_type="expected")
     print(f"(b) The public data, with nu = {fit.nu:.1f}")
     print(tlmm.table(fit.anova(joint=True), labels="plain"), end="\n\n")
     medians = fit.marginal_means("therapy", by="week", scale="response", letters=True)
@@ -69,7 +69,7 @@ data = design.assign(**stated.simulate(seed=1))
 effects = {"RI": "cd4 + cd8 ~ treat*t + (1 | patient)", "RIS": slopes}
 errors = {"UNC": None} | {f"AR({p})": tlmm.AR(p, time="t") for p in (1, 2, 3)}
 fits = {
-    (family, kind, name): tlmm.fit(formula, data, law, correlation=correlation)
+    (family, kind, name): fit_as_published(formula, data, law, correlation=correlation)
     for family, law in {"N": tlmm.Normal(), "T": tlmm.StudentT()}.items()
     for kind, formula in effects.items()
     for name, correlation in errors.items()
