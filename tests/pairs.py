@@ -3,8 +3,10 @@
 `test_pairs.py` tries a sample, and `benchmarks/feature_pairs.py` all of them.
 """
 
+import inspect
 import itertools
 import pickle
+import re
 import traceback
 from dataclasses import astuple, is_dataclass
 
@@ -14,6 +16,8 @@ from matplotlib import pyplot
 
 import tlmm
 from tests.support import said
+from tlmm.likelihood import support
+from tlmm.likelihood.support import Feature, Support
 from tlmm.standard_errors.information import SANDWICHES
 
 # The first level of each feature is its default.
@@ -119,10 +123,28 @@ def fitted(case, data, **changes):
     return said(lambda: tlmm.fit(formula, data, **options | changes))
 
 
+# Why a model may be refused: what some family does not support, or features that conflict.
+REFUSALS = [
+    ".*".join(map(re.escape, re.split(r"\{\w+\}", text)))
+    for record in vars(support).values()
+    if isinstance(record, Support)
+    for text in record.refusals.values()
+] + [
+    "already covers the random term",
+    "already gives each time its own scale",
+    "Several responses need nested grouping factors",
+    "Smooths need a single response",
+    "SkewT skews the random effects of the subject, and the formula has none",
+    "The sandwich needs more independent subjects",
+]
+
+
 def is_offered(case):
     try:
         fitted(case, data_of(case, 0), maxiter=1)
-    except tlmm.TlmmError:
+    except tlmm.TlmmError as error:
+        if not re.search("|".join(REFUSALS), str(error)):
+            raise
         return False
     return True
 
@@ -193,6 +215,11 @@ def calls(fit, data):
         "pickle": lambda: pickle.loads(pickle.dumps(fit)).predict(rows),
         "summary": lambda: len(fit.summary().as_latex()),
         "table": lambda: len(tlmm.table([fit, fit], show="interval", labels="plain").as_html()),
+        "table of each frame": lambda: [
+            len(tlmm.table(frame).as_latex())
+            for frame in (fit.conf_int(), fit.variance_components(), fit.variances())
+        ],
+        "members": lambda: len(inspect.getmembers(fit)),
         "compare": lambda: tlmm.compare([fit, fit])["aic"],
     }
 
@@ -233,12 +260,39 @@ def has_nan(result):
     return bool(np.any(pd.isna(result)))
 
 
-def faults_of_calls(named_calls, warned):
-    """A call may be refused, or give NaN with a warning. It may not crash, or be silent."""
+def due_refusals(case, fit):
+    """The calls that this model may refuse, as its `Support` or its design says."""
+    offers, random = fit._fit.design.support.offers, value(case, "random")
+    correlation = case.get("correlation", "none")
+    has_no_subjects = "rater" in random or "s(x" in random
+    has_joint_responses = "+" in value(case, "responses") and offers(Feature.JOINT_RESPONSES)
+    has_series = offers(Feature.AUTOCORRELATION) and ("|" in random or correlation != "none")
+    has_series &= "rater" not in random or correlation != "none"
+    is_answered = {
+        "smooth": "s(x" in random,
+        "icc": "|" in random,
+        "plot 5": "|" in random,
+        "plot 6": "|" in random,
+        "marginal_correlation": has_joint_responses and "t |" in random,
+        "conditional": has_joint_responses and not random and correlation == "none",
+        "error_covariance": correlation in ("AR", "AR by arm", "MA", "compound", "unstructured")
+        and case.get("variance") not in ("formula", "fitted"),
+        "autocorrelation_test": has_series and correlation == "none",
+        "plot 4": has_series,
+        "influence": not has_no_subjects,
+        "profile_nu": not (has_no_subjects and case.get("family") == "normal"),
+    }
+    return {name for name, answered in is_answered.items() if not answered}
+
+
+def faults_of_calls(named_calls, warned, refused=()):
+    """A call may give NaN with a warning. It may not crash, be silent, or be refused unduly."""
     for name, call in named_calls.items():
         try:
             result, text = said(call)
-        except tlmm.TlmmError:
+        except tlmm.TlmmError as error:
+            if name not in refused:
+                yield f"{name} was refused: {error}"
             continue
         except Exception:
             yield f"{name} crashed: {traceback.format_exc(-2)}"
@@ -287,7 +341,7 @@ def faults(case, seed, with_slow_calls=False):
     data = data_of(case, seed)
     fit, warned = fitted(case, data)
     named_calls = calls(fit, data) | (slow_calls(fit, data) if with_slow_calls else {})
-    found = list(faults_of_calls(named_calls, warned))
+    found = list(faults_of_calls(named_calls, warned, due_refusals(case, fit)))
     if not is_in_doubt(warned):
         found += faults_of_invariance(case, data, fit)
     return found, warned

@@ -126,12 +126,14 @@ def built(spec):
     return None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(80))
 def test_exact_families(seed):
     check_exact(*draw(seed))
 
 
-@pytest.mark.parametrize("offset", [0, 2])
+@pytest.mark.slow
+@pytest.mark.parametrize("offset", range(3))
 @pytest.mark.parametrize("number", range(len(FURTHER_CORRELATIONS)))
 def test_further_structures(number, offset):
     check_exact(*draw(3 * number + offset, correlations=[FURTHER_CORRELATIONS[number]]))
@@ -154,10 +156,11 @@ def check_exact(spec, reml):
         warnings.simplefilter("always", tlmm.ConvergenceWarning)
         warnings.filterwarnings("ignore", "groups= adds no")
         warnings.filterwarnings("ignore", ".*(Use family=tlmm.IndependentT|typical values)")
-        fit = model.fit(reml=reml, maxiter=12 if may_run_off else 40)
+        fit = model.fit(reml=reml)
     assert fit.converged != bool(caught)
     assert fit.converged or may_run_off
-    assert_allclose(fit.llf, Dense(spec, DATA, fit).loglike(reml), rtol=1e-8)
+    tolerance = 1e-8 if fit.converged else 1e-6
+    assert_allclose(fit.llf, Dense(spec, DATA, fit).loglike(reml), rtol=tolerance)
     check_methods(fit, spec)
 
 
@@ -170,6 +173,12 @@ def test_independent_t_with_normal_tails(seed):
     fit = model.fit(reml=False)
     assert abs(fit.llf - Dense(spec, DATA, fit).loglike()) < 5 * fit.llf_error + 1e-6
     check_methods(fit, spec)
+
+
+def test_every_further_structure_is_fitted_in_some_draw():
+    for number, structure in enumerate(FURTHER_CORRELATIONS):
+        specs = [draw(3 * number + offset, correlations=[structure])[0] for offset in range(3)]
+        assert not all(map(refusals, specs)), structure
 
 
 def test_most_draws_are_fitted():

@@ -24,6 +24,7 @@ from tlmm.families.named_families import AnyFamily, IndependentT, Normal, Studen
 from tlmm.fitting.estimate import Estimate
 from tlmm.likelihood.objective import Objective
 from tlmm.likelihood.support import Feature
+from tlmm.option_types import CovType
 
 _SPREAD_LEVEL = 0.02  # for all the terms together
 _NOTABLE_RATIO = 1.25  # of the errors' spreads. Less does no harm, however many rows show it
@@ -111,7 +112,7 @@ def is_restricted(reml: bool | str, algorithm: Algorithm, design: Design) -> boo
     return _covers(algorithm, design, reml=True) if reml == "auto" else bool(reml)
 
 
-def cov_type(design: Design, chosen: Chosen, algorithm: Algorithm, df_method: str) -> str:
+def cov_type(design: Design, chosen: Chosen, algorithm: Algorithm, df_method: str) -> CovType:
     """The default is robust, but for `Normal` by name and for methods that have their own."""
     if "robust" not in getattr(algorithm, "cov_types", ["robust"]):
         return "observed"

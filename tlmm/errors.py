@@ -6,7 +6,9 @@ import numbers
 import os
 import sys
 import warnings
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
 from typing import Any
@@ -25,6 +27,7 @@ __all__ = [
 Seed = int | np.random.Generator | np.random.SeedSequence | None
 
 _PACKAGE = str(Path(__file__).parent) + os.sep
+_HELD_BACK: ContextVar[list[str] | None] = ContextVar("held_back", default=None)
 
 
 class TlmmError(ValueError):
@@ -69,7 +72,22 @@ def caller() -> tuple[FrameType, int]:
 
 def warn(message: str, category: type[Warning] = TlmmWarning) -> None:
     """Warn at the user's own line."""
-    warnings.warn(message, category, stacklevel=caller()[1])
+    held = _HELD_BACK.get()
+    if held is None:
+        warnings.warn(message, category, stacklevel=caller()[1])
+    else:
+        held.append(message)
+
+
+@contextmanager
+def held_back() -> Iterator[list[str]]:
+    """Collects tlmm's warnings in this thread, where `warnings.catch_warnings` acts on them all."""
+    messages: list[str] = []
+    token = _HELD_BACK.set(messages)
+    try:
+        yield messages
+    finally:
+        _HELD_BACK.reset(token)
 
 
 def listing(values: Iterable[Any], most: int = 6) -> str:

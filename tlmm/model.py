@@ -40,6 +40,14 @@ from tlmm.formula.reading.updating import updated
 from tlmm.likelihood.point import Point
 from tlmm.likelihood.priors import BoundPrior, Prior
 from tlmm.likelihood.support import Feature
+from tlmm.linalg.threads import on_one_thread
+from tlmm.option_types import (
+    AutoOrBool,
+    CovType,
+    DfMethod,
+    RandomStructure,
+    ResponseStructure,
+)
 from tlmm.results import Results
 from tlmm.results.diagnostics.far_rows import FarRows
 from tlmm.results.fit import Fit
@@ -56,7 +64,7 @@ def _as_columns(groups: Any) -> Any:
 
 
 def _search_settings(
-    tol: float | None, maxiter: int | None, n_starts: int, seed: Seed, progress: bool | str
+    tol: float | None, maxiter: int | None, n_starts: int, seed: Seed, progress: AutoOrBool
 ) -> driver.Settings:
     check_choice("progress", progress, ("auto", True, False))
     check_count("n_starts", n_starts)
@@ -121,8 +129,8 @@ class Model(Stamped):
         variance_by: Hashable | None = None,
         variance: str | None = None,
         weights: Hashable | None = None,
-        random_structure: str = "unstructured",
-        response_structure: str = "unstructured",
+        random_structure: RandomStructure = "unstructured",
+        response_structure: ResponseStructure = "unstructured",
         prior: Prior | None = None,
         censored: Censored | None = None,
     ) -> None:
@@ -139,6 +147,7 @@ class Model(Stamped):
         )
         self._build(formula, data, options, prior, kept={}, earlier=None)
 
+    @on_one_thread
     def _build(
         self,
         formula: str | Sequence[str],
@@ -216,18 +225,19 @@ class Model(Stamped):
     def __repr__(self) -> str:
         return f"<tlmm.Model {self.formula!r}, {self.family!r}, {len(self._design.rows)} rows>"
 
+    @on_one_thread
     def fit(
         self,
         algorithm: str | Algorithm = "auto",
-        reml: bool | str = "auto",
-        cov_type: str = "auto",
-        df_method: str = "auto",
+        reml: AutoOrBool = "auto",
+        cov_type: CovType = "auto",
+        df_method: DfMethod = "auto",
         start: Results | Mapping[str, Any] | str | None = None,
         n_starts: int = 1,
         tol: float | None = None,
         maxiter: int | None = None,
         seed: Seed = 0,
-        progress: bool | str = "auto",
+        progress: AutoOrBool = "auto",
     ) -> Results:
         """Estimate the parameters.
 
@@ -357,6 +367,7 @@ class Model(Stamped):
                 continue
         return base
 
+    @on_one_thread
     def evaluate(
         self,
         params: Any = None,

@@ -10,6 +10,13 @@ from tlmm.errors import Seed
 from tlmm.families.named_families import AnyFamily
 from tlmm.likelihood.priors import Prior
 from tlmm.model import Model, check_options
+from tlmm.option_types import (
+    AutoOrBool,
+    CovType,
+    DfMethod,
+    RandomStructure,
+    ResponseStructure,
+)
 from tlmm.results import Results
 
 
@@ -23,20 +30,20 @@ def fit(
     variance_by: Hashable | None = None,
     variance: str | None = None,
     weights: Hashable | None = None,
-    random_structure: str = "unstructured",
-    response_structure: str = "unstructured",
+    random_structure: RandomStructure = "unstructured",
+    response_structure: ResponseStructure = "unstructured",
     prior: Prior | None = None,
     censored: Censored | None = None,
     algorithm: str | Algorithm = "auto",
-    reml: bool | str = "auto",
-    cov_type: str = "auto",
-    df_method: str = "auto",
+    reml: AutoOrBool = "auto",
+    cov_type: CovType = "auto",
+    df_method: DfMethod = "auto",
     start: Results | Mapping[str, Any] | str | None = None,
     n_starts: int = 1,
     tol: float | None = None,
     maxiter: int | None = None,
     seed: Seed = 0,
-    progress: bool | str = "auto",
+    progress: AutoOrBool = "auto",
     **unknown: Any,
 ) -> Results:
     """Fit a linear mixed model: short for ``Model(formula, data, ...).fit(...)``.

@@ -206,3 +206,27 @@ def test_nu_must_be_positive(nu):
     for family in (tlmm.StudentT, tlmm.IndependentT):
         with pytest.raises(tlmm.ModelError, match="positive number"):
             family(nu)
+
+
+@pytest.mark.parametrize(
+    ("cells", "advice"),
+    [
+        (["1,422,941", "749,100"], "with thousands=','\\."),
+        (["1,234.5", "12,100"], "with thousands=','\\."),
+        (["12,34,567", "1,100"], "with thousands=','\\."),
+        (["1,234", "2,5"], "with decimal=','\\."),
+        (["0,125", "0,250"], "with decimal=','\\."),
+        (["1.234,5", "2,5"], "with decimal=',', thousands='.'"),
+        (["1,234", "2,500"], "thousands=',' if that is 1234, or with decimal=',' if it is 1.234"),
+    ],
+)
+def test_commas_get_the_advice_that_the_values_allow(cells, advice):
+    with pytest.raises(tlmm.DataError, match=advice):
+        tlmm.fit("y ~ 1", {"y": cells * 5})
+
+
+@pytest.mark.parametrize("dtype", [object, "string[pyarrow]", "category"])
+def test_levels_may_start_with_a_digit(orthodont, dtype):
+    arm = pd.Series(np.where(orthodont["age"] > 10, "5 mg", "placebo")).astype(dtype)
+    fit = tlmm.fit("distance ~ arm + (1 | Subject)", orthodont.assign(arm=arm), tlmm.Normal())
+    assert list(fit.params.index) == ["Intercept", "arm[T.placebo]"]

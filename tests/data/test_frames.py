@@ -131,3 +131,16 @@ def test_marginal_means_hold_a_converted_duration_at_its_mean():
         for days in ("days", "since.dt.days")
     ]
     pd.testing.assert_frame_equal(*means)
+
+
+def test_arrow_batches_and_streams_are_frames(orthodont):
+    table = pa.Table.from_pandas(orthodont)
+    sources = [orthodont, table.to_batches()[0], table.to_reader()]
+    fits = [tlmm.fit("distance ~ age + (1 | Subject)", one, tlmm.Normal()) for one in sources]
+    assert fits[0].llf == fits[1].llf == fits[2].llf
+
+
+def test_an_arrow_table_with_a_repeated_name_is_refused_by_that_name(orthodont):
+    table = pa.Table.from_pandas(orthodont)
+    with pytest.raises(tlmm.DataError, match=r"(?s)several columns of one name.*'Sex'"):
+        tlmm.fit("distance ~ age", table.append_column("Sex", table["Sex"]))

@@ -1,5 +1,7 @@
 """Factors that are crossed only within a larger one leave independent subjects."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import tlmm
 from tests.models import DATA, NORMAL
-from tests.support import by_ml
+from tests.support import by_ml, said
 from tlmm.design.build import grouping
 from tlmm.design.checks import size_limits
 
@@ -63,21 +65,32 @@ def test_subjects_with_too_many_levels_are_solved_whole_to_the_same_fit(family, 
 
 
 def test_a_subject_drawn_twice_counts_as_two(fit):
-    chosen = [3, 0, 3, 7, 9, 1, 7, 12, 5]
-    copies = [DATA[DATA["id"] == old].assign(id=new) for new, old in enumerate(chosen)]
-    drawn = pd.concat(copies, ignore_index=True)
-    drawn["unit"] = drawn["id"].astype(str) + drawn["side"]
-    estimate = fit._fit.estimate
-    refit = estimate.refit(estimate.problem.take(np.array(chosen)))
-    assert_allclose(refit.llf, tlmm.fit(FORMULA, drawn, tlmm.StudentT(), reml=True).llf, atol=1e-5)
+    draws = fit.bootstrap(2, kind="subject", seed=0, n_jobs=1, progress=False)
+    for seed, sample in zip(np.random.SeedSequence(0).spawn(2), draws.samples.values, strict=True):
+        chosen = np.random.default_rng(seed).integers(14, size=14)
+        copies = [DATA[DATA["id"] == old].assign(id=new) for new, old in enumerate(chosen)]
+        drawn = pd.concat(copies, ignore_index=True)
+        drawn["unit"] = drawn["id"].astype(str) + drawn["side"]
+        again, _ = said(partial(tlmm.fit, FORMULA, drawn, tlmm.StudentT()))
+        assert len(set(chosen)) < 14
+        assert_allclose(sample[:3], again.params, rtol=1e-3)
 
 
-def test_the_sandwich_the_bootstrap_and_influence_go_by_subject(fit):
+def test_influence_goes_by_subject(fit):
     assert fit.influence().sort_index().index.tolist() == list(range(14))
-    sandwich = tlmm.fit(FORMULA, DATA, cov_type="sandwich")
-    assert_allclose(sandwich.bse, fit.bse, rtol=0.5)
-    draws = fit.bootstrap(20, kind="subject", seed=0, n_jobs=1, progress=False)
-    assert_allclose(draws.se[fit.params.index], fit.bse, rtol=0.7)
+
+
+def test_the_sandwich_goes_by_subject():
+    fit = by_ml(FORMULA, DATA, NORMAL, cov_type="sandwich")
+    V = fit.error_scale * np.eye(len(DATA))
+    for name, scale in fit.random_scale.items():
+        level = DATA.groupby(name.split(":")).ngroup().to_numpy()
+        V += scale.iloc[0, 0] * (level[:, None] == level)
+    X = DATA.assign(one=1.0)[["one", "t", "x"]].to_numpy()
+    weighted = np.linalg.solve(V, X)
+    scores = pd.DataFrame(weighted * fit.residuals("marginal").to_numpy()[:, None])
+    influence = scores.groupby(DATA["id"].to_numpy()).sum() @ np.linalg.inv(X.T @ weighted)
+    assert_allclose(fit.cov_params(), influence.T @ influence, rtol=1e-5)
 
 
 def test_a_level_cannot_move_to_another_subject(fit):

@@ -84,3 +84,15 @@ def test_the_em_algorithms_keep_to_the_bound(name):
     )
     assert by_em.converged and "never changes" in text
     assert_allclose([by_em.nu, by_em.llf], [by_newton.nu, by_newton.llf], atol=1e-5)
+
+
+@pytest.mark.parametrize("family", [None, tlmm.StudentT(), tlmm.IndependentT()])
+@pytest.mark.parametrize("wild", [[19], [0, 7], [3, 11, 18]])
+def test_wild_values_do_not_wreck_an_otherwise_exact_line(family, wild):
+    data = pd.DataFrame({"x": np.arange(20.0)}).eval("y = 3 + 2 * x")
+    data.loc[wild, "y"] += 300 * (1 + np.arange(len(wild)))
+    fit, warned = said(lambda: tlmm.fit("y ~ x", data, family))
+    assert_allclose(fit.params, [3, 2], atol=1e-3)
+    assert not fit.converged
+    assert f" {', '.join(map(str, wild))}. The estimates are that exact fit" in warned
+    assert "exactly but for row" in str(fit.summary())

@@ -68,9 +68,9 @@ def test_a_response_is_no_factor():
     data = orthodont(other=np.random.default_rng(0).normal(size=108))
     result = fit("distance + other ~ age * Sex", data)
     cells = tlmm.table([result], labels="plain", rename={"other": "Noise"}).to_frame()
-    assert ("Fixed effects: Distance", "Intercept") in cells.index
-    assert ("Fixed effects: Noise", f"Age{TIMES}Sex: Female") in cells.index
-    assert ("Variances", "Error: Distance, Noise") in cells.index
+    assert ("Fixed effects: Distance", "Intercept") in list(cells.index)
+    assert ("Fixed effects: Noise", f"Age{TIMES}Sex: Female") in list(cells.index)
+    assert ("Variances", "Error: Distance, Noise") in list(cells.index)
     assert rows(tlmm.table(result.anova(), labels="plain", keep="other"))[0] == "Age"
     assert rows(tlmm.table(result.anova(), keep="age:Sex")) == ["age:Sex", "age:Sex"]
 
@@ -83,7 +83,7 @@ def test_an_interaction_has_one_row_in_either_order():
     ]
     cells = tlmm.table(fits, rename={"Sex[T.Female]:age": "Gap"}).to_frame()
     assert cells.iloc[:, 0].tolist() == cells.iloc[:, 1].tolist()
-    assert ("Fixed effects", "Gap") in cells.index
+    assert ("Fixed effects", "Gap") in list(cells.index)
     ax = fits[0].plot.coefficients(fits[1], keep="Sex[T.Female]:age", ax=Figure().add_subplot())
     one, other = (bars.lines[0].get_xdata() for bars in ax.containers)
     assert one == pytest.approx(other) == [fits[0].params["age:Sex[T.Female]"]]

@@ -14,6 +14,7 @@ from tlmm.likelihood.point import Point, Scale
 from tlmm.likelihood.problem import Problem
 from tlmm.likelihood.user_scale import parameters
 from tlmm.linalg.arrays import Array
+from tlmm.linalg.threads import on_one_thread
 
 SAME_MODE = 1e-3  # objectives this close are one height; a point this near the top has converged
 _NO_ERROR_LEFT = "an error scale shrank to nothing, as the model fits some rows exactly"
@@ -116,6 +117,7 @@ def _down_the_spike(objective: Objective, point: Point) -> Point | None:
     return below if objective.value(below) > objective.value(point) else None
 
 
+@on_one_thread
 def run(
     algorithm: Algorithm,
     objective: Objective,

@@ -114,6 +114,9 @@ class FittedCovariates:
         Each value's row.
     base, unit
         A mean in the user's units is base + unit * (the standardised mean).
+    of_population
+        Whether the means leave out the groups' effects. They do for skewed errors, whose scale
+        moves their mode: effects that were fitted to a row's response would help to predict it.
     """
 
     build: Callable[[Array, Array], Array]
@@ -121,9 +124,12 @@ class FittedCovariates:
     row: Array
     base: Array
     unit: Array
+    of_population: bool
 
-    def at(self, means: Array) -> Array:
-        """The standardised covariates at these standardised means."""
+    def at(self, means: Array, of_groups: Array) -> Array:
+        """The covariates at these means, to which the effects add `of_groups`: all standardised."""
+        if self.of_population:
+            means = means - of_groups
         return self.units.standardise(self.build(self.row, self.base + self.unit * means))
 
     def take(self, index: Array) -> "FittedCovariates":

@@ -21,6 +21,7 @@ from tlmm.linalg.arrays import Array, ranges, run_lengths, run_starts
 LONGEST_WINDOW = 1000
 MOST_ENTRIES = 100_000_000
 _SHORTEST_CONTEXT = 32  # values
+_IF_TOO_LARGE = "Use AR(1) or CAR1 on complete rows, whose cost is linear."
 _NARROW = 8  # a depth up to which blocks share one band
 
 
@@ -187,12 +188,11 @@ class Windows:
             context *= 2
         yield self
 
-    @staticmethod
-    def _check_size(longest: int, entries: int) -> None:
+    def _check_size(self, longest: int, entries: int) -> None:
         if longest > LONGEST_WINDOW or entries > MOST_ENTRIES:
+            way_out = getattr(self._model.correlation, "if_too_large", _IF_TOO_LARGE)
             raise ModelError(
                 f"The correlation structure ties together up to {longest} values of one subject, "
                 f"which needs {entries:,} stored numbers. The limits are {LONGEST_WINDOW} values "
-                f"and {MOST_ENTRIES:,} numbers. Use AR(1) or CAR1 on complete rows, whose cost is "
-                "linear, or a random intercept in place of CompoundSymmetry."
+                f"and {MOST_ENTRIES:,} numbers. {way_out}"
             )

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from unicodedata import normalize
@@ -17,6 +17,7 @@ _FEW_LEVELS = 12  # whole numbers held as text may well be the labels of a facto
 _MISSING_MARKS = ("n/a", "na", "nan", "null", "none", ".", "-", "?", "#n/a", "<na>")
 _NUMBER_START = r"\s*[-+.\u2212]?\d"
 _NUMBER_WITH_COMMA = r"\s*[-+\u2212]?\d[\d.\s]*,[\d.,]+([eE][-+]?\d+)?\s*"
+_GROUPED_IN_THOUSANDS = r"\s*[-+\u2212]?[1-9]\d{0,2}(,\d\d\d?)*,\d{3}(\.\d*)?\s*"
 _BELOW_LIMIT = r"[<\u2264]|below|undetect|not detect|(bql|blq|bloq|blod|bdl|ll?o[dq]|n\.?d\.?)$"
 _ABOVE_LIMIT = r"[>\u2265]|above|(aql|alq|aloq|uloq|tntc)$"
 _DATE = r"\s*\d{1,4}[-/.]\d\d?[-/.]\d{1,4}\b"
@@ -84,7 +85,7 @@ class Column:
         """Raise if some values are limits, such as "<50"."""
         marks = {"below": "<\u2264", "above": ">\u2265"}
         found = {
-            side: labels[labels.str.match(rf"\s*[{marked}]=?\s*[-.\d]")]
+            side: labels[_start_with(labels, rf"\s*[{marked}]=?\s*[-.\d]")]
             for side, marked in marks.items()
         }
         sides = [side for side in marks if len(found[side])]
@@ -107,8 +108,8 @@ class Column:
 
     def _refuse_unstated_limits(self, labels: pd.Index, role: str) -> None:
         """Raise if some values only say that they lie beyond a limit, as "<LOD" does."""
-        texts = labels.str.strip().str.lower()
-        marks = labels[texts.str.match(_BELOW_LIMIT) | texts.str.match(_ABOVE_LIMIT)].tolist()
+        texts = [label.strip().lower() for label in labels]
+        marks = labels[_start_with(texts, f"{_BELOW_LIMIT}|{_ABOVE_LIMIT}")].tolist()
         if not marks or np.isnan(_parse(labels)).all():
             return
         column = f"data[{self.name!r}]"
@@ -134,13 +135,13 @@ class Column:
         if not any(re.match(_NUMBER_START, str(label)) for label in values.categories[:1000]):
             return
         labels = values.categories.astype(str)
-        if len(labels) > _FEW_LEVELS and labels.str.match(_DATE).all():
+        if len(labels) > _FEW_LEVELS and _start_with(labels, _DATE).all():
             raise DataError(
                 f"{self.name!r} holds dates as text, such as {labels[0]!r}. Convert it with "
                 "pandas.to_datetime, and then to days since a start. If it really is a factor, "
                 f"write C({self.name})."
             )
-        commas = np.asarray(labels.str.fullmatch(_NUMBER_WITH_COMMA), bool)
+        commas = _start_with(labels, f"{_NUMBER_WITH_COMMA}$")
         numeric = ~np.isnan(parsed) | commas
         marks = labels.str.strip().str.lower().isin(_MISSING_MARKS)
         if not numeric.any() or numeric[~marks].mean() <= 0.5:
@@ -149,8 +150,7 @@ class Column:
         if commas.any():
             raise DataError(
                 f"{self.name!r} holds numbers written with commas, such as "
-                f"{labels[commas.argmax()]!r}. Read the file again with decimal=',' (or "
-                f"thousands=','). {way_out}"
+                f"{labels[commas.argmax()]!r}. {_advice_on_commas(labels[commas])} {way_out}"
             )
         stray = list(labels[~numeric])
         raise DataError(
@@ -218,6 +218,25 @@ class Column:
                 f"{listing(shown)}. They count as different. If they are the same, clean the "
                 "column with .str.normalize('NFKC').str.strip().str.upper()."
             )
+
+
+def _start_with(labels: Iterable[str], pattern: str) -> Array:
+    """By Python's regular expressions. pandas may hand a pattern to Arrow, whose syntax differs."""
+    return np.array([re.match(pattern, label) is not None for label in labels], bool)
+
+
+def _advice_on_commas(labels: pd.Index) -> str:
+    """The wrong one of the two readings would change some values a thousandfold, in silence."""
+    if not _start_with(labels, f"{_GROUPED_IN_THOUSANDS}$").all():
+        thousands = ", thousands='.'" if _start_with(labels, r".*\d\.\d{3},").any() else ""
+        return f"Read the file again with decimal=','{thousands}."
+    if _start_with(labels, ".*,.*[,.]").any():
+        return "Read the file again with thousands=','."
+    example = labels[0].strip()
+    return (
+        f"Read the file again with thousands=',' if that is {example.replace(',', '')}, or with "
+        f"decimal=',' if it is {example.replace(',', '.')}."
+    )
 
 
 def _parse(labels: pd.Index) -> Array:

@@ -81,8 +81,15 @@ class Source:
         import narwhals
 
         try:
-            frame = narwhals.from_native(data)
-        except TypeError as error:
+            if type(data).__module__.startswith("pyarrow"):  # a table, a batch or a stream
+                frame: Any = narwhals.from_arrow(data, backend="pyarrow")
+            else:
+                frame = narwhals.from_native(data)
+        except narwhals.exceptions.DuplicateError as error:
+            raise DataError(
+                f"The data have several columns of one name. Rename or drop all but one. {error}"
+            ) from None
+        except (TypeError, ValueError) as error:
             raise DataError(
                 f"The data must be a pandas, polars or Arrow frame, not {type(data).__name__}."
             ) from error

@@ -29,6 +29,9 @@ class WholeCurve:
         The covariate and then the penalised basis, at the curve's rows.
     mean
         For the curve of one level, its mean over all the rows.
+    is_departure
+        Whether a smooth without `by` holds what the levels share. The slope is then the level's
+        less the levels' mean.
     """
 
     name: str
@@ -37,6 +40,7 @@ class WholeCurve:
     slope: Array
     columns: Array
     mean: CurveMean | None
+    is_departure: bool
 
 
 def _is_line(term: TermColumns, smooth: Smooth, x: Array, levels: Array) -> bool:
@@ -67,6 +71,7 @@ def whole_curves(design: Design) -> list[WholeCurve]:
     balanced = balanced / np.maximum(np.linalg.norm(balanced, axis=1, keepdims=True), 1e-300)
     to_balanced = np.linalg.pinv(balanced.T, 1e-12)
     widths = [len(term.balanced) for term in terms]
+    shared = [smooth.x.build(frame) for smooth in design.blueprint.smooths if smooth.by is None]
 
     curves = []
     for k, label in enumerate(design.terms):
@@ -81,6 +86,11 @@ def whole_curves(design: Design) -> list[WholeCurve]:
             levels = pd.factorize(smooth.by_values(frame))[0]
             rows = (smooth.by_values(frame) == curve.level).to_numpy()
         is_line = [_is_line(term, smooth, x, levels) for term in terms]
+        is_departure = smooth.by is not None and any(np.array_equal(x, one) for one in shared)
+        if is_departure:
+            is_line = [
+                line and len(term.factors) > 1 for line, term in zip(is_line, terms, strict=True)
+            ]
         multiples = balanced[:, rows] @ x[rows] / max(x[rows] @ x[rows], 1e-300)
         multiples *= np.repeat(is_line, widths)
         row_weights = multiples @ to_balanced
@@ -94,5 +104,5 @@ def whole_curves(design: Design) -> list[WholeCurve]:
         if smooth.by is not None:
             line = np.nan_to_num(slope) * x.mean()
             mean = CurveMean(k, line, curve.basis(x).mean(axis=1), design.by_value(rows))
-        curves.append(WholeCurve(label.name, k, names, slope, columns, mean))
+        curves.append(WholeCurve(label.name, k, names, slope, columns, mean, is_departure))
     return curves

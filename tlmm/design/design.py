@@ -1,6 +1,5 @@
 """Runs the stages from a formula, data and options to a `Problem`, and keeps their labels."""
 
-import warnings
 from collections.abc import Hashable, Sequence
 from copy import copy
 from dataclasses import replace
@@ -33,7 +32,7 @@ from tlmm.design.errors.coordinates import Field
 from tlmm.design.errors.error_terms import error_model, occasions_of, read_weights, with_structure
 from tlmm.design.errors.variance_formula import VarianceFormula
 from tlmm.design.options import Options
-from tlmm.errors import DataError, ModelError, TlmmWarning, warn
+from tlmm.errors import DataError, ModelError, held_back, warn
 from tlmm.families.named_families import NORMAL, NORMAL_ROWS, AnyFamily, Normal, tails_of
 from tlmm.families.tails import Tails
 from tlmm.formula.blueprint import Blueprint
@@ -307,8 +306,7 @@ class Design:
             if column.kind == "text":
                 data[name] = data[name].astype(object)
         options = replace(self.options, correlation=correlation)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", TlmmWarning)  # the first fit gave them all
+        with held_back():  # the first fit gave them all
             design = Design(self.formula, data, options, self.kept_objects)
             return design.completed(self.family, options.variance)
 

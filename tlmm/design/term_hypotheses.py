@@ -34,6 +34,10 @@ def _terms(design: Design) -> tuple[list[TermColumns], list[int]]:
     return terms, responses
 
 
+def _row_name(design: Design, term: TermColumns, response: int) -> str:
+    return f"{design.responses[response]}:{term.name}" if len(design.responses) > 1 else term.name
+
+
 def _owners(design: Design) -> Array:
     """The term of each fitted column. Aliased columns are not fitted."""
     stack = design.blueprint.fixed
@@ -97,7 +101,8 @@ def _contrasts(
                 if contains[contains[:, k], j].any() and not contains[j, k]
             ]
             if _has_empty_cells(terms[k], higher, mains, margins):
-                warn(f"With empty cells, {terms[k].name!r} has no type 3 test. Use anova(type=2).")
+                name = _row_name(design, terms[k], responses[k])
+                warn(f"With empty cells, {name!r} has no type 3 test. Use anova(type=2).")
                 continue
         if fitted is not None:
             rows = anova.in_coefficients(rows, fitted[owner == k], sequential)
@@ -146,6 +151,5 @@ def term_hypotheses(
     hypotheses = {}
     for term, response, rows in zip(terms, responses, contrasts, strict=True):
         if term.factors:
-            prefix = f"{design.responses[response]}:" if len(design.responses) > 1 else ""
-            hypotheses[prefix + term.name] = Combinations(rows, rows @ beta)
+            hypotheses[_row_name(design, term, response)] = Combinations(rows, rows @ beta)
     return hypotheses

@@ -27,6 +27,8 @@ from tlmm.likelihood.skewed.skewed_posterior import symmetric_twin
 from tlmm.likelihood.support import Feature
 from tlmm.likelihood.user_scale import parameters
 from tlmm.linalg.arrays import Array, invert_positive
+from tlmm.linalg.threads import on_one_thread
+from tlmm.option_types import DfMethod
 from tlmm.standard_errors import information
 from tlmm.standard_errors.cluster_robust import ClusterRobust
 from tlmm.standard_errors.kenward_roger import KenwardRoger
@@ -58,7 +60,7 @@ class Estimate:
     with that adjustment.
     """
 
-    default_df_method = "satterthwaite"
+    default_df_method: DfMethod = "satterthwaite"
     history_climbs = True  # the run's history is the objective, and not a noisy trace
 
     def __init__(self, objective: Objective, run: Run, cov_type: str = "expected") -> None:
@@ -160,10 +162,19 @@ class Estimate:
         return self.problem.residuals(self.point.beta, self.effects)
 
     @cached_property
+    def off_exact_fit(self) -> Array | None:
+        """Which values have errors, if the search failed because most have none."""
+        if self.run.converged or not self.run.trouble:
+            return None
+        return bounds.off_exact_fit(self.problem, self.point, lambda: self.residuals)
+
+    @cached_property
+    @on_one_thread
     def observed(self) -> information.Observed:
         return information.observed(self.objective, self.point, self._needs_whole_observed)
 
     @cached_property
+    @on_one_thread
     def expected(self) -> information.Inverse:
         """Or, for a likelihood that has none, the observed in the same coordinates."""
         if not self.likelihood.has_expected_information:
@@ -171,6 +182,7 @@ class Estimate:
         return information.expected(self.objective, self.point)
 
     @cached_property
+    @on_one_thread
     def small_sample(self) -> KenwardRoger | ClusterRobust | None:
         """The correction of the covariance, if any. It brings its own degrees of freedom."""
         if self.cov_type == "kenward-roger":
@@ -191,6 +203,7 @@ class Estimate:
         return rivals(self.likelihood, self.point, self.posterior, self.linearised)
 
     @cached_property
+    @on_one_thread
     def robust(self) -> Robust:
         return Robust(self.objective, self.point, self.posterior, self.linearised, self.rivals)
 

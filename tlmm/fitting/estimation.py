@@ -39,7 +39,7 @@ def fit(
     def fit_from(problem: Problem, start: Point | None) -> Estimate:
         return _fit_off_the_spike(problem, chosen, reml, prior, cov_type, start, settings)
 
-    return pseudo_likelihood.settle(fit_from(problem, start), fit_from)
+    return pseudo_likelihood.highest(fit_from(problem, start), fit_from)
 
 
 def _fit_off_the_spike(
@@ -58,7 +58,7 @@ def _fit_off_the_spike(
         names.check_covers(chosen, objective)
         allowed = start and start.but(shape=problem.tails.nearest(start.shape))
         run = search.maximise(chosen, objective, allowed, settings)
-        if not run.converged:
+        if not run.converged and Estimate(objective, run, cov_type).off_exact_fit is None:
             problem = bounds.after_failure(problem, run.point)
         if problem is objective.problem:
             break
@@ -74,4 +74,4 @@ def at_given_values(problem: Problem, point: Point, prior: BoundPrior | None) ->
         run = Run(point, "", np.array([objective.value(point)]))
         return Estimate(objective, run, "expected" if problem.censored is None else "observed")
 
-    return pseudo_likelihood.settle(at(problem, point), at)
+    return pseudo_likelihood.settle(at(problem, point), at, is_given=True)

@@ -1,14 +1,12 @@
 """Evaluates the code in a formula, and explains its failures."""
 
 import re
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic.errors import DataMismatchWarning
 
 from tlmm.errors import DataError, FormulaError, TlmmError
 from tlmm.formula import formulaic_internals as internals
@@ -27,19 +25,10 @@ def namespace(scope: Scope) -> dict[str, Any]:
 def explained(scope: Scope, text: str) -> Iterator[None]:
     """Turn whatever goes wrong in user code or in formulaic into one of tlmm's errors."""
     try:
-        with np.errstate(all="ignore"), warnings.catch_warnings():
-            warnings.simplefilter("error", DataMismatchWarning)
-            warnings.simplefilter("ignore", SyntaxWarning)
+        with np.errstate(all="ignore"):
             yield
     except TlmmError:
         raise
-    except DataMismatchWarning as error:
-        match = re.search(r"\{.*\}", str(error))
-        levels = match.group() if match else ""
-        raise DataError(
-            f"{text!r} meets levels that it was not given or fitted with: {levels}. "
-            "Use only the known levels."
-        ) from None
     except Exception as error:
         cause = error.__cause__ or error
         reason = scope.shown(re.sub(r"\x1b\[[\d;]*m", "", str(cause)))

@@ -1,6 +1,7 @@
 """The functions that a formula may call: formulaic's, and those that users of R expect."""
 
 import math
+from collections.abc import Iterable
 from functools import reduce
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS, C, poly, stateful_transform
 
-from tlmm.errors import FormulaError, ModelError
+from tlmm.errors import DataError, FormulaError, ModelError, listing
 from tlmm.formula.formulaic_internals import unwrapped
 from tlmm.formula.splines import MOST_KNOTS, ns
 
@@ -24,10 +25,22 @@ def too_wide(term: str, count: int) -> str:
     )
 
 
+def check_known(values: Any, levels: Iterable[Any]) -> None:
+    """Formulaic would only warn, and give such rows the reference level."""
+    unknown = set(pd.Series(values).dropna().unique().tolist()).difference(levels)
+    if unknown:
+        raise DataError(
+            f"it meets levels that it was not given or fitted with: "
+            f"{listing(sorted(unknown, key=str))}. Use only the known levels."
+        )
+
+
 def _factor(data: Any, contrasts: Any = None, **options: Any) -> Any:
     count = pd.Series(data).nunique()
     if count > MOST_COLUMNS:
         raise ModelError(too_wide("it", count))
+    if options.get("levels") is not None:
+        check_known(unwrapped(data), options["levels"])
     return C(data, contrasts, **options)
 
 

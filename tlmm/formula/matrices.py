@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import helmert
 
-from tlmm.errors import FormulaError, ModelError, warn
+from tlmm.errors import DataError, FormulaError, ModelError, warn
 from tlmm.formula import formulaic_internals as internals
 from tlmm.formula import plain
 from tlmm.formula.column_names import NamePart, parts_of
 from tlmm.formula.expressions import check_finite, explained, namespace
-from tlmm.formula.functions import MOST_CELLS, MOST_COLUMNS, too_wide
+from tlmm.formula.functions import MOST_CELLS, MOST_COLUMNS, check_known, too_wide
 from tlmm.formula.margins import margins_that_r_omits
 from tlmm.formula.reading.linear_hypotheses import read_hypotheses
 from tlmm.formula.reading.logic import counting_truths
@@ -225,6 +225,8 @@ class Matrix:
             self._count_truths(frame)
             self._mark_truths(frame)
             self._check_width(frame)
+        else:
+            self._check_known(frame)
         spec = self.spec or internals.new_spec(self._formula, {})
         with explained(self.scope, self.text):
             built = spec.get_model_matrix(frame, context=namespace(self.scope))
@@ -245,6 +247,14 @@ class Matrix:
             self._check_levels()
             self._check_margins()
         return values
+
+    def _check_known(self, frame: pd.DataFrame) -> None:
+        for expr in filter(self._is_factor, self._uses):
+            values = self._evaluate(expr, frame, internals.transform_state(self.spec))
+            try:
+                check_known(values, internals.levels_of(self.spec, expr) or ())
+            except DataError as error:
+                raise DataError(f"Cannot evaluate {self._shown(expr)!r}: {error}") from None
 
     def _check_levels(self) -> None:
         """Formulaic takes a label that starts with two underscores for a note of its own."""

@@ -10,6 +10,7 @@ from scipy import linalg
 from tlmm.linalg.arrays import Array
 from tlmm.linalg.schur_design import rows_matrix
 from tlmm.linalg.terms import Term
+from tlmm.linalg.threads import threads_for
 
 # NumPy and SciPy each bring a pool of BLAS threads, and going from one to the other costs
 # milliseconds. Up to this order that is more than SciPy's triangular routines save.
@@ -49,7 +50,8 @@ class Cholesky:
         if self._is_small:
             self._lower = np.linalg.cholesky(matrix.T)
         else:
-            self._lower = linalg.cholesky(matrix.T, True, overwrite_a=True, check_finite=False)
+            with threads_for(len(matrix)):
+                self._lower = linalg.cholesky(matrix.T, True, overwrite_a=True, check_finite=False)
         self.logdet = 2 * np.log(np.diag(self._lower)).sum()
 
     @cached_property
@@ -68,7 +70,8 @@ class Cholesky:
         """The inverse, of which only the upper triangle may be read."""
         if self._is_small:
             return self._inverse_upper @ self._inverse_upper.T
-        return linalg.lapack.dpotri(self._lower, lower=True)[0].T
+        with threads_for(len(self._lower)):
+            return linalg.lapack.dpotri(self._lower, lower=True)[0].T
 
     def inverse_at(self, rows: Array, columns: Array) -> Array:
         return self.stored_inverse[np.minimum(rows, columns), np.maximum(rows, columns)]

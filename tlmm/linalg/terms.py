@@ -1,6 +1,6 @@
 """A random term's design: effects of shape (columns, levels), and the rows that they reach."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -109,3 +109,9 @@ class Term:
     def take(self, index: Array | slice) -> "Term":
         grouping = self.grouping and Grouping(self.grouping.codes[index], self.grouping.count)
         return Term(self.Z[..., index], grouping, self.blocks)
+
+
+def added_by_groups(terms: Sequence[Term], effects: Sequence[Array]) -> Array:
+    """Z b over the terms that are not smooths."""
+    pairs = zip(terms, effects, strict=True)
+    return np.sum([term.expand(of_term) for term, of_term in pairs if term.grouping], axis=0)

@@ -4,7 +4,7 @@ A fit gives its own records. Text is read only for a frame that comes with none.
 """
 
 import re
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 _CATEGORICAL = re.compile(r"C\((.*)\)")
@@ -137,3 +137,25 @@ def read_parameter(text: str) -> Label:
     expression, coding, level = _read_part(text)
     levels = () if level is None else tuple(_split(coding + level, ", "))
     return Label((Part(expression),), levels=levels)
+
+
+_MARKED = re.compile("\ue000(.*?)\ue001", re.DOTALL)  # characters for private use
+
+
+def mentioned(*variables: Hashable, between: str = ", ") -> str:
+    """Variables' names for the text of a `Note`."""
+    return between.join(f"\ue000{name}\ue001" for name in variables)
+
+
+class Note(str):
+    """A sentence that remembers which of its words are `mentioned` variables."""
+
+    marked: str
+
+    def __new__(cls, marked: str) -> "Note":
+        note = super().__new__(cls, _MARKED.sub(r"\1", marked))
+        note.marked = getattr(marked, "marked", marked)
+        return note
+
+    def with_names(self, name_of: Callable[[str], str]) -> str:
+        return _MARKED.sub(lambda match: name_of(match[1]), self.marked)

@@ -4,7 +4,7 @@ from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from tlmm.report.label_record import VARIABLE, Label, Part, read_term
+from tlmm.report.label_record import VARIABLE, Label, Note, Part, read_term
 
 TIMES = " \u00d7 "
 
@@ -70,6 +70,9 @@ class Labeller:
             return expression
         words = expression.replace("_", " ")
         return words[0].upper() + words[1:] if words.islower() and words.isascii() else words
+
+    def note(self, text: str) -> str:
+        return Note(text).with_names(self.variable)
 
     def _of_part(self, part: Part) -> str:
         variable = self.variable(part.expression)

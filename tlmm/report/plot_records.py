@@ -229,6 +229,8 @@ class PlotSource(Protocol):
         scale: str,
         response: str | None,
         letters: bool,
+        sort: bool,
+        adjust: str | None,
     ) -> Means: ...
 
     def coefficients(self, beside: Any, alpha: float) -> dict[str, pd.DataFrame]:

@@ -1,11 +1,10 @@
 """The same model under the other families."""
 
-import warnings
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from tlmm.errors import ModelError, TlmmError, TlmmWarning, warn
+from tlmm.errors import ModelError, TlmmError, held_back, warn
 from tlmm.families import ContaminatedNormal, Slash
 from tlmm.families.named_families import AnyFamily, IndependentT, Normal, SkewT, StudentT
 from tlmm.results.presentation import wording
@@ -26,8 +25,7 @@ FAMILIES: dict[str, AnyFamily] = {
 
 def _refit(results: "Results", name: str, family: AnyFamily) -> "Results | None":
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", TlmmWarning)  # any new one is given below, by name
+        with held_back():  # any new one is given below, by name
             other = results.update(family=family, algorithm="auto", tol=None, maxiter=None)
     except (TlmmError, np.linalg.LinAlgError) as error:
         warn(f"{name} is left out. {error}")

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from tlmm.report.label_record import read_term
+from tlmm.report.label_record import Note, read_term
 from tlmm.results.fit import Fit
 from tlmm.results.presentation import label_parts
 
@@ -36,17 +36,24 @@ def described(
     alpha: float | None,
     notes: Sequence[str] = (),
     meanings: Sequence[str] = (),
+    is_wald: bool = True,
     **records: Any,
 ) -> pd.DataFrame:
     """The frame, with the method that made it, its intervals' `alpha`, and notes for a reader.
 
     `meanings` say what each response's estimates are, and `records` how to read the index.
     """
-    inference = [] if kind == "prediction" else _inference(fit)
+    inference = _inference(fit) if is_wald and kind != "prediction" else []
     if len(fit.design.responses) > 1 and kind.startswith(("marginal", "pairwise", "contrasts")):
         records["response"] = str(frame.index.names[0])
-        records["meanings"] = dict(zip(fit.design.responses, meanings, strict=False))
+        records["meanings"] = dict(zip(fit.design.responses, map(Note, meanings), strict=False))
     if meanings:
-        frame.columns.name = "; ".join(meanings)
-    frame.attrs["tlmm"] = {"kind": kind, "alpha": alpha, "notes": [*notes, *inference], **records}
+        records["meaning"] = Note("; ".join(Note(meaning).marked for meaning in meanings))
+        frame.columns.name = str(records["meaning"])
+    frame.attrs["tlmm"] = {
+        "kind": kind,
+        "alpha": None if alpha is None else float(str(alpha)),  # as typed, and fit for JSON
+        "notes": list(map(Note, [*notes, *inference])),
+        **records,
+    }
     return frame

@@ -26,6 +26,7 @@ from tlmm.inference.intervals.bootstrap import bootstrap as draw_refits
 from tlmm.linalg.arrays import Array
 from tlmm.results import labelling
 from tlmm.results.fit import Fit
+from tlmm.results.frame_notes import described, term_labels
 from tlmm.results.parameters.confidence_limits import profile_limits, wald_limits
 
 
@@ -119,7 +120,8 @@ def conf_int(
     chosen = _places(fit, parameters)
     if method == "bootstrap":
         position_among_free = np.cumsum(fit.free) - 1
-        return bootstrap(fit, **options).conf_int(alpha).iloc[position_among_free[chosen]]
+        frame = bootstrap(fit, **options).conf_int(alpha).iloc[position_among_free[chosen]]
+        return _described(frame, fit, alpha, method)
     progress = options.pop("progress", "auto") if method == "profile" else False
     if options:
         raise ModelError(
@@ -132,7 +134,15 @@ def conf_int(
     tails = fit.problem.tails
     of_shapes = tails.reported(np.clip(limits[fit.shapes].T, *tails.bounds))
     limits[fit.shapes] = np.where(tails.reciprocals, of_shapes[::-1], of_shapes).T
-    return pd.DataFrame(limits[chosen], fit.names[chosen], ["lower", "upper"])
+    frame = pd.DataFrame(limits[chosen], fit.names[chosen], ["lower", "upper"])
+    return _described(frame, fit, alpha, method)
+
+
+def _described(frame: pd.DataFrame, fit: Fit, alpha: float, method: str) -> pd.DataFrame:
+    notes = [f"{method.capitalize()} intervals."]
+    return described(
+        frame, fit, "conf_int", alpha, notes, labels=term_labels(fit), is_wald=method == "wald"
+    )
 
 
 def _profiled_nus(fit: Fit) -> dict[str, Array]:

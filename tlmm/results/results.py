@@ -2,11 +2,18 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import pandas as pd
 
 from tlmm.errors import Seed
+from tlmm.option_types import (
+    Adjust,
+    AutoOrBool,
+    FloatOrLabelled,
+    Scale,
+    Weights,
+)
 from tlmm.report.document import Report
 from tlmm.results import intervals
 from tlmm.results.alternatives import alternatives
@@ -34,6 +41,7 @@ from tlmm.results.tests.hypotheses import WaldTest
 from tlmm.version import Stamped
 
 if TYPE_CHECKING:
+    from tlmm.model import Model
     from tlmm.report.plots import Plots
 
 
@@ -50,7 +58,7 @@ class Results(Stamped):
     {'Intercept': 17.3, 'age': 0.6}
     """
 
-    def __init__(self, model: Any, fit: Fit, options: Mapping[str, Any]) -> None:
+    def __init__(self, model: "Model", fit: Fit, options: Mapping[str, Any]) -> None:
         self.model = model
         self._fit = fit
         self._options = options
@@ -183,7 +191,7 @@ class Results(Stamped):
     # Scales and other parameters
 
     @property
-    def nu(self) -> float | pd.Series:
+    def nu(self) -> FloatOrLabelled:
         """The degrees of freedom: a float, or a Series by level.
 
         It is exactly ``inf`` where the maximum is there.
@@ -191,7 +199,7 @@ class Results(Stamped):
         return scale_results.nu(self._fit)
 
     @property
-    def nu_random(self) -> float | pd.Series:
+    def nu_random(self) -> FloatOrLabelled:
         """The random effects' degrees of freedom: the same as `nu` but for `IndependentT`."""
         return scale_results.nu_random(self._fit)
 
@@ -209,7 +217,7 @@ class Results(Stamped):
         return scale_results.random_scale(self._fit)
 
     @property
-    def error_scale(self) -> float | pd.Series | pd.DataFrame:
+    def error_scale(self) -> FloatOrLabelled:
         """The errors' scale, in squared units.
 
         It is a float, a Series by level, or a DataFrame by response.
@@ -254,7 +262,10 @@ class Results(Stamped):
         error                    1.2  0.3
         nu                       5.1  2.6
         """
-        return scale_results.variance_components(self._fit)
+        table = scale_results.variance_components(self._fit)
+        notes = [] if self._fit.scales_are_variances else [wording.SCALE_NOTE]
+        table.attrs["tlmm"] = {"kind": "variance_components", "notes": notes}
+        return self._with_caveats(table)
 
     def error_covariance(self) -> pd.DataFrame | dict[Hashable, pd.DataFrame]:
         """The errors' scale matrix over the visits, or a dict with one for each level that differs.
@@ -450,7 +461,7 @@ class Results(Stamped):
 
     @property
     def random_weights(self) -> dict[str, pd.DataFrame]:
-        """For `IndependentT`, the expected weight of each standardised effect: 1 if normal."""
+        """The expected weight of each standardised effect: 1 if normal, or its subject's."""
         return random_effects.random_weights(self._fit)
 
     def cov_effects(self) -> pd.DataFrame:
@@ -482,7 +493,9 @@ class Results(Stamped):
         """The conditional residuals."""
         return self.residuals()
 
-    def residuals(self, kind: str = "conditional") -> pd.Series | pd.DataFrame:
+    def residuals(
+        self, kind: Literal["conditional", "marginal", "normalised"] = "conditional"
+    ) -> pd.Series | pd.DataFrame:
         """Residuals for each row that was used.
 
         Parameters
@@ -504,10 +517,10 @@ class Results(Stamped):
         self,
         newdata: Any = None,
         level: str = "subject",
-        interval: str | None = None,
+        interval: Literal["confidence", "prediction"] | None = None,
         alpha: float = 0.05,
         new_subjects: bool = False,
-        scale: str = "model",
+        scale: Scale = "model",
     ) -> pd.Series | pd.DataFrame:
         """Predict the response.
 
@@ -571,7 +584,9 @@ class Results(Stamped):
         table = checked(predictions.smooth, self._fit, variable, at, alpha)
         return self._with_caveats(table)
 
-    def impute(self, kind: str = "mean", seed: Seed = None) -> pd.Series | pd.DataFrame:
+    def impute(
+        self, kind: Literal["mean", "median", "scale", "draw"] = "mean", seed: Seed = None
+    ) -> pd.Series | pd.DataFrame:
         """The responses with their gaps filled, given the subject's values and the estimates.
 
         Rows that lack a covariate or a label are left out.
@@ -642,7 +657,7 @@ class Results(Stamped):
         """
         return checked(tests.wald_test, self._fit, hypotheses, value)
 
-    def anova(self, type: int = 3, *, joint: bool = False) -> pd.DataFrame:
+    def anova(self, type: Literal[2, 3] = 3, *, joint: bool = False) -> pd.DataFrame:
         """An F test of each fixed term, whatever the coding of the factors.
 
         The columns are ``F, df_num, df_den, pvalue``.
@@ -672,12 +687,12 @@ class Results(Stamped):
         by: str | Sequence[str] | None = None,
         at: Mapping[Hashable, Any] | None = None,
         alpha: float = 0.05,
-        weights: str = "equal",
-        scale: str = "model",
+        weights: Weights = "equal",
+        scale: Scale = "model",
         *,
         letters: bool = False,
         sort: bool = False,
-        adjust: str | None = "auto",
+        adjust: Adjust = "auto",
     ) -> pd.DataFrame:
         """Population means at each level of a factor, as from emmeans, in the columns of `tidy`.
 
@@ -718,7 +733,7 @@ class Results(Stamped):
         by: str | Sequence[str] | None = None,
         at: Mapping[Hashable, Any] | None = None,
         alpha: float = 0.05,
-        weights: str = "equal",
+        weights: Weights = "equal",
     ) -> pd.DataFrame:
         """The slope of the population mean in a covariate, as from emmeans' emtrends.
 
@@ -741,11 +756,11 @@ class Results(Stamped):
         factor: str | Sequence[str],
         by: str | Sequence[str] | None = None,
         at: Mapping[Hashable, Any] | None = None,
-        adjust: str | None = "auto",
+        adjust: Adjust = "auto",
         alpha: float = 0.05,
         reference: Any = None,
-        weights: str = "equal",
-        scale: str = "model",
+        weights: Weights = "equal",
+        scale: Scale = "model",
         *,
         across: bool = False,
     ) -> pd.DataFrame:
@@ -783,11 +798,11 @@ class Results(Stamped):
         how: How | Sequence[How],
         by: str | Sequence[str] | None = None,
         at: Mapping[Hashable, Any] | None = None,
-        adjust: str | None = "none",
+        adjust: Adjust = "none",
         alpha: float = 0.05,
         reference: Any = None,
-        weights: str = "equal",
-        scale: str = "model",
+        weights: Weights = "equal",
+        scale: Scale = "model",
         *,
         across: bool = False,
     ) -> pd.DataFrame:
@@ -799,7 +814,8 @@ class Results(Stamped):
             Every pair; each level less the one before; each level less the mean of all; or the
             linear, quadratic and higher trends, in the levels' own values if they are numbers.
             ``{name: {level: coefficient}}`` gives contrasts of your own. A list, with one kind
-            for each of a list of factors, gives their interaction contrasts.
+            for each of a list of factors, gives their interaction contrasts. `reference` is then
+            a list too, with None for a factor that has none.
         adjust : {"none", "holm", "bonferroni", "dunnett", "tukey", "auto"}
             "dunnett" is the exact multivariate t adjustment, and "tukey" is for all pairs. "auto"
             is as in `pairwise`, and Holm's for other contrasts.
@@ -867,7 +883,7 @@ class Results(Stamped):
     def conf_int(
         self,
         alpha: float = 0.05,
-        method: str = "wald",
+        method: Literal["wald", "profile", "bootstrap"] = "wald",
         parameters: str | Sequence[str] = "fixed",
         **options: Any,
     ) -> pd.DataFrame:
@@ -894,16 +910,18 @@ class Results(Stamped):
         age   0.49   0.71
         """
         if method == "wald" and not options:
-            return checked(intervals.conf_int, self._fit, alpha, method, parameters)
-        return intervals.conf_int(self._fit, alpha, method, parameters, **options)
+            table = checked(intervals.conf_int, self._fit, alpha, method, parameters)
+        else:
+            table = intervals.conf_int(self._fit, alpha, method, parameters, **options)
+        return self._with_caveats(table)
 
     def bootstrap(
         self,
         n: int = 1000,
-        kind: str = "auto",
+        kind: Literal["auto", "parametric", "subject"] = "auto",
         seed: Seed = 0,
         n_jobs: int | None = None,
-        progress: bool | str = "auto",
+        progress: AutoOrBool = "auto",
     ) -> Bootstrap:
         """Refit to `n` resampled data sets.
 
@@ -926,7 +944,7 @@ class Results(Stamped):
         return intervals.bootstrap(self._fit, n, kind, seed, n_jobs, progress)
 
     def profile_nu(
-        self, nu: Sequence[float] | None = None, progress: bool | str = "auto"
+        self, nu: Sequence[float] | None = None, progress: AutoOrBool = "auto"
     ) -> pd.DataFrame:
         """The log-likelihood at each of some values of nu, with the other parameters fitted again.
 
@@ -1064,9 +1082,9 @@ class Results(Stamped):
 
     def influence(
         self,
-        method: str = "auto",
+        method: Literal["auto", "exact", "one-step"] = "auto",
         n_jobs: int | None = None,
-        progress: bool | str = "auto",
+        progress: AutoOrBool = "auto",
         groups: Hashable | Sequence[str] | None = None,
     ) -> pd.DataFrame:
         """For each level, `cooks_distance` and the change in each estimate when it is left out.
@@ -1097,7 +1115,7 @@ class Results(Stamped):
         row: Hashable,
         shifts: Sequence[float] | None = None,
         response: str | None = None,
-        progress: bool | str = "auto",
+        progress: AutoOrBool = "auto",
     ) -> pd.DataFrame:
         """Shift one observation over a range, and refit with the t and with the normal.
 

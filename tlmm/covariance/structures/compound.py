@@ -27,6 +27,7 @@ class CompoundSymmetry:
     by: str | None = None
     time: ClassVar[None] = None
     absorbs: ClassVar[str] = "intercept"
+    if_too_large: ClassVar[str] = "Use a random intercept in place of CompoundSymmetry."
 
     # theta is the log of the ratio of the two eigenvalues in the longest subject.
     def start(self, axis: TimeAxis) -> Array:

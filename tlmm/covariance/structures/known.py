@@ -28,6 +28,7 @@ class Known:
     time: ClassVar[None] = None
     # A row's time is its subject's number * axis.longest + its position.
     clock: ClassVar[str] = "rows"
+    if_too_large: ClassVar[str] = "Name independent sets of rows with groups=, or fit fewer rows."
 
     def __init__(self, matrices: Any) -> None:
         try:

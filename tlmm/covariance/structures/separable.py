@@ -41,6 +41,7 @@ class SeparableAR:
     by: str | None = None
     time: ClassVar[None] = None
     clock: ClassVar[str] = "space"
+    if_too_large: ClassVar[str] = "Name independent regions with groups=, or fit fewer rows."
 
     def __post_init__(self) -> None:
         names = column_names(self.coordinates)

@@ -67,6 +67,7 @@ class Spatial:
     by: str | None = None
     time: ClassVar[None] = None
     clock: ClassVar[str] = "space"
+    if_too_large: ClassVar[str] = "Name independent regions with groups=, or fit fewer rows."
 
     def __post_init__(self) -> None:
         names = column_names(self.coordinates)
@@ -98,14 +99,16 @@ class Spatial:
     def rival_starts(self, axis: TimeAxis) -> list[Array]:
         """A grid of ranges. It is finer where the likelihood has a kink at every distance.
 
-        With a nugget, there may also be a maximum at which only the closest pairs are alike.
+        There may also be a maximum at which only the closest pairs are alike.
         """
         if self.kind in _BOUNDED:
             lengths = np.geomspace(1.3 * axis.gap, 1.7 * axis.extent, 12)
         else:
             lengths = np.geomspace(0.4 * axis.gap, axis.extent, 5)
         starts = [self._at_range(length, axis) for length in lengths]
-        if self.nugget and self.kind not in _BOUNDED:
+        if self.kind in _BOUNDED and 2 * axis.closest < axis.gap:
+            starts.append(self._at_range(2 * axis.closest, axis))
+        elif self.nugget and self.kind not in _BOUNDED:
             starts.append(self.unconstrain(np.array([2 * axis.closest, 0.05]), axis))
         return starts
 

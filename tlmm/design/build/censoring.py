@@ -117,11 +117,14 @@ def read_censoring(rows: Rows, censored: Censored | None, response: Expression) 
     return censoring
 
 
-def _level_without_values(factor: Factor, censoring: Array, among: Array) -> str | None:
-    """A level that has rows `among` these, and whose rows are all censored on one side."""
+def _level_without_values(factor: Factor, censoring: Array, among: Array) -> tuple[int, str]:
+    """Of the levels that are wholly censored on one side, that with most rows `among` these.
+
+    It gives their number, which is 0 if there is no such level, and its name.
+    """
     is_one_sided = np.abs(np.bincount(factor.codes, censoring)) == np.bincount(factor.codes)
-    codes = np.flatnonzero(is_one_sided & (np.bincount(factor.codes, among) > 0))
-    return f"{factor.name} = {factor.label(codes[0])!r}" if len(codes) else None
+    counts = is_one_sided * np.bincount(factor.codes, among)
+    return int(counts.max()), f"{factor.name} = {factor.label(counts.argmax())!r}"
 
 
 def check_estimable(
@@ -132,8 +135,9 @@ def check_estimable(
         return
     by_row = np.argsort(value_rows)
     censoring = problem.censored[by_row]
-    level = levels and _level_without_values(levels, censoring, np.ones(len(censoring)))
-    if level:
+    every = np.ones(len(censoring))
+    count, level = _level_without_values(levels, censoring, every) if levels else (0, "")
+    if count:
         raise DataError(
             f"Every row with {level} is censored on one side, so its error scale has no estimate. "
             "Merge that level with another, or leave out variance_by."
@@ -144,10 +148,13 @@ def check_estimable(
     is_moved = np.abs(direction @ problem.X)[by_row] > 1e-6
     columns: list[Hashable] = [blueprint.scope.columns[name] for name in blueprint.fixed.variables]
     few = [name for name in dict.fromkeys(columns) if _has_few_levels(rows.columns[name])]
+    few.sort(key=lambda name: rows.columns[name].values.nunique())
     cells = (factor_of(rows.columns, names) for k in (1, 2) for names in combinations(few, k))
-    found = filter(None, (_level_without_values(cell, censoring, is_moved) for cell in cells))
-    level = next(found, None)
-    where = f"Every row with {level} is" if level else f"Rows {listing(rows.index[is_moved])} are"
+    found = (_level_without_values(cell, censoring, is_moved) for cell in cells)
+    count, level = max(found, key=lambda pair: pair[0], default=(0, ""))
+    where = f"Rows {listing(rows.index[is_moved])} are"
+    if count >= min(2, is_moved.sum()):  # any covariate has a value that only one row takes
+        where = f"Every row with {level} is"
     change = np.abs(problem.units.fixed @ direction)
     names = np.array(blueprint.fixed.names)[change > 1e-6 * change.max()].tolist()
     raise DataError(

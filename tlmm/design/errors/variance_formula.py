@@ -22,6 +22,7 @@ from tlmm.formula.reading.scope import Caller, Scope
 from tlmm.likelihood.problem import Problem
 from tlmm.likelihood.standardise import independent_columns, triangle
 from tlmm.linalg.arrays import Array
+from tlmm.linalg.terms import added_by_groups
 
 _FITTED = "fitted()"  # it travels as a column of this name
 _FITTED_CALL = re.compile(r"(?<![\w.`])fitted\(\s*\)")
@@ -138,7 +139,12 @@ class VarianceFormula:
         build = partial(self.build, self.frame, rows.index)
         fitted = None
         if self.uses_fitted:
-            fitted = observed - estimation.fit(problem).residuals / problem.multiplier
+            first = estimation.fit(problem)
+            residuals = first.residuals
+            if has_skewed_errors(problem):  # with one scale for all, their means can be far out
+                first = first.normal or first
+                residuals = first.residuals + added_by_groups(problem.terms, first.effects)
+            fitted = observed - residuals / problem.multiplier
             self.sample = self._at_values(self.frame, row, fitted)
         covariates = build(row, fitted)
         self._check(problem, covariates)
@@ -150,7 +156,8 @@ class VarianceFormula:
         if not self.uses_fitted:
             return problem
         unit = 1 / problem.multiplier
-        follower = FittedCovariates(build, units, row, observed - unit * problem.y, unit)
+        base = observed - unit * problem.y
+        follower = FittedCovariates(build, units, row, base, unit, has_skewed_errors(problem))
         return problem.but(fitted_covariates=follower)
 
     def _check_count(self, count: int, least: int) -> None:
@@ -176,6 +183,10 @@ class VarianceFormula:
                 "earlier terms, variance_by or the scales of the correlation structure. Remove "
                 "one or the other."
             )
+
+
+def has_skewed_errors(problem: Problem) -> bool:
+    return problem.tails.is_skewed and not problem.tails.weights_subjects
 
 
 def log_scale_slopes(problem: Problem) -> Array:

@@ -19,6 +19,7 @@ from tlmm.design.checks.stability import check_stateless
 from tlmm.design.design import Design
 from tlmm.design.errors.coordinates import fitted_row_at, read_coordinates
 from tlmm.design.errors.error_terms import read_weights
+from tlmm.design.errors.variance_formula import has_skewed_errors
 from tlmm.design.newdata.matching import check_nesting, fitted_codes, known_codes, like_fitted
 from tlmm.errors import DataError, ModelError, listing, warn
 from tlmm.inference.prediction.targets import Targets
@@ -213,7 +214,8 @@ def with_covariates(design: Design, rows: Rows, targets: Targets) -> Targets:
     units = design.problem.errors.covariate_units
     row = targets.occasions.row
     if formula.uses_fitted:
-        follower = FittedCovariates(build, units, row, targets.base, targets.unit)
+        of_population = has_skewed_errors(design.problem)
+        follower = FittedCovariates(build, units, row, targets.base, targets.unit, of_population)
         return replace(targets, fitted_covariates=follower)
     return targets.with_covariates(units.standardise(build(row)))
 

@@ -181,7 +181,7 @@ def column_name(span: Span) -> str | None:
     return span.text.strip("`") if _NAME.fullmatch(span.text) else None
 
 
-def _responses(left: Span) -> list[str]:
+def responses_of(left: Span) -> list[str]:
     bound = left.call("cbind")
     parts = bound.pieces(",") if bound else left.pieces(r"\+")
     unclear = r"[-|:,]" if len(parts) == 1 else r"[-|:,*/^]"
@@ -368,7 +368,7 @@ def sides_of(formula: str) -> list[Span]:
 
 def parse(formula: str) -> Parsed:
     left, right = sides_of(formula)
-    parsed = Parsed(_responses(left))
+    parsed = Parsed(responses_of(left))
     _add_terms(parsed, right)
     parsed.fixed = parsed.fixed.strip() or "1"
     return parsed

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 
 from tlmm.errors import FormulaError, suggestion
-from tlmm.formula.reading.parse import Span, is_same_term, sides_of
+from tlmm.formula.reading.parse import Span, is_same_term, responses_of, sides_of
 
 _DOT = r"(?<![\w.)\]])\.(?![\w.])"
 
@@ -78,6 +78,29 @@ def _right_side(old: Span, new: Span) -> str:
     return _joined(terms) or "1"
 
 
+def _with_dots_as_response(span: Span, response: str) -> str:
+    """Arithmetic that stood alone, as in y/100, gets brackets unless it is a whole argument."""
+    is_one_piece = re.search(r"[-+*/^]", sides_of(f"{response} ~ 1")[0].outline) is None
+    is_whole = re.search(rf"[-+*/^]\s*{_DOT}|{_DOT}\s*[-+*/^]", span.text) is None
+    return _with_dots_as(span, response if is_one_piece or is_whole else f"({response})")
+
+
+def _left_side(old: Span, new: Span) -> str:
+    """A part with a dot is repeated for each of the earlier responses."""
+    if new.text in ("", "."):
+        return old.text
+    if _with_dots_as(new, "") == new.text:
+        return new.text
+    bound = new.call("cbind")
+    parts = bound.pieces(",") if bound else new.pieces(r"\+")
+    responses = dict.fromkeys(
+        _with_dots_as_response(part, response) for part in parts for response in responses_of(old)
+    )
+    if len(responses) > 1 and (bound or old.call("cbind")):
+        return f"cbind({', '.join(responses)})"
+    return " + ".join(responses)
+
+
 def updated(old: str | Sequence[str], new: str | Sequence[str]) -> str | Sequence[str]:
     """Where there is a formula for each response, one with dots applies to each of them."""
     if not isinstance(new, str):
@@ -89,5 +112,4 @@ def updated(old: str | Sequence[str], new: str | Sequence[str]) -> str | Sequenc
     if not isinstance(old, str):
         return [str(updated(formula, new)) for formula in old]
     old_left, old_right = sides_of(old)
-    response = _with_dots_as(left, old_left.text) or old_left.text
-    return f"{response} ~ {_right_side(old_right, right)}"
+    return f"{_left_side(old_left, left)} ~ {_right_side(old_right, right)}"

@@ -38,7 +38,9 @@ def simulate(
         means = means + centred * (point.skew @ problem.terms[-1].Z)
     if problem.fitted_covariates is not None:
         try:
-            covariates = problem.fitted_covariates.at(means + omitted_mean)
+            covariates = problem.fitted_covariates.at(
+                means + omitted_mean, of_effects / root_weights
+            )
         except DataError as error:
             raise DataError(f"The simulated effects give a mean with no scale. {error}") from None
         whitening = problem.with_covariates(covariates).whitening(point.errors)

@@ -9,7 +9,7 @@ import numpy as np
 from tlmm.covariance.error_model import Occasions
 from tlmm.covariance.variance_function import FittedCovariates
 from tlmm.linalg.arrays import Array
-from tlmm.linalg.terms import Term
+from tlmm.linalg.terms import Term, added_by_groups
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +63,8 @@ class Targets:
         means = beta @ self.X
         for term, of_term in zip(self.terms, effects, strict=True):
             means = means + term.expand(of_term)
-        return self.with_covariates(self.fitted_covariates.at(means))
+        of_groups = added_by_groups(self.terms, effects)
+        return self.with_covariates(self.fitted_covariates.at(means, of_groups))
 
     def take(self, index: Array) -> "Targets":
         def part(value: Any) -> Any:

@@ -29,12 +29,16 @@ def _replaced(items: tuple[Item, ...], k: int, item: Item) -> tuple[Item, ...]:
     return (*items[:k], item, *items[k + 1 :])
 
 
-def _without_columns(problem: Problem, k: int, kept: Array) -> Problem:
+def _without_columns(problem: Problem, k: int, dropped: Array, keeps_sum: bool) -> Problem:
     """Term k with only some of the user's columns, which are made orthonormal again."""
-    term = problem.terms[k]
+    term, kept = problem.terms[k], ~dropped
+    columns = np.eye(term.width)
+    if keeps_sum:
+        columns[:, dropped.argmax()] = dropped
+        kept[dropped.argmax()] = True
     position = np.cumsum(kept) - 1
     blocks = tuple(position[block[kept[block]]] for block in term.blocks if kept[block].any())
-    to_kept = np.linalg.inv(problem.units.random[k])[:, kept]
+    to_kept = np.linalg.solve(problem.units.random[k], columns[:, kept])
     transform = np.zeros((kept.sum(),) * 2)
     for block in blocks:
         transform[np.ix_(block, block)] = np.linalg.inv(np.linalg.qr(to_kept[:, block])[1])
@@ -54,19 +58,23 @@ def _without_term(estimate: Estimate, k: int) -> Estimate:
     return estimate.at(problem, point).refit(problem)
 
 
-def drop(estimate: Estimate, k: int, dropped: Array) -> Dropped:
-    """Test the effects of term k that `dropped` marks. It is NaN if the refit fails."""
+def drop(estimate: Estimate, k: int, dropped: Array, keeps_sum: bool) -> Dropped:
+    """Test the effects of term k that `dropped` marks. It is NaN if the refit fails.
+
+    With `keeps_sum`, one effect that they all share takes their place.
+    """
     problem = estimate.problem.but(fitted_covariates=None)  # they are held as they were fitted
     estimate = estimate.at(problem, estimate.point)
-    if dropped.all():
+    if dropped.all() and not keeps_sum:
         refit = _without_term(estimate, k)
         df = len(problem.layout.terms[k].rows) + problem.n_skews - refit.problem.n_skews
     else:
-        refit = estimate.refit(_without_columns(problem, k, ~dropped), fresh=True)
+        refit = estimate.refit(_without_columns(problem, k, dropped, keeps_sum), fresh=True)
         df = problem.layout.size - refit.problem.layout.size
     if not refit.run.converged:
         return Dropped(np.nan, df, np.nan, np.nan)
     statistic = 2 * (estimate.llf - refit.llf)
     statistic = statistic if statistic > 1e-6 else 0.0
-    weights = chi_square_mixture.mixture(df, int(dropped.sum()), joint=True)
+    n_matrices = sum(dropped[block].any() for block in problem.terms[k].blocks)
+    weights = chi_square_mixture.mixture(df, int(n_matrices), joint=False)
     return Dropped(refit.llf, df, statistic, chi_square_mixture.tail(statistic, weights))

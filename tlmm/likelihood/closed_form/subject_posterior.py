@@ -84,10 +84,14 @@ class SubjectPosterior:
         return inflation(variance, slopes.weight @ sizes - 4 * slopes.curvature @ distance)
 
     def effect_weights(self) -> list[Array]:
-        raise ModelError(
-            "Only IndependentT weights each random effect. For a subject's weight see "
-            "diagnostics()."
-        )
+        """All the effects of one subject share its weight."""
+        of_values = self.problem.subjects.broadcast(self.subject_weights())
+        weights = []
+        for term in self.problem.terms:
+            weights.append(np.ones((term.width, term.n_levels)))
+            if term.grouping is not None:
+                weights[-1][:, term.grouping.codes] = of_values
+        return weights
 
     def subject_information(self, subjects: slice) -> Array:
         weights = self.subject_weights()[subjects]

@@ -4,6 +4,8 @@
 subject. What they miss shows itself when a search falls into the spike.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from tlmm.families import least_nu
@@ -12,11 +14,13 @@ from tlmm.likelihood.guard import row_spikes, subject_spikes
 from tlmm.likelihood.guard.subject_spikes import Limit
 from tlmm.likelihood.point import Point
 from tlmm.likelihood.problem import Problem
+from tlmm.linalg.arrays import Array
 
 _COLLAPSED = 1e-4  # the root of an error scale, as a share of the spread of the residuals
 _TINY = 0.1  # the same, as a share of its value at another maximum
 _NEARLY = 1.5  # times a limit on nu
 _AFTER_COLLAPSE = (1, 3, 9, 27)  # the least nu, each time that a search falls into the spike
+_FEW_OFF = 0.25  # of the residual degrees of freedom
 _WAY_OUT = "Use family=tlmm.IndependentT(), which weights each row."
 
 
@@ -79,6 +83,19 @@ def is_in_spike(problem: Problem, point: Point, reml: bool) -> bool:
     if not _has_collapsed(problem, point):
         return False
     return is_heavier_than(problem, point, _NEARLY * _limit(problem, reml).critical)
+
+
+def off_exact_fit(problem: Problem, point: Point, residuals: Callable[[], Array]) -> Array | None:
+    """The few values that are left, where the errors vanish because all the others have none.
+
+    That spike is the robust answer, as the exact fit is for any estimator of high breakdown.
+    """
+    if not _has_collapsed(problem, point):
+        return None
+    sizes = np.abs(residuals())
+    is_off = sizes > _COLLAPSED * sizes.max()
+    n_free = problem.n_values - len(problem.X) - sum(t.width * t.n_levels for t in problem.terms)
+    return is_off if 0 < is_off.sum() <= _FEW_OFF * n_free else None
 
 
 def after_failure(problem: Problem, point: Point) -> Problem:

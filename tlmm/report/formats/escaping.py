@@ -33,12 +33,36 @@ _LATEX = {
     "\u221a": r"$\surd$",
     "\u2206": r"$\Delta$",
     "\u03c2": r"$\varsigma$",
+    "\u03d1": r"$\vartheta$",
+    "\u03d2": r"$\Upsilon$",
+    "\u03d5": r"$\phi$",
+    "\u03d6": r"$\varpi$",
+    "\u03f1": r"$\varrho$",
+    "\u03f5": r"$\epsilon$",
     # Greek letters that TeX writes as the Latin ones that they look like.
     **dict(zip("\u0391\u0392\u0395\u0396\u0397\u0399\u039a", "ABEZHIK", strict=True)),
     **dict(zip("\u039c\u039d\u039f\u03a1\u03a4\u03a7\u03bf", "MNOPTXo", strict=True)),
 }
-_GREEK_CAPITALS = ("Gamma", "Delta", "Theta", "Lambda", "Xi", "Pi", "Sigma", "Phi", "Psi", "Omega")
-_GREEK_NAMES = {"nu": "\u03bd", "phi": "\u03c6", "rho": "\u03c1", "theta": "\u03b8"}
+_GREEK_CAPITALS = (
+    "Gamma",
+    "Delta",
+    "Theta",
+    "Lambda",
+    "Xi",
+    "Pi",
+    "Sigma",
+    "Upsilon",
+    "Phi",
+    "Psi",
+    "Omega",
+)
+_GREEK_NAMES = {
+    "nu": "\u03bd",
+    "phi": "\u03c6",
+    "rho": "\u03c1",
+    "theta": "\u03b8",
+    "Delta ": "\u0394",
+}
 _GREEK_NAME = re.compile(rf"^({'|'.join(_GREEK_NAMES)})(?![a-z])")
 _NEEDS_T1 = re.compile("[«»ÐðÞþĄąĘęĐđĮįŲųŊŋ\u201a\u201e\u2039\u203a]")
 _BEYOND_PDFLATEX = re.compile(

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from tlmm.report.content import Table
+from tlmm.report.formats.escaping import greek
 from tlmm.report.numbers import Number
 
 GAP = 1.0
@@ -33,7 +34,7 @@ def width(text: str) -> float:
         text = re.sub(r"e\+?(-?)0*(\d+)", r"+10 \1\2", text).replace("-", "+")
     return sum(
         1.1 if unicodedata.east_asian_width(char) == "W" else _WIDTHS.get(char, 0.78)
-        for char in text
+        for char in greek(text)
     )
 
 
@@ -91,7 +92,7 @@ def _measure(heading: str, cells: Sequence[str], wraps: bool) -> Measure:
     after = max((side[1] for side in sides), default=0.0)
     of_heading = width(heading)
     if wraps:
-        longest_word = max(map(width, heading.split()), default=0.0)
+        longest_word = max(map(width, greek(heading).split()), default=0.0)
         of_heading = min(max(longest_word, of_heading / 3), _LONGEST_HEADING_WORD)
     return Measure(max(before + after, of_heading, 1.0, *map(width, cells)), before, after)
 

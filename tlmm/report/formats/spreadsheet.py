@@ -32,7 +32,12 @@ def _frame(table: Table, title: str) -> pd.DataFrame:
     ]
     first = table.n_labels + 1
     index = pd.MultiIndex.from_tuples([row[:first] for row in rows], names=["section", *names])
-    return pd.DataFrame([row[first:] for row in rows], index, table.header[table.n_labels :])
+    headings = table.header[table.n_labels :]
+    columns = [
+        f"{name} ({headings[: k + 1].count(name)})" if name in headings[:k] else name
+        for k, name in enumerate(headings)
+    ]
+    return pd.DataFrame([row[first:] for row in rows], index, columns)
 
 
 def to_frame(report: Content) -> pd.DataFrame:

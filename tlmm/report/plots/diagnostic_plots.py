@@ -266,7 +266,7 @@ class DiagnosticPlots:
             bottom,
             color=BASE,
             alpha=0.25,
-            label="95% under the fit",
+            label=drawing.plain("95% under the fit"),
         )
         drawing.points(ax, gram.lags, gram.correlation, outside)
         ax.use_sticky_edges = False

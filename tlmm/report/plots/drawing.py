@@ -1,6 +1,7 @@
 """The marks that the plots share. They thin out as the data grow, to stay legible."""
 
 import math
+import re
 from collections.abc import Hashable, Sequence
 
 import numpy as np
@@ -11,9 +12,10 @@ from matplotlib.colors import to_hex, to_rgb
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import FuncFormatter
+from matplotlib.ticker import StrMethodFormatter
 
 from tlmm.linalg.arrays import Array, run_starts
+from tlmm.report.formats import escaping
 from tlmm.report.plot_records import Band
 from tlmm.report.plots import point_labels
 from tlmm.report.plots.marks import Marks
@@ -28,6 +30,9 @@ _ON_DARK = {"#222222": "#dddddd", "#332288": "#9988ee", "#882255": "#dd88aa"}
 _LEGEND_WIDTH = 1.2  # inches
 _MARKERS = "os^Dv<>p"
 _MOST_TICKS = 40
+_COLUMN = 0.13  # inches, for a line of upright text
+_WIDEST = 40  # inches
+_SMALLEST_TYPE = 4  # points
 _WIDE = 30  # the largest value over the smallest
 _CHARACTERS_ACROSS = 48  # of tick labels that fit side by side in a panel
 
@@ -57,8 +62,10 @@ def marker(position: int) -> str:
 
 
 def plain(text: Hashable) -> str:
-    """Keeps matplotlib from reading dollar signs as mathematics, or hiding a legend's entry."""
-    text = str(text)
+    """Keeps matplotlib or LaTeX from reading text as markup, or hiding a legend's entry."""
+    text = re.sub(r"[\x00-\x09\x0b-\x1f\x7f]", " ", str(text))
+    if rcParams["text.usetex"]:
+        return "\n".join(map(escaping.latex, text.split("\n")))
     if rcParams["text.parse_math"]:
         text = text.replace("$", r"\$")
     return f" {text}" if text.startswith("_") else text
@@ -87,13 +94,23 @@ def finish(ax: Axes, title: Hashable, x: Hashable, y: Hashable) -> Axes:
     return ax
 
 
+def make_room(ax: Axes, n_columns: int, n_letters: int) -> None:
+    """Enlarges a figure of our own, for columns of upright text with so many letters."""
+    figure = ax.figure
+    if isinstance(figure, _Figure) and len(figure.axes) == 1:
+        width = min(1 + _COLUMN * n_columns, _WIDEST)
+        if width > figure.get_figwidth():
+            figure.set_size_inches(width, _PANEL[1] + 1 + 0.06 * min(n_letters, 40))
+
+
 def name_ticks(ax: Axes, positions: Array, names: Sequence[Hashable]) -> None:
-    """Names along the x axis, turned or thinned out where they would run together."""
-    step = math.ceil(len(names) / _MOST_TICKS)
+    """Names along the x axis, turned and made smaller to fit. Past that, they are thinned out."""
+    room = 72 * ax.bbox.width / ax.figure.dpi / len(names)  # in points
+    step = math.ceil(_SMALLEST_TYPE / room)
     texts = [plain(name) for name in names[::step]]
     ax.set_xticks(positions[::step], texts)
     if len(texts) > 12:
-        ax.tick_params(axis="x", labelrotation=90, labelsize=7)
+        ax.tick_params(axis="x", labelrotation=90, labelsize=min(7, step * room))
     elif len(texts) * (max(map(len, texts)) + 1) > _CHARACTERS_ACROSS:
         for text in ax.get_xticklabels():
             text.set(rotation=35, ha="right", rotation_mode="anchor")
@@ -208,7 +225,7 @@ def log_axis_if_wide(ax: Axes, values: Array) -> None:
     if len(values) and 0 < _WIDE * values.min() < values.max():
         ax.set_yscale("log")
         if values.min() >= 1e-3 and values.max() < 1e6:
-            ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,g}"))
+            ax.yaxis.set_major_formatter(StrMethodFormatter("{x:,g}"))
 
 
 def quartile_band(ax: Axes, x: Array, y: Array, reference: Band) -> None:

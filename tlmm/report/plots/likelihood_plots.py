@@ -47,10 +47,11 @@ class LikelihoodPlots:
             )
         heights = pd.concat(list(profile.curves.values()))
         cut_off = max(heights.max(), profile.llf) - _PROFILE_DROP
-        ax.axhline(cut_off, color=INK, linewidth=0.8, linestyle="--", label="95% limit")
+        ax.axhline(cut_off, color=INK, linewidth=0.8, linestyle="--", label=plain("95% limit"))
         ticks = [tick for tick in _NU_TICKS if heights.index.min() <= tick <= heights.index.max()]
         ax.set_xticks(
-            [tick**-0.5 for tick in ticks], [f"{tick:g}".replace("inf", "∞") for tick in ticks]
+            [tick**-0.5 for tick in ticks],
+            [plain(f"{tick:g}".replace("inf", "∞")) for tick in ticks],
         )
         ax.xaxis.set_inverted(True)
         ax.legend(frameon=False)

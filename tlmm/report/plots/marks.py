@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from tlmm.linalg.arrays import Array
 from tlmm.report.plot_records import Effects, Observations, Units
@@ -71,9 +72,16 @@ def largest_residuals(observations: Observations) -> Array:
 
 
 def of_observations(observations: Observations) -> Marks:
-    """Those of their units, with each label once, at the largest residual."""
-    marks = of_units(observations.units).take(observations.unit)
-    labels = np.full(len(observations.unit), "", object)
+    """Each label goes at its unit's largest residual. Other rows are coloured only if far out."""
+    units, unit = observations.units, observations.unit
+    marks = of_units(units).take(unit)
     largest = largest_residuals(observations)
+    labels = np.full(len(unit), "", object)
     labels[largest] = marks.labels[largest]
-    return Marks(marks.flagged, labels, observations.censoring)
+    if units.kind == "Row":
+        return Marks(marks.flagged, labels, observations.censoring)
+    sizes = np.abs(observations.residual)
+    spread = np.quantile(sizes, 0.9) / special.ndtri(0.95)
+    stands_out = sizes > -special.ndtri(0.5 / len(sizes)) * spread
+    stands_out[labels != ""] = True
+    return Marks(marks.flagged & stands_out, labels, observations.censoring)

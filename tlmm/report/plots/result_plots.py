@@ -11,6 +11,11 @@ from matplotlib.transforms import ScaledTranslation, Transform
 
 from tlmm.errors import ModelError, suggestion
 from tlmm.linalg.arrays import Array
+from tlmm.option_types import (
+    Adjust,
+    Scale,
+    Weights,
+)
 from tlmm.report.label_record import Label, Part
 from tlmm.report.labeller import Labeller, merged
 from tlmm.report.numbers import percent
@@ -62,6 +67,9 @@ def _draw_means(ax: Axes, means: Means) -> None:
     is_curve = not means.x.ticks and len(positions) > _MOST_BARS and not means.letters
     names = [""] if means.by is None else means.by.ticks
     series = np.zeros(len(x), int) if means.by is None else means.by.values
+    if means.x.ticks:
+        longest = max(map(len, means.letters), default=0)
+        drawing.make_room(ax, len(x) if means.letters else len(positions), longest)
     gap = np.diff(positions).min() if len(positions) > 1 else 1
     # Along numbers, a shift in the data's units would change the gap between sloping lines.
     width = gap * (0.3 if means.is_ordered else 0.6) if means.x.ticks else 0
@@ -107,6 +115,8 @@ def _draw_means(ax: Axes, means: Means) -> None:
             ax, positions, means.x.ticks or [f"{position:g}" for position in positions]
         )
         ax.set_xlim(positions[0] - gap / 2, positions[-1] + gap / 2)
+    if means.letters and not means.was_logged:  # only the top needs their margin
+        ax.set_ylim(bottom=ax.dataLim.y0 - 0.05 * ax.dataLim.height)
 
 
 def _terms_to_show(known: list[list[Label]], keep: str | Sequence[str] | None) -> list[list[Label]]:
@@ -168,18 +178,21 @@ class ResultPlots:
         by: str | Sequence[str] | None = None,
         at: Mapping[Hashable, Any] | None = None,
         alpha: float = 0.05,
-        weights: str = "equal",
-        scale: str = "model",
+        weights: Weights = "equal",
+        scale: Scale = "model",
         response: str | None = None,
         ax: Axes | None = None,
         *,
         letters: bool = False,
+        sort: bool = False,
+        adjust: Adjust = "auto",
     ) -> Axes:
         """`Results.marginal_means` with their confidence intervals.
 
         `factor` runs along the axis, and each level of `by` has its own colour and shape. Lines
         join the means along a number, a time or numbered labels. `response` picks one of several.
-        `letters` compares the means of one colour with each other, by Tukey's method.
+        `letters` compares the means of one colour with each other, by Tukey's method or `adjust`.
+        `sort` orders the levels by their means. The figure grows to hold many levels.
 
         Examples
         --------
@@ -189,7 +202,8 @@ class ResultPlots:
         >>> from matplotlib import pyplot
         >>> pyplot.close()
         """
-        means = self._source.means(factor, by, at, alpha, weights, scale, response, letters)
+        options = by, at, alpha, weights, scale, response, letters, sort, adjust
+        means = self._source.means(factor, *options)
         ax = axes_for(ax)
         _draw_means(ax, means)
         if means.was_logged:
@@ -284,7 +298,7 @@ class ResultPlots:
         ax: Axes | None = None,
         by: Hashable | None = None,
         groups: Hashable | None = None,
-        scale: str = "model",
+        scale: Scale = "model",
     ) -> Axes:
         """Each subject's observations and fitted line against the column `x`, by default its time.
 
@@ -330,7 +344,7 @@ class ResultPlots:
         variable: str | None = None,
         alpha: float = 0.05,
         ax: Axes | None = None,
-        scale: str = "model",
+        scale: Scale = "model",
         *,
         response: str | None = None,
     ) -> Axes:

@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeVar
 from tlmm.report.content import Section, Table
 from tlmm.report.document import Report
 from tlmm.report.formats.escaping import Parameter
-from tlmm.report.label_record import Label
+from tlmm.report.label_record import Label, Part
 from tlmm.report.labeller import merged
 from tlmm.report.numbers import (
     Number,
@@ -113,7 +113,10 @@ def lay_out(columns: Sequence[Column], alpha: float | None, notes: Notes, style:
     rows: dict[tuple[str, str | None], list[list[str]]] = {}
     all_names = []
     for title, part in parts.items():
-        for labels, entries in _aligned(part):
+        aligned = _aligned(part)
+        if title == scales:
+            aligned.sort(key=lambda row: row[0][0].parts == (Part("error"),))
+        for labels, entries in aligned:
             response = labels[0].response if title == _FIXED else None
             if title == _OTHERS:
                 label: str = Parameter(labeller.parameter(labels[0]))

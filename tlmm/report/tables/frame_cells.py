@@ -1,49 +1,61 @@
 """The numbers of a frame of results, as they are printed."""
 
 from collections.abc import Mapping
+from numbers import Integral, Real
 from typing import Any
 
 import pandas as pd
 
 from tlmm.errors import ModelError
+from tlmm.report.formats.escaping import Parameter
+from tlmm.report.label_record import Note
 from tlmm.report.numbers import Number, fixed, interval, number, percent, pvalue
 from tlmm.report.tables.frame_labels import about, capitalised
 from tlmm.report.tables.style import Style
 
-_TEST_COLUMNS = {"df_num", "pvalue"}
 _CRITERIA = {
     "llf": "Log-likelihood",
     "n_params": "Parameters",
     "aic": "AIC",
     "bic": "BIC",
     "bic_subjects": "BIC (subjects)",
-    "delta_aic": "\N{GREEK CAPITAL LETTER DELTA}AIC",
+    "delta_aic": Parameter("Delta AIC"),
     "llf_error": "Monte Carlo SE",
     "likelihood": "Likelihood",
 }
 _HEADINGS = {
     "se": "SE",
     "pvalue": "p",
-    "letters": "Letters",
+    "pvalue_adjusted": "Adjusted p",
+    **{
+        name: name.capitalize()
+        for name in ("letters", "root", "correlation", "status", "passed", "finding", "advice")
+    },
     "df_num": "Num. df",
     "df_den": "Den. df",
     **_CRITERIA,
 }
 _DECIMALS = {"F": 2, "chi2": 2, "statistic": 2, "llf": 2, "n_params": 0, "df": 1, "df_den": 1}
 _DECIMALS |= dict.fromkeys(["aic", "bic", "bic_subjects", "delta_aic"], 1)
-_WORDS = {"likelihood", "letters"}  # the columns that hold no numbers
+_LONG_TEXT = 20  # characters
 
 
-def check(frame: pd.DataFrame) -> None:
-    is_known = {"estimate", *_CRITERIA} & set(frame.columns) or set(frame.columns) >= _TEST_COLUMNS
-    if not is_known:
-        raise ModelError(
-            "A table takes frames of estimates, F tests or likelihoods, as from tidy, anova, "
-            f"marginal_means and compare. This one has the columns {list(frame.columns)}."
-        )
-    for name, column in frame.items():
-        if name not in _WORDS and not pd.api.types.is_numeric_dtype(column):
-            raise ModelError(f"The column {name!r} holds no numbers. Move it to the index.")
+def flat(frame: pd.DataFrame) -> pd.DataFrame:
+    """With one name for each column, and with columns of long text among the labels."""
+    if frame.empty:
+        raise ModelError("The frame is empty, so it makes no table. Give one with some results.")
+    table = pd.DataFrame(frame).copy()
+    table.attrs = frame.attrs
+    if frame.columns.nlevels > 1:
+        table.columns = [": ".join(map(str, names)) for names in frame.columns]
+    if table.columns.has_duplicates:
+        twice = table.columns[table.columns.duplicated()][0]
+        raise ModelError(f"The frame has several columns named {twice!r}. Rename all but one.")
+    texts = table.select_dtypes(exclude=["number", "bool"]).drop(columns="letters", errors="ignore")
+    for name in {"estimate", "se", "lower", "upper", "pvalue"}.intersection(texts):
+        raise ModelError(f"The column {name!r} holds no numbers. Convert it, or rename it.")
+    long = [name for name, text in texts.items() if text.map(str).map(len).max() > _LONG_TEXT]
+    return table.set_index(long, append=True) if 0 < len(long) < table.shape[1] else table
 
 
 def interval_heading(frame: pd.DataFrame, alpha: float | None) -> str:
@@ -59,8 +71,10 @@ def interval_heading(frame: pd.DataFrame, alpha: float | None) -> str:
 
 
 def _cell(name: str, value: float, digits: int) -> Number:
-    if name == "pvalue":
+    if str(name).startswith("pvalue"):
         return pvalue(value)
+    if isinstance(value, Integral) and name != "estimate":
+        return Number(value)
     if name == "df_num":
         return fixed(value, 0 if value % 1 == 0 else 1)
     return fixed(value, _DECIMALS[name]) if name in _DECIMALS else number(value, digits)
@@ -87,6 +101,7 @@ def shown_columns(
         hidden |= {"statistic", "df"}
     if show == "interval":
         hidden.add("se")
+    hidden.update(name for name, column in frame.items() if column.isin([""]).all())
     if "likelihood" in frame and (frame["likelihood"] == "exact").all():
         hidden.add("likelihood")
     names = [name for name in frame.columns if name not in hidden | {"letters"}]
@@ -103,6 +118,9 @@ def heading(frame: pd.DataFrame, name: str, alpha: float | None) -> str:
         return interval_heading(frame, alpha)
     if name == "estimate":  # a frame on the response's scale names its columns for what they are
         is_in_titles = about(frame).get("meanings") and frame.index.nlevels > 1
+        meaning = about(frame).get("meaning")
+        if not is_in_titles and meaning and meaning == frame.columns.name:
+            return Note(capitalised(Note(meaning).marked))
         return capitalised(name if is_in_titles else frame.columns.name or name)
     if about(frame).get("kind") == "anova_random" and name == "statistic":
         return "Chi-square"
@@ -110,10 +128,12 @@ def heading(frame: pd.DataFrame, name: str, alpha: float | None) -> str:
 
 
 def cell(row: Mapping[Any, Any], name: str, digits: int, style: Style) -> str:
-    if name in _WORDS:
-        return str(row[name])
     if name == "interval":
         return interval(row["lower"], row["upper"], digits)
+    if isinstance(row[name], bool):
+        return "yes" if row[name] else "no"
+    if not isinstance(row[name], Real):
+        return "" if pd.isna(row[name]) else str(row[name])
     value = _cell("df_num" if name == "df" and "llf" in row else name, row[name], digits)
     if style.stars and name in ("estimate", "F", "chi2", "statistic"):
         return style.starred(value, row["pvalue"])

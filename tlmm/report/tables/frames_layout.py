@@ -11,6 +11,7 @@ import pandas as pd
 from tlmm.errors import ModelError
 from tlmm.report.content import Section, Table
 from tlmm.report.document import Report
+from tlmm.report.label_record import Note
 from tlmm.report.numbers import in_parentheses, with_p
 from tlmm.report.tables import frame_cells, frame_labels
 from tlmm.report.tables.frame_labels import Row, about
@@ -18,6 +19,12 @@ from tlmm.report.tables.style import Style
 
 Key = tuple[str | None, tuple[str, ...]]  # a row's response and labels
 _IN_A_COLUMN = ("estimate", "F", "se", "interval", "pvalue")
+
+
+def _renamed(heading: str, style: Style) -> str:
+    """As a whole, or else in the variables that it mentions."""
+    renamed = style.labeller.heading(heading)
+    return style.labeller.note(heading) if isinstance(renamed, Note) else renamed
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,14 +40,13 @@ class _Part:
     def of(
         cls, frame: pd.DataFrame, show: str | None, alpha: float | None, style: Style
     ) -> "_Part":
-        frame_cells.check(frame)
-        frame, labeller = frame_labels.in_reading_order(frame), style.labeller
+        frame, labeller = frame_labels.in_reading_order(frame_cells.flat(frame)), style.labeller
         index_headings = frame_labels.index_headings(frame, labeller)
         rows = list(
             zip(frame_labels.rows_of(frame, labeller), frame.to_dict("records"), strict=True)
         )
         headings = {
-            name: labeller.heading(frame_cells.heading(frame, name, alpha))
+            name: _renamed(frame_cells.heading(frame, name, alpha), style)
             for name in frame_cells.shown_columns(frame, show, alpha, style)
         }
         return cls(frame, index_headings, headings, rows)
@@ -56,7 +62,8 @@ def _cells(parts: list[_Part], style: Style) -> list[list[dict[str, str]]]:
     together = defaultdict(list)
     for part in parts:
         for row, values in part.rows:
-            together[row[: 1 + by_term]].append([values.get(n, np.nan) for n in ("estimate", "se")])
+            size = values.get("estimate", values.get("upper", np.nan))
+            together[row[: 1 + by_term]].append([size, values.get("se", np.nan)])
     digits = {key: style.digits_for(*np.transpose(pairs)) for key, pairs in together.items()}
     return [
         [
@@ -79,7 +86,7 @@ def _sections(
         meaning = about(part.frame).get("meanings", {}).get(response)
         name = response and style.labeller.variable(response)
         is_renamed = response in style.labeller.rename
-        words = [title, style.labeller.heading(meaning) if meaning and not is_renamed else name]
+        words = [title, _renamed(meaning, style) if meaning and not is_renamed else name]
         sections.append(Section(": ".join(filter(None, words)), lines))
     return sections
 
@@ -161,12 +168,12 @@ def _side_by_side(parts: Mapping[str, _Part], style: Style) -> tuple[Table, list
     return table, [" ".join(legend)] * bool(legend)
 
 
-def _once(parts: Mapping[str, _Part], key: str) -> list[str]:
+def _once(parts: Mapping[str, _Part], key: str, style: Style) -> list[str]:
     """Each note, headed by the frames that have it unless all do."""
     owners = defaultdict(list)
     for title, part in parts.items():
         for text in about(part.frame).get(key, []):
-            owners[text].append(title)
+            owners[style.labeller.note(text)].append(title)
     return [
         text if titles == [""] or len(titles) == len(parts) > 1 else f"{', '.join(titles)}: {text}"
         for text, titles in owners.items()
@@ -186,6 +193,6 @@ def lay_out(
         table, legend = _side_by_side(parts, style)
     else:
         table, legend = _stacked(parts, style), []
+    notes = [*legend, *_once(parts, "notes", style), *style.star_notes()]
     style.check([row.names for part in parts.values() for row, _ in part.rows])
-    notes = [*legend, *_once(parts, "notes"), *style.star_notes()]
-    return Report(warnings=_once(parts, "warnings"), tables=[table], notes=notes)
+    return Report(warnings=_once(parts, "warnings", style), tables=[table], notes=notes)

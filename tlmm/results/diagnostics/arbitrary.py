@@ -3,7 +3,6 @@
 A result is computed again at a neighbouring point that fits as well. If it moves, it is arbitrary.
 """
 
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from itertools import compress
@@ -12,11 +11,12 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from tlmm.errors import TlmmWarning, listing, warn
+from tlmm.errors import held_back, listing, warn
 from tlmm.fitting.estimate import Estimate
 from tlmm.inference.parameters.undetermined import STEP
 from tlmm.likelihood.point import Point
 from tlmm.linalg.arrays import Array
+from tlmm.linalg.threads import on_one_thread
 from tlmm.results.fit import Fit
 from tlmm.results.parameters import fixed_effects
 
@@ -57,8 +57,7 @@ def _moving(fit: Fit, compute: Callable[[Fit], Any], unit: float | None = None) 
     """Which of a result's numbers are arbitrary."""
     if fit.undetermined is None or fit.undetermined.neighbour is None:
         return np.zeros(0, bool)
-    with warnings.catch_warnings(), np.errstate(invalid="ignore"):
-        warnings.simplefilter("ignore", TlmmWarning)  # the result itself gave them
+    with held_back(), np.errstate(invalid="ignore"):  # the result itself gave them
         here, yardstick = _numbers(compute(_at(fit, fit.point)), unit)
         there, _ = _numbers(compute(_at(fit, fit.undetermined.neighbour)), unit)
         return np.abs(there - here) > _MATERIAL * STEP * yardstick
@@ -69,6 +68,7 @@ def _names(fit: Fit) -> str:
     return listing(fit.component_names[fit.undetermined.arbitrary])
 
 
+@on_one_thread
 def checked(
     compute: Callable[..., Result], fit: Fit, *arguments: Any, in_response_units: bool = False
 ) -> Result:

@@ -16,6 +16,7 @@ from tlmm.diagnostics.spread import SpreadTest
 from tlmm.errors import ConvergenceWarning, warn
 from tlmm.fitting.estimate import Estimate
 from tlmm.likelihood.guard.bounds import guarded
+from tlmm.linalg.threads import on_one_thread
 from tlmm.report.content import Section, Table
 from tlmm.report.document import Report
 from tlmm.report.numbers import pvalue as printed
@@ -141,6 +142,7 @@ def _singular(fit: Fit) -> Line:
     return Line(True)  # a smooth that is a straight line needs no mending
 
 
+@on_one_thread
 def check(fit: Fit, time: Hashable | None) -> Checks:
     fit.need_fit("check()")
     if not fit.converged:

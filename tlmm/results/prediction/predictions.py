@@ -111,7 +111,7 @@ def on_scale(fit: Fit, table: pd.Series | pd.DataFrame, scale: str) -> pd.Series
     inverses = response_scale.inverses(fit.design, scale)
     if not any(inverse.steps for inverse in inverses):
         return table
-    names = [inverse.label for inverse in inverses]
+    names = [str(inverse.label) for inverse in inverses]
     if isinstance(table, pd.Series):
         return pd.Series(inverses[0](table.to_numpy()), table.index, name=names[0])
     parts = []

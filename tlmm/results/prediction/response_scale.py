@@ -15,6 +15,7 @@ from tlmm.errors import ModelError, check_choice
 from tlmm.formula.expressions import Expression, namespace
 from tlmm.formula.functions import FUNCTIONS
 from tlmm.linalg.arrays import Array
+from tlmm.report.label_record import Note, mentioned
 
 
 @dataclass(frozen=True)
@@ -90,7 +91,8 @@ class Inverse:
 
     @property
     def label(self) -> str:
-        return f"{self.centre.capitalize()} {self.name}" if self.is_curved else self.name
+        name = mentioned(self.name)
+        return Note(f"{self.centre.capitalize()} {name}" if self.is_curved else name)
 
     def of_differences(self) -> "Inverse | None":
         """After a log, the map from a difference to a ratio, named for what it is a ratio of."""

@@ -67,6 +67,13 @@ def _text(level: Any) -> str:
     return f"{level:g}" if isinstance(level, float) else str(level)
 
 
+def _by_size(x: records.Positions, estimates: Array) -> records.Positions:
+    """In the order of the levels' means over the series, which share one axis."""
+    order = np.argsort(pd.Series(estimates).groupby(x.values).mean().to_numpy(), kind="stable")
+    ticks = [x.ticks[k] for k in order]
+    return records.Positions(x.name, np.argsort(order)[x.values], ticks)
+
+
 def marginal_means(
     fit: Fit,
     factor: Any,
@@ -77,10 +84,14 @@ def marginal_means(
     scale: str,
     response: str | None,
     letters: bool,
+    sort: bool,
+    adjust: str | None,
 ) -> records.Means:
     design = fit.design
     name = pick("response", response, design.responses)
-    table = lettered_means.marginal_means(fit, factor, by, at, alpha, weights, scale, letters)
+    table = lettered_means.marginal_means(
+        fit, factor, by, at, alpha, weights, scale, letters, sort, adjust
+    )
     if len(design.responses) > 1:
         table = table.xs(name, level=0)
     labels = table.index.to_frame(index=False)
@@ -92,7 +103,9 @@ def marginal_means(
     is_numbered = all(any(map(str.isdigit, tick)) for tick in x.ticks) and not letters
     is_ordered = n_factors == 1 and (is_numbered or x.name == design.options.time)
     numbers = np.array(along.iloc[:, 0].tolist())
-    if n_factors == 1 and numbers.dtype.kind in "iuf":
+    if sort:
+        x, is_ordered = _by_size(x, table["estimate"].to_numpy()), False
+    elif n_factors == 1 and numbers.dtype.kind in "iuf":
         x, is_ordered = records.Positions(x.name, numbers.astype(float), []), True
 
     inverse = _inverse(design, name, scale)

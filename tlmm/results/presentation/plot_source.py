@@ -146,9 +146,11 @@ class FitPlotSource:
         scale: str,
         response: str | None,
         letters: bool,
+        sort: bool,
+        adjust: str | None,
     ) -> records.Means:
         return plot_estimates.marginal_means(
-            self.fit, factor, by, at, alpha, weights, scale, response, letters
+            self.fit, factor, by, at, alpha, weights, scale, response, letters, sort, adjust
         )
 
     def coefficients(self, beside: Any, alpha: float) -> dict[str, pd.DataFrame]:

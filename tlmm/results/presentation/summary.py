@@ -9,6 +9,7 @@ import numpy as np
 from tlmm.design.curves import whole_curves
 from tlmm.errors import check_count
 from tlmm.linalg.arrays import Array
+from tlmm.linalg.threads import on_one_thread
 from tlmm.report import records
 from tlmm.report.document import Report
 from tlmm.report.tables.summary_layout import lay_out
@@ -97,6 +98,7 @@ def _description(fit: Fit) -> records.Description:
     )
 
 
+@on_one_thread
 def summary(fit: Fit, alpha: float, digits: int) -> Report:
     check_count("digits", digits, least=0)
     try:

@@ -1,9 +1,11 @@
 """What a summary says of a fit in words."""
 
+from collections.abc import Sequence
 from itertools import compress
 
 import numpy as np
 
+from tlmm.data.factors import Factor
 from tlmm.design.checks import order_dependence
 from tlmm.design.checks.degenerate import saturating_terms
 from tlmm.errors import listing
@@ -65,18 +67,31 @@ def group_counts(fit: Fit) -> dict[str, int]:
     return sizes
 
 
+def _nests(factors: Sequence[Factor]) -> list[str]:
+    """Each run of factors that lie within one another, from the innermost."""
+    runs: list[list[Factor]] = []
+    for factor in sorted(factors, key=len, reverse=True):
+        inner = next((run for run in runs if run[-1].is_within(factor)), None)
+        if inner is None:
+            runs.append([factor])
+        else:
+            inner.append(factor)
+    return [" within ".join(f"{one.name} ({len(one):,})" for one in run) for run in runs]
+
+
 def grouping(fit: Fit) -> str:
     hierarchy = fit.design.hierarchy
     subject = hierarchy.subject
     factors = [f"{name} ({count:,})" for name, count in group_counts(fit).items()]
+    of_terms = [term.factor for term in fit.design.terms if term.factor is not None]
     if not fit.problem.nested:
-        relation = " crossed with " if hierarchy.crossed else " within "
-        return relation.join(factors) or "none"
+        if hierarchy.crossed:
+            return " crossed with ".join(_nests(of_terms))
+        return " within ".join(factors) or "none"
     text = " within ".join(factors) or "each row is a subject"
     if hierarchy.crossed and subject is not None:
-        by_name = dict(zip(group_counts(fit), factors, strict=True))
-        outermost = by_name.pop(subject.name)
-        text = f"{', '.join(by_name.values())}, crossed within {outermost}"
+        inner = _nests([factor for factor in of_terms if factor.name != subject.name])
+        text = f"{', '.join(inner)}, crossed within {subject.name} ({len(subject):,})"
     if len(factors) > 1 and fit.problem.tails.weights_subjects and subject is not None:
         text += f"; one weight for each {subject.name}"
     return text
@@ -237,9 +252,20 @@ def _unidentified(fit: Fit) -> list[str]:
     ]
 
 
+def _exact_fit(fit: Fit) -> list[str]:
+    if fit.estimate.off_exact_fit is None:
+        return []
+    rows = fit.design.rows.index[np.unique(fit.design.value_rows[fit.estimate.off_exact_fit])]
+    return [
+        f"The model matches the response exactly but for row{'s' * (len(rows) > 1)} "
+        f"{listing(rows)}. The estimates are that exact fit, and with no errors they have no "
+        "tests. Check those rows, and whether the response was computed from the covariates."
+    ]
+
+
 def cautions(fit: Fit) -> list[str]:
     """Reasons to doubt the fit, whether or not it converged."""
-    texts = [*fit.far_rows, *fit.estimate.cautions, *advice.cautions(fit)]
+    texts = [*_exact_fit(fit), *fit.far_rows, *fit.estimate.cautions, *advice.cautions(fit)]
     if fit.is_fitted:
         texts += coefficients.not_a_mean(fit) + coefficients.disputed(fit)
     texts += order_dependence.cautions(fit.design)

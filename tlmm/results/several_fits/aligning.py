@@ -1,11 +1,10 @@
 """Makes fits alike in what tlmm chose for them, so that only what the user named is compared."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from tlmm.errors import TlmmError, TlmmWarning
+from tlmm.errors import TlmmError, held_back
 from tlmm.results import Results
 
 Changes = dict[str, Any]
@@ -42,8 +41,7 @@ def _common_spread(fits: Sequence[Results]) -> list[str]:
 def _refitted(fit: Results, changes: Changes) -> Results:
     if not changes:
         return fit
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", TlmmWarning)  # the comparison says if it did not converge
+    with held_back():  # the comparison says if it did not converge
         return fit.update(**changes, algorithm="auto", df_method="auto")
 
 

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import pandas as pd
 
@@ -23,6 +23,8 @@ from tlmm.results.presentation.summary import component_records, criteria_record
 from tlmm.results.results import Results
 from tlmm.results.several_fits.comparison import named_fits
 from tlmm.results.several_fits.nesting import check_comparable
+
+Tabled: TypeAlias = Results | pd.DataFrame | pd.Series
 
 
 def _column(heading: str, fit: Fit, alpha: float | None, with_tests: bool) -> Column:
@@ -127,14 +129,17 @@ def _of_fits(fits: Any, alpha: float | None, style: Style) -> Report:
 
 def _named_frames(given: Any) -> dict[str, pd.DataFrame]:
     """Empty, unless frames were given."""
-    if isinstance(given, pd.DataFrame):
-        return {"": given}
+    if isinstance(given, pd.DataFrame | pd.Series):
+        given = [given]
     if isinstance(given, list | tuple):
         given = {f"Model {k}" if len(given) > 1 else "": item for k, item in enumerate(given, 1)}
     if isinstance(given, Mapping) and all(
-        isinstance(item, pd.DataFrame) for item in given.values()
+        isinstance(item, pd.DataFrame | pd.Series) for item in given.values()
     ):
-        return {str(name): frame for name, frame in given.items()}
+        return {
+            str(name): item.to_frame(item.name or "estimate") if item.ndim == 1 else item
+            for name, item in given.items()
+        }
     return {}
 
 
@@ -161,8 +166,8 @@ def _check_label(label: str, caption: str) -> None:
 
 
 def table(
-    fits: Mapping[Any, Results | pd.DataFrame] | Sequence[Results | pd.DataFrame] | pd.DataFrame,
-    show: str | None = None,
+    fits: Tabled | Mapping[Any, Tabled] | Sequence[Tabled],
+    show: Literal["se", "interval"] | None = None,
     rename: Mapping[Any, str] | None = None,
     digits: int | None = None,
     alpha: float | None = None,
@@ -171,7 +176,7 @@ def table(
     pvalues: bool | None = None,
     keep: str | Sequence[str] | None = None,
     drop: str | Sequence[str] | None = None,
-    labels: str = "formula",
+    labels: Literal["formula", "plain"] = "formula",
     caption: str | None = None,
     label: str | None = None,
 ) -> Report:
@@ -179,10 +184,10 @@ def table(
 
     Parameters
     ----------
-    fits : dict, list or DataFrame
-        Fits, which stand side by side beneath their keys. Or a frame from `tidy`, `anova`,
-        `marginal_means`, `marginal_slopes`, `contrasts`, `compare` and the like. A dict of frames
-        that share their rows stands side by side, and other frames are stacked.
+    fits : Results, DataFrame, or a dict or list of them
+        Fits, which stand side by side beneath their keys. Or any frame or series that a fit or
+        `compare` returns. A dict of estimates or F tests that share their rows stands side by
+        side, and other frames are stacked.
     show : {"se", "interval"}, optional
         What goes with each estimate. By default a fit's standard errors, and both for a frame.
     rename : dict, optional

@@ -130,9 +130,17 @@ def among(levels: pd.DataFrame, how: How, reference: Any = None, sign: str = " -
     return Contrasts(differences(count, first, second), [names[first] + sign + names[second]])
 
 
-def interaction(levels: pd.DataFrame, hows: Sequence[How], sign: str) -> Contrasts:
-    """The products of a contrast of each factor."""
+def interaction(levels: pd.DataFrame, hows: Sequence[How], reference: Any, sign: str) -> Contrasts:
+    """The products of a contrast of each factor. `reference` has a level or None for each."""
     factors: list[Hashable] = list(levels)
+    references = [None] * len(factors) if reference is None else reference
+    if not isinstance(references, list | tuple) or len(references) != len(factors):
+        raise ModelError(
+            f"Give reference= a list with a level, or None, for each of {listing(factors)}."
+        )
+    for factor, how, level in zip(factors, hows, references, strict=True):
+        if level is not None and how != "pairwise":
+            raise ModelError(f"reference= goes with 'pairwise'. Give None for {factor!r}.")
     each = [levels[[factor]].drop_duplicates() for factor in factors]
     counts = list(map(len, each))
     if min(counts) < 2 or np.prod(counts) != len(levels):
@@ -140,7 +148,7 @@ def interaction(levels: pd.DataFrame, hows: Sequence[How], sign: str) -> Contras
             f"Interaction contrasts need every combination of {listing(factors)}, and two levels "
             "or more of each. For a nested factor use by=, and for a covariate give values in at=."
         )
-    parts = [among(one, how, sign=sign) for one, how in zip(each, hows, strict=True)]
+    parts = [among(*one, sign) for one in zip(each, hows, references, strict=True)]
     cells = np.ravel_multi_index([pd.factorize(levels[factor])[0] for factor in factors], counts)
     matrix = reduce(sparse.kron, (part.matrix for part in parts)).tocsr()[cells].tocsc()
     matrix.eliminate_zeros()

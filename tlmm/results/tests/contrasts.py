@@ -13,6 +13,7 @@ from tlmm.errors import ModelError, check_choice, listing
 from tlmm.inference import combinations
 from tlmm.inference.tests import multiplicity, wald
 from tlmm.linalg.arrays import Array
+from tlmm.report.label_record import mentioned
 from tlmm.results.fit import Fit
 from tlmm.results.frame_notes import described
 from tlmm.results.prediction import response_scale
@@ -99,7 +100,7 @@ def _joined(parts: Sequence[dict[str, Array]]) -> dict[str, Array]:
 def _adjustment(adjust: str | None, how: Any, reference: Any) -> str:
     check_choice("adjust", adjust, ("auto", *_ADJUSTMENTS, "none", None))
     is_pairwise = isinstance(how, str) and how == "pairwise"
-    if reference is not None and not is_pairwise:
+    if reference is not None and not is_pairwise and not isinstance(how, list | tuple):
         raise ModelError("reference= goes with how='pairwise'. Leave it out.")
     is_all_pairs = is_pairwise and reference is None
     if adjust == "auto":
@@ -117,8 +118,8 @@ def _adjustment(adjust: str | None, how: Any, reference: Any) -> str:
 def _meaning(inverse: Inverse) -> str:
     ratio = inverse.of_differences()
     if ratio is not None:
-        return f"Ratio of {inverse.centre}s of {ratio.name}"
-    return f"Difference of {inverse.centre}s of {inverse.name}"
+        return f"Ratio of {inverse.centre}s of {mentioned(ratio.name)}"
+    return f"Difference of {inverse.centre}s of {mentioned(inverse.name)}"
 
 
 def _scale_notes(inverses: list[Inverse]) -> list[str]:
@@ -127,13 +128,13 @@ def _scale_notes(inverses: list[Inverse]) -> list[str]:
         ratio = inverse.of_differences()
         if ratio is not None:
             notes.append(
-                f"Estimates are ratios of {inverse.centre}s of {ratio.name}. Tests of a ratio of "
-                "1, and intervals, are made on the log scale."
+                f"Estimates are ratios of {inverse.centre}s of {mentioned(ratio.name)}. Tests of a "
+                "ratio of 1, and intervals, are made on the log scale."
             )
         elif inverse.is_curved:
             notes.append(
-                f"Estimates are differences of {inverse.centre}s of {inverse.name}, with tests and "
-                "intervals by the delta method."
+                f"Estimates are differences of {inverse.centre}s of {mentioned(inverse.name)}, "
+                "with tests and intervals by the delta method."
             )
     return notes
 
@@ -142,7 +143,7 @@ def adjustment_words(adjust: str, by: list[Any], across: bool = False) -> str:
     """Such as "adjusted by Tukey's method"."""
     if adjust == "none":
         return "not adjusted for multiple comparisons"
-    groups = " and ".join(map(str, by))
+    groups = mentioned(*by, between=" and ")
     scope = f", within each level of {groups}" if by else ""
     if across:
         scope = f", over all levels of {groups}"
@@ -171,7 +172,7 @@ def _of_group(levels: pd.DataFrame, how: Any, reference: Any, inverse: Inverse) 
     gives_ratios = inverse.of_differences() is not None
     sign = " / " if gives_ratios else " - "
     if hows is how and len(how) > 1:
-        found = coefficients.interaction(levels, how, sign)
+        found = coefficients.interaction(levels, how, reference, sign)
     else:
         found = coefficients.among(levels, hows[0], reference, sign)
     is_unbalanced = np.abs(found.matrix.sum(axis=0)) > 1e-9 * abs(found.matrix).sum(axis=0)

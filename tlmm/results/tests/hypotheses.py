@@ -15,6 +15,7 @@ from tlmm.inference import combinations
 from tlmm.inference.tests import smooths, wald
 from tlmm.linalg.arrays import Array
 from tlmm.numerics.distributions import two_sided
+from tlmm.report.label_record import mentioned
 from tlmm.results.fit import Fit
 from tlmm.results.frame_notes import described, term_labels
 
@@ -160,9 +161,12 @@ def anova(fit: Fit, type: int, joint: bool = False) -> pd.DataFrame:
         tests[curve.name] = [test.statistic, test.df_num, test.df_den, test.pvalue]
     notes = [f"F tests of type {type}."]
     if joint:
-        notes.append(f"Each term is tested over {' and '.join(fit.design.responses)} together.")
+        responses = mentioned(*fit.design.responses, between=" and ")
+        notes.append(f"Each term is tested over {responses} together.")
     if curves:
         notes.append("A smooth's test is approximate, and is of its whole curve, line included.")
+    if any(curve.is_departure for curve in curves):
+        notes.append("Beside a common smooth, a level's curve is its departure from that one.")
     if curve_means:
         notes.append("A factor with a curve for each level is tested on the curves' means.")
     frame = pd.DataFrame.from_dict(tests, "index", columns=["F", "df_num", "df_den", "pvalue"])

@@ -1,14 +1,14 @@
 """Marginal means with letters, or in order of size."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from tlmm.errors import ModelError, TlmmWarning, check_choice
+from tlmm.errors import ModelError, check_choice, held_back
 from tlmm.inference.tests.letters import letters as letters_of
 from tlmm.linalg.arrays import Array
+from tlmm.report.label_record import Note
 from tlmm.results.fit import Fit
 from tlmm.results.tests import contrasts, means
 
@@ -46,17 +46,18 @@ def marginal_means(
     by_labels = frame.index.to_frame(index=False).iloc[:, : -len(means.as_list(factor))]
     groups, estimates = contrasts.groups_of(by_labels), frame["estimate"].to_numpy()
     if letters:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", TlmmWarning)  # the means gave them
+        with held_back():  # the means gave them
             options = by, at, adjust, alpha, None, weights, scale
             pvalues = contrasts.contrasts(fit, factor, "pairwise", *options)["pvalue"].to_numpy()
         frame["letters"] = _letters(estimates, groups, pvalues, alpha)
         method = "tukey" if adjust == "auto" else adjust or "none"
         frame.attrs["tlmm"]["notes"].insert(
             0,
-            f"Means that share no letter differ at the {100 * alpha:g}% level, in tests "
-            f"{contrasts.adjustment_words(method, list(by_labels))}. Sharing a letter does not "
-            "show that two means are equal.",
+            Note(
+                f"Means that share no letter differ at the {100 * alpha:g}% level, in tests "
+                f"{contrasts.adjustment_words(method, list(by_labels))}. Sharing a letter does not "
+                "show that two means are equal."
+            ),
         )
     if not sort:
         return frame

@@ -16,6 +16,7 @@ from tlmm.inference import combinations
 from tlmm.inference.prediction.targets import Targets
 from tlmm.inference.tests import wald
 from tlmm.linalg.arrays import Array
+from tlmm.report.label_record import mentioned
 from tlmm.results.fit import Fit
 from tlmm.results.frame_notes import described
 from tlmm.results.prediction import response_scale
@@ -65,7 +66,7 @@ def encode(design: Design, plan: Averages, weights: str) -> Means:
         labels = labels.reset_index(level=0)
     notes = []
     if plan.averaged:
-        notes.append(f"Averaged over {', '.join(map(str, plan.averaged))}, with {weights} weights.")
+        notes.append(f"Averaged over {mentioned(*plan.averaged)}, with {weights} weights.")
     return Means(targets, labels, response, notes)
 
 
@@ -113,8 +114,8 @@ def marginal_means(
     for k, inverse in enumerate(inverses):
         if inverse.is_curved:
             notes.append(
-                f"Estimates are {inverse.centre}s of {inverse.name}. Tests and intervals are made "
-                f"on the scale of {fit.design.responses[k]}."
+                f"Estimates are {inverse.centre}s of {mentioned(inverse.name)}. Tests and "
+                f"intervals are made on the scale of {mentioned(fit.design.responses[k])}."
             )
     frame = pd.DataFrame(table, index(means.labels))
     meanings = [inverse.label for inverse in inverses] if notes else []

@@ -1,5 +1,6 @@
 """Which random effects the data support: tests of each, and their principal components."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 
 import numpy as np
@@ -12,6 +13,7 @@ from tlmm.inference.tests.random_terms import Dropped, drop
 from tlmm.likelihood.user_scale import user_factors
 from tlmm.linalg.arrays import Array
 from tlmm.linalg.terms import Term
+from tlmm.report.label_record import Label
 from tlmm.results.fit import Fit
 from tlmm.results.presentation import label_parts
 
@@ -23,20 +25,37 @@ def _grouped_terms(fit: Fit, method: str) -> dict[int, TermLabels]:
     return terms
 
 
-def _candidates(labels: TermLabels, term: Term) -> Iterator[tuple[str, Array]]:
-    """Each formula term that no other in its block contains, with its columns."""
+def _spans_its_margin(columns: Array, term: Term, effects: list[Label], own: list[int]) -> bool:
+    """Whether these are correlated effects for every level of a factor, as in (0 + f | g).
+
+    Their sum is then an effect of lower order, which the other columns do not supply.
+    """
+    codings = {part.coding for k in own for part in effects[k].parts if part.level is not None}
+    if codings != {""} or len(columns) > term.width:  # with an aliased column, it is supplied
+        return False
+    are_indicators = len(own) > 1 and np.count_nonzero(columns[own], axis=0).max() == 1
+    return are_indicators and any(np.isin(own, block).all() for block in term.blocks)
+
+
+def _candidates(fit: Fit, position: int) -> Iterator[tuple[str, Array, bool]]:
+    """Each formula term that no other in its blocks contains: its name, and `drop`'s arguments."""
+    design, term = fit.design, fit.problem.terms[position]
+    labels = design.terms[position]
     effects = label_parts.of_effects(labels)
-    variables = [
-        frozenset(part.expression for part in effect.parts) - {"Intercept"} for effect in effects
-    ]
-    for block in term.blocks:
-        keys = {j: (effects[j].response, variables[j]) for j in block.tolist()}
-        for (response, own), j in {key: j for j, key in keys.items()}.items():
-            if not any(other == response and theirs > own for other, theirs in keys.values()):
-                name = ":".join(part.expression for part in effects[j].parts)
-                name = name if response is None else f"{response}:{name}"
-                columns = [keys.get(k) == (response, own) for k in range(term.width)]
-                yield f"{labels.name}[{name}]", np.array(columns)
+    columns = labels.stack.build(design.frame, design.value_rows, design.response)
+    columns_of: dict[tuple[str | None, tuple[str, ...]], list[int]] = defaultdict(list)
+    for k, effect in enumerate(effects):
+        columns_of[effect.response, tuple(part.expression for part in effect.parts)].append(k)
+    variables = [{part.expression for part in effect.parts} - {"Intercept"} for effect in effects]
+    for (response, expressions), own in columns_of.items():
+        correlated = [k for block in term.blocks if np.isin(own, block).any() for k in block]
+        if any(
+            effects[k].response == response and variables[k] > variables[own[0]] for k in correlated
+        ):
+            continue
+        name = ":".join(expressions if response is None else [response, *expressions])
+        keeps_sum = _spans_its_margin(columns, term, effects, own)
+        yield f"{labels.name}[{name}]", np.isin(np.arange(term.width), own), keeps_sum
 
 
 def anova_random(fit: Fit) -> pd.DataFrame:
@@ -48,9 +67,9 @@ def anova_random(fit: Fit) -> pd.DataFrame:
     if not fit.converged:
         warn("The fit did not converge, so its tests may mislead.", ConvergenceWarning)
     tests = {
-        name: drop(fit.estimate, k, columns)
-        for k, labels in _grouped_terms(fit, "anova_random()").items()
-        for name, columns in _candidates(labels, fit.problem.terms[k])
+        name: drop(fit.estimate, k, columns, keeps_sum)
+        for k in _grouped_terms(fit, "anova_random()")
+        for name, columns, keeps_sum in _candidates(fit, k)
     }
     frame = pd.DataFrame(list(tests.values()), list(tests), list(Dropped._fields))
     if (failed := frame["llf"].isna()).any():

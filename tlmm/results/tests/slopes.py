@@ -13,8 +13,9 @@ from tlmm.design.newdata.averages import Averages, averages, slope_steps
 from tlmm.errors import ModelError, warn
 from tlmm.formula.expressions import UndefinedValue
 from tlmm.inference import combinations
+from tlmm.inference.prediction.targets import Targets
 from tlmm.linalg.arrays import Array
-from tlmm.report.label_record import of_variables
+from tlmm.report.label_record import mentioned, of_variables
 from tlmm.results.fit import Fit
 from tlmm.results.frame_notes import described
 from tlmm.results.tests import means
@@ -25,6 +26,16 @@ _CENTRAL = {1: 0.5, -1: -0.5}
 _FORWARD = {0: -1.5, 1: 2.0, 2: -0.5}
 _BACKWARD = {0: 1.5, -1: -2.0, -2: 0.5}
 _CHANGE_OF_SLOPE = {1: 1.0, 0: -2.0, -1: 1.0}
+_ROUNDING = 1e-13
+
+
+def _without_rounding(quotients: Targets, summands: Targets) -> Targets:
+    """Exact zeros where the mean is flat, since rounding error has a standard error too."""
+    if any(term.grouping is None and term.Z.any() for term in quotients.terms):
+        return quotients  # a smooth is nowhere flat
+    is_flat = np.abs(quotients.X).max(axis=0) < _ROUNDING * np.abs(summands.X).max(axis=0)
+    is_flat &= np.abs(quotients.base) <= _ROUNDING * np.abs(summands.base)
+    return replace(quotients, X=quotients.X * ~is_flat, base=quotients.base * ~is_flat)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +56,9 @@ class _Differences:
         weights = [sparse.diags(weight / steps) @ self.plan.weights for weight in stencil.values()]
         whole_grid = pd.concat(grids, ignore_index=True)
         plan = replace(self.plan, grid=whole_grid, weights=sparse.vstack(weights).tocsr())
-        return means.encode(self.fit.design, plan, self.weighting)
+        quotients = means.encode(self.fit.design, plan, self.weighting)
+        summands = means.encode(self.fit.design, replace(plan, weights=abs(plan.weights)), "")
+        return replace(quotients, targets=_without_rounding(quotients.targets, summands.targets))
 
     def size(self, stencil: Stencil, stretch: float = 1.0) -> Array:
         """The quotients' standard errors, which do not vanish by chance as estimates may."""
@@ -106,7 +119,8 @@ def marginal_slopes(
     slopes = differences.quotients(stencil)
     table = means.tests(fit, slopes.targets, alpha)
     new.warn_of_inestimable(int(np.isnan(table["estimate"]).sum()))
-    notes = [f"Estimates are changes in {', '.join(design.responses)} per unit of {covariate}."]
+    responses = mentioned(*design.responses)
+    notes = [f"Estimates are changes in {responses} per unit of {mentioned(covariate)}."]
     labels = {str(covariate): of_variables(covariate).as_lists()}
     frame = pd.DataFrame(table, means.index(slopes.labels))
     return described(frame, fit, "marginal_slopes", alpha, notes + slopes.notes, labels=labels)
