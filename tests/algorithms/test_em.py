@@ -124,7 +124,7 @@ def test_em_is_ecm_where_they_coincide(orthodont):
     assert_allclose(
         *(tlmm.fit(SLEEP, sleep, algorithm=name, tol=1e-6).history for name in ("em", "ecm"))
     )
-    with pytest.raises(tlmm.ModelError, match="These do: 'auto', 'newton', 'ecm'"):
+    with pytest.raises(tlmm.ModelError, match="one of 'newton', 'ecm'"):
         tlmm.fit(GROWTH, orthodont, variance_by="Sex", algorithm="em")
 
 
@@ -139,8 +139,8 @@ def test_the_hybrid_starts_with_ecme():
 @pytest.mark.parametrize(
     ("name", "options", "message"),
     [
-        ("ecme0", {}, "These do.*'px-em'"),
-        ("ecme", {"reml": True}, "These do: 'auto', 'newton'.$"),
+        ("ecme0", {}, "one of.*'px-em'"),
+        ("ecme", {"reml": True}, "one of 'newton'.$"),
         ("pxem", {}, "Did you mean 'px-em'"),
         ("mcecm", {}, "does not cover"),
     ],

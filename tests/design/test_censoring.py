@@ -50,7 +50,7 @@ def test_against_survreg():
 @pytest.mark.parametrize("family", [NORMAL, ROWS, SUBJECTS])
 def test_with_no_row_flagged_the_fit_is_the_ordinary_one(family):
     fit = censored(family=family, data=DATA.assign(low=False, high=0))
-    assert fit.llf == tlmm.fit(PANEL, DATA, family).llf
+    assert fit.llf == by_ml(PANEL, DATA, family).llf
 
 
 @pytest.mark.parametrize("family", [NORMAL, tlmm.IndependentT(20), tlmm.StudentT(20)])
@@ -153,7 +153,7 @@ CELL = LAST & (DATA["arm"] == "a")
         ("Days = 9 is", {"formula": "y ~ relevel(Days, 9)"} | changed(**ALL_HIGH)),
         ("Days = 9 is.*error scale", {"variance_by": "Days"} | changed(**ALL_HIGH)),
         (
-            r"\(9, 'a'\) is censored",
+            r"\('a', 9\) is censored",
             {"formula": "y ~ C(Days)*arm"} | changed(high=CELL, low=False),
         ),
         ("Leave out correlation=", {"correlation": tlmm.CAR1("Days")}),
@@ -161,9 +161,9 @@ CELL = LAST & (DATA["arm"] == "a")
         ("up to 2 effects", {"formula": "y ~ (1 | arm/Subject)", "family": SUBJECTS}),
         ("Slash does not", {"family": tlmm.Slash()}),
         ("Leave out prior=", {"prior": tlmm.Prior()}),
-        ("do: 'auto', 'newton'.$", {"algorithm": "mcecm", "family": ROWS}),
-        ("do: 'auto', 'newton'.$", {"algorithm": "px-em", "family": SUBJECTS}),
-        ("do: 'auto', 'newton'.$", {"algorithm": "ecme"}),
+        ("one of 'newton'.$", {"algorithm": "mcecm", "family": ROWS}),
+        ("one of 'newton'.$", {"algorithm": "px-em", "family": SUBJECTS}),
+        ("one of 'newton'.$", {"algorithm": "ecme"}),
         ("cov_type='cr2'.*Leave it out", {"cov_type": "cr2"}),
         ("kenward-roger.*Leave it out", {"df_method": "kenward-roger", "reml": True}),
         (r"tlmm.Censored\(below='flag'\)", {"censored": "low"}),

@@ -76,7 +76,8 @@ def test_every_method_answers_with_two_parameters():
     data = pairs.data_of(case, 1)
     fit, warned = pairs.fitted(case, data, family=TwoTailed())
     assert fit.converged and list(fit.family_params.index) == ["left", "right"]
-    assert list(pairs.faults_of_calls(pairs.calls(fit, data), warned)) == []
+    refused = pairs.due_refusals(case, fit)
+    assert list(pairs.faults_of_calls(pairs.calls(fit, data), warned, refused)) == []
     assert (fit.impute("draw", seed=0)[data["low"]] < data["y"][data["low"]]).all()
 
 

@@ -40,7 +40,7 @@ def test_estimates_and_posterior_against_a_dense_grid(fit):
 
 
 def test_the_seed_does_not_matter_and_restarts_agree(fit):
-    again = fit.model.fit(cov_type="observed", seed=5)
+    again = fit.update(seed=5)
     pd.testing.assert_frame_equal(again.tidy(), fit.tidy(), check_exact=True)
     assert fit.model.fit(n_starts=4).modes["n_starts"].tolist() == [4]
     assert fit.model.fit(tol=0.05, maxiter=4000).converged  # settings meant for Monte Carlo ECM

@@ -1,5 +1,5 @@
 import io
-from itertools import combinations
+from itertools import combinations, pairwise
 
 import numpy as np
 import pandas as pd
@@ -185,4 +185,6 @@ def test_among_many_subjects_the_ticks_are_still_their_names():
     data["y"] += data["id"] % 5
     ax = tlmm.fit("y ~ (1 | id)", data, tlmm.Normal()).plot.distances("total")
     assert texts(ax.get_xticklabels()) == [f"{100 + place}" for place in ax.get_xticks()]
-    assert len(ax.get_xticks()) <= 40
+    ax.figure.canvas.draw()
+    boxes = [text.get_window_extent() for text in ax.get_xticklabels()]
+    assert all(left.x1 <= right.x0 + 1 for left, right in pairwise(boxes))

@@ -19,7 +19,7 @@ _SLIP = 5  # times the range between the outer deciles, beyond them
 _MATERIAL = 1.8  # of the coefficient's standard errors
 # Levels for all the coefficients together. A symmetric family is known not to give the mean of
 # skewed data, whereas a skewed one may be right.
-_LEVEL_IF_SYMMETRIC, _LEVEL_IF_SKEWED = 0.5, 0.1
+_LEVEL_IF_SYMMETRIC, _LEVEL_IF_SKEWED = 0.5, 0.02
 
 
 class Gap(NamedTuple):
