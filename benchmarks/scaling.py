@@ -22,7 +22,7 @@ CAP = 2 * 2**30  # bytes of address space
 
 
 def fitted(formula: str, data: pd.DataFrame, **options: Any) -> pd.Series:
-    fit = tlmm.fit(formula, data, **options)
+    fit = tlmm.fit(formula, data, **{"reml": False, "cov_type": "expected", **options})
     if not fit.converged:
         raise RuntimeError(f"{formula} did not converge")
     return fit.bse
@@ -47,11 +47,11 @@ def grow(
 
 
 def subjects() -> None:
-    grow("subjects", panel, [10_000, 100_000, 1_000_000], PANEL)
+    grow("subjects", panel, [10_000, 100_000, 1_000_000], PANEL, family=tlmm.StudentT())
 
 
 def groups() -> None:
-    grow("outer groups", nested, [500, 5000], "y ~ x + (1 | g/h)")
+    grow("outer groups", nested, [500, 5000], "y ~ x + (1 | g/h)", family=tlmm.IndependentT())
 
 
 def rows() -> None:
@@ -60,6 +60,7 @@ def rows() -> None:
         long_series,
         [500, 5000],
         "y ~ 1 + (1 | id)",
+        family=tlmm.IndependentT(),
         correlation=tlmm.AR(2, time="visit"),
     )
 

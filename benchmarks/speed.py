@@ -79,6 +79,17 @@ def subjects() -> Iterator[Line]:
         yield from one_factor(f"panel of {count:,}", panel(count), ("y ~ g*t + x", "t", "id"), 11)
 
 
+def plain() -> Iterator[Line]:
+    for count in (10_000, 100_000):
+        data = panel(count)
+        (seconds, _), (peer, _) = race(
+            lambda data=data: tlmm.fit(PANEL, data).bse,
+            partial(theirs, mixedlm_rs.mixedlm, "y ~ g*t + x", "t", "id", data),
+            repeats=5,
+        )
+        yield f"panel of {count:,}, the plain call", seconds, "mixedlm-rs", peer, np.nan
+
+
 def serial() -> Iterator[Line]:
     data, correlation = panel(10_000, phi=0.5), tlmm.AR(1, time="visit")
     ((seconds, _),) = race(partial(ours, PANEL, data, correlation=correlation), repeats=7)
@@ -196,7 +207,7 @@ def bootstrap() -> Iterator[Line]:
 def small() -> Iterator[Line]:
     data = tlmm.datasets.load("orthodont")
     (seconds, _), (peer, _) = race(
-        lambda: str(tlmm.fit(GROWTH, data).summary()),
+        lambda: str(ours(GROWTH, data).summary()),
         partial(theirs, mixedlm_rs.mixedlm, "distance ~ age*Sex", "age", "Subject", data),
         repeats=41,
     )
@@ -231,6 +242,7 @@ PARTS = {
     part.__name__: part
     for part in (
         subjects,
+        plain,
         serial,
         crossed,
         sparse,
