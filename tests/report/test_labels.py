@@ -85,7 +85,7 @@ def test_an_interaction_has_one_row_in_either_order():
     assert cells.iloc[:, 0].tolist() == cells.iloc[:, 1].tolist()
     assert ("Fixed effects", "Gap") in list(cells.index)
     ax = fits[0].plot.coefficients(fits[1], keep="Sex[T.Female]:age", ax=Figure().add_subplot())
-    one, other = (bars.lines[0].get_xdata() for bars in ax.containers)
+    one, other = (list(bars.lines[0].get_xdata()) for bars in ax.containers)
     assert one == pytest.approx(other) == [fits[0].params["age:Sex[T.Female]"]]
 
 
