@@ -117,28 +117,28 @@ def nested(rng: np.random.Generator) -> Case:
     return SCHOOLS, schools(rng, rng.choice(ROW_NUS), rng.choice([2, 4]), roots), {}
 
 
-def smooth(rng: np.random.Generator) -> Case:
-    data = curve(rng, rng.choice([40, 150]), rng.choice(ROW_NUS), height=rng.choice([0, 1, 5]))
+def smooth(rng: np.random.Generator, sizes: Any = (40, 150)) -> Case:
+    data = curve(rng, rng.choice(sizes), rng.choice(ROW_NUS), height=rng.choice([0, 1, 5]))
     return "y ~ s(x, k=10)", data, {}
 
 
-def serial(structure: Any, rng: np.random.Generator) -> Case:
-    """Thirty subjects with dropout, whose errors are a random intercept plus AR(1)."""
+def serial(structure: Any, rng: np.random.Generator, subjects: int = 30) -> Case:
+    """Subjects with dropout, whose errors are a random intercept plus AR(1)."""
     phi, factor = rng.choice([-0.5, 0.3, 0.9]), [[rng.choice([0, 1]), 0], [0, 0]]
-    data = growth(rng, rng.choice([3, 5, 5, 5], 30), factor, phi=phi)
+    data = growth(rng, rng.choice([3, 5, 5, 5], subjects), factor, phi=phi)
     return "y ~ t + x", data, {"groups": "id", "correlation": structure}
 
 
-def spatial(rng: np.random.Generator) -> Case:
-    """Ten fields of twelve places each."""
-    places = rng.uniform(0, 10, (10, 12, 2))
+def spatial(rng: np.random.Generator, fields: int = 10) -> Case:
+    """Fields of twelve places each."""
+    places = rng.uniform(0, 10, (fields, 12, 2))
     distances = np.linalg.norm(places[:, :, None] - places[:, None], axis=-1)
     scale = 0.8 * np.exp(-distances / rng.choice([1, 4])) + 0.2 * np.eye(12)
-    y = np.linalg.cholesky(scale) @ rng.normal(size=(10, 12, 1))
+    y = np.linalg.cholesky(scale) @ rng.normal(size=(fields, 12, 1))
     data = pd.DataFrame(places.reshape(-1, 2), columns=["east", "north"])
     kind = rng.choice(["exponential", "gaussian", "spherical"])
     structure = tlmm.Spatial(["east", "north"], str(kind), nugget=True)
-    data = data.assign(id=np.arange(120) // 12, y=y.ravel())
+    data = data.assign(id=np.arange(y.size) // 12, y=y.ravel())
     return "y ~ east", data, {"groups": "id", "correlation": structure}
 
 
@@ -155,10 +155,10 @@ def censored(rng: np.random.Generator) -> Case:
     return "y ~ t + x + (1 | id)", data, {"censored": tlmm.Censored(below="low")}
 
 
-def skewed(rng: np.random.Generator) -> Case:
+def skewed(rng: np.random.Generator, subjects: int = 40) -> Case:
     """The intercepts, the slopes and the errors may each have a long tail on either side."""
-    data = growth(rng, [6] * 40, nu=rng.choice([4, np.inf]))
-    intercepts, slopes = rng.exponential(size=(2, 40))[:, data["id"]]
+    data = growth(rng, [6] * subjects, nu=rng.choice([4, np.inf]))
+    intercepts, slopes = rng.exponential(size=(2, subjects))[:, data["id"]]
     parts = np.array([3 * intercepts, slopes * data["t"], 2 * rng.exponential(size=len(data))])
     return SLOPES, data.assign(y=data["y"] + rng.choice([-1, 0, 1], 3) @ parts), {}
 
@@ -181,11 +181,27 @@ def far_covariate(rng: np.random.Generator) -> Case:
     return SLOPES, data, {}
 
 
-def bounded_kernel(rng: np.random.Generator) -> Case:
-    formula, data, options = spatial(rng)
+def bounded_kernel(rng: np.random.Generator, fields: int = 10) -> Case:
+    formula, data, options = spatial(rng, fields)
     coordinates, kind = [(["east", "north"], "spherical"), ("east", "linear")][rng.integers(2)]
     kernel = tlmm.Spatial(coordinates, kind, nugget=True)
     return formula, data, options | {"correlation": kernel}
+
+
+def strong_correlation(rng: np.random.Generator, subjects: int = 20) -> Case:
+    data = growth(rng, [10] * subjects, [[1.5, 0], [0, 0]], phi=rng.choice([-0.98, 0.98]))
+    return "y ~ t + x + (1 | id)", data, {"correlation": tlmm.AR(1, time="t")}
+
+
+def one_huge_subject(rng: np.random.Generator) -> Case:
+    data = growth(rng, sizes=[*rng.choice([1, 1, 2, 3, 8], 22), 4900, 6], factor=[[1.5, 0], [0, 0]])
+    return "y ~ x + (x | id)", data.assign(y=data["y"] - data["t"]), {}
+
+
+def few_levels(rng: np.random.Generator) -> Case:
+    roots = (rng.choice([0, 0.1, 1]), rng.choice([0, 0.7]), 0)
+    data = people_and_items(rng, 6, 1040, rng.choice(ROW_NUS), roots)
+    return CROSSED, data[rng.random(len(data)) > 0.2], {}
 
 
 STRUCTURES = {
@@ -230,11 +246,7 @@ KINDS: dict[str, Callable[[np.random.Generator], Case]] = {
         growth(rng, factor=np.diag([1e6, rng.choice([0.4, 1e6])])),
         {},
     ),
-    "phi +-0.98": lambda rng: (
-        "y ~ t + x + (1 | id)",
-        growth(rng, [10] * 20, [[1.5, 0], [0, 0]], phi=rng.choice([-0.98, 0.98])),
-        {"correlation": tlmm.AR(1, time="t")},
-    ),
+    "phi +-0.98": strong_correlation,
     "six effects": six_effects,
     "three responses": three_responses,
     "crossed": crossed,
@@ -251,6 +263,21 @@ KINDS: dict[str, Callable[[np.random.Generator], Case]] = {
     "outlying covariate": far_covariate,
     "bounded kernel": bounded_kernel,
 }
+LARGE: dict[str, Callable[[np.random.Generator], Case]] = {
+    "5,000 rows, zero variances": lambda rng: (
+        SLOPES,
+        growth(rng, [6] * 834, np.diag(rng.choice([0, 0, 1], 2))),
+        {},
+    ),
+    "5,000 rows, unbalanced": one_huge_subject,
+    "5,000 rows, phi +-0.98": partial(strong_correlation, subjects=500),
+    "5,000 rows, crossed": few_levels,
+    "5,000 rows, smooth": partial(smooth, sizes=[5000]),
+    "5,000 rows, ARMA(1, 1)": partial(serial, STRUCTURES["ARMA(1, 1)"], subjects=1112),
+    "5,000 rows, bounded kernel": partial(bounded_kernel, fields=417),
+    "5,000 rows, skewed": partial(skewed, subjects=834),
+}
+KINDS |= LARGE
 WITHOUT_SUBJECTS = ("crossed", "crossed slopes", "smooth")
 WITHOUT_EFFECTS = (*STRUCTURES, "spatial", "bounded kernel")
 WITHOUT_EM = (*WITHOUT_SUBJECTS, *WITHOUT_EFFECTS, "nested", "variance formula", "censored")
@@ -261,6 +288,7 @@ def case(kind: str, seed: int) -> Case:
 
 
 def applies(family: str, kind: str) -> bool:
+    kind = kind.removeprefix("5,000 rows, ")
     if family in ("normal", "rows", "skew-rows"):
         return True
     if family == "skew" and kind in WITHOUT_EFFECTS:
