@@ -9,9 +9,12 @@ Usage: python benchmarks/convergence.py [data sets of each kind] [kind ...] [--f
 
 import argparse
 import shutil
+from collections import Counter
 from collections.abc import Callable
 from functools import partial
+from itertools import chain
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -32,6 +35,8 @@ from designs import (
 )
 
 import tlmm
+from tlmm.algorithms import offers as search_offers
+from tlmm.algorithms.starts import scattered_start
 
 Case = tuple[str, pd.DataFrame, dict[str, Any]]
 SLOPES = "y ~ t + x + (t | id)"
@@ -331,6 +336,52 @@ def trial(kind: str, seed: int, family: str) -> dict[str, Any]:
         return line | numbers | flags | {"error": repr(error)[:100]}
 
 
+def _fit_with(model: tlmm.Model, offers: list[Any]) -> tlmm.Results:
+    with mock.patch.object(search_offers, "OFFERS", offers):
+        return model.fit(reml=False)
+
+
+def _counted(offer: Any, counts: Counter[str], search: search_offers.Search) -> list[Any]:
+    starts = offer(search)
+    counts[offer.__name__] = max(counts[offer.__name__], len(starts))
+    return starts
+
+
+def _as_many_at_random(offer: Any, search: search_offers.Search) -> list[Any]:
+    rng = np.random.default_rng(1)
+    return [scattered_start(search.problem, search.origin, rng) for _ in offer(search)]
+
+
+def without_each_offer(kind: str, seed: int, family: str) -> list[dict[str, Any]]:
+    """What the fit loses without each offer of starts, and with as many random ones instead.
+
+    Where all the starts led to one maximum, none mattered.
+    """
+    formula, data, options = case(kind, seed)
+    model = tlmm.Model(formula, data, FAMILIES[family], **options)
+    every, counts = search_offers.OFFERS, Counter[str]()
+    fit = _fit_with(model, [partial(_counted, offer, counts) for offer in every])
+    first = fit.llf if len(fit.modes) == 1 else _fit_with(model, []).llf
+    lines = []
+    for k, offer in enumerate(every):
+        if counts[offer.__name__]:
+            left_out = at_random = fit.llf
+            if first < fit.llf - 1e-4:
+                left_out = at_random = _fit_with(model, [*every[:k], *every[k + 1 :]]).llf
+            if left_out < fit.llf - 1e-4:
+                instead = partial(_as_many_at_random, offer)
+                at_random = _fit_with(model, [*every[:k], instead, *every[k + 1 :]]).llf
+            lines.append(
+                {
+                    "offer": offer.__name__,
+                    "offered": 1,
+                    "missed without it": left_out < fit.llf - 1e-4,
+                    "missed with random starts": at_random < fit.llf - 1e-4,
+                }
+            )
+    return lines
+
+
 def lme4_values(kind: str, seeds: range) -> list[float]:
     formula, _, options = case(kind, 0)
     if options or kind in ("three responses", "smooth") or not shutil.which("Rscript"):
@@ -349,6 +400,7 @@ def read_arguments() -> argparse.Namespace:
     parser.add_argument("count", nargs="?", type=int, default=100)
     parser.add_argument("kinds", nargs="*", default=list(KINDS))
     parser.add_argument("--families", nargs="+", choices=FAMILIES, default=list(FAMILIES))
+    parser.add_argument("--offers", action="store_true", help="judge each offer of starts")
     arguments = parser.parse_args()
     if not set(arguments.kinds) <= set(KINDS):
         parser.error(f"the kinds are {list(KINDS)}")
@@ -388,6 +440,10 @@ def main() -> None:
             print(f"{FAMILIES[family]!r} takes none of these kinds.\n")
             continue
         tasks = [(kind, seed, family) for kind in kinds for seed in seeds]
+        if arguments.offers:
+            lines = chain.from_iterable(on_all_cores(without_each_offer, tasks))
+            show(pd.DataFrame(lines).groupby("offer").sum().rename_axis(repr(FAMILIES[family])))
+            continue
         fits = pd.DataFrame(on_all_cores(trial, tasks)).assign(gap=np.nan)
         if family == "normal":
             peers = on_all_cores(lme4_values, [(kind, seeds) for kind in kinds])

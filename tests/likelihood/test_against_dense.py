@@ -29,7 +29,7 @@ def away_from_maximum(name):
 
 def results_at(name, point):
     model, objective, _ = away_from_maximum(name)
-    estimate = Estimate(objective, Run(point, "", np.zeros(1)))
+    estimate = Estimate(Run.given(objective, point))
     return results_of(model, estimate)
 
 

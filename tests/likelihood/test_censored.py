@@ -122,7 +122,7 @@ def test_the_gradient_is_that_of_the_value(formula, family, reml):
     model = tlmm.Model(formula, DATA, family, censored=CENSORED, variance_by="arm")
     objective = Objective(model._design.problem, reml)
     point = moment_start(objective.problem)
-    objective.refine(point)
+    objective = objective.refined(point)
     chart = objective.chart(point)
     origin = np.zeros(chart.size)
     wanted = chart.differences(lambda step: objective.value(chart.move(step)), origin, length=1e-3)
@@ -145,5 +145,5 @@ def test_a_nu_near_one_gets_enough_nodes_for_the_weight(monkeypatch):
     fit = hard_model("censored", 5010, tlmm.StudentT()).fit(reml=False)._fit.estimate
     monkeypatch.setattr(censored_subjects, "FEW_NODES", 64)
     objective, point = Objective(fit.problem), fit.point.but()
-    objective.refine(point)
+    objective = objective.refined(point)
     assert fit.llf == pytest.approx(objective.value(point), abs=3e-5)

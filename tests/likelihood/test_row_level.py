@@ -54,14 +54,14 @@ def away_from_maximum(name, form):
     objective.likelihood = form(objective.problem)
     chart = objective.chart(moment_start(objective.problem))
     point = chart.move(0.2 * np.random.default_rng(1).normal(size=chart.size))
-    objective.refine(point)
+    objective = objective.refined(point)
     return model, objective, point
 
 
 def whitened_model(name, form, point):
     """For each subject a and C of e = a - C u, and the Jacobian, from the public values alone."""
     (model, objective, _), spec = away_from_maximum(name, form), SPECS[name]
-    estimate = Estimate(objective, Run(point, "", np.zeros(1)))
+    estimate = Estimate(Run.given(objective, point))
     fit = results_of(model, estimate)
     dense, r = Dense(spec, DATA, fit), len(spec.responses)
     columns = []
@@ -233,7 +233,7 @@ def test_a_grid_that_was_led_to_a_minor_mode_is_moved():
     on_two_rows = np.array([[1.0] * 2 + [1e-9] * 4 + [1.0] * 6, np.zeros(12)])
     objective.likelihood.suggest(point, on_two_rows)
     assert objective.value(point) < stated.llf - 10
-    objective.refine(point)
+    objective = objective.refined(point)
     assert_allclose(objective.value(point), stated.llf, atol=1e-4)
 
 

@@ -1,8 +1,10 @@
 """What an algorithm must supply, and the record of a run."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple, Protocol, runtime_checkable
+
+import numpy as np
 
 from tlmm.errors import check_choice
 from tlmm.likelihood.objective import Objective
@@ -29,7 +31,7 @@ class Algorithm(Protocol):
     def covers(self, objective: Objective) -> bool:
         """Whether it can fit this model."""
 
-    def iterate(self, objective: Objective, start: Point, tol: float) -> Iterator[Point]:
+    def iterate(self, objective: Objective, start: Point, tol: float) -> Iterable[Point]:
         """Yield one point for each iteration. Ending early claims convergence."""
 
 
@@ -69,13 +71,40 @@ class Mode(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """How a search went. `history` begins at the start. `trouble` is empty if it converged."""
+    """How a search went.
 
+    Attributes
+    ----------
+    objective, point
+        Where it ended. Any numerical integration is accurate there, if it converged.
+    algorithm
+        Its name, which is empty for values that were given.
+    history
+        The objective at the start, and after each iteration.
+    trouble
+        Why it did not converge, or else empty.
+    hessian
+        The last that Newton's method used.
+    modes
+        The distinct maxima that it and the other searches reached.
+    """
+
+    objective: Objective
     point: Point
     algorithm: str
     history: Array
     trouble: str = ""
+    hessian: Array | None = None
     modes: list[Mode] = field(default_factory=list)
+
+    @staticmethod
+    def given(objective: Objective, point: Point) -> "Run":
+        objective = objective.refined(point)
+        return Run(objective, point, "", np.array([objective.value(point)]))
+
+    @property
+    def height(self) -> float:
+        return float(self.history[-1])
 
     @property
     def converged(self) -> bool:

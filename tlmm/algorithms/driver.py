@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tlmm.algorithms.algorithm import STOPPING_RULES, Algorithm, Run, Stalled
-from tlmm.algorithms.newton import Newton, shortfall
+from tlmm.algorithms.newton import Climb, shortfall
 from tlmm.algorithms.progress import tracked
 from tlmm.errors import check_choice
 from tlmm.likelihood.guard.bounds import is_in_spike
@@ -134,6 +134,8 @@ def run(
     point = start
     history = [objective.value(start)]
     trouble = ""
+    iterates = algorithm.iterate(objective, start, tol)
+    climb = iterates if isinstance(iterates, Climb) else None
 
     def has_settled(before: Point, after: Point) -> bool:
         if rule is None:
@@ -146,14 +148,14 @@ def run(
         if not np.isfinite(history[0]):
             raise Stalled("the likelihood cannot be computed at the start")
         with np.errstate(all="ignore"):
-            iterates = algorithm.iterate(objective, start, tol)
             for reached in tracked(iterates, settings.progress, algorithm.name):
                 if len(history) > maxiter:
                     raise Stalled(_out_of_iterations(problem, point, maxiter))
+                objective = climb.objective if climb else objective
                 value = objective.value(reached)
                 if not np.isfinite(value):
                     raise Stalled("a step left the region where the likelihood can be computed")
-                if known and value <= known.history[-1] and problem.are_near(reached, known.point):
+                if known and value <= known.height and problem.are_near(reached, known.point):
                     return known
                 before = point
                 point = reached
@@ -161,21 +163,23 @@ def run(
                 _check_errors(problem, point, history)
                 if has_settled(before, point):
                     break
-            if isinstance(algorithm, Newton):
-                history[-1] = objective.value(point)  # an integral may since have been refined
+            if climb:
+                objective = climb.objective  # an integral may since have been refined
+                history[-1] = objective.value(point)
                 if below := _down_the_spike(objective, point):
                     point = below
                     raise Stalled(_NO_ERROR_LEFT)
             if is_in_spike(problem, point, objective.reml):
                 raise Stalled(_NO_ERROR_LEFT)
             point = _on_boundary(objective, point)
-            checked_itself = isinstance(algorithm, Newton) and tol <= SAME_MODE / 10
+            checked_itself = climb and tol <= SAME_MODE / 10
             if not checked_itself:
-                objective.refine(point)
+                objective = objective.refined(point)
                 _check_maximum(objective, point)
     except Stalled as stalled:
         trouble = str(stalled)
     except np.linalg.LinAlgError:
         errors_vanished = problem.errors.smallest_root(point.errors) < 1e-7
         trouble = _NO_ERROR_LEFT if errors_vanished else "a scale matrix became singular"
-    return Run(point, algorithm.name, np.array(history), trouble)
+    hessian = climb.hessian if climb else None
+    return Run(objective, point, algorithm.name, np.array(history), trouble, hessian)

@@ -255,77 +255,96 @@ def _polished(objective: Objective, chart: Chart, proposal: Ascent, value: float
     return None
 
 
-def climb(
-    objective: Objective, point: Point, tol: float, moving: Array | None = None
-) -> Iterator[Point]:
+class Climb:
     """Newton steps in the `moving` coordinates, until the gain is below `tol` at a maximum.
 
     The cheap Hessian serves while it converges quickly, and secant steps then refine it.
     The true one has the last word.
+
+    Attributes
+    ----------
+    objective
+        That of the latest step. Near the top, any numerical integration is made accurate.
+    hessian
+        The latest, which shows whether the maximum is flat.
     """
-    if moving is None:
-        moving = np.ones(objective.problem.layout.size, bool)
-    tol = max(tol, objective.likelihood.noise)
-    worth_refining = min(_WORTH_REFINING, _ROUGH * objective.problem.n_values)
-    progress = _Progress(tol)
-    cheap_is_true = not objective.approximate_hessian.any()
-    hessian_is_true = cheap_is_true
-    while True:
-        chart = objective.chart(point)
-        value = objective.value(point)
-        score, hessian = objective.newton(chart)
-        proposal = ascent(chart, score, hessian, moving)
-        if proposal.gain < worth_refining and objective.refine(point):
-            continue
-        if not hessian_is_true:
-            hessian_is_true = progress.needs_true_hessian(proposal.gain)
-            if hessian_is_true and (objective.approximate_hessian & moving).sum() > _FEW_COLUMNS:
-                least = max(min(tol, objective.likelihood.resolution), tol / 1e5) / 2
-                for point in _secant_steps(objective, chart, score, hessian, moving, least):
-                    yield point
-                continue
-        if hessian_is_true and not cheap_is_true:
-            hessian = _true_hessian(objective, chart, score, hessian, moving)
+
+    def __init__(
+        self, objective: Objective, start: Point, tol: float, moving: Array | None = None
+    ) -> None:
+        self.objective = objective
+        self.hessian: Array | None = None
+        self._start, self._tol = start, tol
+        self._moving = np.ones(objective.problem.layout.size, bool) if moving is None else moving
+
+    def __iter__(self) -> Iterator[Point]:
+        objective, point, moving = self.objective, self._start, self._moving
+        tol = max(self._tol, objective.likelihood.noise)
+        worth_refining = min(_WORTH_REFINING, _ROUGH * objective.problem.n_values)
+        progress = _Progress(tol)
+        cheap_is_true = not objective.approximate_hessian.any()
+        hessian_is_true = cheap_is_true
+        while True:
+            chart = objective.chart(point)
+            value = objective.value(point)
+            score, hessian = objective.newton(chart)
             proposal = ascent(chart, score, hessian, moving)
-        progress.record(proposal.gain)
-        point.hints["hessian"] = hessian  # the last one shows whether the maximum is flat
+            if proposal.gain < worth_refining:
+                self.objective = objective = objective.refined(point)
+                if objective.value(point) != value:
+                    continue
+            if not hessian_is_true:
+                hessian_is_true = progress.needs_true_hessian(proposal.gain)
+                n_columns = (objective.approximate_hessian & moving).sum()
+                if hessian_is_true and n_columns > _FEW_COLUMNS:
+                    least = max(min(tol, objective.likelihood.resolution), tol / 1e5) / 2
+                    for point in _secant_steps(objective, chart, score, hessian, moving, least):
+                        yield point
+                    continue
+            if hessian_is_true and not cheap_is_true:
+                hessian = _true_hessian(objective, chart, score, hessian, moving)
+                proposal = ascent(chart, score, hessian, moving)
+            progress.record(proposal.gain)
+            self.hessian = hessian
 
-        # An integral that is known to be rough has no top to find within its error.
-        accuracy = objective.likelihood.accuracy(point)
-        attainable = max(tol, accuracy.unresolved / 2)
-        better = None
-        if proposal.gain >= attainable:
-            least_rise = 1e-4 * max(float(score @ proposal.step), 0)
-            better = _line_search(objective, chart, proposal.step, value, least_rise)
-        is_flat = better is None or proposal.gain < 1e-3
-        if hessian_is_true and is_flat and proposal.way_up is not None:
-            reached = value if better is None else objective.value(better)
-            better = _leave_saddle(objective, chart, proposal.way_up, reached, attainable) or better
+            # An integral that is known to be rough has no top to find within its error.
+            accuracy = objective.likelihood.accuracy(point)
+            attainable = max(tol, accuracy.unresolved / 2)
+            better = None
+            if proposal.gain >= attainable:
+                least_rise = 1e-4 * max(float(score @ proposal.step), 0)
+                better = _line_search(objective, chart, proposal.step, value, least_rise)
+            is_flat = better is None or proposal.gain < 1e-3
+            if hessian_is_true and is_flat and proposal.way_up is not None:
+                reached = value if better is None else objective.value(better)
+                better = (
+                    _leave_saddle(objective, chart, proposal.way_up, reached, attainable) or better
+                )
 
-        if better is not None:
-            point = better
-            yield point
-            is_concave = hessian_is_true and proposal.way_up is None
-            if is_concave and progress.is_finished(value, objective.value(point)):
+            if better is not None:
+                point = better
+                yield point
+                is_concave = hessian_is_true and proposal.way_up is None
+                if is_concave and progress.is_finished(value, objective.value(point)):
+                    return
+            elif (finer := objective.refined(point)) is not objective:
+                self.objective = objective = finer
+            elif not hessian_is_true:
+                hessian_is_true = True
+            elif proposal.gain > max(attainable, accuracy.rounding, _UNRESOLVED):
+                raise Stalled("no step raised the objective, although its slope is not zero")
+            else:
+                last = _polished(objective, chart, proposal, value)
+                if last is not None:
+                    yield last
                 return
-        elif objective.refine(point):
-            continue
-        elif not hessian_is_true:
-            hessian_is_true = True
-        elif proposal.gain > max(attainable, accuracy.rounding, _UNRESOLVED):
-            raise Stalled("no step raised the objective, although its slope is not zero")
-        else:
-            last = _polished(objective, chart, proposal, value)
-            if last is not None:
-                yield last
-            return
 
 
 def climbed(
     objective: Objective, point: Point, tol: float, max_steps: int, moving: Array | None = None
 ) -> Point:
-    """Where `climb` ends, or has got to after `max_steps`."""
-    for better in islice(climb(objective, point, tol, moving), max_steps):
+    """Where a `Climb` ends, or has got to after `max_steps`."""
+    for better in islice(Climb(objective, point, tol, moving), max_steps):
         point = better
     return point
 
@@ -376,5 +395,5 @@ class Newton:
     def covers(self, objective: Objective) -> bool:
         return True
 
-    def iterate(self, objective: Objective, start: Point, tol: float) -> Iterator[Point]:
-        return climb(objective, start, tol)
+    def iterate(self, objective: Objective, start: Point, tol: float) -> Climb:
+        return Climb(objective, start, tol)

@@ -1,15 +1,21 @@
 """Where a search begins."""
 
+from contextlib import suppress
+
 import numpy as np
 
+from tlmm.algorithms.algorithm import Stalled
+from tlmm.algorithms.newton import approach
 from tlmm.errors import ModelError
-from tlmm.families.skew_t import HALF_NORMAL_VARIANCE
 from tlmm.likelihood.chart import Chart
 from tlmm.likelihood.closed_form import qr_kernel
+from tlmm.likelihood.objective import Objective
 from tlmm.likelihood.point import Point, Scale
 from tlmm.likelihood.problem import Problem
 from tlmm.linalg.arrays import Array, symmetric_root
 from tlmm.linalg.terms import Term
+
+_PILOT = 1000  # the fewest subjects in the pilot fit of a large problem
 
 
 def robust_spread(values: Array) -> float:
@@ -97,6 +103,27 @@ def moment_start(problem: Problem, robust: bool | None = None) -> Point:
     return Point(beta, tuple(scales), theta, problem.tails.values, np.zeros(problem.n_skews))
 
 
+def default_start(objective: Objective) -> Point:
+    """Moments, or for many subjects the fit to a sample of them, which spares full-size steps."""
+    problem = objective.problem
+    fewest = _PILOT if problem.censored is None else _PILOT // 5  # censored subjects cost more
+    if problem.n_subjects < 4 * fewest:
+        return moment_start(problem)
+    count = max(fewest, problem.n_subjects // 30)
+    chosen = np.random.default_rng(0).choice(problem.n_subjects, count, replace=False)
+    sample = problem.take(np.sort(chosen))
+    start = moment_start(sample)
+    with suppress(Stalled, np.linalg.LinAlgError), np.errstate(all="ignore"):
+        pilot = approach(Objective(sample), start)
+        if pilot is None:
+            return start
+        # A sample may miss a rare level, and its estimates for that level then run wild.
+        is_tame = np.abs(pilot.errors - start.errors).max() < 8
+        if is_tame and np.isfinite(objective.value(pilot)):
+            return pilot
+    return start
+
+
 def subject_start(problem: Problem) -> Point:
     """Pinheiro, Liu and Wu's (4.4): moments of a regression for each subject, and nu = 40."""
     errors = problem.errors
@@ -150,58 +177,6 @@ def scattered_start(problem: Problem, centre: Point, rng: np.random.Generator) -
     kappa = np.exp(rng.uniform(np.log(1 / 50), np.log(1.5), len(centre.shape)))
     shape = np.where(tails.reciprocals, np.clip(kappa, *tails.bounds), point.shape)
     return point.but(shape=np.where(tails.free, shape, centre.shape))
-
-
-def rival_starts(problem: Problem, mode: Point) -> list[Point]:
-    """Starts on either side of a maximum: every random effect large, and all but one small."""
-    error_root = problem.errors.smallest_root(mode.errors)
-    large = []
-    small = []
-    for basis, roots in mode.scales:
-        top = max(roots.max(), error_root)
-        kept = (roots == top) & (len(roots) > 1)
-        large.append(Scale(basis, np.full(len(roots), 3 * top)))
-        small.append(Scale(basis, np.where(kept, top, 0.03 * error_root)))
-    return [mode.but(scales=tuple(scales), shape=problem.tails.values) for scales in (large, small)]
-
-
-def mixture_starts(problem: Problem, mode: Point) -> list[Point]:
-    """For a law with several parameters, whose likelihood often has several maxima.
-
-    Each starts a quarter as far from the normal as usual, or four times as far, with the errors'
-    and the effects' scales those of the maximum or half of them.
-    """
-    tails = problem.tails
-    movable = tails.free & ~np.isnan(tails.normal)
-    if len(tails.law.parameters) < 2 or tails.law.nu_names or not movable.any():
-        return []
-    halved = mode.but(
-        scales=tuple(Scale(basis, roots / np.sqrt(2)) for basis, roots in mode.scales),
-        errors=problem.errors.rescaled(mode.errors, 0.5),
-    )
-    is_first = np.arange(len(movable)) % len(tails.law.parameters) == 0
-    starts = []
-    for point, first, others in ((mode, 0.25, 4), (halved, 4, 1), (halved, 4, 4)):
-        moved = tails.normal + (tails.values - tails.normal) * np.where(is_first, first, others)
-        starts.append(point.but(shape=tails.nearest(np.where(movable, moved, tails.values))))
-    return starts
-
-
-def skewed_starts(problem: Problem, symmetric: Point, extreme: bool) -> list[Point]:
-    """Starts on both sides of zero, with the same variances.
-
-    They lie along each of the subject's effects or, if `extreme`, along each principal axis and
-    nearly as far as the family allows.
-    """
-    floor = 0.2 * problem.errors.smallest_root(symmetric.errors)
-    scale = symmetric.scales[-1]._replace(roots=np.maximum(symmetric.scales[-1].roots, floor))
-    psi = scale.matrix
-    starts = []
-    for skew in 1.6 * scale.factor.T if extreme else 1.2 * psi / np.sqrt(np.diag(psi))[:, None]:
-        normal_part = symmetric_root(psi - HALF_NORMAL_VARIANCE * np.outer(skew, skew))
-        scales = (*symmetric.scales[:-1], Scale.of(normal_part, problem.terms[-1].blocks))
-        starts += [symmetric.but(scales=scales, skew=side * skew) for side in (1, -1)]
-    return starts
 
 
 NAMED_STARTS = {"pinheiro": subject_start, "van-dyk": identity_start}

@@ -52,6 +52,10 @@ class SkewRowTails(RowTails):
     def shown(self) -> Array:
         return np.array([True, True, self.has_t_effects])
 
+    def may_have_heavier_mode(self, shape: Array, is_small: bool) -> bool:
+        has_one_light_tail = bool(np.count_nonzero(shape[:2]) == 1)
+        return has_one_light_tail or super().may_have_heavier_mode(shape, is_small)
+
     def _is_near_normal(self, shape: Array) -> bool:
         """And clear of the bounds that keep the tails from being too heavy."""
         limit = min(_NEAR_NORMAL, *self.bounds[1, :2])

@@ -103,6 +103,21 @@ class Tails(ABC):
         """Whether the errors or the effects may be skewed."""
         return False
 
+    @property
+    def has_t_effects(self) -> bool:
+        """Whether each random effect has a weight of its own."""
+        return False
+
+    def may_have_heavier_mode(self, shape: Array, is_small: bool) -> bool:
+        """Whether the likelihood is apt to have a second maximum, with heavier tails than these.
+
+        Most laws but the t have no slope at the normal, where a search can then come to rest. A t
+        on each of a few rows can follow half of them.
+        """
+        if not (self.free & self.reciprocals).any():
+            return False
+        return is_small and not self.is_joint if self.law.nu_names else self.is_normal_at(shape)
+
     @cached_property
     def _plain_coordinates(self) -> ShapeCoordinates:
         return ShapeCoordinates(self.bounds)

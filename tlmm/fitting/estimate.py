@@ -13,7 +13,7 @@ from scipy import linalg
 from tlmm.algorithms import driver
 from tlmm.algorithms.algorithm import Run
 from tlmm.algorithms.newton import Newton
-from tlmm.algorithms.search import search
+from tlmm.algorithms.search import maximise
 from tlmm.errors import warn
 from tlmm.families.least_nu import is_guarded
 from tlmm.families.named_families import NORMAL, NORMAL_ROWS
@@ -63,10 +63,13 @@ class Estimate:
     default_df_method: DfMethod = "satterthwaite"
     history_climbs = True  # the run's history is the objective, and not a noisy trace
 
-    def __init__(self, objective: Objective, run: Run, cov_type: str = "expected") -> None:
-        self.objective = objective
+    def __init__(self, run: Run, cov_type: str = "expected") -> None:
         self.run = run
         self.cov_type = cov_type
+
+    @property
+    def objective(self) -> Objective:
+        return self.run.objective
 
     @property
     def problem(self) -> Problem:
@@ -81,19 +84,24 @@ class Estimate:
         return self.run.point
 
     @cached_property
+    def _accurate(self) -> Objective:
+        """A search that failed may have left a rough integral."""
+        return self.objective.refined(self.point)
+
+    @cached_property
     def llf(self) -> float:
         """The objective, but for a posterior mode the plain log-likelihood there."""
         if self.objective.prior:
             return self.likelihood.value(self.point)
-        self.objective.refine(self.point)
-        return self.objective.value(self.point)
+        return self._accurate.value(self.point)
 
     @cached_property
     def full_llf(self) -> float:
         """`llf` without REML's adjustment, at the same estimates."""
         is_adjusted = self.objective.reml and not self.objective.prior
-        llf = self.llf  # which makes any integral accurate
-        return self.likelihood.value(self.point) if is_adjusted and np.isfinite(llf) else llf
+        if is_adjusted and np.isfinite(self.llf):
+            return self._accurate.likelihood.value(self.point)
+        return self.llf
 
     @property
     def llf_error(self) -> float:
@@ -294,7 +302,7 @@ class Estimate:
 
     def at(self, problem: Problem, point: Point) -> "Estimate":
         """Another model at given values, by the same criterion."""
-        return Estimate(self.objective.on(problem), replace(self.run, point=point))
+        return Estimate(replace(self.run, objective=self.objective.on(problem), point=point))
 
     @cached_property
     def symmetric(self) -> "Estimate":
@@ -318,12 +326,10 @@ class Estimate:
         A skewness cannot be relied on to cross zero, so it is always searched for afresh.
         """
         if fresh or problem.n_skews:
-            objective = self.objective.on(problem)
-            first = Estimate(objective, search(objective)[0], self.cov_type)
+            first = Estimate(maximise(self.objective.on(problem)), self.cov_type)
         else:
             first = self._refit_from(problem, self.start_for(problem))
         return pseudo_likelihood.settle(first, self._refit_from)
 
     def _refit_from(self, problem: Problem, start: Point) -> "Estimate":
-        objective = self.objective.on(problem)
-        return Estimate(objective, driver.run(Newton(), objective, start), self.cov_type)
+        return Estimate(driver.run(Newton(), self.objective.on(problem), start), self.cov_type)

@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import numpy as np
-
 from tlmm.algorithms import driver, names, search
 from tlmm.algorithms.algorithm import Algorithm, Run
 from tlmm.algorithms.papers.staudenmayer.mcecm import MonteCarloRun
@@ -57,21 +55,19 @@ def _fit_off_the_spike(
         objective = Objective(problem, reml, prior, keep_rows=getattr(chosen, "uses_rows", False))
         names.check_covers(chosen, objective)
         allowed = start and start.but(shape=problem.tails.nearest(start.shape))
-        run = search.maximise(chosen, objective, allowed, settings)
-        if not run.converged and Estimate(objective, run, cov_type).off_exact_fit is None:
+        run = search.maximise(objective, chosen, allowed, settings)
+        if not run.converged and Estimate(run, cov_type).off_exact_fit is None:
             problem = bounds.after_failure(problem, run.point)
         if problem is objective.problem:
             break
     if isinstance(run, MonteCarloRun):
-        return SampledEstimate(objective, run)
-    return Estimate(objective, run, cov_type)
+        return SampledEstimate(run)
+    return Estimate(run, cov_type)
 
 
 def at_given_values(problem: Problem, point: Point, prior: BoundPrior | None) -> Estimate:
     def at(problem: Problem, point: Point) -> Estimate:
-        objective = Objective(problem, prior=prior)
-        objective.refine(point)
-        run = Run(point, "", np.array([objective.value(point)]))
-        return Estimate(objective, run, "expected" if problem.censored is None else "observed")
+        run = Run.given(Objective(problem, prior=prior), point)
+        return Estimate(run, "expected" if problem.censored is None else "observed")
 
     return pseudo_likelihood.settle(at(problem, point), at, is_given=True)

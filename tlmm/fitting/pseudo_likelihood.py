@@ -94,4 +94,4 @@ def highest(first: AnyFitted, fit_again: Callable[[Problem, Point], AnyFitted]) 
         return first
     others = [fit_again(first.problem, mode.point) for mode in first.run.modes[1:_MOST_MAXIMA]]
     settled = [settle(estimate, fit_again) for estimate in [first, *others]]
-    return max(settled, key=lambda estimate: (estimate.run.converged, estimate.run.history[-1]))
+    return max(settled, key=lambda estimate: (estimate.run.converged, estimate.run.height))

@@ -7,7 +7,6 @@ import numpy as np
 from tlmm.algorithms.papers.staudenmayer.mcecm import MonteCarloRun
 from tlmm.algorithms.papers.staudenmayer.sample import Sample
 from tlmm.fitting.estimate import Estimate
-from tlmm.likelihood.objective import Objective
 from tlmm.likelihood.protocol import Accuracy, Posterior
 from tlmm.linalg.arrays import Array
 
@@ -19,8 +18,8 @@ class SampledEstimate(Estimate):
     history_climbs = False
     cov_source = "the observed information, by Louis's method"
 
-    def __init__(self, objective: Objective, run: MonteCarloRun) -> None:
-        super().__init__(objective, run, "observed")
+    def __init__(self, run: MonteCarloRun) -> None:
+        super().__init__(run, "observed")
         self.sample = Sample(run)
 
     @cached_property

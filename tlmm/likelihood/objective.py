@@ -46,7 +46,6 @@ class Objective:
         self.reml = reml or prior is not None
         self.prior = prior
         self.penalty: Callable[[Point], float] | None = None  # taken off, to follow a profile
-        self._is_refined = False
         self._forget()
 
     def _forget(self) -> None:
@@ -123,19 +122,10 @@ class Objective:
         """The objective at a point, or minus infinity where it cannot be computed."""
         return self._values.get(point, lambda: self._value(point))
 
-    def refine(self, point: Point) -> bool:
-        """Make any numerical integration accurate near a point. Has that changed the value?"""
-        changed = self.likelihood.refine(point)
-        if changed:
-            self._is_refined = True
-            self._forget()
-        return changed
-
-    def unrefined(self) -> "Objective":
-        """For a search from afar, which the fine grids of another maximum would only slow down."""
-        if not self._is_refined:
-            return self
-        return self.but(likelihood=likelihood_of(self.problem), _is_refined=False)
+    def refined(self, point: Point) -> "Objective":
+        """With any numerical integration accurate near a point: itself, if it is already."""
+        finer = self.likelihood.refined(point)
+        return self if finer is self.likelihood else self.but(likelihood=finer)
 
     def _restriction(self, point: Point) -> Array | None:
         if not self.reml:

@@ -63,7 +63,8 @@ class Point:
         For `SkewT`, the skewness s of the last term's effects. That term's entry of `scales` is
         then the part of its scale matrix besides s s'. Empty for other families.
     hints : dict
-        What a likelihood found here that will speed its work nearby. Moves and copies inherit them.
+        Where a likelihood's inner iterations ended here, so that nearby they end sooner.
+        Moves and copies inherit them.
     """
 
     beta: Array

@@ -5,7 +5,7 @@ Newton's method, REML, Satterthwaite's method, profiles, prediction and diagnost
 Everything is in the standardised units of the problem.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -34,6 +34,10 @@ class Accuracy(NamedTuple):
         return cls(f"by quadrature, to within about {last_change:.1g}", unresolved=last_change)
 
 
+# From a point, the highest that some of the coordinates can reach, and the objective there.
+Climb = Callable[[Point, Array], tuple[Point, float]]
+
+
 class Likelihood(Protocol):
     """A log-likelihood, with the effects and weights integrated out.
 
@@ -53,9 +57,17 @@ class Likelihood(Protocol):
     def value(self, point: Point) -> float:
         """With every constant, in the user's units."""
 
-    def refine(self, point: Point) -> bool:
-        """Make any numerical integration accurate near a point. Has that changed the value?"""
-        return False
+    def refined(self, point: Point) -> "Likelihood":
+        """With any numerical integration accurate near a point: itself, if it is already."""
+        return self
+
+    def special_case(self) -> Problem | None:
+        """A simpler model whose maximum is the place to start from, if there is one."""
+        return None
+
+    def rival_starts(self, origin: Point, best: Point, climb: Climb) -> list[Point]:
+        """Starts for other maxima that this form has, once a search from `origin` found `best`."""
+        return []
 
     def accuracy(self, point: Point) -> Accuracy:
         return Accuracy("")

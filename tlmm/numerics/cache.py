@@ -31,6 +31,3 @@ class Cache(Generic[Value]):
     def put(self, key: Any, value: Value) -> Value:
         self._entries = [(key, value), *self._entries[: self._size - 1]]
         return value
-
-    def clear(self) -> None:
-        self._entries = []

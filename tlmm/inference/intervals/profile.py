@@ -60,7 +60,7 @@ class _Side:
         run = driver.run(Newton(), constrained, start, _SEARCH)
         if not run.converged:
             raise _Failed(run.trouble)
-        drop = self.top - objective.value(run.point)
+        drop = self.top - run.objective.but(penalty=None).value(run.point)
         if drop < -1e-3:
             raise _Failed(
                 f"it found a likelihood higher by {-drop:.3g}, so fit again with n_starts=10"

@@ -54,7 +54,7 @@ def _rounding(estimate: Estimate, curvature: Array) -> Array:
 def _may_be_flat(estimate: Estimate) -> bool:
     """From the Hessian that ended the search, so that most fits need no further work."""
     problem, point = estimate.problem, estimate.point
-    hessian = point.hints.get("hessian")
+    hessian = estimate.run.hessian
     if hessian is None or (np.abs(point.errors[problem.errors.serial_part]) > _FAR_OUT).any():
         return True
     curvature = -hessian[problem.layout.scales, problem.layout.scales]

@@ -83,7 +83,7 @@ class ScaleUncertainty:
         """The estimate at other scales, and the change in REML's term -log|J| / 2."""
         estimate = self._estimate
         information = estimate.objective.fixed_information(point)
-        moved = Estimate(estimate.objective, replace(estimate.run, point=point))
+        moved = Estimate(replace(estimate.run, point=point))
         change = invert_positive(information) - self._inverse
         moved.cov_fixed = estimate.cov_fixed + change
         in_logdet = np.linalg.slogdet(information)[1] - self._logdet

@@ -14,7 +14,7 @@ def score_statistic(objective: Objective, point: Point) -> float:
     `objective` is that of the model with AR(1) errors, and `point` the null estimate, with phi = 0.
     """
     phi = objective.problem.layout.errors.stop - 1
-    objective.refine(point)
-    inverse = Estimate(objective, Run(point, "", np.zeros(1))).expected
+    null = Estimate(Run.given(objective, point))
+    inverse = null.expected
     variance = inverse.of(np.eye(len(inverse.matrix))[:, [phi]]).item()
-    return float(objective.score(point)[phi] ** 2 * variance) if variance else np.nan
+    return float(null.objective.score(point)[phi] ** 2 * variance) if variance else np.nan

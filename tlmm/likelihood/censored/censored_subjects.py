@@ -215,20 +215,18 @@ class CensoredSubjects(Likelihood):
     has_expected_information = False
     resolution = 1e-8
 
-    def __init__(self, problem: Problem, form: Callable[[Problem], RowForm[Any]]) -> None:
+    def __init__(
+        self, problem: Problem, form: Callable[[Problem], RowForm[Any]], n_nodes: int = FEW_NODES
+    ) -> None:
         self._form = form
         self._is_censored = with_a_censored_row(problem)
         self._set(problem)
-        self._use_nodes(FEW_NODES)
+        self.n_nodes, self.copies = n_nodes, node_copies(problem, n_nodes)
+        self.normal = form(self.copies)
+        self.noise = self.normal.noise
         assert problem.censored is not None
         observed = problem.subjects.sum(1.0 * (problem.censored == 0))
         self.n_observed = observed[self._is_censored].astype(int)
-
-    def _use_nodes(self, count: int) -> None:
-        self.n_nodes, self.copies = count, node_copies(self.problem, count)
-        self.normal = self._form(self.copies)
-        self.noise = self.normal.noise
-        self._mixtures.clear()
 
     def _set(self, problem: Problem) -> None:
         self.problem = problem
@@ -261,23 +259,21 @@ class CensoredSubjects(Likelihood):
     def value(self, point: Point) -> float:
         return self._at(point).value + (self._others.value(point) if self._others else 0.0)
 
-    def refine(self, point: Point) -> bool:
-        mixture = self._at(point)
-        if isinstance(mixture.normal, Quadrature):
-            mixture.normal.importance = np.minimum(
-                0.4 * self.n_nodes * mixture.probabilities.ravel(), 1
-            )
-        changed = mixture.normal.refine(mixture.point)
-        self.normal = mixture.normal  # which now has the finer grids
-        if changed:
-            placing = _Placing(mixture.distance, mixture.normal.at(mixture.point).q.sites)
-            self._mixtures.put(point, _Mixture(self, point, placing))
+    def refined(self, point: Point) -> "CensoredSubjects":
+        """First the grids of the effects, and then the nodes of the weight."""
+        mixture, finer = self._at(point), self
+        importance = np.minimum(0.4 * self.n_nodes * mixture.probabilities.ravel(), 1)
+        normal = mixture.normal.refined(mixture.point, importance)
+        if normal is not mixture.normal:
+            finer = copy(self)
+            finer.normal, finer._mixtures = normal, Cache()
+            placing = _Placing(mixture.distance, normal.at(mixture.point).q.sites)
+            mixture = finer._mixtures.put(point, _Mixture(finer, point, placing))
         most = _MOST_NODES if self.problem.n_values <= _SMALL else MANY_NODES
-        if self.n_nodes < most and self._at(point).error > max(_NODES_TOLERANCE, self.noise):
-            self._use_nodes(MANY_NODES if self.n_nodes < MANY_NODES else most)
-            self.refine(point)
-            return True
-        return changed
+        if self.n_nodes == most or mixture.error <= max(_NODES_TOLERANCE, self.noise):
+            return finer
+        count = MANY_NODES if self.n_nodes < MANY_NODES else most
+        return CensoredSubjects(self.problem, self._form, count).refined(point)
 
     def accuracy(self, point: Point) -> Accuracy:
         mixture, last_change = self._at(point), 0.0

@@ -176,7 +176,6 @@ class Quadrature(RowForm[Integral]):
         self._levels = self._coarsest
         self._remainder = np.zeros(problem.n_subjects)
         self._held_sites: tuple[Array | None, Array | None] = None, None  # and their response
-        self.importance: Array | float = 1.0  # what multiplies each subject's error
         # Each subject's last change, if it reached the finest grid.
         self.unresolved = np.zeros(problem.n_subjects)
         # The change in one subject's log-likelihood that is taken as none.
@@ -201,7 +200,7 @@ class Quadrature(RowForm[Integral]):
         q = sites.retried(state.q, _PLACING_TOLERANCE, _PLACING_STEPS, margin=0.5)
         return state if q is state.q else Integral(Placement(q), self._coarsest, self._remainder)
 
-    def _refined(self, state: Integral) -> Integral:
+    def _choose_nodes(self, state: Integral, importance: Array | float) -> Integral:
         """A subject keeps the first grid that the next finer one agrees with.
 
         Two grids can agree by chance, so where it costs little the one after that must agree too.
@@ -215,7 +214,7 @@ class Quadrature(RowForm[Integral]):
             subjects = np.flatnonzero(levels + ahead <= finest)
             while len(subjects):
                 changes[subjects] = (state.log_integrals(levels + ahead, subjects) - logs)[subjects]
-                subjects = subjects[np.abs(changes * self.importance)[subjects] > self._tolerance]
+                subjects = subjects[np.abs(changes * importance)[subjects] > self._tolerance]
                 levels[subjects] += ahead
                 logs[subjects] += changes[subjects]
                 changes[subjects] *= levels[subjects] == finest

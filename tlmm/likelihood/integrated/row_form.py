@@ -1,6 +1,6 @@
 """What the variational and the quadrature likelihood share."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from copy import copy
 from typing import Generic, NamedTuple, Protocol, Self, TypeVar
 
@@ -16,6 +16,7 @@ from tlmm.likelihood.integrated.row_model import Moments, RowModel
 from tlmm.likelihood.integrated.sites import starting_at
 from tlmm.likelihood.point import Point
 from tlmm.likelihood.problem import Problem
+from tlmm.likelihood.protocol import Likelihood
 from tlmm.likelihood.working_model import WorkingModel
 from tlmm.linalg.arrays import Array
 from tlmm.numerics.cache import Cache
@@ -43,7 +44,7 @@ class _Hint(NamedTuple):
     sites: Array
 
 
-class RowForm(ABC, Generic[State]):
+class RowForm(Likelihood, Generic[State]):
     """The part of a `Likelihood` that follows from the moments of the effects given the data."""
 
     has_expected_information = False
@@ -93,19 +94,21 @@ class RowForm(ABC, Generic[State]):
         return self._states.get(point, integrate)
 
     @abstractmethod
-    def _refined(self, state: State) -> State:
-        """The same point, integrated accurately."""
+    def _choose_nodes(self, state: State, importance: Array | float) -> State:
+        """Give this new copy the nodes that are accurate at a state's point, and use them."""
 
     def _is_near_refined(self, point: Point) -> bool:
         return self._refined_at is not None and self.problem.are_near(point, self._refined_at)
 
-    def refine(self, point: Point) -> bool:
+    def refined(self, point: Point, importance: Array | float = 1.0) -> Self:
+        """`importance` multiplies each subject's error."""
         if self._is_near_refined(point):
-            return False
-        self._refined_at = point
-        before = self.at(point)
-        after = self._states.put(point, self._with_hint(point, self._refined(before)))
-        return after.value != before.value
+            return self
+        finer = copy(self)
+        finer._refined_at, finer._states = point, Cache()
+        state = finer._choose_nodes(self.at(point), importance)
+        finer._states.put(point, finer._with_hint(point, state))
+        return finer
 
     def value(self, point: Point) -> float:
         return self.at(point).value

@@ -91,7 +91,7 @@ class Variational(RowForm[Bound]):
         start = self._starting(model, self._n_nodes)
         return Bound(sites.improved(start, _TOLERANCE, _MOST_STEPS, _REDUCTION))
 
-    def _refined(self, state: Bound) -> Bound:
+    def _choose_nodes(self, state: Bound, importance: Array | float) -> Bound:
         """Double the nodes until the bound stops changing, and try the sites afresh."""
         q, model = state.q, state.q.model
         while 2 * self._n_nodes <= _MOST_NODES:

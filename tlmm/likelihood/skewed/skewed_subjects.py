@@ -20,8 +20,9 @@ from tlmm.likelihood.closed_form.kernel import Factored, Kernel, Refittable
 from tlmm.likelihood.closed_form.subject_sum import ClosedForm
 from tlmm.likelihood.point import Point
 from tlmm.likelihood.problem import Problem
-from tlmm.likelihood.protocol import Accuracy, Likelihood
+from tlmm.likelihood.protocol import Accuracy, Climb, Likelihood
 from tlmm.likelihood.skewed.skewed_posterior import SkewedPosterior
+from tlmm.likelihood.skewed.skewed_starts import skewed_starts
 from tlmm.likelihood.working_model import WorkingModel
 from tlmm.linalg.arrays import Array
 from tlmm.numerics.cache import Cache
@@ -29,6 +30,8 @@ from tlmm.numerics.cache import Cache
 # From the squared lengths of r, r - a and a to the three products.
 _TO_PRODUCTS = np.array([[1, 0, 0], [0.5, -0.5, 0.5], [0, 0, 1]])
 _LONG = 1e5  # a squared length of a, beyond which the distance has a factorisation of its own
+_CLEAR = 50  # a gain from skewness
+_REGULAR = 100  # subjects over nu squared
 _MOST_ROUNDING = 0.01  # a predicted gain, beyond which a search that is stuck has not converged
 
 
@@ -56,6 +59,17 @@ class SkewedSubjects(Likelihood):
         changed.problem = self.problem.but(tails=tails)
         changed._working = WorkingModel(changed.problem)
         return changed
+
+    def special_case(self) -> Problem:
+        return self.problem.but(tails=self._symmetric.tails)
+
+    def rival_starts(self, origin: Point, best: Point, climb: Climb) -> list[Point]:
+        """None are needed where the skewness is clear, or its score leads to the maximum."""
+        is_clear = self.value(best) > self.value(origin) + _CLEAR
+        is_regular = self.problem.n_subjects * origin.shape[0] ** 2 > _REGULAR
+        if origin.skew.any() or ((is_clear or is_regular) and best.scales[-1].roots.all()):
+            return []
+        return skewed_starts(self.problem, origin, False)
 
     @staticmethod
     def _widened(point: Point) -> Point:

@@ -29,7 +29,7 @@ def _at(fit: Fit, point: Point) -> Fit:
     """Without small-sample corrections, which have no meaning along a flat direction."""
     estimate = fit.estimate
     cov_type = "sandwich" if estimate.is_sandwich else "expected"
-    moved = Estimate(estimate.objective, replace(estimate.run, point=point, algorithm=""), cov_type)
+    moved = Estimate(replace(estimate.run, point=point, algorithm=""), cov_type)
     return replace(fit, estimate=moved, df_method="normal")
 
 

@@ -78,8 +78,8 @@ def profile_limits(fit: Fit, chosen: Array, alpha: float, progress: bool | str) 
     maximum = (estimate.objective, fit.point)
     ml_maximum = maximum
     if fit.reml and (chosen < p).any():
-        unrestricted = estimate.objective.but(reml=False)
-        ml_maximum = (unrestricted, driver.run(Newton(), unrestricted, fit.point).point)
+        by_ml = driver.run(Newton(), estimate.objective.but(reml=False), fit.point)
+        ml_maximum = (by_ml.objective, by_ml.point)
 
     se = np.concatenate([fixed_effects.bse(fit), fit.component_se])
     limits = np.full((len(fit.names), 2), np.nan)

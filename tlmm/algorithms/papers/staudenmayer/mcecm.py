@@ -241,6 +241,7 @@ class MonteCarloECM:
             )
             cov_fixed, covariance, left = _covariance(model, posterior)
             unjudged = MonteCarloRun(
+                objective,
                 model.unpack(posterior.vector),
                 self.name,
                 np.array([history[0], *history]),

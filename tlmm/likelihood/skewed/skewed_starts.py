@@ -1,5 +1,6 @@
-"""Finds the maxima of `SkewT` at which the effects are as skewed as the family allows.
+"""Starts for `SkewT`, whose likelihood can be stationary at no skewness and peak on each side.
 
+It also has maxima at which the effects are as skewed as the family allows.
 There G is singular, and the effects all lie on one side of a plane, their *edge*. If the data
 determine the effects well, the likelihood falls sharply where the edge crosses a subject, and has a
 maximum for each face of the effects' convex hull. The nearest faces have the highest.
@@ -8,17 +9,14 @@ Newton's method cannot turn a sharp edge far. So, as in an interior point method
 blurred by some variance in G, and then sharpened by stages.
 """
 
-from contextlib import suppress
-
 import numpy as np
 from scipy import spatial
 
-from tlmm.algorithms.algorithm import Stalled
-from tlmm.algorithms.newton import climbed
-from tlmm.families.skew_t import mean_of_half_t
-from tlmm.likelihood.objective import Objective
+from tlmm.families.skew_t import HALF_NORMAL_VARIANCE, mean_of_half_t
 from tlmm.likelihood.point import Point, Scale
-from tlmm.linalg.arrays import Array
+from tlmm.likelihood.problem import Problem
+from tlmm.likelihood.protocol import Climb, Likelihood
+from tlmm.linalg.arrays import Array, symmetric_root
 
 _MOST_EFFECTS = 3  # beyond which a hull has too many faces
 _MOST_FACES = 4
@@ -26,6 +24,23 @@ _NEGLIGIBLE = 1e-3  # a root of the effects' scale, as a share of the largest
 _BLUR = 0.1  # at first, in the effects' standard deviations
 _SHARPENING = 4  # at each stage
 _WITHIN_REACH = 3.0  # of the best height: what sharpening might make up after the first stage
+
+
+def skewed_starts(problem: Problem, symmetric: Point, extreme: bool) -> list[Point]:
+    """Starts on both sides of zero, with the same variances.
+
+    They lie along each of the subject's effects or, if `extreme`, along each principal axis and
+    nearly as far as the family allows.
+    """
+    floor = 0.2 * problem.errors.smallest_root(symmetric.errors)
+    scale = symmetric.scales[-1]._replace(roots=np.maximum(symmetric.scales[-1].roots, floor))
+    psi = scale.matrix
+    starts = []
+    for skew in 1.6 * scale.factor.T if extreme else 1.2 * psi / np.sqrt(np.diag(psi))[:, None]:
+        normal_part = symmetric_root(psi - HALF_NORMAL_VARIANCE * np.outer(skew, skew))
+        scales = (*symmetric.scales[:-1], Scale.of(normal_part, problem.terms[-1].blocks))
+        starts += [symmetric.but(scales=scales, skew=side * skew) for side in (1, -1)]
+    return starts
 
 
 def _nearest_faces(effects: Array) -> list[tuple[Array, float]]:
@@ -42,11 +57,11 @@ def _with_last_scale(point: Point, scale: Scale) -> Point:
     return point.but(scales=(*point.scales[:-1], scale))
 
 
-def _blurred(objective: Objective, symmetric: Point, normal: Array, distance: float) -> Point:
+def _blurred(problem: Problem, symmetric: Point, normal: Array, distance: float) -> Point:
     """A point whose edge lies along a face of the standardised effects' hull."""
     factor = symmetric.scales[-1].factor
     flattened = factor - (1 - _BLUR) * np.outer(factor @ normal, normal)
-    scale = Scale.of(flattened, objective.problem.terms[-1].blocks)
+    scale = Scale.of(flattened, problem.terms[-1].blocks)
     skew = factor @ normal * distance / mean_of_half_t(symmetric.shape[0])
     return _with_last_scale(symmetric, scale).but(skew=skew)
 
@@ -59,15 +74,17 @@ def _extrapolated(before: Point, point: Point) -> Point:
     )
 
 
-def _sharpened(objective: Objective, start: Point, axis: int, height: float) -> Point | None:
+def _sharpened(
+    likelihood: Likelihood, climb: Climb, start: Point, axis: int, height: float
+) -> Point | None:
     """Climb with one of G's roots held ever lower. None once `height` is out of reach."""
-    problem, entries = objective.problem, objective.problem.layout.terms[-1]
+    problem, entries = likelihood.problem, likelihood.problem.layout.terms[-1]
     moving = np.ones(problem.layout.size, bool)
     moving[entries.part] = (entries.rows != axis) | (entries.columns != axis)
     before, reach = None, _WITHIN_REACH
     while True:
-        point = climbed(objective, start, 1e-5, max_steps=40, moving=moving)
-        if objective.value(point) < height - reach:
+        point, reached = climb(start, moving)
+        if reached < height - reach:
             return None
         basis, roots = point.scales[-1]
         sharper = roots.copy()
@@ -78,17 +95,19 @@ def _sharpened(objective: Objective, start: Point, axis: int, height: float) -> 
             return _with_last_scale(point, Scale(basis, sharper))
         start = _with_last_scale(point, Scale(basis, sharper))
         if before is not None:
-            start = max(start, _extrapolated(before, start), key=objective.value)
+            start = max(start, _extrapolated(before, start), key=likelihood.value)
         before, reach = point, reach / 2.5
 
 
-def edge_starts(objective: Objective, symmetric: Point, height: float) -> list[Point]:
+def edge_starts(
+    likelihood: Likelihood, symmetric: Point, height: float, climb: Climb
+) -> list[Point]:
     """Starts near those maxima that may lie above `height`, from the fit with no skewness."""
     scale = symmetric.scales[-1]
     rank = int((scale.roots > _NEGLIGIBLE * scale.roots[0]).sum())
     if not 0 < rank <= _MOST_EFFECTS:
         return []
-    effects = objective.likelihood.posterior(symmetric).effects[-1]
+    effects = likelihood.posterior(symmetric).effects[-1]
     standardised = scale.basis[:, :rank].T @ effects / scale.roots[:rank, None]
     try:
         faces = _nearest_faces(standardised)
@@ -96,9 +115,8 @@ def edge_starts(objective: Objective, symmetric: Point, height: float) -> list[P
         return []
     starts = []
     for normal, distance in faces:
-        start = _blurred(objective, symmetric, np.pad(normal, (0, len(effects) - rank)), distance)
-        with suppress(Stalled, np.linalg.LinAlgError), np.errstate(all="ignore"):
-            if sharp := _sharpened(objective, start, rank - 1, height):
-                starts.append(sharp)
-                height = max(height, objective.value(sharp))
+        normal = np.pad(normal, (0, len(effects) - rank))
+        start = _blurred(likelihood.problem, symmetric, normal, distance)
+        if sharp := _sharpened(likelihood, climb, start, rank - 1, height):
+            starts.append(sharp)
     return starts
