@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
 import tlmm
-from tlmm.results.fit import Fit
+from tlmm.inference.fit import Fit
 
 GROWTH = "distance ~ age*Sex + (age | Subject)"
 SLEEP = "Reaction ~ Days + (Days | Subject)"

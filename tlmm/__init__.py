@@ -14,7 +14,7 @@ from tlmm.covariance import (
     Toeplitz,
     Unstructured,
 )
-from tlmm.design.censored import Censored
+from tlmm.design.options import Censored
 from tlmm.errors import (
     ConvergenceWarning,
     DataError,
@@ -24,12 +24,11 @@ from tlmm.errors import (
     TlmmWarning,
 )
 from tlmm.families import ContaminatedNormal, IndependentT, Normal, SkewT, Slash, StudentT
+from tlmm.inference.compare import compare, lrt
 from tlmm.likelihood.priors import CholeskyNormal, InverseWishart, Prior
-from tlmm.model import Model
-from tlmm.one_call import fit
+from tlmm.model import Model, fit
 from tlmm.results import Results
-from tlmm.results.several_fits.comparison import compare, lrt
-from tlmm.results.several_fits.side_by_side import table
+from tlmm.results.table import table
 from tlmm.version import VERSION
 
 __version__ = VERSION

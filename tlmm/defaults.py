@@ -4,66 +4,20 @@ The family follows from the design and the ties in the response. The terms of `v
 from the residuals of a first fit. The criterion and the standard errors follow from the rest.
 """
 
-from collections.abc import Callable, Collection, Iterator
-from contextlib import suppress
-from dataclasses import dataclass, replace
-from typing import Any
-
-import numpy as np
-from scipy import linalg
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 from tlmm.algorithms.algorithm import Algorithm
 from tlmm.algorithms.newton import Newton
 from tlmm.design.checks import heaps
 from tlmm.design.design import Design
-from tlmm.design.options import Options
-from tlmm.design.spread_terms import SpreadTerm, can_have_a_scale, has_own_scales, spread_terms
-from tlmm.diagnostics.spread import SpreadScores, SpreadTest
-from tlmm.errors import TlmmError
-from tlmm.families.named_families import AnyFamily, IndependentT, Normal, StudentT
+from tlmm.design.options import Chosen, Options
+from tlmm.diagnostics.spread import has_own_scales, is_clear, spread_tests, with_spread
+from tlmm.families.named_families import IndependentT, Normal, StudentT
 from tlmm.fitting.estimate import Estimate
 from tlmm.likelihood.objective import Objective
 from tlmm.likelihood.support import Feature
 from tlmm.option_types import CovType
-
-_SPREAD_LEVEL = 0.02  # for all the terms together
-_NOTABLE_RATIO = 1.25  # of the errors' spreads. Less does no harm, however many rows show it
-_BEYOND_CHANCE = 2  # standard errors
-
-
-@dataclass(frozen=True)
-class Chosen:
-    """What the user named is None or empty here.
-
-    Attributes
-    ----------
-    family, cov_type
-        As for `fit`.
-    reason
-        Why the family is not `StudentT`, in words that follow "as".
-    spread
-        The terms of `variance=`.
-    """
-
-    family: AnyFamily | None = None
-    reason: str = ""
-    spread: tuple[str, ...] = ()
-    cov_type: str | None = None
-
-    @property
-    def variance(self) -> str | None:
-        return " + ".join(self.spread) or None
-
-    def as_options(self) -> dict[str, Any]:
-        options = {"family": self.family, "variance": self.variance, "cov_type": self.cov_type}
-        return {name: value for name, value in options.items() if value is not None}
-
-    def kept_after(self, changed: Collection[str]) -> "Chosen | None":
-        """What still stands when an update names these options. None leaves all to be chosen."""
-        if "censored" in changed or not self.as_options():
-            return None
-        names_spread = "variance" in changed or "variance_by" in changed
-        return replace(self, spread=()) if names_spread else self
 
 
 def by_design(design: Design) -> Chosen:
@@ -120,54 +74,6 @@ def cov_type(design: Design, chosen: Chosen, algorithm: Algorithm, df_method: st
     if not (is_named_normal or df_method == "kenward-roger"):
         return "robust"
     return "expected" if design.problem.support.offers(Feature.ORTHOGONAL_INFERENCE) else "observed"
-
-
-def spread_tests(design: Design, estimate: Estimate) -> list[tuple[SpreadTest, SpreadTerm]]:
-    """For each term that the scale could follow, the clearest first. They are adjusted together."""
-    terms = [] if has_own_scales(design) else list(spread_terms(design))
-    if not terms:
-        return []
-    scores = SpreadScores(estimate)
-    tests = [scores.test(term.columns) for term in terms]
-    tests = [test._replace(pvalue=min(test.pvalue * len(terms), 1)) for test in tests]
-    return sorted(zip(tests, terms, strict=True), key=lambda pair: pair[0].pvalue)
-
-
-def is_clear(test: SpreadTest) -> bool:
-    return test.pvalue < _SPREAD_LEVEL and test.ratio > _NOTABLE_RATIO
-
-
-def with_term(variance: str | None, term: str) -> str:
-    return f"{variance} + {term}" if variance else term
-
-
-def _moves_the_mean(before: Estimate, after: Estimate) -> bool:
-    """Whether new weights change the fixed effects by more than chance allows.
-
-    If both fits estimate the same thing, their difference has about the difference of their
-    covariances (Hausman, 1978). If the mean is wrong, the weights decide what is estimated.
-    """
-    change = after.point.beta - before.point.beta
-    if not len(change):
-        return False
-    old, new = before.robust.cov_fixed, after.robust.cov_fixed
-    by_chance = np.sqrt(np.minimum(np.abs(1 - linalg.eigvalsh(new, old)), 1).sum())
-    return bool(np.sqrt(change @ np.linalg.solve(old, change)) > by_chance + _BEYOND_CHANCE)
-
-
-def with_spread(
-    design: Design, estimate: Estimate, term: SpreadTerm, fit: Callable[[Design], Estimate]
-) -> tuple[Design, Estimate] | None:
-    """The design and its fit with one more term in `variance=`, unless that would do harm."""
-    if not can_have_a_scale(design, term):
-        return None
-    with suppress(TlmmError, np.linalg.LinAlgError):
-        wider = design.completed(design.family, with_term(design.options.variance, term.text))
-        refit = fit(wider)
-        is_sound = refit.run.converged and len(refit.cautions) <= len(estimate.cautions)
-        if is_sound and not _moves_the_mean(estimate, refit):
-            return wider, refit
-    return None
 
 
 def with_unequal_spread(

@@ -11,13 +11,13 @@ from tlmm.algorithms import driver, names, starts
 from tlmm.algorithms.algorithm import Algorithm
 from tlmm.algorithms.newton import Newton
 from tlmm.covariance.structure import Correlation
-from tlmm.defaults import Chosen
 from tlmm.design import parameter_io
-from tlmm.design.build.design_matrices import as_formula
-from tlmm.design.censored import Censored
 from tlmm.design.checks import degenerate
 from tlmm.design.design import Design
-from tlmm.design.options import Options
+from tlmm.design.design_matrices import as_formula
+from tlmm.design.options import Censored, Chosen, Options
+from tlmm.diagnostics.cautions import cautions
+from tlmm.diagnostics.far_rows import FarRows
 from tlmm.errors import (
     ConvergenceWarning,
     ModelError,
@@ -32,27 +32,19 @@ from tlmm.errors import (
     warn,
 )
 from tlmm.families.named_families import AnyFamily, Normal
-from tlmm.fitting import choices, estimation
+from tlmm.fitting import covariance_methods, estimation
 from tlmm.fitting.estimate import Estimate
 from tlmm.formula.reading.caller import CallerNames
 from tlmm.formula.reading.parse import parse
 from tlmm.formula.reading.updating import updated
+from tlmm.inference.fit import Fit
+from tlmm.inference.scales import as_start
 from tlmm.likelihood.point import Point
 from tlmm.likelihood.priors import BoundPrior, Prior
 from tlmm.likelihood.support import Feature
 from tlmm.linalg.threads import on_one_thread
-from tlmm.option_types import (
-    AutoOrBool,
-    CovType,
-    DfMethod,
-    RandomStructure,
-    ResponseStructure,
-)
+from tlmm.option_types import AutoOrBool, CovType, DfMethod, RandomStructure, ResponseStructure
 from tlmm.results import Results
-from tlmm.results.diagnostics.far_rows import FarRows
-from tlmm.results.fit import Fit
-from tlmm.results.parameters.scales import as_start
-from tlmm.results.presentation.wording import cautions
 from tlmm.standard_errors.information import SANDWICHES
 from tlmm.version import Stamped
 
@@ -290,7 +282,9 @@ class Model(Stamped):
             cov_type = defaults.cov_type(design, chosen, method, df_method)
             if chosen.family is not None and df_method != "kenward-roger":
                 chosen = replace(chosen, cov_type=cov_type)
-        choices.check(design.problem, cov_type, df_method, is_restricted, self.prior is not None)
+        covariance_methods.check(
+            design.problem, cov_type, df_method, is_restricted, self.prior is not None
+        )
         degenerate.check_fixed_fit(design)
         if design.has_idle_groups and cov_type not in SANDWICHES:
             _warn_of_idle_groups(design)
@@ -314,7 +308,7 @@ class Model(Stamped):
         if self._leaves_spread_open and is_default_method:
             design, estimate, spread = defaults.with_unequal_spread(design, estimate, fit)
             chosen = replace(chosen, spread=spread)
-        choices.check_lone_effects(estimate, self.exog_names)
+        covariance_methods.check_lone_effects(estimate, self.exog_names)
         if df_method == "auto":
             df_method = estimate.default_df_method if self.prior is None else "normal"
         if not estimate.run.converged:
@@ -467,3 +461,61 @@ def check_options(function: str, options: Mapping[str, Any]) -> None:
             "and choose the search with algorithm=."
         )
     check_keywords(function, options, keywords(Model.__init__)[1:] + _FIT_OPTIONS)
+
+
+def fit(
+    formula: str | Sequence[str],
+    data: Any,
+    family: AnyFamily | None = None,
+    *,
+    correlation: Correlation | None = None,
+    groups: Hashable | Sequence[str] | None = None,
+    variance_by: Hashable | None = None,
+    variance: str | None = None,
+    weights: Hashable | None = None,
+    random_structure: RandomStructure = "unstructured",
+    response_structure: ResponseStructure = "unstructured",
+    prior: Prior | None = None,
+    censored: Censored | None = None,
+    algorithm: str | Algorithm = "auto",
+    reml: AutoOrBool = "auto",
+    cov_type: CovType = "auto",
+    df_method: DfMethod = "auto",
+    start: Results | Mapping[str, Any] | str | None = None,
+    n_starts: int = 1,
+    tol: float | None = None,
+    maxiter: int | None = None,
+    seed: Seed = 0,
+    progress: AutoOrBool = "auto",
+    **unknown: Any,
+) -> Results:
+    """Fit a linear mixed model: short for ``Model(formula, data, ...).fit(...)``.
+
+    `Model` describes the options up to `censored`, and `Model.fit` the rest. Any other is an error
+    that names the nearest.
+
+    Examples
+    --------
+    >>> data = tlmm.datasets.load("orthodont")
+    >>> fit = tlmm.fit("distance ~ age*Sex + (age | Subject)", data)
+    >>> round(fit.llf, 2), round(fit.nu, 2)
+    (-201.34, 8.74)
+    """
+    check_options("fit", unknown)
+    model = Model(
+        formula,
+        data,
+        family,
+        correlation=correlation,
+        groups=groups,
+        variance_by=variance_by,
+        variance=variance,
+        weights=weights,
+        random_structure=random_structure,
+        response_structure=response_structure,
+        prior=prior,
+        censored=censored,
+    )
+    return model.fit(
+        algorithm, reml, cov_type, df_method, start, n_starts, tol, maxiter, seed, progress
+    )

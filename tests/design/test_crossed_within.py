@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import tlmm
 from tests.models import DATA, NORMAL
 from tests.support import by_ml, said
-from tlmm.design.build import grouping
+from tlmm.design import grouping
 from tlmm.design.checks import size_limits
 
 INNER = "y ~ t + x + (1 | unit) + (1 | id:phase)"

@@ -5,8 +5,7 @@ import pytest
 from pytest import approx
 
 import tlmm
-from tlmm.design.curves import whole_curves
-from tlmm.results.tests.hypotheses import curve_test
+from tlmm.inference.smooths import curve_test, whole_curves
 
 FORMULA = "glucose ~ s(Time, k=6, by=Date) + (1 | Subject)"
 

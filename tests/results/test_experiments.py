@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import tlmm
 from tests.support import said, visits
-from tlmm.inference.tests.letters import letters
+from tlmm.inference.means import compact_letters
 
 OATS = tlmm.datasets.load("oats")
 SPLIT_PLOT = "yield ~ C(nitro)*Variety + (1 | Block/Variety)"
@@ -122,7 +122,7 @@ def test_the_letters_of_a_balanced_trial_run_in_order(oats):
 def test_letters_show_any_pattern_of_differences(size):
     rng = np.random.default_rng(size)
     differ = np.triu(rng.random((size, size)) < 0.5, 1)
-    found = letters(rng.normal(size=size), differ | differ.T)
+    found = compact_letters(rng.normal(size=size), differ | differ.T)
     assert all(found)
     for j, k in combinations(range(size), 2):
         assert set(found[j]).isdisjoint(found[k]) == differ[j, k]

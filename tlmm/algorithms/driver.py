@@ -6,7 +6,6 @@ import numpy as np
 
 from tlmm.algorithms.algorithm import STOPPING_RULES, Algorithm, Run, Stalled
 from tlmm.algorithms.newton import Climb, shortfall
-from tlmm.algorithms.progress import tracked
 from tlmm.errors import check_choice
 from tlmm.likelihood.guard.bounds import is_in_spike
 from tlmm.likelihood.objective import Objective
@@ -15,6 +14,7 @@ from tlmm.likelihood.problem import Problem
 from tlmm.likelihood.user_scale import parameters
 from tlmm.linalg.arrays import Array
 from tlmm.linalg.threads import on_one_thread
+from tlmm.numerics.parallel import tracked
 
 SAME_MODE = 1e-3  # objectives this close are one height; a point this near the top has converged
 _NO_ERROR_LEFT = "an error scale shrank to nothing, as the model fits some rows exactly"

@@ -8,13 +8,13 @@ from tlmm.algorithms import offers
 from tlmm.algorithms.algorithm import Algorithm, Mode, Run
 from tlmm.algorithms.driver import DEFAULTS, SAME_MODE, Settings, run
 from tlmm.algorithms.newton import Newton
-from tlmm.algorithms.progress import tracked
 from tlmm.algorithms.starts import default_start, scattered_start
 from tlmm.errors import ModelError
 from tlmm.likelihood.guard.bounds import is_on_spike
 from tlmm.likelihood.objective import Objective
 from tlmm.likelihood.point import Point, Scale
 from tlmm.likelihood.problem import Problem
+from tlmm.numerics.parallel import tracked
 
 _BUDGET = 100_000  # values, summed over the further searches
 _FEWEST = 4  # further searches, which a problem of any size may have

@@ -12,9 +12,19 @@ from tlmm.covariance.structures.separable import SeparableAR
 from tlmm.data.columns import Column
 from tlmm.data.factors import Factor, factor_of
 from tlmm.data.source import Source
-from tlmm.design.build import censoring
-from tlmm.design.build.assembly import assemble, fixed_columns, subjects_of
-from tlmm.design.build.family_choice import (
+from tlmm.design import censoring
+from tlmm.design.assembly import assemble, fixed_columns, subjects_of
+from tlmm.design.checks import size_limits, suspicions
+from tlmm.design.checks.stability import Checksums
+from tlmm.design.covariance.coordinates import Field
+from tlmm.design.covariance.error_terms import (
+    error_model,
+    occasions_of,
+    read_weights,
+    with_structure,
+)
+from tlmm.design.covariance.variance_formula import VarianceFormula
+from tlmm.design.family_choice import (
     check_constant_within,
     check_family_applies,
     check_supported,
@@ -22,16 +32,11 @@ from tlmm.design.build.family_choice import (
     tails_for,
     unsuited_subjects,
 )
-from tlmm.design.build.grouping import arrange, check_factor
-from tlmm.design.build.layout import lay_out
-from tlmm.design.build.random_terms import TermLabels, random_terms
-from tlmm.design.build.row_selection import Rows, predictor_frame, settle
-from tlmm.design.checks import size_limits, suspicions
-from tlmm.design.checks.stability import Checksums
-from tlmm.design.errors.coordinates import Field
-from tlmm.design.errors.error_terms import error_model, occasions_of, read_weights, with_structure
-from tlmm.design.errors.variance_formula import VarianceFormula
+from tlmm.design.grouping import arrange, check_factor
 from tlmm.design.options import Options
+from tlmm.design.random_terms import random_terms
+from tlmm.design.row_selection import Rows, predictor_frame, settle
+from tlmm.design.value_order import lay_out
 from tlmm.errors import DataError, ModelError, held_back, warn
 from tlmm.families.named_families import NORMAL, NORMAL_ROWS, AnyFamily, Normal, tails_of
 from tlmm.families.tails import Tails
@@ -40,8 +45,6 @@ from tlmm.formula.functions import FUNCTIONS
 from tlmm.formula.reading.scope import Caller, Scope
 from tlmm.likelihood.support import Feature, Support, support_of
 from tlmm.linalg.arrays import Array
-
-__all__ = ["Design", "Options", "TermLabels"]
 
 
 class Design:

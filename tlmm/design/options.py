@@ -1,13 +1,53 @@
-"""The options that shape a model, checked before any data are read."""
+"""The option that says which rows hold a limit in the place of their value."""
 
-from collections.abc import Hashable
-from dataclasses import dataclass
+from collections.abc import Collection, Hashable
+from dataclasses import dataclass, replace
+from typing import Any
 
 from tlmm.covariance.structure import Correlation, by_of, coordinates_of
-from tlmm.design.censored import Censored
-from tlmm.design.errors.times import check_correlation
+from tlmm.design.covariance.times import check_correlation
 from tlmm.errors import ModelError, check_choice
 from tlmm.families.named_families import AnyFamily, StudentT, check_family
+
+
+@dataclass(frozen=True)
+class Censored:
+    """Responses known only to lie beyond a limit, such as an assay's limit of detection.
+
+    In a flagged row the recorded response is the limit, which may differ from row to row. A row
+    whose flag is missing is left out.
+
+    Parameters
+    ----------
+    below, above : str, optional
+        Columns of true and false, or of 1 and 0. Where one is true, the value lies below or above
+        the response as the formula computes it.
+
+    Examples
+    --------
+    >>> sleep = tlmm.datasets.load("sleepstudy")
+    >>> sleep = sleep.assign(slow=sleep["Reaction"] > 350, y=sleep["Reaction"].clip(upper=350))
+    >>> censored = tlmm.Censored(above="slow")
+    >>> fit = tlmm.fit("y ~ Days + (Days | Subject)", sleep, tlmm.Normal(), censored=censored)
+    >>> fit.params.round(1).tolist()
+    [250.8, 10.6]
+    """
+
+    below: Hashable | None = None
+    above: Hashable | None = None
+
+    def __post_init__(self) -> None:
+        if self.below is None and self.above is None:
+            raise ModelError("Censored needs a column of flags: write Censored(below='flag').")
+        if not isinstance(self.below, Hashable) or not isinstance(self.above, Hashable):
+            raise ModelError(
+                "Censored takes the names of columns. Put the flags in the data, and give the "
+                "column's name."
+            )
+
+    @property
+    def columns(self) -> list[Hashable]:
+        return [name for name in (self.below, self.above) if name is not None]
 
 
 @dataclass(frozen=True)
@@ -100,3 +140,38 @@ class Options:
         of_structure = (self.correlation_by, *self.coordinates)
         flags = self.censored.columns if self.censored else ()
         return [name for name in (*named, *of_structure, *flags) if name is not None]
+
+
+@dataclass(frozen=True)
+class Chosen:
+    """What the user named is None or empty here.
+
+    Attributes
+    ----------
+    family, cov_type
+        As for `fit`.
+    reason
+        Why the family is not `StudentT`, in words that follow "as".
+    spread
+        The terms of `variance=`.
+    """
+
+    family: AnyFamily | None = None
+    reason: str = ""
+    spread: tuple[str, ...] = ()
+    cov_type: str | None = None
+
+    @property
+    def variance(self) -> str | None:
+        return " + ".join(self.spread) or None
+
+    def as_options(self) -> dict[str, Any]:
+        options = {"family": self.family, "variance": self.variance, "cov_type": self.cov_type}
+        return {name: value for name, value in options.items() if value is not None}
+
+    def kept_after(self, changed: Collection[str]) -> "Chosen | None":
+        """What still stands when an update names these options. None leaves all to be chosen."""
+        if "censored" in changed or not self.as_options():
+            return None
+        names_spread = "variance" in changed or "variance_by" in changed
+        return replace(self, spread=()) if names_spread else self

@@ -1,17 +1,23 @@
 """How the estimates change when one subject, or one level of any factor, is left out."""
 
+from collections.abc import Hashable, Sequence
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
+from tlmm.diagnostics.factor_levels import levels_to_leave_out
+from tlmm.errors import ConvergenceWarning, ModelError, check_choice, warn
 from tlmm.fitting.estimate import Estimate
-from tlmm.inference.intervals.resampling import in_parallel, refit_parameters
-from tlmm.likelihood.problem import Problem
-from tlmm.likelihood.subset import without
+from tlmm.inference.bootstrap import refit_parameters
+from tlmm.inference.fit import Fit
+from tlmm.likelihood.problem import Problem, without
 from tlmm.likelihood.user_scale import component_slopes, parameters
 from tlmm.linalg.arrays import Array, scaled_eigen
+from tlmm.numerics.parallel import in_parallel
 
 _BATCH = 2_000_000  # entries of the subjects' information matrices held at once
+_MOST_REFITS = 100  # the most subjects for which influence() refits by default
 
 
 def _n_error_parameters(problem: Problem, theta: Array) -> int:
@@ -52,7 +58,9 @@ def _refit_without(estimate: Estimate, codes: Array, level: int) -> Array:
     return refit_parameters(estimate, reduced)
 
 
-def exact(estimate: Estimate, codes: Array, n_jobs: int | None, progress: bool | str) -> Array:
+def _by_refitting(
+    estimate: Estimate, codes: Array, n_jobs: int | None, progress: bool | str
+) -> Array:
     """A row for each level: `user_scale.parameters` without it, less those with it.
 
     `codes` holds each value's level. A row is NaN where the rest of the data cannot be fitted.
@@ -81,7 +89,7 @@ def _fixed_changes(estimate: Estimate, scores: Array) -> Array:
     return changes @ problem.units.fixed.T
 
 
-def one_step(estimate: Estimate) -> Array:
+def _by_one_step(estimate: Estimate) -> Array:
     """The same for each subject from one scoring step.
 
     It is exact for the fixed effects at known scales and weights.
@@ -100,3 +108,54 @@ def cooks_distance(estimate: Estimate, changes: Array) -> Array:
     return (standardised * np.linalg.solve(estimate.cov_fixed, standardised)).sum(axis=0) / max(
         p, 1
     )
+
+
+def _reported_changes(fit: Fit, changes: Array) -> Array:
+    """Changes in the family's parameters as reported. From infinity to infinity is no change."""
+    tails = fit.problem.tails
+    before = tails.reported(fit.point.shape)
+    after = tails.reported(np.clip(fit.point.shape + changes, *tails.bounds))
+    return np.subtract(after, before, np.zeros_like(after), where=after != before)
+
+
+def influence(
+    fit: Fit,
+    method: str,
+    n_jobs: int | None,
+    progress: bool | str,
+    groups: Hashable | Sequence[str] | None,
+) -> pd.DataFrame:
+    check_choice("method", method, ("auto", "exact", "one-step"))
+    fit.need_fit("influence()")
+    estimate = fit.estimate
+    levels = levels_to_leave_out(fit.design, groups)
+    subjects = levels.as_subjects(fit.problem)
+    if subjects is not None and len(subjects) < 3:
+        raise ModelError(
+            "influence() needs at least three subjects to leave one out. Name another column with "
+            "groups=, or use diagnostics() or contamination()."
+        )
+    if method == "auto":
+        has_many_subjects = subjects is not None and len(subjects) > _MOST_REFITS
+        method = "one-step" if has_many_subjects else "exact"
+    if method == "exact":
+        changes = _by_refitting(estimate, levels.codes, n_jobs, progress)
+    elif subjects is None:
+        raise ModelError(
+            f"method='one-step' needs independent subjects, which the {levels.description} are "
+            "not. Use method='exact', with n_jobs=-1 if the refits are slow."
+        )
+    else:
+        changes = _by_one_step(estimate)[subjects]
+    n_failed = np.isnan(changes).any(axis=1).sum()
+    if n_failed:
+        warn(
+            f"Without {n_failed} of the {levels.description} the model cannot be fitted. Their "
+            "rows hold NaN.",
+            ConvergenceWarning,
+        )
+    changes[:, fit.shapes] = _reported_changes(fit, changes[:, fit.shapes])
+    table = pd.DataFrame(changes, levels.labels, fit.names).loc[:, fit.free]
+    distance = cooks_distance(estimate, changes)
+    table.insert(0, "cooks_distance", distance, allow_duplicates=True)
+    return table

@@ -13,9 +13,9 @@ import numpy as np
 from scipy import special
 
 from tlmm.fitting.estimate import Estimate
-from tlmm.inference.prediction import conditional_draws
-from tlmm.inference.prediction.simulate import simulate
+from tlmm.likelihood import conditional_draws
 from tlmm.likelihood.closed_form.general_kernel import Conditional
+from tlmm.likelihood.simulation import simulate
 from tlmm.likelihood.whitened import Solved, make_solver, row_variances, split
 from tlmm.likelihood.working_model import WorkingModel
 from tlmm.linalg.arrays import Array

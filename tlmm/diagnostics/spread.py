@@ -1,4 +1,4 @@
-"""A score test that the errors' scale follows some columns, which wild rows cannot trip.
+"""The terms of the fixed effects that the errors' scale could follow, for `variance=`.
 
 The score is that of a t with four degrees of freedom, e^2 / (4 + e^2) for a studentised residual
 e, and so is bounded. It is regressed on the columns, and studentised as by Koenker (1981). The
@@ -6,18 +6,89 @@ rows of one level of a grouping factor may share a weight or a wild row. So a te
 a split plot, against the variation between those levels too, and the largest p-value counts.
 """
 
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import linalg, special
 
+from tlmm.design.covariance.variance_formula import log_scale_slopes
+from tlmm.design.design import Design
+from tlmm.errors import TlmmError
 from tlmm.fitting.estimate import Estimate
+from tlmm.formula.matrices import Matrix
+from tlmm.likelihood.standardise import independent_columns, triangle
 from tlmm.linalg.arrays import Array
 from tlmm.linalg.terms import Grouping
 
+_ROWS_TO_A_LEVEL = 12
+_MOST_COLUMNS = 20
 _NU = 4
 _UPPER_QUARTILE = 1.15  # of the size of a standard normal variable
 _LEAST_ROOM = 0.05  # one less the leverage
+_SPREAD_LEVEL = 0.02  # for all the terms together
+_NOTABLE_RATIO = 1.25  # of the errors' spreads. Less does no harm, however many rows show it
+_BEYOND_CHANCE = 2  # standard errors
+
+
+class SpreadTerm(NamedTuple):
+    """`columns` are an orthonormal basis of what it adds to the model's log scale."""
+
+    text: str
+    columns: Array
+
+
+def has_own_scales(design: Design) -> bool:
+    """Whether the correlation structure gives each visit a scale, as `Unstructured` does."""
+    errors = design.problem.errors
+    if errors.correlation is None:
+        return False
+    return len(log_scale_slopes(design.problem)) > errors.n_responses + errors.variance.size
+
+
+def _basis(columns: Array) -> tuple[Array, Array]:
+    """An orthonormal basis, and which of the columns gave it a direction."""
+    upper = triangle(columns)
+    is_new = independent_columns(upper)
+    if not is_new.all():
+        upper = triangle(columns[is_new])
+    return np.linalg.inv(upper).T @ columns[is_new], is_new
+
+
+def _is_constant_somewhere(design: Design, columns: Array) -> bool:
+    """At such a level or value, the best scale would be zero."""
+    cell = np.unique(np.vstack([columns, design.response]), axis=1, return_inverse=True)[1].ravel()
+    y = design.layout.observed(design.y)
+    any_of_cell = np.empty(cell.max() + 1)
+    any_of_cell[cell] = y
+    is_constant = np.bincount(cell, y != any_of_cell[cell]) == 0
+    return bool((is_constant & (np.bincount(cell) >= _ROWS_TO_A_LEVEL / 2)).any())
+
+
+def can_have_a_scale(design: Design, term: SpreadTerm) -> bool:
+    return not _is_constant_somewhere(design, term.columns.round(12))
+
+
+def spread_terms(design: Design) -> Iterator[SpreadTerm]:
+    """Each factor and covariate that has enough rows at every level, or at its extremes."""
+    problem = design.problem
+    occasions, count = problem.occasions, problem.errors.n_responses
+    of_variance = problem.errors.variance.log_slopes(occasions.cell // count, occasions.covariates)
+    held = np.vstack([np.eye(count)[:, design.response], of_variance])
+    found: dict[str, Array] = {}
+    for matrix in design.blueprint.fixed.builders:
+        assert isinstance(matrix, Matrix)
+        found |= matrix.expressions(design.frame, _MOST_COLUMNS)
+    for text, of_rows in found.items():
+        columns = of_rows if design.row is None else of_rows[:, design.row]
+        basis, is_new = _basis(np.vstack([held, columns]))
+        own = basis[is_new[: len(held)].sum() :]
+        leverage = 1 / problem.n_values + (own**2).sum(axis=0).max(initial=0)
+        if len(own) and leverage * _ROWS_TO_A_LEVEL <= 1 + 1e-9:
+            is_far_from_zero = len(columns) == 1 and not columns.min() <= 0 <= columns.max()
+            # The summary gives the error scale where the terms are zero.
+            yield SpreadTerm(f"center({text})" if is_far_from_zero else text, own)
 
 
 class SpreadTest(NamedTuple):
@@ -73,3 +144,51 @@ class SpreadScores:
         mean_square = coefficients @ coefficients / len(columns)
         pvalues = [special.fdtrc(len(columns), df, mean_square / one) for one, df in errors if one]
         return SpreadTest(float(max(pvalues)), float(np.exp(np.ptp(fitted) / self._slope)))
+
+
+def spread_tests(design: Design, estimate: Estimate) -> list[tuple[SpreadTest, SpreadTerm]]:
+    """For each term that the scale could follow, the clearest first. They are adjusted together."""
+    terms = [] if has_own_scales(design) else list(spread_terms(design))
+    if not terms:
+        return []
+    scores = SpreadScores(estimate)
+    tests = [scores.test(term.columns) for term in terms]
+    tests = [test._replace(pvalue=min(test.pvalue * len(terms), 1)) for test in tests]
+    return sorted(zip(tests, terms, strict=True), key=lambda pair: pair[0].pvalue)
+
+
+def is_clear(test: SpreadTest) -> bool:
+    return test.pvalue < _SPREAD_LEVEL and test.ratio > _NOTABLE_RATIO
+
+
+def with_term(variance: str | None, term: str) -> str:
+    return f"{variance} + {term}" if variance else term
+
+
+def _moves_the_mean(before: Estimate, after: Estimate) -> bool:
+    """Whether new weights change the fixed effects by more than chance allows.
+
+    If both fits estimate the same thing, their difference has about the difference of their
+    covariances (Hausman, 1978). If the mean is wrong, the weights decide what is estimated.
+    """
+    change = after.point.beta - before.point.beta
+    if not len(change):
+        return False
+    old, new = before.robust.cov_fixed, after.robust.cov_fixed
+    by_chance = np.sqrt(np.minimum(np.abs(1 - linalg.eigvalsh(new, old)), 1).sum())
+    return bool(np.sqrt(change @ np.linalg.solve(old, change)) > by_chance + _BEYOND_CHANCE)
+
+
+def with_spread(
+    design: Design, estimate: Estimate, term: SpreadTerm, fit: Callable[[Design], Estimate]
+) -> tuple[Design, Estimate] | None:
+    """The design and its fit with one more term in `variance=`, unless that would do harm."""
+    if not can_have_a_scale(design, term):
+        return None
+    with suppress(TlmmError, np.linalg.LinAlgError):
+        wider = design.completed(design.family, with_term(design.options.variance, term.text))
+        refit = fit(wider)
+        is_sound = refit.run.converged and len(refit.cautions) <= len(estimate.cautions)
+        if is_sound and not _moves_the_mean(estimate, refit):
+            return wider, refit
+    return None

@@ -10,13 +10,14 @@ import numpy as np
 from tlmm.errors import ModelError, check_choice, check_positive, listing
 from tlmm.families.family import Family, RowFamily, Shape, working_starts
 from tlmm.families.numerical import NumericalLaw
+from tlmm.families.row_tails import RowTails, SkewRowTails
 from tlmm.families.rows.numerical_rows import row_law
 from tlmm.families.rows.skew_rows import SKEW_ROWS
 from tlmm.families.rows.student_rows import STUDENT_ROWS
 from tlmm.families.skew_t import SKEW_T
-from tlmm.families.skewed_tails import SkewRowTails, SkewSubjectTails
 from tlmm.families.student import NU, NU_WITH_MEAN, STUDENT
-from tlmm.families.tails import RowTails, SubjectTails, Tails
+from tlmm.families.subject_tails import SkewSubjectTails, SubjectTails
+from tlmm.families.tails import Tails
 from tlmm.linalg.arrays import Array
 
 

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tlmm.families.law import Law
+from tlmm.families.row_tails import RowTails, SkewRowTails
 from tlmm.families.rows.density import RowLaw
 from tlmm.families.rows.student_rows import STUDENT_ROWS
-from tlmm.families.skewed_tails import SkewRowTails
-from tlmm.families.tails import RowTails, Tails
+from tlmm.families.tails import Tails
 from tlmm.linalg.arrays import Array
 
 

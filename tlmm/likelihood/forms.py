@@ -1,6 +1,6 @@
 """Which form of the likelihood serves a model. This is the only place that decides it."""
 
-from tlmm.families.tails import SubjectTails
+from tlmm.families.subject_tails import SubjectTails
 from tlmm.likelihood.censored.censored_subjects import CensoredSubjects
 from tlmm.likelihood.closed_form.subject_sum import ClosedForm
 from tlmm.likelihood.integrated import adaptive_quadrature

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 from enum import Enum
 
 from tlmm.errors import ModelError
-from tlmm.families.tails import SubjectTails, Tails
+from tlmm.families.subject_tails import SubjectTails
+from tlmm.families.tails import Tails
 
 MOST_INTEGRATED_EFFECTS = 2  # of a censored subject, whose weight is a further dimension
 

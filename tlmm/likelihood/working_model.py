@@ -14,9 +14,9 @@ from functools import cached_property
 import numpy as np
 
 from tlmm.families.named_families import NORMAL
+from tlmm.families.row_tails import RowTails
 from tlmm.families.skew_t import HALF_NORMAL_VARIANCE
-from tlmm.families.skewed_tails import SkewSubjectTails
-from tlmm.families.tails import RowTails, SubjectTails
+from tlmm.families.subject_tails import SkewSubjectTails, SubjectTails
 from tlmm.likelihood.chart import Chart
 from tlmm.likelihood.closed_form.general_kernel import Conditional
 from tlmm.likelihood.closed_form.subject_sum import ClosedForm

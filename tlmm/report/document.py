@@ -1,6 +1,8 @@
-"""A few tables with their notes, written as text, HTML, LaTeX, Markdown, Word or CSV."""
+"""Writes a file so that a failure leaves the old one whole."""
 
 import os
+import shutil
+import uuid
 from collections.abc import Callable
 from pathlib import Path
 
@@ -8,7 +10,35 @@ import pandas as pd
 
 from tlmm.errors import ModelError
 from tlmm.report.content import Content
-from tlmm.report.formats import latex, saving, spreadsheet, text_formats
+from tlmm.report.formats import latex, spreadsheet, text_formats
+
+
+def _encoded(text: str, encoding: str) -> bytes:
+    try:
+        return text.encode(encoding)
+    except UnicodeEncodeError as error:
+        around = text[max(error.start - 20, 0) : error.end + 20]
+        raise ModelError(
+            f"The text {around!a} holds a byte that is no character, so it cannot be saved. Read "
+            "the label or caption with its own encoding, such as 'latin-1'."
+        ) from error
+
+
+def _write(path: Path, content: bytes) -> None:
+    """Writes beside the file and then renames. A link and the file's permissions are kept."""
+    target = path.resolve()
+    is_special = target.exists() and not (target.is_file() and os.access(target, os.W_OK))
+    if is_special or not os.access(target.parent, os.W_OK):
+        path.write_bytes(content)  # no rename is possible, and any error names the user's path
+        return
+    draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        draft.write_bytes(content)
+        if target.exists():
+            shutil.copymode(target, draft)
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)
 
 
 class Report(Content):
@@ -92,10 +122,10 @@ class Report(Content):
         if suffix == ".docx":
             from tlmm.report.formats import word
 
-            saving.write(file, word.as_word(self))
+            _write(file, word.as_word(self))
         elif suffix in writers:
             encoding = "utf-8-sig" if suffix == ".csv" else "utf-8"  # Excel needs the mark
-            saving.write(file, saving.encoded(writers[suffix](), encoding))
+            _write(file, _encoded(writers[suffix](), encoding))
         else:
             raise ModelError(
                 f"Cannot tell the format of {file.name!r}. "

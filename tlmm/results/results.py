@@ -4,40 +4,52 @@ from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
 
+import numpy as np
 import pandas as pd
 
+from tlmm.diagnostics import checks, outliers
+from tlmm.diagnostics.arbitrary import checked
+from tlmm.diagnostics.cautions import warnings
+from tlmm.diagnostics.contamination import contamination
+from tlmm.diagnostics.influence import influence
 from tlmm.errors import Seed
-from tlmm.option_types import (
-    Adjust,
-    AutoOrBool,
-    FloatOrLabelled,
-    Scale,
-    Weights,
-)
-from tlmm.report.document import Report
-from tlmm.results import intervals
-from tlmm.results.alternatives import alternatives
-from tlmm.results.diagnostics import checks, outliers, sensitivity
-from tlmm.results.diagnostics.arbitrary import checked
-from tlmm.results.fit import Fit
-from tlmm.results.intervals import Bootstrap
-from tlmm.results.parameters import (
-    criteria,
+from tlmm.inference import (
+    autocorrelation,
     error_covariance,
-    fixed_effects,
-    random_effects,
+    intervals,
+    profile,
     responses,
-    variances,
+    scales,
+    slopes,
+    wald,
 )
-from tlmm.results.parameters import scales as scale_results
-from tlmm.results.parameters.responses import ScoreTest
-from tlmm.results.prediction import fitted_rows, predictions
-from tlmm.results.presentation import summary, wording
-from tlmm.results.presentation.plot_source import FitPlotSource
-from tlmm.results.tests import contrasts, lettered_means, random_terms, slopes
-from tlmm.results.tests import hypotheses as tests
-from tlmm.results.tests.coefficients import How
-from tlmm.results.tests.hypotheses import WaldTest
+from tlmm.inference.anova import anova
+from tlmm.inference.anova_random import anova_random
+from tlmm.inference.autocorrelation import ScoreTest
+from tlmm.inference.bootstrap import Bootstrap, bootstrap
+from tlmm.inference.compare import alternatives
+from tlmm.inference.contrast_coefficients import How
+from tlmm.inference.contrasts import contrasts
+from tlmm.inference.fit import Fit, aic, bic, n_groups, singular
+from tlmm.inference.impute import impute
+from tlmm.inference.labels import by_parameter
+from tlmm.inference.means import marginal_means
+from tlmm.inference.predict import fitted_values, on_scale, predict
+from tlmm.inference.random_effects import (
+    coefficients,
+    cov_effects,
+    random_effects,
+    random_effects_se,
+    random_weights,
+)
+from tlmm.inference.residuals import residuals, simulated_responses
+from tlmm.inference.smooths import smooth
+from tlmm.inference.variances import icc, principal_components, r_squared, variances
+from tlmm.inference.wald import WaldTest
+from tlmm.likelihood import user_scale
+from tlmm.option_types import Adjust, AutoOrBool, FloatOrLabelled, Scale, Weights
+from tlmm.report.document import Report
+from tlmm.results import summary, wording
 from tlmm.version import Stamped
 
 if TYPE_CHECKING:
@@ -65,7 +77,7 @@ class Results(Stamped):
 
     @cached_property
     def _warnings(self) -> list[str]:
-        return wording.warnings(self._fit)
+        return warnings(self._fit)
 
     def _with_caveats(self, table: Any) -> Any:
         """A frame made for a table carries the fit's warnings, and says what is censored."""
@@ -137,19 +149,19 @@ class Results(Stamped):
         """The plots: ``fit.plot()`` draws four, ``fit.plot.distances()`` and the like one each."""
         from tlmm.report.plots import Plots
 
-        return Plots(FitPlotSource(self._fit))
+        return Plots(self._fit)
 
     # The fixed effects
 
     @property
     def params(self) -> pd.Series:
         """The fixed effects."""
-        return fixed_effects.params(self._fit)
+        return wald.params(self._fit)
 
     @property
     def bse(self) -> pd.Series:
         """The standard errors of the fixed effects."""
-        return fixed_effects.bse(self._fit)
+        return wald.bse(self._fit)
 
     @property
     def tvalues(self) -> pd.Series:
@@ -172,7 +184,7 @@ class Results(Stamped):
         Intercept      0.468 -0.032
         age           -0.032  0.004
         """
-        return fixed_effects.cov_params(self._fit)
+        return wald.cov_params(self._fit)
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """The fixed effects: ``estimate, se, df, statistic, pvalue, lower, upper``.
@@ -185,7 +197,7 @@ class Results(Stamped):
         Intercept     17.28  0.68
         age            0.60  0.06
         """
-        table = checked(fixed_effects.tidy, self._fit, alpha)
+        table = checked(wald.tidy, self._fit, alpha)
         return self._with_caveats(table)
 
     # Scales and other parameters
@@ -196,17 +208,17 @@ class Results(Stamped):
 
         It is exactly ``inf`` where the maximum is there.
         """
-        return scale_results.nu(self._fit)
+        return scales.nu(self._fit)
 
     @property
     def nu_random(self) -> FloatOrLabelled:
         """The random effects' degrees of freedom: the same as `nu` but for `IndependentT`."""
-        return scale_results.nu_random(self._fit)
+        return scales.nu_random(self._fit)
 
     @property
     def family_params(self) -> pd.Series:
         """The family's parameters by name, estimated or fixed. The normal has none."""
-        return scale_results.family_params(self._fit)
+        return scales.family_params(self._fit)
 
     @property
     def random_scale(self) -> dict[str, pd.DataFrame]:
@@ -214,7 +226,7 @@ class Results(Stamped):
 
         For the t, the covariance is nu / (nu - 2) times this.
         """
-        return scale_results.random_scale(self._fit)
+        return scales.random_scale(self._fit)
 
     @property
     def error_scale(self) -> FloatOrLabelled:
@@ -225,12 +237,12 @@ class Results(Stamped):
         With several responses and `variance_by`, the DataFrame's rows run over levels and
         responses.
         """
-        return scale_results.error_scale(self._fit)
+        return scales.error_scale(self._fit)
 
     @property
     def correlation_params(self) -> pd.Series:
         """The parameters of the errors' correlation structure."""
-        return scale_results.correlation_params(self._fit)
+        return scales.correlation_params(self._fit)
 
     @property
     def variance_params(self) -> pd.Series:
@@ -245,7 +257,7 @@ class Results(Stamped):
         >>> list(fit.variance_params.index)
         ['Days']
         """
-        return scale_results.variance_params(self._fit)
+        return scales.variance_params(self._fit)
 
     def variance_components(self) -> pd.DataFrame:
         """Every parameter but the fixed effects.
@@ -262,7 +274,7 @@ class Results(Stamped):
         error                    1.2  0.3
         nu                       5.1  2.6
         """
-        table = scale_results.variance_components(self._fit)
+        table = scales.variance_components(self._fit)
         notes = [] if self._fit.scales_are_variances else [wording.SCALE_NOTE]
         table.attrs["tlmm"] = {"kind": "variance_components", "notes": notes}
         return self._with_caveats(table)
@@ -305,7 +317,7 @@ class Results(Stamped):
         Subject[Intercept]       4.7
         error                    1.9
         """
-        return checked(variances.variances, self._fit, implied)
+        return checked(variances, self._fit, implied)
 
     def r_squared(self, scales: bool = False) -> pd.Series | pd.DataFrame:
         """Nakagawa's marginal and conditional R-squared, with Johnson's extension to random slopes.
@@ -321,7 +333,7 @@ class Results(Stamped):
         >>> fit.r_squared().round(2).to_dict()
         {'marginal': 0.21, 'conditional': 0.78}
         """
-        return checked(variances.r_squared, self._fit, scales)
+        return checked(r_squared, self._fit, scales)
 
     def icc(self, scales: bool = False) -> pd.Series | pd.DataFrame:
         """The adjusted intraclass correlation of each grouping factor.
@@ -334,7 +346,7 @@ class Results(Stamped):
         >>> fit.icc().round(2).to_dict()
         {'Subject': 0.72}
         """
-        return checked(variances.icc, self._fit, scales)
+        return checked(icc, self._fit, scales)
 
     # Criteria and counts
 
@@ -361,17 +373,17 @@ class Results(Stamped):
     @property
     def aic(self) -> float:
         """Akaike's criterion."""
-        return criteria.aic(self._fit)
+        return aic(self._fit)
 
     @property
     def bic(self) -> float:
         """Schwarz's criterion, counting observations as R does."""
-        return criteria.bic(self._fit, self.nobs)
+        return bic(self._fit, self.nobs)
 
     @property
     def bic_subjects(self) -> float:
         """Schwarz's criterion, counting `n_groups`."""
-        return criteria.bic(self._fit, self.n_groups)
+        return bic(self._fit, self.n_groups)
 
     @property
     def reml(self) -> bool:
@@ -394,7 +406,7 @@ class Results(Stamped):
 
         With no independent subjects, the levels of the largest factor, or the rows.
         """
-        return criteria.n_groups(self._fit)
+        return n_groups(self._fit)
 
     @property
     def n_dropped(self) -> int:
@@ -411,7 +423,7 @@ class Results(Stamped):
     @property
     def singular(self) -> bool:
         """Whether an effect's scale is zero, or some effects or errors are perfectly correlated."""
-        return criteria.singular(self._fit)
+        return singular(self._fit)
 
     @property
     def algorithm(self) -> str:
@@ -430,39 +442,47 @@ class Results(Stamped):
         For Monte Carlo ECM it is the mean over the draws of the log-density of the data and the
         effects.
         """
-        return criteria.history(self._fit)
+        return pd.Series(self._fit.estimate.run.history, name="objective").rename_axis("iteration")
 
     @property
     def modes(self) -> pd.DataFrame:
         """The distinct maxima that the starts led to, best first, with how many led to each."""
-        return criteria.modes(self._fit)
+        fit, maxima = self._fit, self._fit.estimate.run.modes
+        heights = pd.DataFrame([mode[:2] for mode in maxima], columns=["objective", "n_starts"])
+        rows = np.array([user_scale.parameters(fit.problem, mode.point) for mode in maxima])
+        return pd.concat([heights, by_parameter(fit, rows.reshape(-1, len(fit.names)))], axis=1)
 
     @property
     def monte_carlo_error(self) -> pd.Series:
         """The Monte Carlo standard error of each estimate: zero for all but Monte Carlo ECM."""
-        return criteria.monte_carlo_error(self._fit)
+        fit = self._fit
+        error = fit.estimate.monte_carlo_error.copy()
+        of_shapes = error[fit.shapes]
+        slopes = fit.problem.tails.reported_slopes(fit.point.shape)
+        np.multiply(of_shapes, slopes, of_shapes, where=of_shapes > 0)
+        return pd.Series(error, fit.names)[fit.free]
 
     # Random effects
 
     @property
     def random_effects(self) -> dict[str, pd.DataFrame]:
         """For each random term, the mean of its effects given the data: a row for each level."""
-        return checked(random_effects.random_effects, self._fit, in_response_units=True)
+        return checked(random_effects, self._fit, in_response_units=True)
 
     @property
     def coef(self) -> dict[str, pd.DataFrame]:
         """For each grouping factor, each level's own coefficients: the fixed plus its random."""
-        return checked(random_effects.coefficients, self._fit, in_response_units=True)
+        return checked(coefficients, self._fit, in_response_units=True)
 
     @property
     def random_effects_se(self) -> dict[str, pd.DataFrame]:
         """The root of each effect's scale given the data, with the parameters taken as known."""
-        return checked(random_effects.random_effects_se, self._fit)
+        return checked(random_effects_se, self._fit)
 
     @property
     def random_weights(self) -> dict[str, pd.DataFrame]:
         """The expected weight of each standardised effect: 1 if normal, or its subject's."""
-        return random_effects.random_weights(self._fit)
+        return random_weights(self._fit)
 
     def cov_effects(self) -> pd.DataFrame:
         """The joint covariance of the fixed effects and the errors in the predicted random effects.
@@ -476,7 +496,7 @@ class Results(Stamped):
         >>> fit.cov_effects().shape
         (29, 29)
         """
-        return random_effects.cov_effects(self._fit)
+        return cov_effects(self._fit)
 
     # Rows, fitted and new
 
@@ -486,7 +506,7 @@ class Results(Stamped):
 
         Several responses give a DataFrame.
         """
-        return predictions.fitted_values(self._fit)
+        return fitted_values(self._fit)
 
     @property
     def resid(self) -> pd.Series | pd.DataFrame:
@@ -511,7 +531,7 @@ class Results(Stamped):
         >>> fit.residuals("marginal").head(3).round(1).tolist()
         [3.9, 1.7, 4.5]
         """
-        return fitted_rows.residuals(self._fit, kind)
+        return residuals(self._fit, kind)
 
     def predict(
         self,
@@ -550,8 +570,8 @@ class Results(Stamped):
         0      31.8  1.6   27.9   35.8
         """
         options = newdata, level, interval, alpha, new_subjects
-        table = checked(predictions.predict, self._fit, *options, in_response_units=True)
-        return predictions.on_scale(self._fit, self._with_caveats(table), scale)
+        table = checked(predict, self._fit, *options, in_response_units=True)
+        return on_scale(self._fit, self._with_caveats(table), scale)
 
     def smooth(
         self,
@@ -581,7 +601,7 @@ class Results(Stamped):
         0     0     251.0  10.0  232.0  271.0
         1     9     346.0  10.0  327.0  365.0
         """
-        table = checked(predictions.smooth, self._fit, variable, at, alpha)
+        table = checked(smooth, self._fit, variable, at, alpha)
         return self._with_caveats(table)
 
     def impute(
@@ -608,8 +628,8 @@ class Results(Stamped):
         25.6
         """
         if kind == "draw":
-            return fitted_rows.impute(self._fit, kind, seed)
-        return checked(fitted_rows.impute, self._fit, kind, seed, in_response_units=kind != "scale")
+            return impute(self._fit, kind, seed)
+        return checked(impute, self._fit, kind, seed, in_response_units=kind != "scale")
 
     def simulate(self, n: int | None = None, seed: Seed = None) -> pd.Series | pd.DataFrame:
         """Draw new responses for the fitted rows, with new random effects, weights and errors.
@@ -623,7 +643,7 @@ class Results(Stamped):
         >>> fit.simulate(5, seed=1).shape
         (108, 5)
         """
-        return fitted_rows.simulate(self._fit, n, seed)
+        return simulated_responses(self._fit, n, seed)
 
     # Tests and marginal means
 
@@ -642,7 +662,7 @@ class Results(Stamped):
                    estimate   se  statistic
         age = 0.5       0.6  0.1        1.7
         """
-        table = checked(tests.t_test, self._fit, hypotheses, value, alpha)
+        table = checked(wald.t_test, self._fit, hypotheses, value, alpha)
         return self._with_caveats(table)
 
     def wald_test(self, hypotheses: Any, value: Any = None) -> WaldTest:
@@ -655,7 +675,7 @@ class Results(Stamped):
         >>> fit.wald_test(["age = 0", "Sex[T.Female] = 0"]).df_num
         2
         """
-        return checked(tests.wald_test, self._fit, hypotheses, value)
+        return checked(wald.wald_test, self._fit, hypotheses, value)
 
     def anova(self, type: Literal[2, 3] = 3, *, joint: bool = False) -> pd.DataFrame:
         """An F test of each fixed term, whatever the coding of the factors.
@@ -678,7 +698,7 @@ class Results(Stamped):
         age  108.0       1
         Sex    7.0       1
         """
-        table = checked(tests.anova, self._fit, type, joint)
+        table = checked(anova, self._fit, type, joint)
         return self._with_caveats(table)
 
     def marginal_means(
@@ -724,7 +744,7 @@ class Results(Stamped):
         {'Male': 24.8, 'Female': 22.7}
         """
         options = by, at, alpha, weights, scale, letters, sort, adjust
-        table = checked(lettered_means.marginal_means, self._fit, factor, *options)
+        table = checked(marginal_means, self._fit, factor, *options)
         return self._with_caveats(table)
 
     def marginal_slopes(
@@ -828,7 +848,7 @@ class Results(Stamped):
         {'linear': 73.7, 'quadratic': -64.6, 'cubic': -41.7}
         """
         options = by, at, adjust, alpha, reference, weights, scale, across
-        return self._with_caveats(checked(contrasts.contrasts, self._fit, factor, how, *options))
+        return self._with_caveats(checked(contrasts, self._fit, factor, how, *options))
 
     def anova_random(self) -> pd.DataFrame:
         """A likelihood-ratio test of each random effect, as from lmerTest's ranova.
@@ -845,7 +865,7 @@ class Results(Stamped):
         >>> fit.anova_random()["statistic"].round(1).to_dict()
         {'Subject[Days]': 42.8}
         """
-        return self._with_caveats(random_terms.anova_random(self._fit))
+        return self._with_caveats(anova_random(self._fit))
 
     def principal_components(self) -> dict[str, pd.DataFrame]:
         """For each grouping factor, the principal components of its scale matrix, as lme4's rePCA.
@@ -860,7 +880,7 @@ class Results(Stamped):
         >>> fit.principal_components()["Subject"]["share"].round(2).tolist()
         [0.95, 0.05]
         """
-        return checked(random_terms.principal_components, self._fit)
+        return checked(principal_components, self._fit)
 
     def autocorrelation_test(
         self, time: Hashable, step: float | None = None, groups: Hashable | None = None
@@ -876,7 +896,7 @@ class Results(Stamped):
         >>> round(fit.autocorrelation_test("age", step=2).pvalue, 2)
         0.3
         """
-        return responses.autocorrelation_test(self._fit, time, step, groups)
+        return autocorrelation.autocorrelation_test(self._fit, time, step, groups)
 
     # Intervals
 
@@ -941,7 +961,7 @@ class Results(Stamped):
         >>> fit.bootstrap(5).samples.shape
         (5, 5)
         """
-        return intervals.bootstrap(self._fit, n, kind, seed, n_jobs, progress)
+        return bootstrap(self._fit, n, kind, seed, n_jobs, progress)
 
     def profile_nu(
         self, nu: Sequence[float] | None = None, progress: AutoOrBool = "auto"
@@ -958,7 +978,7 @@ class Results(Stamped):
         >>> fit.profile_nu([2, 5, 30])["llf"].round(1).tolist()
         [-218.8, -216.2, -220.2]
         """
-        return intervals.profile_nu(self._fit, nu, progress)
+        return profile.profile_nu(self._fit, nu, progress)
 
     # Several responses
 
@@ -1108,7 +1128,7 @@ class Results(Stamped):
         >>> fit.influence("one-step")["cooks_distance"].idxmax()
         'M04'
         """
-        return sensitivity.influence(self._fit, method, n_jobs, progress, groups)
+        return influence(self._fit, method, n_jobs, progress, groups)
 
     def contamination(
         self,
@@ -1137,4 +1157,4 @@ class Results(Stamped):
         >>> fit.contamination(0, shifts=[20])["age"].round(2).to_dict()
         {('t', 20.0): 0.58, ('normal', 20.0): 0.55}
         """
-        return sensitivity.contamination(self._fit, row, shifts, response, progress)
+        return contamination(self._fit, row, shifts, response, progress)

@@ -20,8 +20,7 @@ import numpy as np
 from tlmm.likelihood.closed_form.general_kernel import Conditional
 from tlmm.likelihood.objective import Objective
 from tlmm.likelihood.point import Point
-from tlmm.likelihood.problem import Problem
-from tlmm.likelihood.subset import without
+from tlmm.likelihood.problem import Problem, without
 from tlmm.likelihood.working_model import WorkingModel
 from tlmm.linalg.arrays import Array
 from tlmm.numerics.distributions import FReference

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tlmm.families.tails import RowTails
+from tlmm.families.row_tails import RowTails
 from tlmm.likelihood.chart import Chart
 from tlmm.likelihood.objective import Objective
 from tlmm.likelihood.point import Point

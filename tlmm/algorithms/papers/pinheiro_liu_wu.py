@@ -14,7 +14,8 @@ from tlmm.algorithms.papers import steps
 from tlmm.algorithms.papers.liu_rubin import nu_from_likelihood
 from tlmm.families.law import Slopes
 from tlmm.families.student import STUDENT
-from tlmm.families.tails import EVERYONE, SubjectTails
+from tlmm.families.subject_tails import SubjectTails
+from tlmm.families.tails import EVERYONE
 from tlmm.likelihood.objective import Objective
 from tlmm.likelihood.point import Point
 from tlmm.likelihood.problem import Problem

@@ -12,7 +12,7 @@ import numpy as np
 
 from tlmm.algorithms.algorithm import Stepper
 from tlmm.families.student import StudentLaw
-from tlmm.families.tails import SubjectTails
+from tlmm.families.subject_tails import SubjectTails
 from tlmm.likelihood.closed_form.general_kernel import Conditional
 from tlmm.likelihood.closed_form.subject_sum import ClosedForm
 from tlmm.likelihood.objective import Objective

@@ -7,7 +7,7 @@ factor, and so the model, depends on the order of the rows and of the responses.
 from tlmm.covariance.structures.unstructured import Unstructured
 from tlmm.design.design import Design
 from tlmm.errors import listing
-from tlmm.families.tails import RowTails
+from tlmm.families.row_tails import RowTails
 
 
 def _has_t_rows(design: Design) -> bool:

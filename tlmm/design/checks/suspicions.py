@@ -6,7 +6,7 @@ from collections.abc import Hashable, Mapping, Sequence
 import numpy as np
 
 from tlmm.data.columns import Column
-from tlmm.design.build.row_selection import Rows
+from tlmm.design.row_selection import Rows
 from tlmm.errors import listing, warn
 from tlmm.linalg.arrays import Array
 

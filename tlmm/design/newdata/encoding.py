@@ -13,16 +13,16 @@ from tlmm.covariance.error_model import Occasions
 from tlmm.covariance.variance_function import FittedCovariates
 from tlmm.data.factors import Factor
 from tlmm.data.source import Source
-from tlmm.design.build.random_terms import TermLabels
-from tlmm.design.build.row_selection import Rows
 from tlmm.design.checks.stability import check_stateless
+from tlmm.design.covariance.coordinates import fitted_row_at, read_coordinates
+from tlmm.design.covariance.error_terms import read_weights
+from tlmm.design.covariance.variance_formula import has_skewed_errors
 from tlmm.design.design import Design
-from tlmm.design.errors.coordinates import fitted_row_at, read_coordinates
-from tlmm.design.errors.error_terms import read_weights
-from tlmm.design.errors.variance_formula import has_skewed_errors
 from tlmm.design.newdata.matching import check_nesting, fitted_codes, known_codes, like_fitted
+from tlmm.design.newdata.targets import Targets
+from tlmm.design.random_terms import TermLabels
+from tlmm.design.row_selection import Rows
 from tlmm.errors import DataError, ModelError, listing, warn
-from tlmm.inference.prediction.targets import Targets
 from tlmm.linalg.arrays import Array
 from tlmm.linalg.terms import Grouping, Term
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from tlmm.data.columns import Column
 from tlmm.data.factors import Factor, like_labels
-from tlmm.design.build.row_selection import Rows
+from tlmm.design.row_selection import Rows
 from tlmm.errors import DataError, listing
 from tlmm.linalg.arrays import Array
 

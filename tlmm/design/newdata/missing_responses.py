@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from tlmm.design.build.row_selection import Rows
 from tlmm.design.design import Design
 from tlmm.design.newdata.encoding import Needs, encode, with_covariates
-from tlmm.inference.prediction.targets import Targets
+from tlmm.design.newdata.targets import Targets
+from tlmm.design.row_selection import Rows
 from tlmm.linalg.arrays import Array
 
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tlmm.families.tails import SubjectTails
+from tlmm.families.subject_tails import SubjectTails
 from tlmm.likelihood.closed_form.general_kernel import Conditional
 from tlmm.likelihood.closed_form.subject_posterior import SubjectPosterior
 from tlmm.likelihood.normal_effects import NormalEffects

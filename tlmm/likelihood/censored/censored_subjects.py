@@ -20,7 +20,8 @@ import numpy as np
 from scipy import special
 
 from tlmm.families.named_families import NORMAL_ROWS
-from tlmm.families.tails import SubjectTails, Tails
+from tlmm.families.subject_tails import SubjectTails
+from tlmm.families.tails import Tails
 from tlmm.likelihood.censored.censored_posterior import CensoredPosterior, Mixed
 from tlmm.likelihood.chart import Chart
 from tlmm.likelihood.closed_form.subject_sum import ClosedForm

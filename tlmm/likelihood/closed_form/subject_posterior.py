@@ -12,7 +12,7 @@ import numpy as np
 from tlmm.errors import ModelError
 from tlmm.families.rows.density import RowDensity
 from tlmm.families.rows.student_rows import student_rows
-from tlmm.families.tails import SubjectTails
+from tlmm.families.subject_tails import SubjectTails
 from tlmm.likelihood.closed_form.general_kernel import Conditional
 from tlmm.likelihood.normal_effects import NormalEffects
 from tlmm.likelihood.protocol import Distances, Uncertainty, inflation

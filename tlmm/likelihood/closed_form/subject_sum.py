@@ -9,7 +9,8 @@ from typing import cast
 
 import numpy as np
 
-from tlmm.families.tails import SubjectTails, Tails
+from tlmm.families.subject_tails import SubjectTails
+from tlmm.families.tails import Tails
 from tlmm.likelihood.chart import Chart
 from tlmm.likelihood.closed_form import dense_kernel, qr_kernel
 from tlmm.likelihood.closed_form.general_kernel import Conditional, RowKernel

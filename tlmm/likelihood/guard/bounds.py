@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from tlmm.families import least_nu
-from tlmm.families.tails import RowTails
+from tlmm.families.row_tails import RowTails
 from tlmm.likelihood.guard import row_spikes, subject_spikes
 from tlmm.likelihood.guard.subject_spikes import Limit
 from tlmm.likelihood.point import Point

@@ -10,11 +10,11 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from tlmm.families.row_tails import RowTails
 from tlmm.families.rows.row_terms import RowFunctions
-from tlmm.families.tails import RowTails
 from tlmm.likelihood.chart import Chart
-from tlmm.likelihood.integrated import grids, louis, sites
-from tlmm.likelihood.integrated.nodes import Placement
+from tlmm.likelihood.integrated import louis, sites
+from tlmm.likelihood.integrated.nodes import MOST_EFFECTS, Placement, finest_level
 from tlmm.likelihood.integrated.row_form import RowForm
 from tlmm.likelihood.integrated.row_model import Moments, RowModel
 from tlmm.likelihood.integrated.row_posterior import IntegratedPosterior
@@ -37,7 +37,7 @@ def applies(problem: Problem) -> bool:
     (term,) = problem.terms
     if term.width > 1 and np.median(problem.sizes) >= _LONG_SUBJECT:
         return False
-    return term.n_levels == problem.n_subjects and term.width <= grids.MOST_EFFECTS
+    return term.n_levels == problem.n_subjects and term.width <= MOST_EFFECTS
 
 
 class Integral(IntegratedPosterior):
@@ -208,7 +208,7 @@ class Quadrature(RowForm[Integral]):
         state, levels = self._on_best_modes(state), self._coarsest.copy()
         logs = state.logs.copy() if state.levels is self._coarsest else state.log_integrals(levels)
         changes = np.zeros(len(levels))
-        finest = grids.finest_level(self._width)
+        finest = finest_level(self._width)
         is_cheap = self._width < 3 and self.problem.n_values <= _CHEAP[self._width]
         for ahead in (1, 2) if is_cheap else (1,):
             subjects = np.flatnonzero(levels + ahead <= finest)

@@ -2,19 +2,63 @@
 
 A subject's nodes are u = m + S z, where m and S S' are the mean and covariance of its normal
 approximation. Everything that is linear in u is held as coefficients of the basis (1, z).
+
+The grids of z are ever finer.
+Each is the trapezoid rule on the nodes 2.6 sinh(s), with s evenly spaced. It is as good as Gauss
+and Hermite's rule near the centre, and reaches the far tails and second modes that the t makes.
 """
 
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cache, cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from tlmm.families.rows.student_rows import StudentRows
 from tlmm.likelihood.integrated.approximation import Approximation
-from tlmm.likelihood.integrated.grids import Grid, grid
 from tlmm.linalg.arrays import Array, cholesky, run_starts
+from tlmm.numerics.quadrature import sinh_rule
 
 _BATCH = 50_000  # rows times nodes at a time, which stay in the processor's cache
+# For each level, the nodes along an axis and the largest s. Both the reach and the density grow.
+_LEVELS = (
+    (11, 1.7),
+    (15, 1.9),
+    (21, 2.15),
+    (31, 2.45),
+    (47, 2.8),
+    (71, 3.2),
+    (115, 3.6),
+    (191, 4.0),
+    (331, 4.4),
+    (601, 4.9),
+    (1201, 5.5),
+)
+_FINEST = {1: 10, 2: 7, 3: 4}  # by the number of effects: up to about 50,000 nodes
+
+
+class Grid(NamedTuple):
+    basis: Array  # (1 + effects, nodes): a row of ones, and then the nodes z
+    log_widths: Array  # of each node's cell
+    products: Array  # (nodes, (1 + effects)^2): those of each pair of rows of `basis`
+
+
+def finest_level(dimensions: int) -> int:
+    return _FINEST[dimensions]
+
+
+@cache
+def grid(dimensions: int, level: int) -> Grid:
+    """The corners are left out, and the standard normal integrates to exactly 1."""
+    count, reach = _LEVELS[level]
+    along_an_axis, cell_widths = sinh_rule(-reach, reach, count)
+    index = np.reshape(np.meshgrid(*[np.arange(count)] * dimensions), (dimensions, -1))
+    index = index[:, np.linalg.norm(np.arcsinh(along_an_axis[index]), axis=0) <= 1.07 * reach]
+    nodes, widths = 2.6 * along_an_axis[index], cell_widths[index].prod(axis=0)
+    normal = np.exp(-(nodes**2).sum(axis=0) / 2) / (2 * np.pi) ** (dimensions / 2)
+    basis = np.vstack([np.ones(len(widths)), nodes])
+    products = (basis[:, None] * basis).reshape(-1, len(widths)).T.copy()
+    return Grid(basis, np.log(widths / (widths @ normal)), products)
 
 
 class Placement:
@@ -134,3 +178,6 @@ class Nodes:
         """The mean of tau and of its square, for the rows and for the effects."""
         of_rows = self.density.weight_moments(self.errors)
         return self.mean(of_rows), self.mean(self._effect_density.weight_moments(self.effects))
+
+
+MOST_EFFECTS = max(_FINEST)

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from tlmm.covariance.whitening import Whitening
+from tlmm.families.row_tails import RowTails
 from tlmm.families.rows.censored_rows import CensoredRows
 from tlmm.families.rows.row_terms import RowTerms
-from tlmm.families.tails import RowTails
 from tlmm.likelihood.point import Point
 from tlmm.likelihood.problem import Problem
 from tlmm.likelihood.whitened import WhitenedModel

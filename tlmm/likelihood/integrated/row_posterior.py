@@ -8,10 +8,10 @@ from itertools import compress
 import numpy as np
 from scipy import special
 
+from tlmm.families.row_tails import RowTails
 from tlmm.families.rows.density import RowDensity
 from tlmm.families.rows.row_terms import RowFunctions, RowTerms
 from tlmm.families.rows.tail_areas import TailArea
-from tlmm.families.tails import RowTails
 from tlmm.likelihood.closed_form.subject_posterior import row_distances
 from tlmm.likelihood.integrated.approximation import Approximation
 from tlmm.likelihood.point import Point

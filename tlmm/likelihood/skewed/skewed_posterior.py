@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from tlmm.families import skew_t
-from tlmm.families.skewed_tails import SkewSubjectTails
+from tlmm.families.subject_tails import SkewSubjectTails
 from tlmm.likelihood.closed_form.general_kernel import Conditional
 from tlmm.likelihood.closed_form.subject_posterior import SubjectPosterior
 from tlmm.likelihood.point import Point

@@ -11,8 +11,8 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from tlmm.families.skew_t import SkewDensity, mean_of_half_t
-from tlmm.families.skewed_tails import SkewSubjectTails
 from tlmm.families.student import log_mean_spread_slopes
+from tlmm.families.subject_tails import SkewSubjectTails
 from tlmm.families.tails import Tails
 from tlmm.likelihood.chart import Chart
 from tlmm.likelihood.closed_form.general_kernel import Conditional, RowKernel

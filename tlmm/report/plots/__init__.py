@@ -1,11 +1,12 @@
-"""The plots of a fit. Each asks its source for a record, and `drawing` makes the marks."""
+"""The plots of a fit. Each takes its numbers from the fit, and `drawing` makes the marks."""
 
 from matplotlib.figure import Figure
 
-from tlmm.report.plot_records import PlotSource
+from tlmm.inference.fit import Fit
 from tlmm.report.plots import drawing
 from tlmm.report.plots.diagnostic_plots import DiagnosticPlots
 from tlmm.report.plots.likelihood_plots import LikelihoodPlots
+from tlmm.report.plots.records import check_response
 from tlmm.report.plots.result_plots import ResultPlots
 
 
@@ -16,8 +17,8 @@ class Plots(ResultPlots, DiagnosticPlots, LikelihoodPlots):
     labelled. With several responses, each method takes `response` to pick one.
     """
 
-    def __init__(self, source: PlotSource) -> None:
-        self._source = source
+    def __init__(self, fit: Fit) -> None:
+        self._fit = fit
 
     def __call__(self, *, response: str | None = None) -> Figure:
         """Four panels: residuals, their Q-Q plot, the distances, and the weights or Healy's plot.
@@ -31,9 +32,9 @@ class Plots(ResultPlots, DiagnosticPlots, LikelihoodPlots):
         >>> from matplotlib import pyplot
         >>> pyplot.close()
         """
-        responses = self._source.responses
+        responses = self._fit.design.responses
         if response is not None:
-            self._source.check_response(response)
+            check_response(self._fit, response)
             responses = [response]
         figure, axes = drawing.panels(2 + 2 * len(responses), columns=2)
         of_residuals = [*axes[:2], *axes[4:]]
@@ -41,7 +42,7 @@ class Plots(ResultPlots, DiagnosticPlots, LikelihoodPlots):
             self.residuals(response=name, ax=left)
             self.qq(response=name, ax=right)
         self.distances(ax=axes[2], response=response)
-        if self._source.has_weights:
+        if not self._fit.scales_are_variances:
             self.weights(axes[3], response=response)
         else:
             self.healy(axes[3], response=response)

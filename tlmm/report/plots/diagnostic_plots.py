@@ -1,6 +1,7 @@
 """The plots that check a model, and show who stands out."""
 
 from collections.abc import Hashable, Sequence
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -8,21 +9,31 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import special
 
+from tlmm.diagnostics.correlogram import correlogram
 from tlmm.errors import check_choice, check_count
+from tlmm.inference.fit import Fit
 from tlmm.report.ordering import reading_order
-from tlmm.report.plot_records import Band, PlotSource, Reference
 from tlmm.report.plots import drawing, marks
 from tlmm.report.plots.drawing import BASE, INK, axes_for, finish
+from tlmm.report.plots.records import (
+    Band,
+    Reference,
+    cases,
+    effects_of,
+    observations,
+    time_column,
+    values_of,
+)
 
 
 class DiagnosticPlots:
     """The part of `Plots` that draws residuals, distances, weights and random effects."""
 
-    _source: PlotSource
+    _fit: Fit
 
     def _of_response(self, response: str | None) -> str:
         """Words for a title, if there are several responses."""
-        responses = self._source.responses
+        responses = self._fit.design.responses
         return f" of {responses[0] if response is None else response}" if len(responses) > 1 else ""
 
     def _if_picked(self, response: str | None) -> str:
@@ -40,7 +51,7 @@ class DiagnosticPlots:
         >>> from matplotlib import pyplot
         >>> pyplot.close()
         """
-        rows = self._source.observations(response, kind)
+        rows = observations(self._fit, response, kind)
         ax = axes_for(ax)
         ax.axhline(0, color=INK, linewidth=0.8)
         drawing.marked_points(ax, rows.fitted, rows.residual, marks.of_observations(rows))
@@ -73,13 +84,15 @@ class DiagnosticPlots:
         >>> pyplot.close()
         """
         if of == "residuals":
-            rows = self._source.observations(response)
+            rows = observations(self._fit, response)
             title = f"Normalised residuals{self._of_response(response)}"
             values = rows.residual
             marked = marks.of_observations(rows)
-            reference: Reference = self._source.error_quantiles
+            reference: Reference = partial(
+                self._fit.problem.tails.reference, shape=self._fit.point.shape, of_effects=False
+            )
         else:
-            effects = self._source.effects(term, None if of == "effects" else of, response)
+            effects = effects_of(self._fit, term, None if of == "effects" else of, response)
             title = effects.title
             values = effects.values
             marked = marks.of_effects(effects)
@@ -128,7 +141,7 @@ class DiagnosticPlots:
         >>> pyplot.close()
         """
         check_choice("part", part, (None, "total", "random", "error"))
-        units = self._source.units(level, response)
+        units = cases(self._fit, level, response)
         ax = axes_for(ax)
         if part is None and units.distance_random.any():
             x = units.distance_random
@@ -167,7 +180,7 @@ class DiagnosticPlots:
         >>> pyplot.close()
         """
         parts = ["total", "random", "error"]
-        if not self._source.units(level, response).distance_random.any():
+        if not cases(self._fit, level, response).distance_random.any():
             parts.remove("random")
         figure, axes = drawing.panels(len(parts), columns=3)
         for part, ax in zip(parts, axes, strict=True):
@@ -190,7 +203,7 @@ class DiagnosticPlots:
         >>> from matplotlib import pyplot
         >>> pyplot.close()
         """
-        units = self._source.units(level, response)
+        units = cases(self._fit, level, response)
         marked = marks.of_units(units, -units.tau)
         ax = axes_for(ax)
         names = marks.texts(units.names)
@@ -218,7 +231,7 @@ class DiagnosticPlots:
         >>> from matplotlib import pyplot
         >>> pyplot.close()
         """
-        units = self._source.units(level, response)
+        units = cases(self._fit, level, response)
         order = np.argsort(-units.pvalue, kind="stable")
         nominal = (np.arange(len(order)) + 0.5) / len(order)
         ax = axes_for(ax)
@@ -253,7 +266,9 @@ class DiagnosticPlots:
         >>> pyplot.close()
         """
         check_count("lags", lags)
-        gram = self._source.correlogram(time, lags, response, groups)
+        design, rows = self._fit.design, observations(self._fit, response)
+        values, tau = values_of(design, rows.response), rows.cases.tau[rows.unit]
+        gram = correlogram(self._fit, values, tau, time_column(design, time), lags, groups)
         half_width = 1.96 * gram.sd
         bottom = gram.expected - half_width
         outside = np.abs(gram.correlation - gram.expected) > half_width
@@ -293,7 +308,7 @@ class DiagnosticPlots:
         >>> from matplotlib import pyplot
         >>> pyplot.close()
         """
-        effects = self._source.effects(term, column, response)
+        effects = effects_of(self._fit, term, column, response)
         ax = axes_for(ax)
         names = marks.texts(effects.levels)
         drawing.ranked_intervals(

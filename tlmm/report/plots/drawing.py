@@ -16,9 +16,9 @@ from matplotlib.ticker import StrMethodFormatter
 
 from tlmm.linalg.arrays import Array, run_starts
 from tlmm.report.formats import escaping
-from tlmm.report.plot_records import Band
 from tlmm.report.plots import point_labels
 from tlmm.report.plots.marks import Marks
+from tlmm.report.plots.records import Band
 
 BASE = "#0072b2"
 ACCENT = "#d55e00"

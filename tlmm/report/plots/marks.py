@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import special
 
 from tlmm.linalg.arrays import Array
-from tlmm.report.plot_records import Effects, Observations, Units
+from tlmm.report.plots.records import Cases, Effects, Observations
 
 _MOST_LABELS = 6
 _TINY_WEIGHT = 0.03  # so small that it stands out, even if very heavy tails explain it
@@ -52,7 +52,7 @@ def of_effects(effects: Effects) -> Marks:
     return _label_most_extreme(effects.levels, effects.pvalue, _is_small(effects.pvalue))
 
 
-def of_units(units: Units, *also_largest: Array) -> Marks:
+def of_units(units: Cases, *also_largest: Array) -> Marks:
     """The unit that is largest in each of `also_largest` is named too."""
     flagged = _is_small(units.smallest_pvalue) | (units.tau < _TINY_WEIGHT)
     marks = _label_most_extreme(units.names, units.smallest_pvalue, flagged)
@@ -73,7 +73,7 @@ def largest_residuals(observations: Observations) -> Array:
 
 def of_observations(observations: Observations) -> Marks:
     """Each label goes at its unit's largest residual. Other rows are coloured only if far out."""
-    units, unit = observations.units, observations.unit
+    units, unit = observations.cases, observations.unit
     marks = of_units(units).take(unit)
     largest = largest_residuals(observations)
     labels = np.full(len(unit), "", object)

@@ -10,18 +10,28 @@ from matplotlib.axes import Axes
 from matplotlib.transforms import ScaledTranslation, Transform
 
 from tlmm.errors import ModelError, suggestion
+from tlmm.inference import responses
+from tlmm.inference.fit import Fit
 from tlmm.linalg.arrays import Array
-from tlmm.option_types import (
-    Adjust,
-    Scale,
-    Weights,
-)
+from tlmm.option_types import Adjust, Scale, Weights
 from tlmm.report.label_record import Label, Part
 from tlmm.report.labeller import Labeller, merged
 from tlmm.report.numbers import percent
-from tlmm.report.plot_records import Band, Means, PlotSource, Positions, Trajectories
 from tlmm.report.plots import drawing, marks
 from tlmm.report.plots.drawing import BASE, INK, axes_for, finish, plain
+from tlmm.report.plots.records import (
+    Band,
+    Positions,
+    check_response,
+)
+from tlmm.report.plots.result_records import (
+    Means,
+    Trajectories,
+    means_record,
+    smooth_record,
+    tidy_frames,
+    trajectories,
+)
 from tlmm.report.tables import frame_labels
 
 _MOST_BARS = 15  # a covariate with more values gets a band
@@ -147,7 +157,7 @@ def _draw_paths(ax: Axes, paths: Trajectories, flagged: Array, color: Array) -> 
     """Draws the lines, and returns a title that says what they are."""
     rows = paths.observations
     table = pd.DataFrame({"line": paths.line, "color": color, "x": paths.x.values})
-    table["flagged"] = flagged & (rows.units.kind != "Row")  # one row does not mark a subject
+    table["flagged"] = flagged & (rows.cases.kind != "Row")  # one row does not mark a subject
     table["y"] = paths.fitted
     title = f"Fitted lines by {paths.factor}" if paths.factor else "Observations and fitted lines"
     if not paths.has_subject_effects and table["x"].nunique() <= _MOST_VISITS:
@@ -170,7 +180,7 @@ def _draw_paths(ax: Axes, paths: Trajectories, flagged: Array, color: Array) -> 
 class ResultPlots:
     """The part of `Plots` that draws what the model estimates."""
 
-    _source: PlotSource
+    _fit: Fit
 
     def means(
         self,
@@ -203,7 +213,7 @@ class ResultPlots:
         >>> pyplot.close()
         """
         options = by, at, alpha, weights, scale, response, letters, sort, adjust
-        means = self._source.means(factor, *options)
+        means = means_record(self._fit, factor, *options)
         ax = axes_for(ax)
         _draw_means(ax, means)
         if means.was_logged:
@@ -249,13 +259,13 @@ class ResultPlots:
         >>> from matplotlib import pyplot
         >>> pyplot.close()
         """
-        tables = self._source.coefficients(beside, alpha)
+        tables = tidy_frames(self._fit, beside, alpha)
         of_each = {
             fit: [frame_labels.term_label(table, name) for name in table.index]
             for fit, table in tables.items()
         }
         known = merged(label for labels in of_each.values() for label in labels)
-        self._source.check_response(response)
+        check_response(self._fit, response)
         of_response = [
             row for row in known.values() if response is None or row[0].response in (None, response)
         ]
@@ -324,7 +334,7 @@ class ResultPlots:
         >>> from matplotlib import pyplot
         >>> pyplot.close()
         """
-        paths = self._source.trajectories(x, response, by, groups, scale)
+        paths = trajectories(self._fit, x, response, by, groups, scale)
         rows = paths.observations
         marked = marks.of_observations(rows)
         color = _color_of_each(paths.by, len(rows.observed))
@@ -360,8 +370,8 @@ class ResultPlots:
         >>> from matplotlib import pyplot
         >>> pyplot.close()
         """
-        self._source.check_response(response)
-        smooth = self._source.smooth(variable, alpha, scale)
+        check_response(self._fit, response)
+        smooth = smooth_record(self._fit, variable, alpha, scale)
         rows = smooth.observations
         ax = axes_for(ax)
         color = _color_of_each(smooth.by, len(rows.observed))
@@ -396,11 +406,11 @@ class ResultPlots:
         >>> from matplotlib import pyplot
         >>> pyplot.close()
         """
-        table = self._source.marginal_correlation(time, at)
+        table = responses.marginal_correlation(self._fit, time, at)
         if response is not None:
-            self._source.check_response(response)
+            check_response(self._fit, response)
             table = table.loc[
-                :, [response in pair for pair in combinations(self._source.responses, 2)]
+                :, [response in pair for pair in combinations(self._fit.design.responses, 2)]
             ]
         if table.index.nlevels > 1:
             raise ModelError("The plot follows one column. Give at= a list of its values.")

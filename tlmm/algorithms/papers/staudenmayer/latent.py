@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from tlmm.families.law import Slopes
+from tlmm.families.row_tails import RowTails
 from tlmm.families.rows.student_rows import StudentRows, student_rows
 from tlmm.families.student import STUDENT
-from tlmm.families.tails import RowTails
 from tlmm.likelihood.point import Point, Scale
 from tlmm.likelihood.problem import Problem
 from tlmm.likelihood.whitened import WhitenedModel, make_solver, split

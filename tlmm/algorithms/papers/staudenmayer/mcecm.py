@@ -14,14 +14,14 @@ from tlmm.algorithms.papers.staudenmayer import cm_steps
 from tlmm.algorithms.papers.staudenmayer.exploration import Posterior, explore
 from tlmm.algorithms.papers.staudenmayer.gibbs import joint_terms, sweep
 from tlmm.algorithms.papers.staudenmayer.latent import Latent, LatentModel
-from tlmm.algorithms.progress import tracked
 from tlmm.errors import ModelError, check_count
-from tlmm.families.tails import RowTails
+from tlmm.families.row_tails import RowTails
 from tlmm.likelihood.objective import Objective
 from tlmm.likelihood.point import Point
 from tlmm.likelihood.user_scale import parameters
 from tlmm.linalg.arrays import Array, invert_positive
 from tlmm.numerics.differences import jacobian
+from tlmm.numerics.parallel import tracked
 
 _WORK = 30_000  # rows times chains in one sweep, which keeps its arrays in the processor's cache
 _FIRST_CHECK = 100

@@ -1,1 +1,0 @@
-"""The stages from the rows of the data to a `Problem`."""

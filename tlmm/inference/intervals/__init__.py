@@ -1,1 +1,0 @@
-"""Intervals that need refits: the profile and the bootstrap."""

@@ -1,1 +1,0 @@
-"""What the estimated scales imply, and whether the data determine them."""

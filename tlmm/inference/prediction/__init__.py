@@ -1,1 +1,0 @@
-"""The law of new, missing and censored values given the data."""

@@ -1,1 +1,0 @@
-"""Tests of the fixed effects, and of one model against another."""

@@ -1,0 +1,70 @@
+"""Long runs: a progress bar, and joblib, with results that do not depend on the workers."""
+
+import sys
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+from tlmm.errors import check_choice
+from tlmm.linalg.arrays import Array
+
+T = TypeVar("T")
+_PATIENCE = 2.0  # seconds before "auto" shows a bar
+_MOST_BATCHES = 50
+
+
+def _has_a_viewer() -> bool:
+    """In a terminal or a notebook. Under pythonw there is no stderr, and a stand-in may be bare."""
+    if sys.stderr is None or getattr(sys.stderr, "closed", False):
+        return False
+    return "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
+
+
+def tracked(
+    items: Iterable[T], progress: bool | str, label: str, total: int | None = None
+) -> Iterator[T]:
+    """With "auto", the bar appears only in a terminal or a notebook, and only in a long run."""
+    check_choice("progress", progress, ("auto", True, False))
+    is_automatic = progress == "auto"
+    wanted = _has_a_viewer() if is_automatic else bool(progress) and sys.stderr is not None
+    due = time.monotonic() + (_PATIENCE if is_automatic else 0)
+    bar = None
+    try:
+        for done, item in enumerate(items):
+            if wanted and bar is None and time.monotonic() >= due:
+                from tqdm import tqdm
+
+                bar = tqdm(desc=label, total=total, initial=done, leave=False)
+            if bar is not None:
+                bar.update()
+            yield item
+    finally:
+        if bar is not None:
+            bar.close()
+
+
+def _batch(work: Callable[[Any], Any], tasks: Sequence[Any]) -> list[Any]:
+    return [work(task) for task in tasks]
+
+
+def in_parallel(
+    work: Callable[[Any], Any],
+    tasks: Sequence[Any],
+    n_jobs: int | None,
+    progress: bool | str,
+    label: str,
+) -> Array:
+    from joblib import Parallel, delayed
+
+    size = -(-len(tasks) // _MOST_BATCHES)
+    batches = (
+        delayed(_batch)(work, tasks[first : first + size]) for first in range(0, len(tasks), size)
+    )
+    try:
+        parallel = Parallel(n_jobs=n_jobs, return_as="generator")
+    except ValueError:  # a backend, such as multiprocessing, that returns all at the end
+        parallel = Parallel(n_jobs=n_jobs)
+    results = (result for batch in parallel(batches) for result in batch)
+    return np.array(list(tracked(results, progress, label, len(tasks))))

@@ -1,1 +1,0 @@
-"""Outliers, influence, and what a fit warns of."""

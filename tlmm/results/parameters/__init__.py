@@ -1,1 +1,0 @@
-"""The estimates, with their labels and their standard errors."""

@@ -1,1 +1,0 @@
-"""Fitted values, predictions, imputations and simulations."""

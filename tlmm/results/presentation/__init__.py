@@ -1,1 +1,0 @@
-"""Fills in the records from which `report` makes summaries and plots."""

@@ -1,1 +1,0 @@
-"""`lrt`, `compare` and `table`, which take whole `Results`."""

@@ -1,1 +1,0 @@
-"""Hypotheses, marginal means and their comparisons."""
