@@ -15,6 +15,7 @@ import pandas as pd
 from common import fresh_seeds, on_all_cores, race, show
 
 import tlmm
+from tests import hard_data
 
 CENSORED = tlmm.Censored(below="low")
 SLOPE = 0.5
@@ -35,7 +36,7 @@ def simulate(design: str, family: str, rng: np.random.Generator) -> pd.DataFrame
     effects = rng.normal(size=len(row) // each)[data["id"]]
     if design == "crossed":
         effects += 0.7 * rng.normal(size=each)[data["item"]]
-    noise = effects + designs.row_errors(rng, 4 if family == "IndependentT" else np.inf, len(row))
+    noise = effects + hard_data.row_errors(rng, 4 if family == "IndependentT" else np.inf, len(row))
     if family == "StudentT":
         noise /= np.sqrt(rng.gamma(2, 1 / 2, len(row) // each))[data["id"]]
     return data.assign(y=SLOPE * data["t"] + noise)

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from common import on_all_cores, show
-from designs import CROSSED, autoregressive, people_and_items
 
 import tlmm
+from tests.hard_data import CROSSED, autoregressive, people_and_items
 
 SEED = 1965
 FORMULA = "y ~ t + arm + x + (t | id)"

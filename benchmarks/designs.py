@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 import tlmm
+from tests.hard_data import autoregressive
 
 GROWTH = "distance ~ age*Sex + (age | Subject)"
 PANEL = "y ~ g*t + x + (t | id)"
@@ -17,17 +18,9 @@ HAM = (
 )
 
 TASTING = "y ~ kind*setting + (1|who) + (1|who:kind) + (1|who:setting) + (1|who:kind:setting)"
-CROSSED = "y ~ between + within + (1 | person) + (1 | item)"
-CROSSED_SLOPE = "y ~ between + within + (within | person) + (1 | item)"
-CROSSED_TRUTH = np.array([5, 0.5, 0.3])
-SCHOOLS = "y ~ arm + method + x + (1 | school/room)"
-SCHOOLS_TRUTH = np.array([5, 0.5, 0.3, 1])
 LAST_DIFFERENCE = 1.0
 DROPOUT = 0.2  # the share of the subjects who have left by the last visit
 MMRM = "y ~ arm * factor(visit) + x0 + x1 + x2 + x3 + x4"
-VAN_DYK = "y ~ 1 + (0 + z1 + z2 + z3 | id)"
-VAN_DYK_VARIANCES = (0.25, 1, 4, 9, 16, 25, 36, 49, 64, 81)
-SHARES = (0, 0.05, 0.1, 0.25)
 
 
 def panel(subjects: int, phi: float = 0.0, seed: int = 1) -> pd.DataFrame:
@@ -46,15 +39,6 @@ def panel(subjects: int, phi: float = 0.0, seed: int = 1) -> pd.DataFrame:
         intercept + slope * data["t"] + errors
     )
     return data
-
-
-def autoregressive(noise: np.ndarray, visit: np.ndarray, phi: float) -> np.ndarray:
-    """Unit-variance AR(1) errors, for rows in order whose visits count from 0."""
-    errors = noise.copy()
-    for later in range(1, visit.max() + 1):
-        at = np.flatnonzero(visit == later)
-        errors[at] = phi * errors[at - 1] + np.sqrt(1 - phi**2) * noise[at]
-    return errors
 
 
 def trial(rng: np.random.Generator, per_arm: int, visits: int, nu: float) -> pd.DataFrame:
@@ -109,34 +93,6 @@ def many_responses(count: int, rows: int = 500, seed: int = 1) -> pd.DataFrame:
     return pd.DataFrame(responses).add_prefix("y").assign(x=rng.normal(size=rows))
 
 
-def van_dyk(rng: np.random.Generator, variance: float) -> pd.DataFrame:
-    """Van Dyk (2000), section 4: 30 subjects of three rows, with three random slopes."""
-    who, Z = np.repeat(np.arange(30), 3), rng.normal(size=(90, 3))
-    y = (
-        1
-        + (Z * (rng.normal(size=(30, 3)) * [1, 2, 3])[who]).sum(axis=1)
-        + rng.normal(0, variance**0.5, 90)
-    )
-    return pd.DataFrame(Z, columns=["z1", "z2", "z3"]).assign(id=who, y=y)
-
-
-def contaminated(
-    rng: np.random.Generator, in_effects: float, in_errors: float, factor: float
-) -> pd.DataFrame:
-    """Pinheiro, Liu and Wu (2001), section 5.2.
-
-    A share of the effects and of the errors is multiplied by `factor`.
-    """
-    who, t = np.repeat(np.arange(27), 4), np.tile([8.0, 10, 12, 14], 27)
-    effects = (
-        rng.normal(size=(27, 2)) * [2, 0.15] * np.where(rng.random((27, 1)) < in_effects, factor, 1)
-    )
-    errors = rng.normal(size=108) * np.where(rng.random(108) < in_errors, factor, 1)
-    return pd.DataFrame(
-        {"id": who, "t": t, "y": 17 + effects[who, 0] + (0.8 + effects[who, 1]) * t + errors}
-    )
-
-
 def nested(outer: int, seed: int = 1) -> pd.DataFrame:
     """Ten inner groups in each outer one, with four rows each."""
     rng, row = np.random.default_rng(seed), np.arange(40 * outer)
@@ -186,67 +142,6 @@ def orthodont_truth(nu: float) -> tuple[pd.DataFrame, tlmm.Results]:
     return data, tlmm.Model(GROWTH, data, tlmm.StudentT(nu)).evaluate(
         fit.params, fit.random_scale, fit.error_scale
     )
-
-
-def row_errors(rng: np.random.Generator, nu: float, size: int) -> np.ndarray:
-    """Independent errors of scale 1: t, or normal for an infinite nu."""
-    return rng.standard_t(nu, size) if np.isfinite(nu) else rng.normal(size=size)
-
-
-def people_and_items(
-    rng: np.random.Generator,
-    people: int,
-    items: int,
-    nu: float,
-    roots: tuple[float, float, float] = (1, 0.7, 0),
-) -> pd.DataFrame:
-    """Every person answers every item, with normal effects and the fixed effects `CROSSED_TRUTH`.
-
-    The condition `between` varies between items, and `within` within both people and items.
-    `roots` are the standard deviations of people, of items, and of people's slopes on `within`.
-    """
-    person, item = np.divmod(np.arange(people * items), items)
-    between = item % 2 - 0.5
-    within = (person + item // 2) % 2 - 0.5
-    of_people, of_items, of_slopes = roots
-    y = (
-        np.column_stack([np.ones(len(item)), between, within]) @ CROSSED_TRUTH
-        + rng.normal(0, of_people, people)[person]
-        + rng.normal(0, of_items, items)[item]
-        + rng.normal(0, of_slopes, people)[person] * within
-        + row_errors(rng, nu, len(item))
-    )
-    return pd.DataFrame(
-        {"person": person, "item": item, "between": between, "within": within, "y": y}
-    )
-
-
-def schools(
-    rng: np.random.Generator, nu: float, pupils: int = 4, roots: tuple[float, float] = (1, 0.7)
-) -> pd.DataFrame:
-    """Twelve schools of three rooms, with normal effects and the fixed effects `SCHOOLS_TRUTH`.
-
-    `arm` varies between schools, `method` between rooms and `x` between pupils. `roots` are the
-    standard deviations of schools and of rooms.
-    """
-    room = np.arange(36 * pupils) // pupils
-    school = room // 3
-    data = pd.DataFrame({"school": school, "room": room % 3})
-    data = data.assign(arm=school % 2, method=room % 3 - 1, x=rng.normal(size=len(room)))
-    of_schools, of_rooms = roots
-    y = (
-        np.column_stack([np.ones(len(room)), data[["arm", "method", "x"]]]) @ SCHOOLS_TRUTH
-        + rng.normal(0, of_schools, 12)[school]
-        + rng.normal(0, of_rooms, 36)[room]
-        + row_errors(rng, nu, len(room))
-    )
-    return data.assign(y=y)
-
-
-def curve(rng: np.random.Generator, rows: int, nu: float, height: float = 1) -> pd.DataFrame:
-    """A sine wave of this height at random places, with errors of root scale 0.3."""
-    x = rng.uniform(size=rows)
-    return pd.DataFrame({"x": x, "y": height * np.sin(7 * x) + 0.3 * row_errors(rng, nu, rows)})
 
 
 @cache

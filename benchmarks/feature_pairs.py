@@ -6,12 +6,9 @@ it is written. Usage: python benchmarks/feature_pairs.py [SEED]
 
 import sys
 import time
-from pathlib import Path
 
 import matplotlib
 from joblib import Parallel, delayed
-
-sys.path.insert(0, str(Path(__file__).parent.parent))
 
 from tests import pairs
 

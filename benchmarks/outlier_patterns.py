@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from common import fresh_seeds, on_all_cores, save_figure, show
-from designs import SHARES, contaminated
 from matplotlib.figure import Figure
 
 import tlmm
+from tests.hard_data import SHARES, contaminated
 
 TARGETS = pd.Series(
     {"beta0": 17, "beta1": 0.8, "Psi11": 4, "Psi12": 0, "Psi22": 0.0225, "sigma2": 1}

@@ -15,9 +15,11 @@ import designs
 import numpy as np
 import pandas as pd
 from common import fresh_seeds, on_all_cores, show
-from designs import CROSSED, CROSSED_SLOPE, GROWTH, SCHOOLS, curve, people_and_items, schools
+from designs import GROWTH
 
 import tlmm
+from tests import hard_data
+from tests.hard_data import CROSSED, CROSSED_SLOPE, SCHOOLS, curve, people_and_items, schools
 
 FAMILY = tlmm.IndependentT()
 LONG_RUN = {"algorithm": "mcecm", "tol": 0.01, "maxiter": 50_000}
@@ -33,17 +35,17 @@ def orthodont(rng: np.random.Generator, nu: float) -> Simulated:
     effects = rng.multivariate_normal([0, 0], scale, len(children), method="cholesky")
     intercept, slope = effects[child].T
     mean = data["distance"] - fit.residuals("marginal")
-    errors = np.sqrt(fit.error_scale) * designs.row_errors(rng, nu, len(data))
+    errors = np.sqrt(fit.error_scale) * hard_data.row_errors(rng, nu, len(data))
     distance = mean + intercept + slope * data["age"] + errors
     return GROWTH, data.assign(distance=distance), fit.params.to_numpy()
 
 
 def crossed(rng: np.random.Generator, nu: float) -> Simulated:
-    return CROSSED, people_and_items(rng, 10, 8, nu), designs.CROSSED_TRUTH
+    return CROSSED, people_and_items(rng, 10, 8, nu), hard_data.CROSSED_TRUTH
 
 
 def nested(rng: np.random.Generator, nu: float) -> Simulated:
-    return SCHOOLS, schools(rng, nu), designs.SCHOOLS_TRUTH
+    return SCHOOLS, schools(rng, nu), hard_data.SCHOOLS_TRUTH
 
 
 DESIGNS = {"Orthodont": orthodont, "10 people by 8 items": crossed, "nested": nested}

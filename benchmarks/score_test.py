@@ -8,9 +8,9 @@ import sys
 import numpy as np
 import pandas as pd
 from common import fresh_seeds, on_all_cores, show
-from designs import autoregressive
 
 import tlmm
+from tests.hard_data import autoregressive
 
 
 def rejects(nu: float, phi: float, seed: int) -> bool:

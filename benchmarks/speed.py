@@ -23,6 +23,7 @@ from designs import GROWTH, INSTEVAL, PANEL, panel
 from threadpoolctl import threadpool_limits
 
 import tlmm
+from tests import hard_data
 
 Line = tuple[
     str, float, str, float, float
@@ -146,8 +147,8 @@ def against_normal_lme4(name: str, formula: str, data: pd.DataFrame, repeats: in
 
 def rows() -> Iterator[Line]:
     yield against_normal_lme4("panel of 10,000", PANEL, panel(10_000), 3)
-    data = designs.people_and_items(np.random.default_rng(1), 20, 80, nu=4, roots=(1, 0.7, 0.5))
-    yield against_normal_lme4("20 people by 80 items", designs.CROSSED_SLOPE, data, 9)
+    data = hard_data.people_and_items(np.random.default_rng(1), 20, 80, nu=4, roots=(1, 0.7, 0.5))
+    yield against_normal_lme4("20 people by 80 items", hard_data.CROSSED_SLOPE, data, 9)
     yield against_normal_lme4("InstEval", INSTEVAL, tlmm.datasets.load("insteval"), 1)
     data = panel(1000)
     ((seconds, _),) = race(partial(ours, PANEL, data, tlmm.IndependentT()), repeats=3)

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from common import fresh_seeds, on_all_cores, save_figure, show
-from designs import VAN_DYK, VAN_DYK_VARIANCES, van_dyk
 from matplotlib.figure import Figure
 
 import tlmm
+from tests.hard_data import VAN_DYK, VAN_DYK_VARIANCES, van_dyk
 
 ALGORITHMS = ("ecme0", "ecme1", "ecme2", "px-ecme1", "px-ecme2", "newton")
 REVERSED = "px-ecme1, reversed"  # with the largest random effect first

@@ -18,7 +18,6 @@ import tlmm
 from tests.support import said
 from tlmm.likelihood import support
 from tlmm.likelihood.support import Feature, Support
-from tlmm.standard_errors.information import SANDWICHES
 
 # The first level of each feature is its default.
 FEATURES = {
@@ -65,7 +64,10 @@ FEATURES = {
     "reml": {"auto": "auto", "no": False, "yes": True},
     "inference": {
         "auto": {},
-        **{name: {"cov_type": name} for name in ("robust", "observed", "expected", *SANDWICHES)},
+        **{
+            name: {"cov_type": name}
+            for name in ("robust", "observed", "expected", "sandwich", "cr2", "cr3")
+        },
         "kenward-roger": {"df_method": "kenward-roger", "reml": True},
     },
 }

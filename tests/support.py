@@ -1,11 +1,7 @@
 """Data and comparisons that several tests share."""
 
-import sys
 import warnings
 from functools import partial
-from importlib import import_module
-from pathlib import Path
-from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -42,13 +38,6 @@ def two_arms(subjects, rows, seed=0):
     subject, time = np.indices((subjects, rows)).reshape(2, -1)
     effects, errors = rng.normal(size=subjects)[subject], rng.normal(size=len(time))
     return pd.DataFrame({"id": subject, "t": time, "arm": subject % 2, "b": effects, "e": errors})
-
-
-def hard_model(kind, seed, family):
-    """For one data set of the convergence study."""
-    with mock.patch("sys.path", [str(Path(__file__).parents[1] / "benchmarks"), *sys.path]):
-        formula, data, options = import_module("convergence").case(kind, seed)
-    return tlmm.Model(formula, data, family, **options)
 
 
 def blocks(seed=0, treatments=20, n_blocks=4):

@@ -2,8 +2,10 @@ import hashlib
 import io
 import tarfile
 import threading
+import tomllib
 from functools import partial
 from http.server import HTTPServer, SimpleHTTPRequestHandler
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -85,9 +87,9 @@ def test_actg175_is_downloaded_once(served, tarball, monkeypatch):
 
 
 def test_actg175_with_the_wrong_checksum_is_not_kept(served, tmp_path):
-    with pytest.raises(tlmm.DataError, match="SHA-256"):
+    with pytest.raises(tlmm.DataError, match="SHA256"):
         tlmm.datasets.load("actg175", download=True)
-    assert not (tmp_path / "cache").exists()
+    assert not list(tmp_path.glob("cache/*"))
 
 
 @pytest.mark.parametrize("announced", [True, False])
@@ -103,16 +105,22 @@ def test_actg175_survives_a_cut_download(served, tarball, tmp_path, monkeypatch,
             tarball.write_bytes(whole[:60])
         with pytest.raises(tlmm.DataError, match="path="):
             tlmm.datasets.load("actg175", download=True)
-    assert not (tmp_path / "cache").exists()
+    assert not list(tmp_path.glob("cache/*"))
     tarball.write_bytes(whole)
     assert len(tlmm.datasets.load("actg175", download=True)) == 6
 
 
-def test_actg175_is_returned_where_it_cannot_be_kept(served, tarball, monkeypatch):
+def test_a_cache_that_cannot_be_written_is_named(served, tarball, monkeypatch):
     monkeypatch.setattr(_actg175, "SHA256", hashlib.sha256(MADE_UP).hexdigest())
     monkeypatch.setenv("TLMM_DATA", str(tarball / "inside a file"))
-    with pytest.warns(tlmm.TlmmWarning, match="TLMM_DATA"):
-        assert len(tlmm.datasets.load("actg175", download=True)) == 6
+    with pytest.raises(tlmm.DataError, match="TLMM_DATA"):
+        tlmm.datasets.load("actg175", download=True)
+
+
+def test_a_file_in_another_encoding_is_told_so(tmp_path):
+    (tmp_path / "wide.txt").write_text(MADE_UP.decode(), "utf-16")
+    with pytest.raises(tlmm.DataError, match="UTF-8"):
+        tlmm.datasets.load("actg175", path=tmp_path / "wide.txt")
 
 
 def test_a_tilde_in_the_cache_folder_is_the_home(served, tmp_path, monkeypatch):
@@ -122,3 +130,19 @@ def test_a_tilde_in_the_cache_folder_is_the_home(served, tmp_path, monkeypatch):
     monkeypatch.setenv("TLMM_DATA", "~/data")
     tlmm.datasets.load("actg175", download=True)
     assert (tmp_path / "data" / "ACTG175.txt").read_bytes() == MADE_UP
+
+
+def test_the_licence_expression_covers_the_shipped_data():
+    root = Path(__file__).parents[1]
+    project = tomllib.loads((root / "pyproject.toml").read_text())["project"]
+    sources = tomllib.loads((root / "datasets/sources.toml").read_text(encoding="utf-8"))
+    expressions = {
+        "GPL-2 or later": " GPL-2.0-or-later",
+        "LGPL-2 or later": "LGPL-2.0-or-later",
+        "GPL-2 or GPL-3": "(GPL-2.0-only OR GPL-3.0-only)",
+    }
+    for name, entry in sources.items():
+        if "GPL" in entry["licence"] and name != "actg175":
+            assert expressions[entry["licence"]] in project["license"]
+    files = {path.name for pattern in project["license-files"] for path in root.glob(pattern)}
+    assert files >= {"LICENSE", "GPL-2.0.txt", "GPL-3.0.txt", "LGPL-2.0.txt"}

@@ -4,8 +4,9 @@ The family follows from the design and the ties in the response. The terms of `v
 from the residuals of a first fit. The criterion and the standard errors follow from the rest.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from typing import get_args
 
 from tlmm.algorithms.algorithm import Algorithm
 from tlmm.algorithms.newton import Newton
@@ -13,9 +14,12 @@ from tlmm.design.checks import heaps
 from tlmm.design.design import Design
 from tlmm.design.options import Chosen, Options
 from tlmm.diagnostics.spread import has_own_scales, is_clear, spread_tests, with_spread
+from tlmm.errors import ModelError
 from tlmm.families.named_families import IndependentT, Normal, StudentT
+from tlmm.fitting.covariance_methods import Expected, method_for
 from tlmm.fitting.estimate import Estimate
 from tlmm.likelihood.objective import Objective
+from tlmm.likelihood.priors import Prior
 from tlmm.likelihood.support import Feature
 from tlmm.option_types import CovType
 
@@ -61,19 +65,45 @@ def complete(
     return tried[0]
 
 
-def is_restricted(reml: bool | str, algorithm: Algorithm, design: Design) -> bool:
-    """The default is REML, unless the algorithm has only ML."""
-    return _covers(algorithm, design, reml=True) if reml == "auto" else bool(reml)
-
-
-def cov_type(design: Design, chosen: Chosen, algorithm: Algorithm, df_method: str) -> CovType:
-    """The default is robust, but for `Normal` by name and for methods that have their own."""
-    if "robust" not in getattr(algorithm, "cov_types", ["robust"]):
+def _cov_type(design: Design, chosen: Chosen, offered: Sequence[str], df_method: str) -> str:
+    """Robust, but for `Normal` by name and for methods that have their own."""
+    if "robust" not in offered:
         return "observed"
-    is_named_normal = chosen.family is None and isinstance(design.family, Normal)
+    is_named_normal = chosen.family is None and design.family == Normal()
     if not (is_named_normal or df_method == "kenward-roger"):
         return "robust"
     return "expected" if design.problem.support.offers(Feature.ORTHOGONAL_INFERENCE) else "observed"
+
+
+def for_fit(
+    design: Design,
+    named: Options,
+    chosen: Chosen,
+    algorithm: Algorithm,
+    reml: bool | str,
+    cov_type: str,
+    df_method: str,
+    prior: Prior | None,
+) -> tuple[Design, Chosen, bool, type[Expected]]:
+    """The design and choices that suit the algorithm, whether to use REML, and the covariance.
+
+    The default is REML, unless the algorithm has only ML.
+    """
+    if chosen.as_options() and not isinstance(algorithm, Newton):
+        design, chosen = complete(design, named, chosen, algorithm, reml)
+    is_restricted = _covers(algorithm, design, reml=True) if reml == "auto" else bool(reml)
+    offered = getattr(algorithm, "cov_types", get_args(CovType))
+    if cov_type == "auto":
+        cov_type = _cov_type(design, chosen, offered, df_method)
+        if chosen.family is not None and df_method != "kenward-roger":
+            chosen = replace(chosen, cov_type=cov_type)
+    method = method_for(cov_type, df_method, design.problem, is_restricted, prior is not None)
+    if cov_type not in offered:
+        raise ModelError(
+            f"The algorithm {algorithm.name!r} does not give cov_type={cov_type!r}, or any "
+            "sandwich. Leave out algorithm=."
+        )
+    return design, chosen, is_restricted, method
 
 
 def with_unequal_spread(

@@ -9,9 +9,10 @@ import warnings
 from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from enum import Enum
 from pathlib import Path
 from types import FrameType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -52,6 +53,33 @@ class TlmmWarning(UserWarning):
 
 class ConvergenceWarning(TlmmWarning):
     """A fit did not reach a maximum."""
+
+
+class Concern(Enum):
+    """Why a fit is in doubt. Each value says it in a few words."""
+
+    EXACT_FIT = "an exact fit"
+    FAR_ROWS = "outlying covariates"
+    AT_BOUND = "a parameter of the family on its bound"
+    SPIKE = "tails held off a spike"
+    FEW_SUBJECTS = "too few subjects for their weights"
+    SHARP_EDGE = "skewed effects with a sharp edge"
+    FAR_ORIGIN = "a variance formula that is not centred"
+    ROUGH_INTEGRAL = "a rough integral"
+    TIES = "many ties"
+    MANY_EFFECTS = "many fixed effects under ML"
+    NOT_A_MEAN = "coefficients that are not differences in means"
+    DISPUTED_ROWS = "rows that disagree"
+    ROW_ORDER = "a dependence on order"
+    UNDETERMINED = "undetermined parameters"
+    POOR_BOUND = "a poor variational bound"
+
+
+class Caution(NamedTuple):
+    """A reason to doubt a fit: a code for programs, and the sentences for a reader."""
+
+    code: Concern
+    text: str
 
 
 def _is_internal(frame: FrameType) -> bool:

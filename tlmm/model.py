@@ -4,7 +4,7 @@ import re
 from collections.abc import Hashable, Mapping, Sequence
 from copy import copy
 from dataclasses import replace
-from typing import Any
+from typing import Any, get_args
 
 from tlmm import defaults
 from tlmm.algorithms import driver, names, starts
@@ -16,7 +16,7 @@ from tlmm.design.checks import degenerate
 from tlmm.design.design import Design
 from tlmm.design.design_matrices import as_formula
 from tlmm.design.options import Censored, Chosen, Options
-from tlmm.diagnostics.cautions import cautions
+from tlmm.diagnostics.cautions import with_cautions
 from tlmm.diagnostics.far_rows import FarRows
 from tlmm.errors import (
     ConvergenceWarning,
@@ -31,8 +31,8 @@ from tlmm.errors import (
     plain_seed,
     warn,
 )
-from tlmm.families.named_families import AnyFamily, Normal
-from tlmm.fitting import covariance_methods, estimation
+from tlmm.families.named_families import AnyFamily
+from tlmm.fitting import estimation
 from tlmm.fitting.estimate import Estimate
 from tlmm.formula.reading.caller import CallerNames
 from tlmm.formula.reading.parse import parse
@@ -45,7 +45,6 @@ from tlmm.likelihood.support import Feature
 from tlmm.linalg.threads import on_one_thread
 from tlmm.option_types import AutoOrBool, CovType, DfMethod, RandomStructure, ResponseStructure
 from tlmm.results import Results
-from tlmm.standard_errors.information import SANDWICHES
 from tlmm.version import Stamped
 
 
@@ -273,30 +272,24 @@ class Model(Stamped):
         asked = {"algorithm": algorithm, "reml": reml, "cov_type": cov_type, "df_method": df_method}
         asked |= {name: value for name, value in vars(settings).items() if name in _FIT_OPTIONS}
 
-        method, design, chosen = names.find(algorithm), self._design, self._chosen
-        is_default_method = isinstance(method, Newton)
-        if chosen.as_options() and not is_default_method:
-            design, chosen = defaults.complete(design, self._named, chosen, method, reml)
-        is_restricted = defaults.is_restricted(reml, method, design)
-        if cov_type == "auto":
-            cov_type = defaults.cov_type(design, chosen, method, df_method)
-            if chosen.family is not None and df_method != "kenward-roger":
-                chosen = replace(chosen, cov_type=cov_type)
-        covariance_methods.check(
-            design.problem, cov_type, df_method, is_restricted, self.prior is not None
+        check_choice("cov_type", cov_type, get_args(CovType))
+        check_choice("df_method", df_method, get_args(DfMethod))
+        search = names.find(algorithm)
+        design, chosen, is_restricted, method = defaults.for_fit(
+            self._design, self._named, self._chosen, search, reml, cov_type, df_method, self.prior
         )
         degenerate.check_fixed_fit(design)
-        if design.has_idle_groups and cov_type not in SANDWICHES:
+        if design.has_idle_groups and not method.is_sandwich:
             _warn_of_idle_groups(design)
         far = FarRows(design, is_restricted)
 
         def fit(design: Design) -> Estimate:
             return estimation.fit(
                 design.problem,
-                method,
+                search,
                 reml=is_restricted,
                 prior=self._prior,
-                cov_type="kenward-roger" if df_method == "kenward-roger" else cov_type,
+                method=method,
                 start=self._start(start, design),
                 settings=replace(settings, further_starts=far.starts(design.problem)),
             )
@@ -305,10 +298,10 @@ class Model(Stamped):
         errors_vanished = design.problem.errors.smallest_root(estimate.point.errors) < 1e-7
         if errors_vanished or not estimate.run.converged:
             degenerate.check_random_fit(design)
-        if self._leaves_spread_open and is_default_method:
+        if self._leaves_spread_open and isinstance(search, Newton):
             design, estimate, spread = defaults.with_unequal_spread(design, estimate, fit)
             chosen = replace(chosen, spread=spread)
-        covariance_methods.check_lone_effects(estimate, self.exog_names)
+        estimate.covariance.check_fit(self.exog_names)
         if df_method == "auto":
             df_method = estimate.default_df_method if self.prior is None else "normal"
         if not estimate.run.converged:
@@ -316,12 +309,13 @@ class Model(Stamped):
                 f"The fit did not converge: {estimate.run.trouble}. Do not trust its estimates.",
                 ConvergenceWarning,
             )
+        fitted = Fit(design, estimate, df_method, self.prior, chosen, reml)
+        fitted = with_cautions(fitted, far.cautions(estimate))
+        for caution in fitted.cautions:
+            warn(caution.text)
         model = copy(self)
         model._design = design
         model._chosen = model._earlier = replace(chosen, cov_type=None)
-        fitted = Fit(design, estimate, df_method, self.prior, far.cautions(estimate), chosen, reml)
-        for caution in cautions(fitted):
-            warn(caution)
         return Results(model, fitted, asked)
 
     @property
@@ -370,15 +364,14 @@ class Model(Stamped):
         correlation_params: Any = None,
         nu: Any = None,
         nu_random: float | None = None,
-        seed: Seed = 0,
+        *,
         family_params: Any = None,
         variance_params: Any = None,
     ) -> Results:
         """Results at given values, with no fitting: to simulate, find power, or check a table.
 
         Give every parameter that the model would estimate, in the form that `Results` reports it,
-        or as plain lists and arrays in the same order. Tests use the normal distribution. `seed`
-        is accepted for older programs: nothing here is random.
+        or as plain lists and arrays in the same order. Tests use the normal distribution.
 
         Examples
         --------
@@ -404,11 +397,11 @@ class Model(Stamped):
         parameter_io.check_complete(design, given)
         point = parameter_io.read_point(design, given, starts.moment_start(problem), partial=False)
         estimate = estimation.at_given_values(problem, point, self._prior)
-        return Results(model, Fit(design, estimate, "normal", self.prior), {})
+        return Results(model, with_cautions(Fit(design, estimate, "normal", self.prior)), {})
 
     def _with_tails(self) -> "Model":
         """A planned study has a nu whatever ties its placeholder response has."""
-        if not isinstance(self._chosen.family, Normal):
+        if not self._chosen.is_for_ties:
             return self
         model, design = copy(self), self._design
         model._chosen = replace(defaults.by_design(design), spread=self._chosen.spread)

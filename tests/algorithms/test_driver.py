@@ -4,13 +4,13 @@ import pytest
 from numpy.testing import assert_allclose
 
 import tlmm
+from tests.hard_data import hard_model
 from tests.support import (
     AS_PUBLISHED,
     GROWTH,
     SLEEP,
     assert_same_fit,
     by_ml,
-    hard_model,
     said,
     visits,
 )

@@ -92,8 +92,8 @@ def test_a_copy_gives_the_same_answers(structure, smaller):
         assert_allclose(*limits)
     new = data[:9].assign(when=data["when"][:9] + 0.1)
     assert_allclose(copy.predict(new), original.predict(new))
-    test = tlmm.lrt(null, copy)
-    assert test == tlmm.lrt(null, original)
+    test, wanted = tlmm.lrt(null, copy), tlmm.lrt(null, original)
+    assert test.method == wanted.method and test.pvalue == pytest.approx(wanted.pvalue, rel=1e-9)
     assert ("phi1" in test.method) == (structure is not FREE)
 
 

@@ -230,3 +230,10 @@ def test_levels_may_start_with_a_digit(orthodont, dtype):
     arm = pd.Series(np.where(orthodont["age"] > 10, "5 mg", "placebo")).astype(dtype)
     fit = tlmm.fit("distance ~ arm + (1 | Subject)", orthodont.assign(arm=arm), tlmm.Normal())
     assert list(fit.params.index) == ["Intercept", "arm[T.placebo]"]
+
+
+def test_bytes_in_another_encoding_are_named_with_the_way_out():
+    data = tlmm.datasets.load("orthodont")
+    data["Sex"] = [{"Male": b"gar\xe7on", "Female": b"fille"}[sex] for sex in data["Sex"]]
+    with pytest.raises(tlmm.DataError, match=r"'Sex' holds bytes.*encoding='latin-1'"):
+        tlmm.fit("distance ~ Sex + (1 | Subject)", data)

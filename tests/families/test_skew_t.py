@@ -1,5 +1,7 @@
 """SkewT, against the density of Lachos, Ghosh and Arellano-Valle (2010) and against simulation."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,7 +9,8 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import tlmm
-from tests.support import by_ml, hard_model, said, visits
+from tests.hard_data import hard_model
+from tests.support import by_ml, said, two_arms, visits
 from tlmm.numerics.differences import jacobian
 from tlmm.standard_errors.information import Observed
 
@@ -167,11 +170,20 @@ def test_a_mirrored_response_mirrors_the_fit():
     assert_allclose(mirrored.family_params, fit.family_params * [1, -1, -1], rtol=1e-3)
 
 
-def test_the_test_of_skewness_is_corrected_and_finds_it():
+def test_the_test_of_skewness_is_simulated_and_finds_it():
     data = sample(150)
-    test = tlmm.lrt(tlmm.fit(FORMULA, data), tlmm.fit(FORMULA, data, tlmm.SkewT()))
-    assert test.df == 2
-    assert test.pvalue_chi2 < test.pvalue < 0.02
+    fits = tlmm.fit(FORMULA, data), tlmm.fit(FORMULA, data, tlmm.SkewT())
+    test = tlmm.lrt(*fits, bootstrap=9)
+    assert test.df == 2 and test.pvalue == 0.1 and test.pvalue_chi2 < 0.02
+
+
+def test_the_test_of_skewness_stops_early_where_there_is_none():
+    data = two_arms(40, 4).eval("y = b + e")
+    fits = [tlmm.fit("y ~ t + (1 | id)", data, one(np.inf)) for one in (tlmm.StudentT, tlmm.SkewT)]
+    test = tlmm.lrt(*fits)
+    count = int(re.search(r"bootstrap: (\d+) replicates", test.method)[1])
+    assert count < 199 and 10 / count <= test.pvalue <= 1
+    assert test.pvalue == pytest.approx(test.pvalue_chi2, abs=0.3)
 
 
 def test_diagnostics_by_row_have_uniform_p_values():

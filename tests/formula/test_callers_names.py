@@ -1,6 +1,7 @@
 """Names in a formula are those that the caller's line sees, and a fit keeps their values."""
 
 import pickle
+import sys
 import types
 from concurrent.futures import ThreadPoolExecutor
 
@@ -103,8 +104,9 @@ def test_a_fit_keeps_the_values_that_it_read(term, monkeypatch):
 
 
 @pytest.mark.parametrize("part", ["hinge(Days) + (1 | Subject)", "(hinge(Days) | Subject)"])
-def test_a_change_that_no_copy_escapes_is_refused(part):
+def test_a_change_that_no_copy_escapes_is_refused(part, monkeypatch):
     settings = types.ModuleType("settings")
+    monkeypatch.setitem(sys.modules, "settings", settings)
     settings.knot = 2
 
     def hinge(values):

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import signal, special, stats
 
 import tlmm
-from tests.algorithms.test_mcecm import FORMULA, GRID, GROWTH, exact, joint, theta_of
+from tests.exact_rows import FORMULA, GRID, GROWTH, exact, joint, theta_of
 from tests.models import DATA, NORMAL
 from tests.support import by_ml, said
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import tlmm
-from tests.support import hard_model
+from tests.hard_data import hard_model
 from tlmm.algorithms.starts import moment_start
 from tlmm.families.rows.student_rows import StudentRows
 from tlmm.families.rows.tail_areas import TailArea

@@ -10,7 +10,8 @@ from scipy import optimize, special, stats
 
 import tlmm
 from tests.dense import Dense, Spec
-from tests.support import hard_model, results_of, visits
+from tests.hard_data import hard_model
+from tests.support import results_of, visits
 from tlmm.algorithms.algorithm import Run
 from tlmm.algorithms.starts import moment_start
 from tlmm.families.rows.student_rows import StudentRows
@@ -248,7 +249,7 @@ def test_at_the_normal_the_scales_have_their_hessian_in_closed_form(reml):
     model = tlmm.Model("y ~ t + x + (t | id) + (1 | rater)", visits(), tlmm.IndependentT())
     objective = Objective(model._design.problem, reml)
     chart = objective.chart(moment_start(objective.problem).but(shape=np.zeros(2)))
-    assert objective.likelihood.mended_hessian(chart, None, np.eye(chart.size)) is not None
+    assert objective.likelihood.exact_hessian(chart, None, np.eye(chart.size)) is not None
     hessian, inner = objective.hessian(chart, *objective.newton(chart)), chart.layout.shapes.start
     at = np.zeros(chart.size)
     differences = chart.differences(

@@ -55,7 +55,7 @@ def test_the_cells_of_intervals_components_and_checks(fit):
     assert "not variances" in str(tlmm.table(fit.variance_components()))
     passed = tlmm.table(fit.check()).to_frame()["Passed"]
     assert (passed == "yes").tolist() == fit.check()["passed"].tolist()
-    assert r"$\Delta$AIC" in tlmm.table(tlmm.compare([fit, fit])).as_latex()
+    assert r"\ensuremath{\Delta}AIC" in tlmm.table(tlmm.compare([fit, fit])).as_latex()
 
 
 @pytest.mark.parametrize(

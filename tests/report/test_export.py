@@ -72,7 +72,7 @@ def test_latex_fits_the_page_with_the_packages_it_names(reports, is_long, tmp_pa
 
 def test_only_parameters_become_greek(fit):
     latex = tlmm.table([fit], rename={"age": "phi"}).as_latex()
-    assert "\n$\\nu$ &" in latex and "\nphi &" in latex
+    assert "\n\\ensuremath{\\nu} &" in latex and "\nphi &" in latex
 
 
 def test_stars_and_pvalues_are_those_of_tidy(fit):

@@ -14,12 +14,7 @@ _NUMERIC = ("integer", "floating", "mixed-integer-float", "decimal")
 
 def _as_text(label: object) -> str:
     """Bytes are text from a SAS file, without the blanks that pad it."""
-    if not isinstance(label, bytes):
-        return str(label)
-    try:
-        return label.decode().rstrip(" \0")
-    except UnicodeDecodeError:
-        return label.decode("latin-1").rstrip(" \0")
+    return label.decode().rstrip(" \0") if isinstance(label, bytes) else str(label)
 
 
 def _integers(values: pd.Series) -> pd.Series:

@@ -182,7 +182,13 @@ class Source:
             if name not in self.names:
                 raise unknown_column(name, self.names)
             if name not in columns:
-                columns[name] = classify(name, series(name))
+                try:
+                    columns[name] = classify(name, series(name))
+                except UnicodeDecodeError as error:
+                    raise DataError(
+                        f"{name!r} holds bytes that are not UTF-8, such as {error.object!r}. Read "
+                        "the file with its encoding, as in pd.read_sas(..., encoding='latin-1')."
+                    ) from None
         return columns
 
 

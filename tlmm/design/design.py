@@ -26,7 +26,6 @@ from tlmm.design.covariance.error_terms import (
 from tlmm.design.covariance.variance_formula import VarianceFormula
 from tlmm.design.family_choice import (
     check_constant_within,
-    check_family_applies,
     check_supported,
     lack_of_subjects,
     tails_for,
@@ -38,8 +37,12 @@ from tlmm.design.random_terms import random_terms
 from tlmm.design.row_selection import Rows, predictor_frame, settle
 from tlmm.design.value_order import lay_out
 from tlmm.errors import DataError, ModelError, held_back, warn
-from tlmm.families.named_families import NORMAL, NORMAL_ROWS, AnyFamily, Normal, tails_of
-from tlmm.families.tails import Tails
+from tlmm.families.named_families import (
+    NORMAL,
+    AnyFamily,
+    tails_of,
+    when_censored,
+)
 from tlmm.formula.blueprint import Blueprint
 from tlmm.formula.functions import FUNCTIONS
 from tlmm.formula.reading.scope import Caller, Scope
@@ -154,7 +157,6 @@ class Design:
 
     def completed(self, family: AnyFamily, variance: str | None) -> "Design":
         """A copy with this family, and this variance formula in columns that the design has."""
-        check_family_applies(family, self.hierarchy, self.blueprint)
         design = copy(self)
         design.options = replace(self.options, family=family, variance=variance)
         if variance == self.options.variance:
@@ -210,12 +212,7 @@ class Design:
         if self.options.censored is None:
             return self.problem.support
         self.problem.support.require(Feature.CENSORING, family=type(self.family).__name__)
-        return support_of(self._censored_tails, is_censored=True)
-
-    @property
-    def _censored_tails(self) -> Tails:
-        """A censored normal model is integrated row by row, as a t on every row is."""
-        return NORMAL_ROWS if isinstance(self.family, Normal) else self.problem.tails
+        return support_of(when_censored(self.family, self.problem.tails), is_censored=True)
 
     def _censor(self) -> None:
         of_rows = censoring.read_censoring(
@@ -223,7 +220,8 @@ class Design:
         )
         if of_rows is None:
             return
-        self.problem = self.problem.but(censored=self.by_value(of_rows), tails=self._censored_tails)
+        tails = when_censored(self.family, self.problem.tails)
+        self.problem = self.problem.but(censored=self.by_value(of_rows), tails=tails)
         censoring.check_estimable(
             self.problem, self.blueprint, self.rows, self.value_rows, self.levels
         )
@@ -282,9 +280,10 @@ class Design:
         lack = self.lack_of_subjects
         try:
             check_supported(problem.support, problem, self.options, lack)
-            if self.options.censored is not None and not isinstance(family, Normal):
+            if self.options.censored is not None:
                 problem.support.require(Feature.CENSORING, family="")
-                check_supported(support_of(problem.tails, True), problem, self.options, lack)
+                tails = when_censored(family, problem.tails)
+                check_supported(support_of(tails, True), problem, self.options, lack)
         except ModelError:
             return False
         return True

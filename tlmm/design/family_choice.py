@@ -8,8 +8,7 @@ from tlmm.design.grouping import Hierarchy
 from tlmm.design.options import Options
 from tlmm.design.value_order import ValueOrder
 from tlmm.errors import DataError, ModelError, listing
-from tlmm.families.named_families import AnyFamily, IndependentT, tails_of
-from tlmm.families.subject_tails import SkewSubjectTails
+from tlmm.families.named_families import AnyFamily, tails_of
 from tlmm.families.tails import Tails
 from tlmm.formula.blueprint import Blueprint
 from tlmm.likelihood.problem import Problem
@@ -47,18 +46,14 @@ def unsuited_subjects(n_subjects: int, n_values: int, n_fixed: int) -> str | Non
     return None
 
 
-def check_family_applies(family: AnyFamily, hierarchy: Hierarchy, blueprint: Blueprint) -> None:
-    if not hierarchy.nested and len(blueprint.names) > 1:
+def check_supported(support: Support, problem: Problem, options: Options, lack: str | None) -> None:
+    """`lack` is from `lack_of_subjects`."""
+    if not problem.nested and problem.errors.n_responses > 1:
         raise ModelError(
             "Several responses need nested grouping factors. Fit the responses one at a time."
         )
-    has_effects = blueprint.random or blueprint.smooths
-    if isinstance(family, IndependentT) and family.nu_random != np.inf and not has_effects:
+    if problem.tails.has_t_effects and not problem.terms:
         raise ModelError("nu_random needs a random term or a smooth in the formula. Leave it out.")
-
-
-def check_supported(support: Support, problem: Problem, options: Options, lack: str | None) -> None:
-    """`lack` is from `lack_of_subjects`."""
     if options.correlation is not None:
         support.require(Feature.CORRELATION)
     if problem.errors.n_responses > 1:
@@ -69,7 +64,7 @@ def check_supported(support: Support, problem: Problem, options: Options, lack: 
         is_only_term = len(problem.terms) == 1 and term.n_levels == problem.n_subjects
         if not is_only_term or term.width > MOST_INTEGRATED_EFFECTS:
             support.require(Feature.MANY_EFFECTS)
-    if isinstance(problem.tails, SkewSubjectTails):
+    if problem.tails.has_skewed_effects:
         if not problem.terms or problem.terms[-1].n_levels != problem.n_subjects:
             raise ModelError(
                 "SkewT skews the random effects of the subject, and the formula has none. Add a "

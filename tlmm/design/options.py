@@ -7,7 +7,7 @@ from typing import Any
 from tlmm.covariance.structure import Correlation, by_of, coordinates_of
 from tlmm.design.covariance.times import check_correlation
 from tlmm.errors import ModelError, check_choice
-from tlmm.families.named_families import AnyFamily, StudentT, check_family
+from tlmm.families.named_families import AnyFamily, Normal, check_family, column_of_nu
 
 
 @dataclass(frozen=True)
@@ -114,7 +114,7 @@ class Options:
 
     @property
     def nu_by(self) -> Hashable | None:
-        return self.family.by if isinstance(self.family, StudentT) else None
+        return column_of_nu(self.family)
 
     @property
     def correlation_by(self) -> Hashable | None:
@@ -164,6 +164,10 @@ class Chosen:
     @property
     def variance(self) -> str | None:
         return " + ".join(self.spread) or None
+
+    @property
+    def is_for_ties(self) -> bool:
+        return self.family == Normal()
 
     def as_options(self) -> dict[str, Any]:
         options = {"family": self.family, "variance": self.variance, "cov_type": self.cov_type}

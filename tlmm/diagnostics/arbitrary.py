@@ -6,15 +6,16 @@ A result is computed again at a neighbouring point that fits as well. If it move
 from collections.abc import Callable
 from dataclasses import replace
 from itertools import compress
+from operator import attrgetter
 from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from tlmm.errors import held_back, listing, warn
+from tlmm.errors import Caution, Concern, held_back, listing, warn
+from tlmm.fitting.covariance_methods import Expected, Sandwich
 from tlmm.fitting.estimate import Estimate
 from tlmm.fitting.undetermined import STEP
-from tlmm.inference import wald
 from tlmm.inference.fit import Fit
 from tlmm.likelihood.point import Point
 from tlmm.linalg.arrays import Array
@@ -28,8 +29,8 @@ _MATERIAL = 0.01  # of a result's yardstick, for each unit of a chart's coordina
 def _at(fit: Fit, point: Point) -> Fit:
     """Without small-sample corrections, which have no meaning along a flat direction."""
     estimate = fit.estimate
-    cov_type = "sandwich" if estimate.is_sandwich else "expected"
-    moved = Estimate(replace(estimate.run, point=point, algorithm=""), cov_type)
+    method = Sandwich if estimate.method.is_sandwich else Expected
+    moved = Estimate(replace(estimate.run, point=point, algorithm=""), method)
     return replace(fit, estimate=moved, df_method="normal")
 
 
@@ -55,17 +56,17 @@ def _numbers(result: Any, unit: float | None) -> tuple[Array, Array]:
 
 def _moving(fit: Fit, compute: Callable[[Fit], Any], unit: float | None = None) -> Array:
     """Which of a result's numbers are arbitrary."""
-    if fit.undetermined is None or fit.undetermined.neighbour is None:
+    if fit.estimate.undetermined is None or fit.estimate.undetermined.neighbour is None:
         return np.zeros(0, bool)
     with held_back(), np.errstate(invalid="ignore"):  # the result itself gave them
         here, yardstick = _numbers(compute(_at(fit, fit.point)), unit)
-        there, _ = _numbers(compute(_at(fit, fit.undetermined.neighbour)), unit)
+        there, _ = _numbers(compute(_at(fit, fit.estimate.undetermined.neighbour)), unit)
         return np.abs(there - here) > _MATERIAL * STEP * yardstick
 
 
 def _names(fit: Fit) -> str:
-    assert fit.undetermined is not None
-    return listing(fit.component_names[fit.undetermined.arbitrary])
+    assert fit.estimate.undetermined is not None
+    return listing(fit.component_names[fit.estimate.undetermined.arbitrary])
 
 
 @on_one_thread
@@ -84,9 +85,9 @@ def checked(
 
 
 def _way_out(fit: Fit) -> str:
-    assert fit.undetermined is not None
+    assert fit.estimate.undetermined is not None
     parameters = zip(fit.kinds, fit.component_names, strict=True)
-    arbitrary = list(compress(parameters, fit.undetermined.arbitrary))
+    arbitrary = list(compress(parameters, fit.estimate.undetermined.arbitrary))
     serial = [name for kind, name in arbitrary if kind.kind == "serial"]
     if any(name.startswith("range") for name in serial):
         return "A range without end is a trend: add it to the fixed effects, or use another kernel."
@@ -97,11 +98,11 @@ def _way_out(fit: Fit) -> str:
     return "Give the errors fewer scales, or fewer correlations between responses."
 
 
-def cautions(fit: Fit) -> list[str]:
-    if fit.undetermined is None or not fit.undetermined.arbitrary.any():
+def cautions(fit: Fit) -> list[Caution]:
+    if fit.estimate.undetermined is None or not fit.estimate.undetermined.arbitrary.any():
         return []
     text = f"The data do not determine {_names(fit)}: other values fit as well."
-    affected = np.array(fit.design.fixed_names)[_moving(fit, wald.bse)].tolist()
+    affected = np.array(fit.design.fixed_names)[_moving(fit, attrgetter("bse"))].tolist()
     if affected:
         text += f" So the standard errors of {listing(affected)} are arbitrary."
-    return [f"{text} {_way_out(fit)}"]
+    return [Caution(Concern.UNDETERMINED, f"{text} {_way_out(fit)}")]

@@ -18,8 +18,7 @@ from tlmm.diagnostics.cautions import WEIGHT_ROWS
 from tlmm.diagnostics.residual_tests import Projection, Residuals, Statistic
 from tlmm.diagnostics.spread import with_term
 from tlmm.errors import ModelError
-from tlmm.families.named_families import IndependentT, SkewT, StudentT
-from tlmm.families.row_tails import RowTails
+from tlmm.families.named_families import SkewT, StudentT
 from tlmm.inference.fit import Fit
 from tlmm.likelihood.problem import Problem
 from tlmm.likelihood.support import Feature
@@ -93,7 +92,7 @@ def _tails_on_each_side(subject: str) -> tuple[str, str]:
 
 def skewed_errors(fit: Fit, projection: Projection) -> Iterator[Test]:
     """The residuals of a pair of rows are symmetric whatever the errors, and have half the room."""
-    if isinstance(fit.problem.tails, RowTails) and fit.problem.tails.is_skewed:
+    if fit.problem.tails.has_skewed_errors:
         return
 
     def statistic(values: Array, residuals: Residuals) -> Array:
@@ -128,7 +127,7 @@ def _estimates_tails(problem: Problem) -> bool:
 
 def heavy_rows(fit: Fit, projection: Projection) -> Iterator[Test]:
     problem = fit.problem
-    is_by_row = isinstance(problem.tails, RowTails) or _rows_are_subjects(problem)
+    is_by_row = not problem.tails.is_joint or _rows_are_subjects(problem)
     if is_by_row and _estimates_tails(problem):
         return
     words = "Single rows lie further out than the family allows."
@@ -159,10 +158,10 @@ def heavy_subjects(fit: Fit, projection: Projection) -> Iterator[Test]:
 
 def heavy_effects(fit: Fit, projection: Projection) -> Iterator[Test]:
     problem, tails = fit.problem, fit.problem.tails
-    if tails.weights_subjects or (isinstance(tails, RowTails) and tails.has_t_effects):
+    if tails.weights_subjects or tails.has_t_effects:
         return
     advice = "update(family=tlmm.IndependentT(nu_random=None))"
-    if isinstance(fit.family, IndependentT) and fit.family.skew:
+    if tails.has_skewed_errors:
         advice = "update(family=tlmm.IndependentT(nu_random=None, skew=True))"
     elif tails.is_normal and _could_weight_subjects(problem, fit.design):
         advice = "update(family=tlmm.StudentT())"

@@ -1,5 +1,8 @@
 """What a fit warns of: the reasons to doubt it, whether or not it converged."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 
 from tlmm.design.checks import heaps, order_dependence
@@ -8,12 +11,11 @@ from tlmm.design.design import Design
 from tlmm.design.family_choice import unsuited_subjects
 from tlmm.diagnostics import arbitrary, wild_rows
 from tlmm.diagnostics.typical_values import largest_gap
-from tlmm.errors import listing
+from tlmm.errors import Caution, Concern, listing
 from tlmm.inference.fit import Fit
 from tlmm.linalg.arrays import Array
 
 WEIGHT_ROWS = "update(family=tlmm.IndependentT())"
-_MANY = 0.1  # fixed effects for each value
 _MOST_NAMED = 3
 
 
@@ -36,7 +38,7 @@ def _unsuited(fit: Fit) -> list[str]:
     if not problem.tails.weights_subjects or len(problem.X) < problem.n_subjects:
         return []
     reason = unsuited_subjects(problem.n_subjects, problem.n_values, len(problem.X))
-    if reason is None or any("IndependentT" in text for text in fit.estimate.cautions):
+    if reason is None or any(one.code is Concern.FEW_SUBJECTS for one in fit.estimate.cautions):
         return []
     return [
         f"A weight for each subject does not suit a design with {reason}. Use "
@@ -44,14 +46,9 @@ def _unsuited(fit: Fit) -> list[str]:
     ]
 
 
-def has_many_effects(fit: Fit) -> bool:
-    """Whether the fixed effects take so many degrees of freedom that ML is much too confident."""
-    return fit.n_fixed - fit.problem.errors.n_responses >= _MANY * fit.problem.n_values
-
-
 def _many_effects_by_ml(fit: Fit) -> list[str]:
     problem, is_ml_by_name = fit.problem, fit.named_reml != "auto" and not fit.reml
-    if not is_ml_by_name or problem.tails.is_normal or not has_many_effects(fit):
+    if not is_ml_by_name or problem.tails.is_normal or not fit.has_many_effects:
         return []
     return [
         f"With {fit.n_fixed} fixed effects in {problem.n_values} values, ML's intervals are too "
@@ -70,11 +67,7 @@ def _ties(fit: Fit) -> list[str]:
     ]
 
 
-def _of_family_and_criterion(fit: Fit) -> list[str]:
-    return _ties(fit) + _unsuited(fit) + _many_effects_by_ml(fit) if fit.is_fitted else []
-
-
-def not_a_mean(fit: Fit) -> list[str]:
+def _not_a_mean(fit: Fit) -> list[str]:
     """An intercept is judged only if it stands alone, or if the family claims the mean."""
     is_slope = np.array([not name.endswith("Intercept") for name in fit.design.fixed_names], bool)
     gap = largest_gap(fit.estimate, is_slope | (fit.problem.tails.is_skewed or not is_slope.any()))
@@ -115,14 +108,14 @@ def _dispute(fit: Fit, change: Array) -> str:
     return f"{f'{level} ({place})' if level else place} could be {abs(largest):.3g} {side}"
 
 
-def disputed(fit: Fit) -> list[str]:
+def _disputed(fit: Fit) -> list[str]:
     rivals = fit.estimate.rivals if fit.converged else []
     if not rivals:
         return []
     disputes = "; ".join(_dispute(fit, change) for change in rivals[:_MOST_NAMED])
     if len(rivals) > _MOST_NAMED:
         disputes += f"; and so for {len(rivals) - _MOST_NAMED} more"
-    covered = "cover both" if fit.estimate.cov_type == "robust" else "do not allow for that"
+    covered = "cover both" if fit.estimate.method.is_robust else "do not allow for that"
     return [
         f"Some rows disagree, and the data cannot tell which is the outlier: {disputes}. The "
         f"intervals {covered}. Check those rows."
@@ -151,34 +144,31 @@ def _exact_fit(fit: Fit) -> list[str]:
     ]
 
 
-def cautions(fit: Fit) -> list[str]:
-    """Reasons to doubt the fit, whether or not it converged."""
-    texts = [
-        *_exact_fit(fit),
-        *fit.far_rows,
-        *fit.estimate.cautions,
-        *_of_family_and_criterion(fit),
-    ]
-    if fit.is_fitted:
-        texts += not_a_mean(fit) + disputed(fit)
-    texts += order_dependence.cautions(fit.design)
-    texts += _unidentified(fit) or arbitrary.cautions(fit)
+def _poor_bound(fit: Fit) -> list[str]:
     thin = [fit.design.terms[k].name for k in fit.estimate.accuracy.thin_terms]
     if not thin:
-        return texts
-    poor_bound = (
+        return []
+    way_out = " Check them with algorithm='mcecm'." if fit.problem.censored is None else ""
+    return [
         f"The levels of {listing(thin)} have so few rows for each effect that the variational "
         "bound is poor: the scales and nu may be off by half a standard error or more, though the "
-        "fixed effects are hardly affected."
-    )
-    if fit.problem.censored is None:
-        poor_bound += " Check them with algorithm='mcecm'."
-    return [*texts, poor_bound]
+        f"fixed effects are hardly affected.{way_out}"
+    ]
 
 
-def warnings(fit: Fit) -> list[str]:
-    texts = []
-    trouble = fit.estimate.run.trouble
-    if trouble:
-        texts.append(f"WARNING: the fit did not converge: {trouble}. Do not trust these estimates.")
-    return texts + [f"WARNING: {caution}" for caution in cautions(fit)]
+def with_cautions(fit: Fit, of_far_rows: Sequence[str] = ()) -> Fit:
+    def coded(code: Concern, texts: Sequence[str]) -> list[Caution]:
+        return [Caution(code, text) for text in texts]
+
+    cautions = coded(Concern.EXACT_FIT, _exact_fit(fit)) + coded(Concern.FAR_ROWS, of_far_rows)
+    cautions += fit.estimate.cautions
+    if fit.is_fitted:
+        cautions += coded(Concern.TIES, _ties(fit))
+        cautions += coded(Concern.FEW_SUBJECTS, _unsuited(fit))
+        cautions += coded(Concern.MANY_EFFECTS, _many_effects_by_ml(fit))
+        cautions += coded(Concern.NOT_A_MEAN, _not_a_mean(fit))
+        cautions += coded(Concern.DISPUTED_ROWS, _disputed(fit))
+    cautions += coded(Concern.ROW_ORDER, order_dependence.cautions(fit.design))
+    cautions += coded(Concern.UNDETERMINED, _unidentified(fit)) or arbitrary.cautions(fit)
+    cautions += coded(Concern.POOR_BOUND, _poor_bound(fit))
+    return replace(fit, cautions=tuple(cautions))

@@ -12,7 +12,7 @@ from tlmm.design.design import Design
 from tlmm.design.series import default_factor
 from tlmm.diagnostics import assumptions
 from tlmm.diagnostics.assumptions import HEAVY_ROWS, HEAVY_SUBJECTS, SCALE, SERIAL, Test
-from tlmm.diagnostics.cautions import WEIGHT_ROWS, has_wild_rows, not_a_mean
+from tlmm.diagnostics.cautions import WEIGHT_ROWS, has_wild_rows
 from tlmm.diagnostics.residual_tests import Projection, scores
 from tlmm.diagnostics.spread import (
     SpreadTerm,
@@ -22,9 +22,9 @@ from tlmm.diagnostics.spread import (
     with_spread,
     with_term,
 )
-from tlmm.errors import ConvergenceWarning, warn
+from tlmm.errors import Concern, ConvergenceWarning, warn
 from tlmm.fitting.estimate import Estimate
-from tlmm.inference.fit import Fit, singular
+from tlmm.inference.fit import Fit
 from tlmm.likelihood.guard.bounds import guarded
 from tlmm.linalg.threads import on_one_thread
 from tlmm.report.content import Section, Table
@@ -79,9 +79,9 @@ def _verdict(tests: Mapping[Test, tuple[float, float]], n_lines: int) -> Line:
     return worst if worst.pvalue < _LEVEL else Line(True, worst.pvalue)
 
 
-def _not_a_mean(fit: Fit) -> Line:
-    findings = not_a_mean(fit)
-    return Line(False, np.nan, findings[0], assumptions.TRANSFORM) if findings else Line(True)
+def _cautioned(fit: Fit, code: Concern, advice: str) -> Line:
+    findings = [caution.text for caution in fit.cautions if caution.code is code]
+    return Line(False, np.nan, " ".join(findings), advice) if findings else Line(True)
 
 
 def _unequal_spread(fit: Fit, test: SpreadTest, term: SpreadTerm, n_lines: int) -> Line:
@@ -118,7 +118,7 @@ def _tested(fit: Fit, time: Hashable | None) -> dict[str, Line]:
     if of_spread:
         first["unequal spread"] = _unequal_spread(fit, *of_spread[0], n_lines)
     if not fit.problem.tails.is_normal:
-        first["differences in means"] = _not_a_mean(fit)
+        first["differences in means"] = _cautioned(fit, Concern.NOT_A_MEAN, assumptions.TRANSFORM)
     lines = first | lines
     if HEAVY_ROWS in lines and lines[HEAVY_ROWS].passed and has_wild_rows(fit):
         lines[HEAVY_ROWS] = Line(False, np.nan, tests[HEAVY_ROWS][0].if_large, WEIGHT_ROWS)
@@ -127,14 +127,8 @@ def _tested(fit: Fit, time: Hashable | None) -> dict[str, Line]:
     return lines
 
 
-def _far_rows(fit: Fit) -> Line:
-    if not fit.far_rows:
-        return Line(True)
-    return Line(False, np.nan, " ".join(fit.far_rows), "update(data=corrected)")
-
-
 def _singular(fit: Fit) -> Line:
-    if not singular(fit):
+    if not fit.singular:
         return Line(True)
     names = [term.name for term in compress(fit.design.terms, fit.singular_terms) if term.factor]
     if names:
@@ -152,7 +146,8 @@ def check(fit: Fit, time: Hashable | None) -> Checks:
     fit.need_fit("check()")
     if not fit.converged:
         warn("The fit did not converge, so its checks may mislead.", ConvergenceWarning)
-    lines = {"outlying covariates": _far_rows(fit), **_tested(fit, time)}
+    of_far_rows = _cautioned(fit, Concern.FAR_ROWS, "update(data=corrected)")
+    lines = {"outlying covariates": of_far_rows, **_tested(fit, time)}
     lines["singular fit"] = _singular(fit)
     frame = Checks(list(lines.values()), pd.Index(list(lines), name="check"))
     has_series = default_factor(fit.design) is not None and fit.problem.censored is None

@@ -18,7 +18,7 @@ from tlmm.linalg.arrays import Array
 from tlmm.numerics.parallel import tracked
 
 
-def both_families(problem: Problem) -> dict[str, Tails]:
+def _both_families(problem: Problem) -> dict[str, Tails]:
     """The fit's own family and the normal, by name. A normal fit is set beside the t."""
     heavy = problem.tails
     is_censored = problem.censored is not None
@@ -28,16 +28,17 @@ def both_families(problem: Problem) -> dict[str, Tails]:
     return {heavy.law.name: heavy, "normal": NORMAL_ROWS if is_censored else NORMAL}
 
 
-def shifted_fit(
-    problem: Problem, reml: bool, cov_type: str, values: Array, shift: float
-) -> Estimate:
+def _shifted_fit(fit: Fit, tails: Tails, values: Array, shift: float) -> Estimate:
     """With `shift`, in the user's units, added to each of `values`.
 
     This is the experiment of Pinheiro, Liu and Wu (2001), section 5.1.1.
     """
+    problem = fit.problem
     change = np.zeros(problem.n_values)
     change[values] = shift * problem.multiplier[values]
-    return estimation.fit(problem.but(y=problem.y + change), reml=reml, cov_type=cov_type)
+    return estimation.fit(
+        problem.but(y=problem.y + change, tails=tails), reml=fit.reml, method=fit.estimate.method
+    )
 
 
 def _values_of_row(fit: Fit, row: Hashable, response: str | None) -> Array:
@@ -91,13 +92,11 @@ def contamination(
     names = fit.design.fixed_names
     columns = [*names, *(f"se({name})" for name in names), *scales.correlation_params(fit).index]
     rows = {}
-    problems = {
-        name: fit.problem.but(tails=tails) for name, tails in both_families(fit.problem).items()
-    }
-    refits = list(product(problems, grid))
+    families = _both_families(fit.problem)
+    refits = list(product(families, grid))
     for family, shift in tracked(refits, progress, "contamination", len(refits)):
         try:
-            refit = shifted_fit(problems[family], fit.reml, fit.estimate.cov_type, values, shift)
+            refit = _shifted_fit(fit, families[family], values, shift)
             rows[family, shift] = _contamination_line(fit, refit)
         except DataError:  # a function of fitted() is undefined
             rows[family, shift] = np.full(len(columns), np.nan)

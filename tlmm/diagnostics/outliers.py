@@ -16,9 +16,6 @@ from scipy import special
 
 from tlmm.diagnostics.factor_levels import Levels, named_levels, subject_levels
 from tlmm.errors import check_alpha
-from tlmm.families.row_tails import RowTails
-from tlmm.families.student import STUDENT
-from tlmm.families.subject_tails import SubjectTails
 from tlmm.fitting.estimate import Estimate
 from tlmm.inference.fit import Fit
 from tlmm.inference.multiplicity import holm
@@ -107,13 +104,12 @@ def _with_subject_weights(estimate: Estimate, division: _Division, alpha: float)
     weights, estimate = estimate.posterior.weights(alpha), estimate.symmetric
     problem, posterior, point = estimate.problem, estimate.posterior, estimate.point
     tails = problem.tails
-    assert isinstance(tails, SubjectTails)
     state = WorkingModel(problem).state(point)
     squares = state.whitening.apply(estimate.residuals + posterior.beyond_limits()) ** 2
     parts = division.parts(squares, _squared_effects(posterior))
     group = np.empty(len(division.sizes), int)
     group[division.codes] = problem.subjects.broadcast(tails.codes(problem.n_subjects))
-    tail = partial(tails.each, tails.law.tail, point.shape, group)
+    tail = partial(tails.distance_tail, shape=point.shape, group=group)
     distances = Distances(False, division.sizes, parts, *_pvalues(state, division, parts, tail))
     if problem.nested:
         weights = problem.subjects.broadcast(weights)
@@ -124,15 +120,16 @@ def _with_subject_weights(estimate: Estimate, division: _Division, alpha: float)
 
 def _with_row_weights(estimate: Estimate, division: _Division, alpha: float) -> Judged:
     posterior, tails = estimate.posterior, estimate.problem.tails
-    assert isinstance(tails, RowTails)
-    of_rows, effect_density = posterior.distances(), tails.effects(estimate.point.shape)
+    of_rows, shape = posterior.distances(), estimate.point.shape
     squares, effects = of_rows.parts[0], _squared_effects(posterior)
     as_normal = division.parts(
         _as_normal(of_rows.pvalue),
-        [_as_normal(effect_density.pvalues(np.sqrt(square))) for square in effects],
+        [_as_normal(tails.effect_pvalues(np.sqrt(square), shape)) for square in effects],
     )
     state = WorkingModel(estimate.problem).state(estimate.point)
-    pvalues = _pvalues(state, division, as_normal, partial(STUDENT.tail, shape=0.0))
+    pvalues = _pvalues(
+        state, division, as_normal, partial(tails.distance_tail, shape=shape, group=None)
+    )
     distances = Distances(False, division.sizes, division.parts(squares, effects), *pvalues)
     return distances, _pooled(posterior.weights(alpha), division)
 

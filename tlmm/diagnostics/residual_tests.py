@@ -13,7 +13,6 @@ import numpy as np
 from scipy import special
 
 from tlmm.fitting.estimate import Estimate
-from tlmm.likelihood import conditional_draws
 from tlmm.likelihood.closed_form.general_kernel import Conditional
 from tlmm.likelihood.simulation import simulate
 from tlmm.likelihood.whitened import Solved, make_solver, row_variances, split
@@ -116,7 +115,7 @@ Statistic = Callable[[Residuals], Array]
 def _observed(estimate: Estimate, rng: np.random.Generator) -> Array:
     """Censored values are drawn from the fit. Wild rows that it discounts are pulled in."""
     problem = estimate.problem
-    beyond = 0 if problem.censored is None else conditional_draws.draw(estimate, rng).beyond_limits
+    beyond = 0 if problem.censored is None else estimate.draw(rng).beyond_limits
     if problem.tails.is_joint or problem.tails.is_normal:
         return problem.y + beyond
     whitening = problem.whitening(estimate.point.errors)

@@ -63,7 +63,7 @@ def _gaps(estimate: Estimate, normal: Estimate, are_judged: Array) -> Array:
 def largest_gap(estimate: Estimate, are_judged: Array) -> Gap | None:
     """A skewed family claims the mean, and so is compared whatever its residuals are like."""
     problem, point = estimate.problem, estimate.point
-    if problem.tails.is_normal_at(point.shape) and not problem.n_skews:
+    if problem.tails.is_normal_at(point.shape):
         return None
     if not (estimate.run.converged and are_judged.any()):
         return None

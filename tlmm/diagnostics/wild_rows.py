@@ -13,7 +13,7 @@ from scipy import special
 
 from tlmm.fitting.estimate import Estimate
 from tlmm.likelihood.closed_form.general_kernel import Conditional
-from tlmm.likelihood.closed_form.subject_sum import ClosedForm
+from tlmm.likelihood.forms import subject_distances
 from tlmm.likelihood.whitened import row_variances
 from tlmm.linalg.arrays import Array
 
@@ -33,14 +33,6 @@ def _log_ratios(state: Conditional, inflation: Array) -> Array:
     return largest + np.log(mean) - np.log(inflation) / 2
 
 
-def _distances(estimate: Estimate) -> Array:
-    """Of each subject with no censored value."""
-    likelihood = estimate.likelihood
-    if not isinstance(likelihood, ClosedForm):
-        likelihood = ClosedForm(estimate.problem.but(censored=None))
-    return likelihood.distances(estimate.point)
-
-
 def evidence(estimate: Estimate) -> float:
     """Subjects with one value, or with a censored one, have no say."""
     problem, sizes = estimate.problem, estimate.problem.sizes
@@ -49,7 +41,7 @@ def evidence(estimate: Estimate) -> float:
         can_tell &= problem.subjects.sum(np.abs(problem.censored)) == 0
     if not can_tell.any():
         return 0.0
-    distance = _distances(estimate)
+    distance = subject_distances(estimate.likelihood, estimate.point)
     # The scale of the quieter subjects, which wild rows leave alone.
     step = problem.n_subjects // _MOST_SUBJECTS + 1
     sample = np.flatnonzero(can_tell)[::step]

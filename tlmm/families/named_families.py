@@ -231,3 +231,13 @@ def tails_of(
 
 NORMAL = SubjectTails(STUDENT, **_layout([replace(NU, fixed=math.inf)]))
 NORMAL_ROWS = tails_of(IndependentT(nu=math.inf))  # the same law, for a density on every row
+
+
+def column_of_nu(family: AnyFamily | None) -> Hashable | None:
+    """That whose levels each get their own nu, if there is one."""
+    return family.by if isinstance(family, StudentT) else None
+
+
+def when_censored(family: AnyFamily, tails: Tails) -> Tails:
+    """A censored normal model is integrated row by row, as a t on every row is."""
+    return NORMAL_ROWS if isinstance(family, Normal) else tails

@@ -31,7 +31,7 @@ class RowTails(Tails):
         return "normal effects and errors" if self.is_normal else self.law.title
 
     @property
-    def is_skewed(self) -> bool:
+    def has_skewed_errors(self) -> bool:
         return self.law.is_skewed
 
     @cached_property
@@ -44,6 +44,9 @@ class RowTails(Tails):
     def effects(self, shape: Array) -> StudentRows:
         return student_rows(shape[len(self.law.parameters)].item())
 
+    def effect_pvalues(self, effects: Array, shape: Array) -> Array:
+        return self.effects(shape).pvalues(effects)
+
     def _density(self, shape: Array, of_effects: bool) -> RowDensity:
         return self.effects(shape) if of_effects else self.errors(shape)
 
@@ -54,8 +57,8 @@ class RowTails(Tails):
         )
 
     @cached_property
-    def has_normal_errors(self) -> bool:
-        return self._is_normal(0)
+    def weights_rows(self) -> bool:
+        return not self._is_normal(0)
 
     @cached_property
     def has_t_effects(self) -> bool:
@@ -63,7 +66,7 @@ class RowTails(Tails):
 
     @cached_property
     def is_normal(self) -> bool:
-        return self.has_normal_errors and not self.has_t_effects
+        return not (self.weights_rows or self.has_t_effects)
 
     def are_normal(self, shape: Array) -> list[bool]:
         return [self.errors(shape).is_normal, self.effects(shape).is_normal]
@@ -111,3 +114,8 @@ class SkewRowTails(RowTails):
 
     def errors(self, shape: Array) -> RowDensity:
         return skew_rows(shape[0].item(), shape[1].item(), self._is_near_normal(shape))
+
+    def notes(self, shape: Array) -> list[str]:
+        if self.is_normal_at(shape):
+            return super().notes(shape)
+        return self._notes_on_skewness(shape, "no heavy tail is needed")

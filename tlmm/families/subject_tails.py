@@ -62,6 +62,11 @@ class SubjectTails(Tails):
             result[members] = method(*(column[members] for column in columns), parameters)
         return result
 
+    def distance_tail(
+        self, distance: Array, size: Array, shape: Array, group: Array | None
+    ) -> Array:
+        return self.each(self.law.tail, shape, group, distance, size)
+
     def _of(self, subjects: slice) -> Array | None:
         return None if self.group is None else self.group[subjects]
 
@@ -156,7 +161,7 @@ class SkewSubjectTails(SubjectTails):
     """A shape is 1/nu. The skewness has the effects' units, and is a `Point`'s `skew`."""
 
     @property
-    def is_skewed(self) -> bool:
+    def has_skewed_effects(self) -> bool:
         return True
 
     @cached_property
@@ -178,3 +183,6 @@ class SkewSubjectTails(SubjectTails):
     def reference(self, probability: Array, shape: Array, of_effects: bool) -> tuple[str, Array]:
         """Of the errors, and of any effects that are not skewed."""
         return self.symmetric.reference(probability, shape, of_effects)
+
+    def notes(self, shape: Array) -> list[str]:
+        return self._notes_on_skewness(shape, "the skew-normal fits best")

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 from typing import Self
 
 import numpy as np
@@ -11,7 +12,8 @@ from tlmm.families.coordinates import ShapeCoordinates
 from tlmm.families.family import Shape
 from tlmm.families.law import Law
 from tlmm.families.rows.density import RowLaw
-from tlmm.families.student import reciprocal
+from tlmm.families.rows.student_rows import student_rows
+from tlmm.families.student import STUDENT, reciprocal
 from tlmm.linalg.arrays import Array
 
 EVERYONE = slice(None)
@@ -97,8 +99,25 @@ class Tails(ABC):
         return self.is_normal_at(np.where(self.free, np.inf, self.values))
 
     @property
+    def has_skewed_errors(self) -> bool:
+        return False
+
+    @property
+    def has_skewed_effects(self) -> bool:
+        return False
+
+    @property
     def is_skewed(self) -> bool:
-        """Whether the errors or the effects may be skewed."""
+        return self.has_skewed_errors or self.has_skewed_effects
+
+    @property
+    def symmetric(self) -> "Tails":
+        """The same tails, with no skewness in the effects."""
+        return self
+
+    @property
+    def weights_rows(self) -> bool:
+        """Whether each error has a weight of its own, which is not always 1."""
         return False
 
     @property
@@ -115,6 +134,35 @@ class Tails(ABC):
         if not (self.free & self.reciprocals).any():
             return False
         return is_small and not self.is_joint if self.law.nu_names else self.is_normal_at(shape)
+
+    def distance_tail(
+        self, distance: Array, size: Array, shape: Array, group: Array | None
+    ) -> Array:
+        """The chance of a larger distance, if its parts share a weight or else are normal."""
+        return STUDENT.tail(distance, size, 0.0)
+
+    def effect_pvalues(self, effects: Array, shape: Array) -> Array:
+        """Two-sided, of standardised effects apart from any weight that a subject's share."""
+        return student_rows(0.0).pvalues(effects)
+
+    def notes(self, shape: Array) -> list[str]:
+        """For a summary: what it means that a parameter is estimated at its normal value."""
+        subjects = [
+            f"An infinite {parameter.name}"
+            if parameter.is_reciprocal
+            else f"The value {parameter.normal:g} of {parameter.name}"
+            for parameter in compress(self.parameters, self.free & (shape == self.normal))
+        ]
+        return [
+            f"{subject} means that the normal distribution fits best there."
+            for subject in dict.fromkeys(subjects)
+        ]
+
+    def _notes_on_skewness(self, shape: Array, at_infinity: str) -> list[str]:
+        texts = ["The fixed effects describe the mean, and not the median."]
+        if infinite := " or ".join(compress(self.labels, self.free & (shape == 0))):
+            texts.append(f"An infinite {infinite} means that {at_infinity} there.")
+        return texts
 
     @cached_property
     def _plain_coordinates(self) -> ShapeCoordinates:

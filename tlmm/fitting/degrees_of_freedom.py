@@ -1,19 +1,24 @@
 """Satterthwaite's (1946) degrees of freedom, from the observed information as in lmerTest.
 
+`WithLeastDf` keeps them from collapsing.
 In a small sample the likelihood can be nearly flat along a ridge of nu and the scales. The delta
 method then finds a variance so uncertain that its degrees of freedom fall to 1 or less, and an
 interval is tens or billions of standard errors wide. No family gets fewer than one. Heavy tails get
 at least three, unless the normal fit has fewer, since then the design is what holds them down.
 """
 
+from __future__ import annotations
+
 from functools import cached_property
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
-from tlmm.fitting.estimate import Estimate
 from tlmm.linalg.arrays import Array, invert_positive
 from tlmm.numerics.distributions import FReference
+
+if TYPE_CHECKING:
+    from tlmm.fitting.estimate import Estimate
 
 _FEWEST = 1.0
 _FEWEST_WITH_HEAVY_TAILS = 3.0
@@ -22,15 +27,14 @@ _FEWEST_WITH_HEAVY_TAILS = 3.0
 class Satterthwaite:
     """Each line of `contrasts` is a combination of the standardised fixed effects."""
 
-    def __init__(self, estimate: Estimate) -> None:
+    def __init__(self, estimate: Estimate, most: float = np.inf) -> None:
         objective, observed = estimate.objective, estimate.observed
         chart, inverse = observed.chart, observed.inverse.matrix
         estimated = np.flatnonzero(np.diag(inverse))
         self._cov_scales = inverse[np.ix_(estimated, estimated)]
         self._cov_fixed = invert_positive(objective.fixed_information(estimate.point))
         self._information_slopes = objective.information_slopes(chart, estimated)
-        # A sandwich is estimated from the subjects alone, however many rows each has.
-        self._most = estimate.problem.n_subjects - 1 if estimate.cov_type == "sandwich" else np.inf
+        self._most = most
 
     @cached_property
     def _root_cov_fixed(self) -> Array:

@@ -3,69 +3,45 @@
 Nothing is computed until it is asked for.
 """
 
-from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg
 
 from tlmm.algorithms import driver
 from tlmm.algorithms.algorithm import Run
 from tlmm.algorithms.newton import Newton
 from tlmm.algorithms.search import maximise
-from tlmm.errors import warn
-from tlmm.families.least_nu import is_guarded
+from tlmm.errors import Caution, Concern
 from tlmm.families.named_families import NORMAL, NORMAL_ROWS
 from tlmm.fitting import pseudo_likelihood
+from tlmm.fitting.covariance_methods import Expected
+from tlmm.fitting.undetermined import Undetermined, undetermined
+from tlmm.likelihood import conditional_draws
 from tlmm.likelihood.guard import bounds
 from tlmm.likelihood.objective import Objective
 from tlmm.likelihood.point import Point
 from tlmm.likelihood.problem import Problem
 from tlmm.likelihood.protocol import Accuracy, Likelihood, Posterior
-from tlmm.likelihood.skewed.skewed_posterior import symmetric_twin
-from tlmm.likelihood.support import Feature
 from tlmm.likelihood.user_scale import parameters
 from tlmm.linalg.arrays import Array, invert_positive
 from tlmm.linalg.threads import on_one_thread
 from tlmm.option_types import DfMethod
 from tlmm.standard_errors import information
-from tlmm.standard_errors.cluster_robust import ClusterRobust
-from tlmm.standard_errors.kenward_roger import KenwardRoger
 from tlmm.standard_errors.linearised import Linearised
 from tlmm.standard_errors.rivals import rivals
 from tlmm.standard_errors.robust import Robust
 
-_SPIKES = (
-    "the likelihood has spikes. Look for gross errors, or rows that the model fits exactly, or fix "
-    "{name} in the family."
-)
-_NO_MEAN = (
-    "a tail is so heavy that the mean, which the fixed effects describe, is barely defined. Look "
-    "for gross errors, transform the response, or use a symmetric family."
-)
-_SHARP_EDGE = (
-    "The skewed effects end at a sharp edge, and the few subjects on it decide the fit. Profiles, "
-    "likelihood-ratio tests and the observed information are then too confident. Compare it with "
-    "family=tlmm.StudentT() by lrt(bootstrap=1000)."
-)
-_MANY_SUBJECTS = 100  # from which enough of them lie on a sharp edge to place it
-_SHARP = 2  # the observed information over the working model's, beyond which an edge is sharp
-
 
 class Estimate:
-    """All is in the problem's standardised units but `llf` and `cov_components`.
-
-    `cov_type` is one of `Model.fit`'s but "auto", or "kenward-roger" for the expected information
-    with that adjustment.
-    """
+    """All is in the problem's standardised units but `llf` and `cov_components`."""
 
     default_df_method: DfMethod = "satterthwaite"
     history_climbs = True  # the run's history is the objective, and not a noisy trace
 
-    def __init__(self, run: Run, cov_type: str = "expected") -> None:
+    def __init__(self, run: Run, method: type[Expected] = Expected) -> None:
         self.run = run
-        self.cov_type = cov_type
+        self.method = method
 
     @property
     def objective(self) -> Objective:
@@ -115,8 +91,8 @@ class Estimate:
 
     @property
     def notes(self) -> list[str]:
-        """What a reader should know about how the estimates were computed."""
-        return []
+        """What a reader should know about the estimates."""
+        return self.likelihood.notes(self.point)
 
     @cached_property
     def accuracy(self) -> Accuracy:
@@ -124,37 +100,34 @@ class Estimate:
         return self.likelihood.accuracy(self.point)
 
     @cached_property
-    def cautions(self) -> list[str]:
+    def cautions(self) -> list[Caution]:
         """Reasons to doubt the fit, whether or not it converged."""
-        tails, shape = self.problem.tails, self.point.shape
-        cautions = {}
-        for k in np.flatnonzero(tails.at_extreme(shape) & ~is_guarded(tails)):
-            parameter, value = tails.parameters[k], tails.reported(shape)[k]
-            side = "lower" if np.isclose(value, parameter.lower) else "upper"
-            danger = _NO_MEAN if tails.is_skewed and parameter.is_reciprocal else _SPIKES
-            cautions[parameter.name] = (
-                f"{parameter.name} is at its {side} bound of {value:g}, where "
-                + danger.format(name=parameter.name)
-            )
-        of_guard = bounds.caution(self.problem, self.point, self.objective.reml, self.run.converged)
-        if of_guard and self.run.algorithm:
-            cautions["guard"] = of_guard
-        if self.run.algorithm and self.hangs_on_sharp_edge:
-            cautions["edge"] = _SHARP_EDGE
-        errors = self.problem.errors
-        coefficients = errors.variance.coefficients(self.point.errors[errors.level_part])
-        if abs(errors.variance.log_at_centre(coefficients)) > 50:
-            cautions["variance"] = (
+        problem, point, run = self.problem, self.point, self.run
+        cautions = bounds.cautions_of_family(problem.tails, point.shape)
+        if run.algorithm:
+            cautions += bounds.cautions(problem, point, self.objective.reml, run.converged)
+        if run.algorithm and run.converged:
+            cautions += self.likelihood.cautions(point)
+        variance = problem.errors.variance
+        coefficients = variance.coefficients(point.errors[problem.errors.level_part])
+        if abs(variance.log_at_centre(coefficients)) > 50:
+            text = (
                 "error_scale is the scale where the terms of variance= are zero, which is too far "
                 "from the data to mean anything. Put center() around them."
             )
+            cautions.append(Caution(Concern.FAR_ORIGIN, text))
         if self.accuracy.unresolved:
-            cautions["grid"] = (
+            text = (
                 "Some subjects' effects have modes too far apart for the finest quadrature grid, "
                 f"and the log-likelihood may be off by {self.accuracy.unresolved:.2g}. Look for "
                 "gross errors in diagnostics(), or fix a larger nu in the family."
             )
-        return list(cautions.values())
+            cautions.append(Caution(Concern.ROUGH_INTEGRAL, text))
+        return cautions
+
+    @cached_property
+    def undetermined(self) -> Undetermined | None:
+        return undetermined(self)
 
     @cached_property
     def posterior(self) -> Posterior:
@@ -169,6 +142,10 @@ class Estimate:
         """What the fixed and the random effects leave."""
         return self.problem.residuals(self.point.beta, self.effects)
 
+    def draw(self, rng: np.random.Generator) -> conditional_draws.Draw:
+        """Of the effects and the censored values, given the data."""
+        return conditional_draws.draw(self.problem, self.point, self.posterior, rng)
+
     @cached_property
     def off_exact_fit(self) -> Array | None:
         """Which values have errors, if the search failed because most have none."""
@@ -179,7 +156,9 @@ class Estimate:
     @cached_property
     @on_one_thread
     def observed(self) -> information.Observed:
-        return information.observed(self.objective, self.point, self._needs_whole_observed)
+        return information.observed(
+            self.objective, self.point, self.covariance.needs_whole_observed
+        )
 
     @cached_property
     @on_one_thread
@@ -188,16 +167,6 @@ class Estimate:
         if not self.likelihood.has_expected_information:
             return self.observed.in_layout()
         return information.expected(self.objective, self.point)
-
-    @cached_property
-    @on_one_thread
-    def small_sample(self) -> KenwardRoger | ClusterRobust | None:
-        """The correction of the covariance, if any. It brings its own degrees of freedom."""
-        if self.cov_type == "kenward-roger":
-            return KenwardRoger(self.objective, self.point, self.observed)
-        if self.cov_type in ("cr2", "cr3"):
-            return ClusterRobust(self.objective, self.point, self.cov_type)
-        return None
 
     @cached_property
     def linearised(self) -> Linearised:
@@ -216,87 +185,23 @@ class Estimate:
         return Robust(self.objective, self.point, self.posterior, self.linearised, self.rivals)
 
     @cached_property
-    def is_on_sharp_edge(self) -> bool:
-        """Whether skewed effects have no normal part, and the errors hardly blur their edge."""
-        if not self.problem.n_skews or self.point.scales[-1].roots.all():
-            return False
-        if not self.run.converged or not len(self.point.beta):
-            return False
-        observed = information.observed_about_fixed(self.objective, self.point)
-        working = self.objective.fixed_information(self.point)
-        return bool(linalg.eigvalsh(observed, working)[-1] > _SHARP)
-
-    @property
-    def hangs_on_sharp_edge(self) -> bool:
-        return self.problem.n_subjects < _MANY_SUBJECTS and self.is_on_sharp_edge
-
-    @property
-    def is_robust(self) -> bool:
-        return self.cov_type == "robust" and len(self.point.beta) > 0
-
-    @property
-    def is_sandwich(self) -> bool:
-        return self.cov_type in information.SANDWICHES
-
-    @property
-    def cov_source(self) -> str:
-        """Where the fixed effects' standard errors come from, in words."""
-        if self.is_sandwich:
-            return f"{information.SANDWICHES[self.cov_type]}, by subject"
-        if self.cov_type == "kenward-roger":
-            return "the expected information, with Kenward and Roger's first-order adjustment"
-        return (
-            "the information" if self.cov_type == "robust" else f"the {self.cov_type} information"
-        )
+    def covariance(self) -> Expected:
+        return self.method(self)
 
     @cached_property
+    @on_one_thread
     def cov_fixed(self) -> Array:
-        if self.is_robust:
-            return self.robust.cov_fixed + self._cov_fixed_from_scales
-        if isinstance(self.small_sample, ClusterRobust):
-            return self.small_sample.cov_fixed
-        if self.cov_type == "sandwich":
-            return information.sandwich(self.objective, self.point)
-        if self.cov_type == "observed":
-            return self._cov_fixed_by_observed()
-        adjustment = self.small_sample.adjustment if self.small_sample else 0
-        return self.cov_fixed_by_expected + adjustment
+        return self.covariance.cov_fixed()
 
     @property
     def cov_fixed_by_expected(self) -> Array:
         """From the working model's information, which does not depend on the response."""
         return invert_positive(self.objective.fixed_information(self.point))
 
-    def _cov_fixed_by_observed(self) -> Array:
-        with suppress(np.linalg.LinAlgError):
-            covariance = self.observed.cov_fixed
-            if (np.diag(covariance) >= 0).all():
-                return covariance
-        warn(
-            "The observed information is not positive definite, so the standard errors are from "
-            "the expected. Check them with bootstrap()."
-        )
-        return self.cov_fixed_by_expected
-
-    @property
-    def _is_orthogonal(self) -> bool:
-        """Whether the estimates of the fixed effects are uncorrelated with the others."""
-        return self.problem.support.offers(Feature.ORTHOGONAL_INFERENCE)
-
-    @property
-    def _cov_fixed_from_scales(self) -> Array | float:
-        return 0.0 if self._is_orthogonal else self.observed.cov_fixed_from_scales
-
-    @property
-    def _needs_whole_observed(self) -> bool:
-        return self.cov_type == "observed" or (
-            self.cov_type == "robust" and not self._is_orthogonal
-        )
-
     @cached_property
     def cov_components(self) -> Array:
         """Of `user_scale.components`. It is 0 for one that is fixed, on a bound or unidentified."""
-        if self._needs_whole_observed:
+        if self.covariance.needs_whole_observed:
             return self.observed.cov_components
         return information.of_components(self.problem, self.point, self.expected)
 
@@ -306,8 +211,9 @@ class Estimate:
 
     @cached_property
     def symmetric(self) -> "Estimate":
-        """This estimate or, with skewed effects, that of its `symmetric_twin`."""
-        return self.at(*symmetric_twin(self.problem, self.point)) if self.problem.n_skews else self
+        """An estimate with symmetric effects that gives every distance the same law."""
+        twin = self.likelihood.symmetric_twin(self.point)
+        return self.at(*twin) if twin else self
 
     @cached_property
     def normal(self) -> "Estimate | None":
@@ -326,10 +232,10 @@ class Estimate:
         A skewness cannot be relied on to cross zero, so it is always searched for afresh.
         """
         if fresh or problem.n_skews:
-            first = Estimate(maximise(self.objective.on(problem)), self.cov_type)
+            first = Estimate(maximise(self.objective.on(problem)), self.method)
         else:
             first = self._refit_from(problem, self.start_for(problem))
         return pseudo_likelihood.settle(first, self._refit_from)
 
     def _refit_from(self, problem: Problem, start: Point) -> "Estimate":
-        return Estimate(driver.run(Newton(), self.objective.on(problem), start), self.cov_type)
+        return Estimate(driver.run(Newton(), self.objective.on(problem), start), self.method)

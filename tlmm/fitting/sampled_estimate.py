@@ -6,9 +6,14 @@ import numpy as np
 
 from tlmm.algorithms.papers.staudenmayer.mcecm import MonteCarloRun
 from tlmm.algorithms.papers.staudenmayer.sample import Sample
+from tlmm.fitting.covariance_methods import Observed
 from tlmm.fitting.estimate import Estimate
 from tlmm.likelihood.protocol import Accuracy, Posterior
 from tlmm.linalg.arrays import Array
+
+
+class _Louis(Observed):
+    source = "the observed information, by Louis's method"
 
 
 class SampledEstimate(Estimate):
@@ -16,10 +21,9 @@ class SampledEstimate(Estimate):
 
     default_df_method = "normal"
     history_climbs = False
-    cov_source = "the observed information, by Louis's method"
 
     def __init__(self, run: MonteCarloRun) -> None:
-        super().__init__(run, "observed")
+        super().__init__(run, _Louis)
         self.sample = Sample(run)
 
     @cached_property
@@ -47,7 +51,7 @@ class SampledEstimate(Estimate):
     def notes(self) -> list[str]:
         error = self.sample.fitted.relative_error
         note = f"The Monte Carlo error of the estimates is at most {error:.2g} standard errors."
-        return [note]
+        return [note, *super().notes]
 
     @cached_property
     def posterior(self) -> Posterior:

@@ -7,17 +7,22 @@ variance of a factor that is also fixed. If it does not, the parameter has run t
 the correlation of CAR1 does at zero, and the fit is as good as any other.
 """
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from tlmm.fitting.estimate import Estimate
 from tlmm.likelihood.chart import Chart
 from tlmm.likelihood.point import Point
 from tlmm.likelihood.problem import Problem
 from tlmm.likelihood.user_scale import component_slopes
 from tlmm.linalg.arrays import Array
 from tlmm.numerics.differences import gradient_and_hessian
+
+if TYPE_CHECKING:
+    from tlmm.fitting.estimate import Estimate
 
 STEP = 1e-3  # to the neighbouring estimate, in a chart's coordinates
 _FLAT = 0.01  # an information, which gives a standard error of 10

@@ -256,7 +256,7 @@ def _single_row_tests(fit: Fit, hypotheses: Mapping[str, wald.Combinations]) -> 
         for name, tested in hypotheses.items()
         if len(tested.values) == 1 and tested.given_fixed is None
     }
-    if not singles or fit.estimate.small_sample:  # a correction has an F test of its own
+    if not singles or fit.estimate.method.has_own_f_test:
         return {}
     together = wald.Combinations(
         np.vstack([tested.contrasts for tested in singles.values()]),

@@ -10,7 +10,6 @@ import pandas as pd
 
 from tlmm.design.random_terms import TermLabels
 from tlmm.errors import ConvergenceWarning, ModelError, listing, warn
-from tlmm.families.subject_tails import SkewSubjectTails
 from tlmm.fitting.estimate import Estimate
 from tlmm.inference.fit import Fit
 from tlmm.inference.labels import of_effects
@@ -61,7 +60,7 @@ def _without_term(estimate: Estimate, k: int) -> Estimate:
     none = Scale(point.scales[k].basis, 0 * point.scales[k].roots)
     point = point.but(scales=_replaced(point.scales, k, none))
     problem = problem.but(terms=_replaced(problem.terms, k, problem.terms[k].map(np.zeros_like)))
-    if isinstance(problem.tails, SkewSubjectTails) and k == len(problem.terms) - 1:
+    if problem.n_skews and k == len(problem.terms) - 1:
         problem, point = problem.but(tails=problem.tails.symmetric), point.but(skew=np.zeros(0))
     return estimate.at(problem, point).refit(problem)
 

@@ -3,6 +3,7 @@
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -31,6 +32,10 @@ from tlmm.likelihood.support import Feature
 from tlmm.likelihood.user_scale import parameters
 from tlmm.linalg.arrays import Array
 from tlmm.numerics.parallel import in_parallel
+
+_STAGES = [0, 20, 40, 80, 140, 199]  # replicates, after which a sequential test may stop
+_ENOUGH = 10  # of them at least as large
+_ROUNDING = 1e-7  # statistics this close are equal
 
 
 def _determines_the_variance_formula(problem: Problem) -> bool:
@@ -147,7 +152,8 @@ def _null_statistic(
     )
 
 
-def null_statistics(
+def simulated_pvalue(
+    statistic: float,
     smaller: Estimate,
     larger: Estimate,
     positions: Array,
@@ -155,16 +161,27 @@ def null_statistics(
     seed: Seed,
     n_jobs: int | None,
     progress: bool | str,
-) -> Array:
-    """Likelihood-ratio statistics of data simulated from the smaller fit.
+) -> tuple[float, str]:
+    """Of a likelihood ratio, from data simulated from the smaller fit, and its description.
 
+    It is (1 + the replicates at least as large) / (1 + the replicates). With a `count` of 0 it is
+    sequential (Besag and Clifford, 1991): h / n, if the h-th that large is the n-th replicate.
     `positions` finds the larger's values among the smaller's.
     """
     smaller.problem.support.require(Feature.PARAMETRIC_BOOTSTRAP, way_out="Leave out bootstrap=.")
-    seeds = np.random.SeedSequence(plain_seed(seed)).spawn(count)
-    return in_parallel(
-        partial(_null_statistic, smaller, larger, positions), seeds, n_jobs, progress, "bootstrap"
-    )
+    stages = [0, count] if count else _STAGES
+    seeds = np.random.SeedSequence(plain_seed(seed)).spawn(stages[-1])
+    replicate, null = partial(_null_statistic, smaller, larger, positions), np.zeros(0)
+    for first, last in pairwise(stages):
+        null = np.append(null, in_parallel(replicate, seeds[first:last], n_jobs, progress, "lrt"))
+        n_replicates = int(np.isfinite(null).sum())
+        as_large = np.flatnonzero(null[np.isfinite(null)] >= statistic - _ROUNDING)
+        pvalue = (1 + len(as_large)) / (1 + n_replicates)
+        if not count and len(as_large) >= _ENOUGH:
+            pvalue = _ENOUGH / (1 + int(as_large[_ENOUGH - 1]))
+            break
+    n_failed = len(null) - n_replicates
+    return pvalue, f"parametric bootstrap: {n_replicates} replicates, {n_failed} failed"
 
 
 @dataclass(frozen=True, repr=False)

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from tlmm.diagnostics.cautions import cautions, has_many_effects
 from tlmm.errors import (
     ConvergenceWarning,
     ModelError,
@@ -21,8 +20,7 @@ from tlmm.errors import (
 )
 from tlmm.families import ContaminatedNormal, Slash
 from tlmm.families.named_families import AnyFamily, IndependentT, Normal, SkewT, StudentT
-from tlmm.inference import skewness
-from tlmm.inference.bootstrap import null_statistics
+from tlmm.inference.bootstrap import simulated_pvalue
 from tlmm.inference.nesting import (
     Nesting,
     check_comparable,
@@ -201,14 +199,6 @@ def _warn_that_larger_is_lower(smaller: Results, larger: Results) -> None:
         )
 
 
-def _bootstrap_pvalue(statistic: float, null: Array) -> tuple[float, str]:
-    """(1 + the replicates at least as large) / (1 + the replicates), and its description."""
-    n_replicates = int(np.isfinite(null).sum())
-    n_as_large = int((null >= statistic - _ROUNDING).sum())
-    method = f"parametric bootstrap: {n_replicates} replicates, {len(null) - n_replicates} failed"
-    return (1 + n_as_large) / (1 + n_replicates), method
-
-
 def _like_criteria(fits: Sequence[Results]) -> list[Results]:
     """Beside a fit with reml=True, one by the default has its restricted likelihood too."""
     if not any(fit._fit.llf_is_restricted for fit in fits):
@@ -238,7 +228,7 @@ def _for_a_test(
 def _design_effect(smaller: Results, larger: Results, positions: Array) -> float:
     """What Rao and Scott divide a test of fixed effects by, if robust standard errors show it."""
     small, large = smaller._fit, larger._fit
-    if large.n_fixed <= small.n_fixed or not (large.converged and large.estimate.is_robust):
+    if large.n_fixed <= small.n_fixed or not (large.converged and large.estimate.method.is_robust):
         return 1.0
     effect = design_effect(small.problem, large.estimate, positions)
     return effect if effect > _NOTABLE_DESIGN_EFFECT else 1.0
@@ -255,8 +245,9 @@ def lrt(
     """The likelihood-ratio test of a model against one that contains it.
 
     Where the smaller model puts nu at infinity or a scale at zero, `pvalue` is from a mixture of
-    chi-squares. Against `SkewT` it has a further correction, as zero skewness is not a regular
-    point.
+    chi-squares. Zero skewness is not a regular point, so the test of `SkewT` against a symmetric
+    family is always by the parametric bootstrap. By default it stops after 199 data sets, or as
+    soon as ten have a statistic as large (Besag and Clifford, 1991).
 
     Fits by the default criterion are tested by REML if their fixed effects agree, and are
     otherwise refitted by ML. Both get any family and terms of `variance` that tlmm chose for
@@ -308,10 +299,11 @@ def lrt(
     if statistic <= _ROUNDING:
         statistic = 0.0
 
-    if bootstrap:
-        null_fit, alternative = smaller._fit.estimate, larger._fit.estimate
-        null = null_statistics(null_fit, alternative, positions, bootstrap, seed, n_jobs, progress)
-        pvalue, method = _bootstrap_pvalue(statistic, null)
+    is_of_skewness = larger._fit.problem.n_skews and not smaller._fit.problem.n_skews
+    is_simulated = bootstrap or is_of_skewness
+    if is_simulated:
+        fits = smaller._fit.estimate, larger._fit.estimate, positions
+        pvalue, method = simulated_pvalue(statistic, *fits, bootstrap, seed, n_jobs, progress)
     else:
         weights = mixture_weights(df, len(relation.boundaries), relation.joint)
         effect = _design_effect(smaller, larger, positions)
@@ -319,11 +311,7 @@ def lrt(
         method = _mixture_name(weights, relation) if relation.boundaries else f"chi-square({df})"
         if effect > 1:
             method += f", after division by the robust design effect of {effect:.2f}"
-        if larger._fit.problem.n_skews and not smaller._fit.problem.n_skews:
-            inverse_nu = float(smaller._fit.point.shape.mean())
-            pvalue = skewness.pvalue(statistic / effect, weights, larger._fit.problem, inverse_nu)
-            method += ", corrected for skewed effects (approximate)"
-    if is_ml_by_default and not bootstrap and has_many_effects(larger._fit):
+    if is_ml_by_default and not is_simulated and larger._fit.has_many_effects:
         warn(
             f"With {larger._fit.n_fixed} fixed effects in {larger.nobs} values, this p-value is "
             "too small. Use the F test of anova() or wald_test()."
@@ -331,7 +319,7 @@ def lrt(
     method += "".join(f"; {remark}" for remark in remarks) + _bound_remark(smaller, larger)
     if _is_pseudo(smaller) or _is_pseudo(larger):
         method += "; from a pseudo-likelihood"
-        if not bootstrap:
+        if not is_simulated:
             _warn_of_pseudo_likelihood()
     return LikelihoodRatioTest(statistic, df, pvalue, mixture_tail(statistic, {df: 1.0}), method)
 
@@ -411,7 +399,7 @@ def compare(
     notes = _notes(named, jacobians, remarks)
     table.attrs["tlmm"] = {"kind": "compare", "notes": notes, "warnings": []}
     for name, fit in named.items():
-        table.attrs["tlmm"]["warnings"] += [f"{name}: {text}" for text in fit._warnings]
+        table.attrs["tlmm"]["warnings"] += [f"{name}: {text}" for text in fit._fit.warnings]
     return table
 
 
@@ -436,10 +424,9 @@ def _under_family(results: Results, name: str, family: AnyFamily) -> Results | N
     if not other.converged:
         warn(f"{name} is left out, as it did not converge: {other._fit.estimate.run.trouble}.")
         return None
-    known = cautions(results._fit)
-    for caution in cautions(other._fit):
-        if caution not in known:
-            warn(f"{name}: {caution}")
+    for caution in other._fit.cautions:
+        if caution not in results._fit.cautions:
+            warn(f"{name}: {caution.text}")
     return other
 
 

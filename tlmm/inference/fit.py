@@ -10,11 +10,9 @@ import pandas as pd
 from tlmm.design.design import Design
 from tlmm.design.options import Chosen
 from tlmm.design.parameter_io import component_names
-from tlmm.errors import ModelError
+from tlmm.errors import Caution, ModelError
 from tlmm.families.named_families import AnyFamily
-from tlmm.fitting.degrees_of_freedom import DfMethod, Satterthwaite, WithLeastDf
 from tlmm.fitting.estimate import Estimate
-from tlmm.fitting.undetermined import Undetermined, undetermined
 from tlmm.likelihood.point import Point
 from tlmm.likelihood.priors import Prior
 from tlmm.likelihood.problem import Problem
@@ -30,7 +28,8 @@ from tlmm.likelihood.user_scale import (
 from tlmm.linalg.arrays import Array
 from tlmm.linalg.terms import Grouping
 from tlmm.numerics.distributions import FReference
-from tlmm.standard_errors.cluster_robust import ClusterRobust
+
+_MANY = 0.1  # fixed effects for each value
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,21 +46,21 @@ class Fit:
         "satterthwaite", "kenward-roger" or "normal".
     prior
         As the user gave it.
-    far_rows
-        A warning for each column in which a few rows decide a coefficient.
     chosen
         The options that tlmm chose.
     named_reml
         `reml`, as the user gave it.
+    cautions
+        The reasons to doubt it.
     """
 
     design: Design
     estimate: Estimate
     df_method: str
     prior: Prior | None
-    far_rows: Sequence[str] = ()
     chosen: Chosen = Chosen()  # noqa: RUF009 - it is immutable
     named_reml: bool | str = False
+    cautions: tuple[Caution, ...] = ()
 
     @property
     def formula(self) -> str | Sequence[str]:
@@ -150,10 +149,6 @@ class Fit:
         """The standard errors of `components`: zero where there is none."""
         return np.sqrt(np.abs(np.diag(self.estimate.cov_components)))
 
-    @cached_property
-    def undetermined(self) -> Undetermined | None:
-        return undetermined(self.estimate)
-
     @property
     def singular_terms(self) -> list[bool]:
         return singular_terms(self.problem, self.point)
@@ -180,39 +175,76 @@ class Fit:
     def llf(self) -> float:
         return self.estimate.llf if self.llf_is_restricted else self.estimate.full_llf
 
-    @cached_property
-    def _degrees_of_freedom(self) -> DfMethod:
-        method = self.estimate.small_sample or Satterthwaite(self.estimate)
-        if isinstance(method, ClusterRobust):  # its own come from the design, and do not collapse
-            return method
-        return WithLeastDf(self.estimate, method)
+    @property
+    def aic(self) -> float:
+        """2 k - 2 llf, for k parameters (Akaike, 1974)."""
+        return 2 * self.problem.layout.size - 2 * self.llf
+
+    def bic(self, sample_size: int) -> float:
+        """k log(n) - 2 llf (Schwarz, 1978)."""
+        return float(np.log(sample_size) * self.problem.layout.size - 2 * self.llf)
+
+    @property
+    def criterion(self) -> str:
+        """What the fit maximised."""
+        if not self.is_fitted:
+            return "stated values"
+        if self.prior is not None:
+            return "posterior mode"
+        if not self.reml:
+            return "ML"
+        return "REML" if self.problem.tails.is_normal else "Cox-Reid REML"
+
+    @property
+    def n_groups(self) -> int:
+        if self.problem.nested:
+            return self.problem.n_subjects
+        sizes = [len(term.factor) for term in self.design.terms if term.factor]
+        return max(sizes, default=len(self.design.rows))
+
+    @property
+    def singular(self) -> bool:
+        return any(self.singular_terms) or self.problem.errors_are_singular(self.point.errors)
+
+    @property
+    def has_many_effects(self) -> bool:
+        """Whether the fixed effects take so many degrees of freedom that ML is too confident."""
+        return self.n_fixed - self.problem.errors.n_responses >= _MANY * self.problem.n_values
+
+    @property
+    def warnings(self) -> list[str]:
+        """As a summary or a table prints them."""
+        texts = [caution.text for caution in self.cautions]
+        if trouble := self.estimate.run.trouble:
+            texts.insert(0, f"the fit did not converge: {trouble}. Do not trust these estimates.")
+        return [f"WARNING: {text}" for text in texts]
+
+    @property
+    def params(self) -> pd.Series:
+        return pd.Series(self.values.beta, self.design.fixed_names, float, copy=True)
+
+    @property
+    def cov_beta(self) -> Array:
+        return self.problem.units.cov_beta(self.estimate.cov_fixed)
+
+    @property
+    def bse(self) -> pd.Series:
+        return pd.Series(np.sqrt(np.diag(self.cov_beta)), self.design.fixed_names, float)
 
     def df(self, contrasts: Array) -> Array:
         """The degrees of freedom of each combination of the standardised fixed effects."""
         if self.df_method == "normal":
             return np.full(len(contrasts), np.inf)
-        df = self._degrees_of_freedom.df(contrasts)
-        return self.estimate.robust.df(contrasts, df) if self.estimate.is_robust else df
+        return self.estimate.covariance.df(contrasts)
 
     def f_reference(self, contrasts: Array) -> FReference:
-        """The scale and the denominator's degrees of freedom in an F test of them all."""
         if self.df_method == "normal":
             return FReference(np.inf)
-        law = self._degrees_of_freedom.joint(contrasts)
-        return self.estimate.robust.joint(contrasts, law) if self.estimate.is_robust else law
+        return self.estimate.covariance.joint(contrasts)
 
     @property
     def standard_errors_note(self) -> str:
-        """Where the fixed effects' standard errors come from, as the start of a sentence."""
-        estimate = self.estimate
-        if not estimate.is_robust:
-            return f"Standard errors from {estimate.cov_source}"
-        if not estimate.robust.moved:
-            return "Robust standard errors, from the information, as the scores agree with it"
-        clusters, weights = zip(*estimate.robust.moved, strict=True)
-        partly = "partly " * (max(weights) < 1)
-        names = " and ".join(map(self._name_of, clusters))
-        return f"Robust standard errors, {partly}from the bias-reduced sandwich by {names}"
+        return self.estimate.covariance.description(self._name_of)
 
     def _name_of(self, clusters: Grouping | None) -> str:
         for label, term in zip(self.design.terms, self.problem.terms, strict=True):
@@ -226,35 +258,3 @@ class Fit:
             raise ModelError(
                 f"{what} needs a fit, but these results are at given values. Use Model.fit()."
             )
-
-
-def n_groups(fit: Fit) -> int:
-    if fit.problem.nested:
-        return fit.problem.n_subjects
-    sizes = [len(term.factor) for term in fit.design.terms if term.factor]
-    return max(sizes, default=len(fit.design.rows))
-
-
-def aic(fit: Fit) -> float:
-    """2 k - 2 llf, for k parameters (Akaike, 1974)."""
-    return 2 * fit.problem.layout.size - 2 * fit.llf
-
-
-def bic(fit: Fit, sample_size: int) -> float:
-    """k log(n) - 2 llf, for k parameters (Schwarz, 1978)."""
-    return float(np.log(sample_size) * fit.problem.layout.size - 2 * fit.llf)
-
-
-def criterion(fit: Fit) -> str:
-    """What the fit maximised."""
-    if not fit.is_fitted:
-        return "stated values"
-    if fit.prior is not None:
-        return "posterior mode"
-    if not fit.reml:
-        return "ML"
-    return "REML" if fit.problem.tails.is_normal else "Cox-Reid REML"
-
-
-def singular(fit: Fit) -> bool:
-    return any(fit.singular_terms) or fit.problem.errors_are_singular(fit.point.errors)

@@ -1,7 +1,6 @@
 """`impute`: missing and censored responses given the observed ones, at the estimates."""
 
 from dataclasses import replace
-from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -15,10 +14,6 @@ from tlmm.fitting.estimate import Estimate
 from tlmm.inference.fit import Fit
 from tlmm.inference.labels import by_response
 from tlmm.inference.new_values import kriging, prediction_of
-from tlmm.likelihood import conditional_draws
-from tlmm.likelihood.censored.censored_subjects import CensoredSubjects
-from tlmm.likelihood.closed_form.subject_posterior import SubjectPosterior
-from tlmm.likelihood.integrated.row_posterior import IntegratedPosterior
 from tlmm.linalg.arrays import Array, run_codes
 from tlmm.numerics.roots import newton
 
@@ -50,13 +45,8 @@ def median_beyond_limits(estimate: Estimate) -> Array:
     likelihood, sides = estimate.likelihood, estimate.problem.censored
     assert sides is not None
 
-    def further_out(distances: Array) -> Array:
-        if isinstance(likelihood, CensoredSubjects):
-            return likelihood.further_out(estimate.point, distances)
-        return cast(IntegratedPosterior, estimate.posterior).further_out(distances)
-
     def excess(distances: Array) -> tuple[Array, Array]:
-        probability, density = further_out(distances)
+        probability, density = likelihood.further_out(estimate.point, distances)
         return np.where(sides, 0.5 - probability, distances), np.where(sides, density, 1)
 
     return -sides * newton(excess, np.zeros(len(sides)), rtol=1e-7)
@@ -113,7 +103,6 @@ def _draw_by_subject(estimate: Estimate, targets: Targets, rng: np.random.Genera
     """
     prediction = prediction_of(estimate, targets, replicates=False)
     _, owner = np.unique(targets.owner, return_inverse=True)
-    assert isinstance(estimate.posterior, SubjectPosterior)
     shifts, weights = estimate.posterior.draw_shared(
         prediction.uncertainty(with_errors=True), lambda: rng.random(owner.max() + 1)[owner]
     )
@@ -130,7 +119,7 @@ def _draw_by_row(estimate: Estimate, targets: Targets, rng: np.random.Generator)
     observed, missing = _joint_errors(estimate, targets, rng)
     regression, _ = kriging(problem, point.errors, targets, replicates=False)
     values = prediction.mean + missing - regression @ observed
-    for k, effects in enumerate(conditional_draws.draw(estimate, rng).effects):
+    for k, effects in enumerate(estimate.draw(rng).effects):
         values += prediction.terms[k].expand(effects - estimate.effects[k])
         unseen = targets.unseen_terms[k]
         if unseen is not None:
@@ -145,6 +134,16 @@ def _draw(estimate: Estimate, targets: Targets, rng: np.random.Generator) -> Arr
     targets = targets.settled(estimate.point.beta, estimate.effects)
     method = _draw_by_subject if estimate.problem.tails.is_joint else _draw_by_row
     return method(estimate, targets, rng)
+
+
+def _completed(estimate: Estimate, beyond: Array) -> Estimate:
+    """The same parameters, with these censored values taken as observed."""
+    problem = estimate.problem.but(y=estimate.problem.y + beyond, censored=None)
+    point = estimate.point
+    if problem.tails.is_normal:
+        problem = problem.but(tails=NORMAL)
+        point = point.but(shape=NORMAL.values)
+    return estimate.at(problem, point)
 
 
 def _imputed(fit: Fit, targets: Targets, kind: str, seed: Seed) -> Array:
@@ -162,7 +161,7 @@ def _imputed(fit: Fit, targets: Targets, kind: str, seed: Seed) -> Array:
 def _beyond_limits(fit: Fit, kind: str, rng: np.random.Generator) -> Array:
     """Each imputed value less its limit, in standardised units."""
     if kind == "draw":
-        return conditional_draws.draw(fit.estimate, rng).beyond_limits
+        return fit.estimate.draw(rng).beyond_limits
     if kind == "median":
         return median_beyond_limits(fit.estimate)
     if kind == "scale":
@@ -191,7 +190,7 @@ def impute(fit: Fit, kind: str, seed: Seed) -> pd.Series | pd.DataFrame:
         beyond = _beyond_limits(fit, kind, seed)
         filled[fit.design.value_rows, 0] += beyond / fit.problem.multiplier
         if kind == "draw":
-            fit = replace(fit, estimate=conditional_draws.completed(fit.estimate, beyond))
+            fit = replace(fit, estimate=_completed(fit.estimate, beyond))
     if missing.any():
         filled[missing] = _imputed(fit, targets, kind, seed)
     filled[missing] *= new.estimable(targets)

@@ -97,7 +97,7 @@ def profile_limits(fit: Fit, chosen: Array, alpha: float, progress: bool | str) 
         by_ml = driver.run(Newton(), estimate.objective.but(reml=False), fit.point)
         ml_maximum = (by_ml.objective, by_ml.point)
 
-    se = np.concatenate([wald.bse(fit), fit.component_se])
+    se = np.concatenate([fit.bse, fit.component_se])
     limits = np.full((len(fit.names), 2), np.nan)
     for k in tracked(chosen, progress, "profile", len(chosen)):
         name = fit.names[k]

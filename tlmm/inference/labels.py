@@ -120,7 +120,7 @@ def of_components(fit: Fit) -> dict[str, Label]:
 
 def _inference(fit: Fit) -> list[str]:
     notes = []
-    if fit.estimate.is_sandwich or fit.estimate.is_robust:
+    if fit.estimate.method.is_sandwich or fit.estimate.method.is_robust:
         notes.append(f"{fit.standard_errors_note}.")
     if fit.df_method == "normal":
         notes.append("Tests are large-sample, with infinite degrees of freedom.")

@@ -19,7 +19,6 @@ from tlmm.design.newdata.targets import Targets
 from tlmm.fitting.estimate import Estimate
 from tlmm.likelihood.problem import Problem
 from tlmm.likelihood.protocol import Uncertainty
-from tlmm.likelihood.skewed.skewed_posterior import SkewedPosterior
 from tlmm.linalg.arrays import Array
 from tlmm.linalg.terms import Term
 
@@ -143,13 +142,6 @@ class Prediction:
         response = self.targets.occasions.cell % errors.n_responses
         return (factor.T / np.linalg.norm(factor, axis=1))[:, response] * np.sqrt(self.innovations)
 
-    def _skew_loadings(self) -> Array | float:
-        posterior = self.estimate.posterior
-        if not isinstance(posterior, SkewedPosterior):
-            return 0.0
-        unseen = self.targets.unseen_terms[-1]
-        return posterior.loading(self.terms) + (0 if unseen is None else posterior.skew @ unseen.Z)
-
     def uncertainty(self, with_errors: bool) -> Uncertainty:
         estimate, count = self.estimate, len(self.mean)
         loadings = self._error_loadings() if with_errors else np.zeros((0, count))
@@ -161,7 +153,7 @@ class Prediction:
             subject=self.targets.subject,
             group=self.targets.shape_group,
             error_signs=np.sign(loadings),
-            skew=self._skew_loadings(),
+            skew=estimate.posterior.skew_loading(self.terms, *self.targets.unseen_terms[-1:]),
         )
 
 

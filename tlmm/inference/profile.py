@@ -15,7 +15,6 @@ from tlmm.algorithms import driver
 from tlmm.algorithms.newton import Newton
 from tlmm.errors import ConvergenceWarning, ModelError, check_positive, warn
 from tlmm.families.named_families import check_has_mean
-from tlmm.families.rows.skew_rows import SKEW_ROWS
 from tlmm.inference.fit import Fit
 from tlmm.likelihood.objective import Objective
 from tlmm.likelihood.point import Point
@@ -155,7 +154,7 @@ def _profiled_nus(fit: Fit) -> dict[str, Array]:
     tails = fit.problem.tails
     if fit.prior is not None:
         raise ModelError("A posterior mode has no profile likelihood. Fit again without prior=.")
-    of_errors = tails.entries("nu", *SKEW_ROWS.nu_names)
+    of_errors = tails.entries("nu", *tails.law.nu_names)
     if not len(of_errors):
         raise ModelError(
             "profile_nu() needs a family with a nu, or the normal. Use conf_int(method='profile')."

@@ -6,17 +6,14 @@ from scipy import linalg
 
 from tlmm.design.design import Design
 from tlmm.errors import ModelError
-from tlmm.families import skew_t
-from tlmm.families.skew_t import HALF_NORMAL_VARIANCE
 from tlmm.fitting.estimate import Estimate
 from tlmm.formula.blueprint import Stack
-from tlmm.inference import wald
 from tlmm.inference.fit import Fit
 from tlmm.inference.labels import by_level
 from tlmm.inference.new_values import limits
 from tlmm.likelihood.problem import Problem
 from tlmm.likelihood.protocol import Uncertainty
-from tlmm.likelihood.skewed.skewed_posterior import SkewedPosterior
+from tlmm.likelihood.user_scale import without_skew
 from tlmm.linalg.arrays import Array
 from tlmm.linalg.terms import Grouping, Term
 
@@ -71,32 +68,17 @@ def _of_one_effect(estimate: Estimate, k: int, column: int) -> Uncertainty:
     scale = np.maximum(posterior.effect_scale(rows), 0)
     zeros, none = np.zeros(len(scale)), np.zeros((0, len(scale)))
     subject = problem.owners[k].codes
-    skew = posterior.loading(rows) if isinstance(posterior, SkewedPosterior) else 0.0
+    skew = posterior.skew_loading(rows)
     return Uncertainty(zeros, scale, none, none, subject, 0 * subject, skew=skew)
 
 
 def effect_intervals(estimate: Estimate, k: int, column: int, alpha: float) -> Array:
     """For one effect of term k: the scale that the data explain, and its limits less its mean."""
     uncertainty = _of_one_effect(estimate, k, column)
-    factor = estimate.point.unskewed(HALF_NORMAL_VARIANCE).scales[k].factor
+    factor = without_skew(estimate.point, scales=True).scales[k].factor
     loadings = estimate.problem.units.random[k][column] @ factor
     explained = loadings @ loadings - uncertainty.effects
     return np.vstack([explained, limits(estimate, uncertainty, alpha)[1:]])
-
-
-def _of_skewness(estimate: Estimate, posterior: SkewedPosterior) -> Array:
-    """What the subjects' half-t variables add to the effects' joint scale."""
-    problem = estimate.problem
-    roots = np.diag(np.sqrt(posterior.spread / posterior.subject_weights()))
-    parts = zip(problem.units.random, posterior.loadings, problem.owners, strict=True)
-    slopes = np.hstack(
-        [
-            owner.broadcast(roots) * of_effect
-            for transform, loadings, owner in parts
-            for of_effect in transform @ loadings
-        ]
-    )
-    return slopes.T @ slopes
 
 
 def joint_covariance(estimate: Estimate) -> Array:
@@ -117,26 +99,8 @@ def joint_covariance(estimate: Estimate) -> Array:
     in_beta, in_effects = np.hstack(slopes), linalg.block_diag(*to_user)
     joint = in_beta.T @ estimate.cov_fixed @ in_beta
     joint[p:, p:] += in_effects @ posterior.joint_scale() @ in_effects.T
-    if isinstance(posterior, SkewedPosterior):
-        joint[p:, p:] += _of_skewness(estimate, posterior)
+    joint[p:, p:] += posterior.skew_scale()
     return joint
-
-
-def effect_quantiles(
-    estimate: Estimate, k: int, column: int, probability: Array
-) -> tuple[str, Array]:
-    """The name of the law of one of term k's effects, and its quantiles at a scale of 1."""
-    problem, point = estimate.problem, estimate.point
-    name, quantiles = problem.tails.reference(probability, point.shape, of_effects=True)
-    if not problem.n_skews or k < len(problem.terms) - 1:
-        return name, quantiles
-    combination, ones = problem.units.random[k][column], np.ones(len(probability))
-    skew = combination @ point.skew
-    normal = combination @ point.scales[k].matrix @ combination
-    half_t = skew_t.new_subject(point.shape[0], len(ones))
-    quantiles = skew_t.sum_quantile(half_t, skew * ones, normal * ones, 0 * ones, probability)
-    name = f"skew {name}" if point.shape[0] else "the skew-normal"
-    return name, quantiles / np.sqrt(normal + skew**2 + 1e-300)
 
 
 def random_effects(fit: Fit) -> dict[str, pd.DataFrame]:
@@ -152,7 +116,7 @@ def _fingerprints(design: Design, stack: Stack) -> Array:
 
 def coefficients(fit: Fit) -> dict[str, pd.DataFrame]:
     """An effect joins the fixed one that has the same column, however the two are spelled."""
-    params = wald.params(fit)
+    params = fit.params
     of_terms = random_effects(fit)
     fixed = _fingerprints(fit.design, fit.design.blueprint.fixed)
     tables = {}

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from tlmm.design.parameter_io import serial_names, skew_names
-from tlmm.inference import wald
 from tlmm.inference.fit import Fit
 from tlmm.linalg.arrays import Array
 
@@ -74,16 +73,16 @@ def statuses(fit: Fit) -> Array:
     """Why each component has no standard error: "" if it has one."""
     is_determined = np.diag(fit.estimate.cov_components) > 0
     status = np.where(is_determined, "", "not determined").astype(object)
-    if fit.undetermined is not None:
+    if fit.estimate.undetermined is not None:
         is_serial = np.array([kind.kind == "serial" for kind in fit.kinds])
-        status[fit.undetermined.on_boundary & is_serial] = "boundary"
+        status[fit.estimate.undetermined.on_boundary & is_serial] = "boundary"
     singular = fit.singular_terms
     for k, kind in enumerate(fit.kinds):
         in_singular_term = kind.kind == "psi" and singular[kind.term]
         if in_singular_term and (fit.components[k] == 0 or not is_determined[k]):
             status[k] = "boundary"
-    if fit.undetermined is not None:
-        status[fit.undetermined.arbitrary] = "not determined"
+    if fit.estimate.undetermined is not None:
+        status[fit.estimate.undetermined.arbitrary] = "not determined"
     of_shapes = status[fit.shapes]
     lower, upper = fit.problem.tails.bounds
     of_shapes[(fit.point.shape <= lower) | (fit.point.shape >= upper)] = "boundary"
@@ -142,7 +141,7 @@ def as_start(fit: Fit, fixed_names: Sequence[str]) -> dict[str, Any]:
         "correlation_params": correlation_params(fit),
     }
     if set(fit.design.fixed_names) <= set(fixed_names):
-        start["params"] = wald.params(fit).reindex(fixed_names, fill_value=0.0)
+        start["params"] = fit.params.reindex(fixed_names, fill_value=0.0)
     if not fit.problem.tails.is_normal:
         start |= {"nu": nu(fit), "nu_random": nu_random(fit), "family_params": family_params(fit)}
     return start

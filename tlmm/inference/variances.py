@@ -13,7 +13,6 @@ import pandas as pd
 
 from tlmm.covariance.structure import clock_of
 from tlmm.errors import ModelError, check_choice
-from tlmm.families.skew_t import share_in_variance
 from tlmm.fitting.estimate import Estimate
 from tlmm.inference import error_covariance
 from tlmm.inference.anova_random import grouped_terms
@@ -21,7 +20,7 @@ from tlmm.inference.fit import Fit
 from tlmm.inference.residuals import population_mean
 from tlmm.likelihood.point import Point, Scale
 from tlmm.likelihood.problem import Problem
-from tlmm.likelihood.user_scale import rounded_components, user_factors
+from tlmm.likelihood.user_scale import rounded_components, user_factors, without_skew
 from tlmm.linalg.arrays import Array
 from tlmm.linalg.terms import Term
 
@@ -114,13 +113,6 @@ def by_data(estimate: Estimate, point: Point) -> Factors:
         ],
         caps.of_errors if (caps.of_errors == 1).all() else _of_errors(estimate, caps.of_errors),
     )
-
-
-def without_skew(point: Point, scales: bool = False) -> Point:
-    """The symmetric model with the same variances, or with `scales` the same at a weight of 1."""
-    if not len(point.skew):
-        return point
-    return point.unskewed(share_in_variance(0 if scales else point.shape[0]))
 
 
 def _value_variances(problem: Problem, point: Point, factors: Factors | None) -> Array:

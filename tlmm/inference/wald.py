@@ -96,26 +96,9 @@ def f_test(gap: Array, covariance: Array, df: float, scale: float = 1.0) -> tupl
     )
 
 
-def params(fit: Fit) -> pd.Series:
-    return pd.Series(fit.values.beta, fit.design.fixed_names, float, copy=True)
-
-
-def cov_params(fit: Fit) -> pd.DataFrame:
-    names = fit.design.fixed_names
-    return pd.DataFrame(fit.problem.units.cov_beta(fit.estimate.cov_fixed), names, names)
-
-
-def _standard_errors(fit: Fit) -> Array:
-    return np.sqrt(np.diag(fit.problem.units.cov_beta(fit.estimate.cov_fixed)))
-
-
-def bse(fit: Fit) -> pd.Series:
-    return pd.Series(_standard_errors(fit), fit.design.fixed_names, float)
-
-
 def tidy_columns(fit: Fit, alpha: float) -> dict[str, Array]:
     check_alpha(alpha)
-    se = _standard_errors(fit)
+    se = np.sqrt(np.diag(fit.cov_beta))
     return t_tests(fit.values.beta, se, fit.df(fit.problem.units.fixed), alpha)
 
 

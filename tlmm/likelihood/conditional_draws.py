@@ -9,14 +9,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from tlmm.families.named_families import NORMAL
 from tlmm.families.row_tails import RowTails
 from tlmm.families.rows.student_rows import StudentRows
 from tlmm.families.rows.tail_areas import TailArea, limit_of_area
-from tlmm.fitting.estimate import Estimate
 from tlmm.likelihood.integrated.row_posterior import IntegratedPosterior
 from tlmm.likelihood.point import Point
 from tlmm.likelihood.problem import Problem
+from tlmm.likelihood.protocol import Posterior
 from tlmm.likelihood.whitened import WhitenedModel, make_solver
 from tlmm.linalg.arrays import Array
 from tlmm.linalg.terms import Term
@@ -103,8 +102,7 @@ def _from_normal_approximation(posterior: IntegratedPosterior, rng: np.random.Ge
     return Draw(effects, q.model.whitening.undo(beyond))
 
 
-def draw(estimate: Estimate, rng: np.random.Generator) -> Draw:
-    problem, point, posterior = estimate.problem, estimate.point, estimate.posterior
+def draw(problem: Problem, point: Point, posterior: Posterior, rng: np.random.Generator) -> Draw:
     if isinstance(posterior, IntegratedPosterior) and not isinstance(
         posterior.density, StudentRows
     ):
@@ -129,13 +127,3 @@ def draw(estimate: Estimate, rng: np.random.Generator) -> Draw:
         effects = _effects(problem, terms, marginal, weights, priors, rng)
     effects = [factor @ u for factor, u in zip(posterior.factors, effects, strict=True)]
     return Draw(effects, whitening.undo(marginal - limits))
-
-
-def completed(estimate: Estimate, beyond: Array) -> Estimate:
-    """The same parameters, with these censored values taken as observed."""
-    problem = estimate.problem.but(y=estimate.problem.y + beyond, censored=None)
-    point = estimate.point
-    if problem.tails.is_normal:
-        problem = problem.but(tails=NORMAL)
-        point = point.but(shape=NORMAL.values)
-    return estimate.at(problem, point)

@@ -6,9 +6,11 @@ from tlmm.likelihood.closed_form.subject_sum import ClosedForm
 from tlmm.likelihood.integrated import adaptive_quadrature
 from tlmm.likelihood.integrated.adaptive_quadrature import Quadrature
 from tlmm.likelihood.integrated.variational import Variational
+from tlmm.likelihood.point import Point
 from tlmm.likelihood.problem import Problem
 from tlmm.likelihood.protocol import Likelihood
 from tlmm.likelihood.skewed.skewed_subjects import SkewedSubjects
+from tlmm.linalg.arrays import Array
 
 
 def likelihood_of(problem: Problem, keep_rows: bool = False) -> Likelihood:
@@ -20,3 +22,10 @@ def likelihood_of(problem: Problem, keep_rows: bool = False) -> Likelihood:
     if problem.censored is None:
         return ClosedForm(problem, keep_rows)
     return CensoredSubjects(problem, Quadrature if problem.terms else Variational)
+
+
+def subject_distances(likelihood: Likelihood, point: Point) -> Array:
+    """Where each subject has one weight, its squared distance with nothing taken as censored."""
+    if not isinstance(likelihood, ClosedForm):
+        likelihood = ClosedForm(likelihood.problem.but(censored=None))
+    return likelihood.distances(point)

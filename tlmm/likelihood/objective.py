@@ -185,7 +185,7 @@ class Objective:
     ) -> Array:
         """The true Hessian, from what `newton` gave: in closed form, or by differences.
 
-        `wanted` says which coordinates to mend, if not all that need it.
+        `wanted` says which coordinates to make exact, if not all that need it.
         """
         approximate_hessian = self.approximate_hessian
         columns = np.flatnonzero(
@@ -194,16 +194,20 @@ class Objective:
         if not len(columns):
             return cheap
         key = chart.centre, columns.tolist()
-        return self._hessians.get(key, lambda: self._mended(chart, gradient, cheap, columns)).copy()
+        return self._hessians.get(
+            key, lambda: self._with_exact_rows(chart, gradient, cheap, columns)
+        ).copy()
 
-    def _mended(self, chart: Chart, gradient: Array, cheap: Array, columns: Array) -> Array:
+    def _with_exact_rows(
+        self, chart: Chart, gradient: Array, cheap: Array, columns: Array
+    ) -> Array:
         with_fixed = not isinstance(self.likelihood, ClosedForm)  # whose rows for them are exact
         lengths = self.likelihood.difference_steps(np.diag(cheap))
         if (np.abs(chart.centre.errors[self.problem.errors.serial_part]) > _FAR_OUT).any():
             lengths = np.maximum(lengths, 1e-3)  # a nearly singular R costs the gradient digits
         closed = None
         if self.prior is None and self.penalty is None:
-            closed = self.likelihood.mended_hessian(chart, self._restriction(chart.centre), cheap)
+            closed = self.likelihood.exact_hessian(chart, self._restriction(chart.centre), cheap)
         hessian = cheap.copy() if closed is None else closed
         differenced = columns if closed is None else columns[columns >= chart.layout.shapes.start]
         slopes = forward_jacobian(
@@ -217,7 +221,7 @@ class Objective:
         hessian[np.ix_(rows, differenced)] = slopes.T[rows]
         if closed is not None:
             hessian[differenced] = hessian[:, differenced].T
-        mended = hessian[:, columns]
-        hessian[columns] = mended.T
-        hessian[columns[:, None], columns] = (mended[columns] + mended[columns].T) / 2
+        exact = hessian[:, columns]
+        hessian[columns] = exact.T
+        hessian[columns[:, None], columns] = (exact[columns] + exact[columns].T) / 2
         return hessian

@@ -10,6 +10,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from tlmm.errors import Caution
 from tlmm.families.tails import Tails
 from tlmm.likelihood.chart import Chart
 from tlmm.likelihood.point import Point
@@ -69,6 +70,28 @@ class Likelihood(Protocol):
         """Starts for other maxima that this form has, once a search from `origin` found `best`."""
         return []
 
+    def symmetric_twin(self, point: Point) -> tuple[Problem, Point] | None:
+        """With skewed effects, a model without that gives every even function its law."""
+        return None
+
+    def effect_quantiles(
+        self, point: Point, term: int, combination: Array, probability: Array
+    ) -> tuple[str, Array]:
+        """The name of the law of a combination of effects, and its quantiles at a scale of 1."""
+        return self.problem.tails.reference(probability, point.shape, of_effects=True)
+
+    def further_out(self, point: Point, distances: Array) -> Array:
+        """The probability that a censored value lies further past its limit, and its density."""
+        return np.zeros((2, self.problem.n_values))
+
+    def notes(self, point: Point) -> list[str]:
+        """What a summary should say of an estimate."""
+        return self.problem.tails.notes(point.shape)
+
+    def cautions(self, point: Point) -> list[Caution]:
+        """Reasons to doubt a maximum."""
+        return []
+
     def accuracy(self, point: Point) -> Accuracy:
         return Accuracy("")
 
@@ -84,7 +107,7 @@ class Likelihood(Protocol):
     def approximate_hessian(self, restricted: bool) -> Array:
         """Which coordinates `newton` does not give the true Hessian among."""
 
-    def mended_hessian(self, chart: Chart, restriction: Array | None, cheap: Array) -> Array | None:
+    def exact_hessian(self, chart: Chart, restriction: Array | None, cheap: Array) -> Array | None:
         """`newton`'s Hessian made true but for the family's rows, if a closed form does that."""
         return None
 
@@ -205,3 +228,27 @@ class Posterior(Protocol):
 
     def predictive(self, uncertainty: Uncertainty, probability: Array) -> tuple[Array, Array]:
         """The root of each new value's scale, and how far above its mean the quantile lies."""
+
+    def draw_shared(
+        self, uncertainty: Uncertainty, uniform: Callable[[], Array]
+    ) -> tuple[Array | float, Array]:
+        """The shift and the weight that each new value has from its subject.
+
+        `uniform` gives each value a uniform variable that is the same within a subject.
+        """
+
+    def skew_loading(self, terms: Sequence[Term], unseen: Term | None = None) -> Array | float:
+        """For each row, the slope of Z b in its subject's half-t. `unseen` is for new subjects."""
+
+    def skew_scale(self) -> Array | float:
+        """What those half-t variables add to the joint scale of all b, in the user's units."""
+
+
+class SymmetricPosterior:
+    """The part of a `Posterior` that is zero unless the effects are skewed."""
+
+    def skew_loading(self, terms: Sequence[Term], unseen: Term | None = None) -> Array | float:
+        return 0.0
+
+    def skew_scale(self) -> Array | float:
+        return 0.0

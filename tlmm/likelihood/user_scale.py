@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tlmm.families.skew_t import share_in_variance
 from tlmm.likelihood.point import Point, Scale
 from tlmm.likelihood.problem import Problem
 from tlmm.linalg.arrays import Array, lower_root, symmetric_root
@@ -213,3 +214,10 @@ def rounded_components(problem: Problem, point: Point) -> Array:
                 abs(values[k]) > 1e-28 * units[kind.row] * units[kind.column] * largest_scale
             )
     return values
+
+
+def without_skew(point: Point, scales: bool = False) -> Point:
+    """The symmetric model with the same variances, or with `scales` the same at a weight of 1."""
+    if not len(point.skew):
+        return point
+    return point.unskewed(share_in_variance(0 if scales else point.shape[0]))

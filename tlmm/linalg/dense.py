@@ -12,8 +12,8 @@ from tlmm.linalg.schur_design import rows_matrix
 from tlmm.linalg.terms import Term
 from tlmm.linalg.threads import threads_for
 
-# NumPy and SciPy each bring a pool of BLAS threads, and going from one to the other costs
-# milliseconds. Up to this order that is more than SciPy's triangular routines save.
+# NumPy and SciPy each bring a BLAS. Where tlmm has not limited their threads, going from one to the
+# other costs more than SciPy's triangular routines save, up to this order.
 _SMALL = 200
 _TINY = 60  # up to which neither uses threads
 

@@ -23,7 +23,7 @@ class _Limit:
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._n_calls = 0
+        self._n_calls = self._n_large = 0
         self._limiter: Any = None
 
     @cached_property
@@ -32,14 +32,16 @@ class _Limit:
 
         return ThreadpoolController().select(user_api="blas")
 
-    def count(self, change: int) -> None:
+    def count(self, calls: int = 0, large: int = 0) -> None:
         with self._lock:
-            was_set = self._n_calls > 0
-            self._n_calls += change
-            if self._n_calls > 0 and not was_set:
+            self._n_calls += calls
+            self._n_large += large
+            is_wanted = self._n_calls > 0 and not self._n_large
+            if is_wanted and self._limiter is None:
                 self._limiter = self._blas.limit(limits=1)
-            elif was_set and self._n_calls <= 0:
+            elif not is_wanted and self._limiter is not None:
                 self._limiter.restore_original_limits()
+                self._limiter = None
 
 
 _LIMIT = _Limit()
@@ -60,9 +62,9 @@ def on_one_thread(function: Callable[Arguments, Result]) -> Callable[Arguments, 
 @contextmanager
 def threads_for(order: int) -> Iterator[None]:
     """The threads that the process had, if a matrix of this order is large."""
-    outweighs_all_calls = 1_000_000 * (order >= _LARGE)
-    _LIMIT.count(-outweighs_all_calls)
+    is_large = int(order >= _LARGE)
+    _LIMIT.count(large=is_large)
     try:
         yield
     finally:
-        _LIMIT.count(outweighs_all_calls)
+        _LIMIT.count(large=-is_large)

@@ -1,8 +1,7 @@
 """Long runs: a progress bar, and joblib, with results that do not depend on the workers."""
 
 import sys
-import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -24,25 +23,15 @@ def _has_a_viewer() -> bool:
 
 def tracked(
     items: Iterable[T], progress: bool | str, label: str, total: int | None = None
-) -> Iterator[T]:
+) -> Iterable[T]:
     """With "auto", the bar appears only in a terminal or a notebook, and only in a long run."""
     check_choice("progress", progress, ("auto", True, False))
     is_automatic = progress == "auto"
-    wanted = _has_a_viewer() if is_automatic else bool(progress) and sys.stderr is not None
-    due = time.monotonic() + (_PATIENCE if is_automatic else 0)
-    bar = None
-    try:
-        for done, item in enumerate(items):
-            if wanted and bar is None and time.monotonic() >= due:
-                from tqdm import tqdm
+    if not (_has_a_viewer() if is_automatic else progress and sys.stderr is not None):
+        return items
+    from tqdm import tqdm
 
-                bar = tqdm(desc=label, total=total, initial=done, leave=False)
-            if bar is not None:
-                bar.update()
-            yield item
-    finally:
-        if bar is not None:
-            bar.close()
+    return tqdm(items, label, total, leave=False, delay=_PATIENCE if is_automatic else 0)
 
 
 def _batch(work: Callable[[Any], Any], tasks: Sequence[Any]) -> list[Any]:

@@ -1,7 +1,6 @@
-"""The public face of a fit. Each member hands its `Fit` to a function of this folder."""
+"""The public face of a fit. The methods are in `inference` and `diagnostics`."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -9,7 +8,6 @@ import pandas as pd
 
 from tlmm.diagnostics import checks, outliers
 from tlmm.diagnostics.arbitrary import checked
-from tlmm.diagnostics.cautions import warnings
 from tlmm.diagnostics.contamination import contamination
 from tlmm.diagnostics.influence import influence
 from tlmm.errors import Seed
@@ -30,7 +28,7 @@ from tlmm.inference.bootstrap import Bootstrap, bootstrap
 from tlmm.inference.compare import alternatives
 from tlmm.inference.contrast_coefficients import How
 from tlmm.inference.contrasts import contrasts
-from tlmm.inference.fit import Fit, aic, bic, n_groups, singular
+from tlmm.inference.fit import Fit
 from tlmm.inference.impute import impute
 from tlmm.inference.labels import by_parameter
 from tlmm.inference.means import marginal_means
@@ -75,15 +73,11 @@ class Results(Stamped):
         self._fit = fit
         self._options = options
 
-    @cached_property
-    def _warnings(self) -> list[str]:
-        return warnings(self._fit)
-
     def _with_caveats(self, table: Any) -> Any:
         """A frame made for a table carries the fit's warnings, and says what is censored."""
         about = table.attrs.get("tlmm")
         if about is not None:
-            about["warnings"] = list(self._warnings)
+            about["warnings"] = self._fit.warnings
             about["notes"] += wording.censoring_notes(self._fit)
         return table
 
@@ -156,12 +150,12 @@ class Results(Stamped):
     @property
     def params(self) -> pd.Series:
         """The fixed effects."""
-        return wald.params(self._fit)
+        return self._fit.params
 
     @property
     def bse(self) -> pd.Series:
         """The standard errors of the fixed effects."""
-        return wald.bse(self._fit)
+        return self._fit.bse
 
     @property
     def tvalues(self) -> pd.Series:
@@ -184,7 +178,8 @@ class Results(Stamped):
         Intercept      0.468 -0.032
         age           -0.032  0.004
         """
-        return wald.cov_params(self._fit)
+        names = self._fit.design.fixed_names
+        return pd.DataFrame(self._fit.cov_beta, names, names)
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """The fixed effects: ``estimate, se, df, statistic, pvalue, lower, upper``.
@@ -373,17 +368,17 @@ class Results(Stamped):
     @property
     def aic(self) -> float:
         """Akaike's criterion."""
-        return aic(self._fit)
+        return self._fit.aic
 
     @property
     def bic(self) -> float:
         """Schwarz's criterion, counting observations as R does."""
-        return bic(self._fit, self.nobs)
+        return self._fit.bic(self.nobs)
 
     @property
     def bic_subjects(self) -> float:
         """Schwarz's criterion, counting `n_groups`."""
-        return bic(self._fit, self.n_groups)
+        return self._fit.bic(self.n_groups)
 
     @property
     def reml(self) -> bool:
@@ -406,7 +401,7 @@ class Results(Stamped):
 
         With no independent subjects, the levels of the largest factor, or the rows.
         """
-        return n_groups(self._fit)
+        return self._fit.n_groups
 
     @property
     def n_dropped(self) -> int:
@@ -423,7 +418,7 @@ class Results(Stamped):
     @property
     def singular(self) -> bool:
         """Whether an effect's scale is zero, or some effects or errors are perfectly correlated."""
-        return singular(self._fit)
+        return self._fit.singular
 
     @property
     def algorithm(self) -> str:

@@ -6,10 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from tlmm.diagnostics.cautions import warnings
 from tlmm.errors import check_count
 from tlmm.inference import error_covariance, scales, wald
-from tlmm.inference.fit import Fit, aic, bic, criterion, n_groups
+from tlmm.inference.fit import Fit
 from tlmm.inference.smooths import curve_test, whole_curves
 from tlmm.linalg.arrays import Array
 from tlmm.linalg.threads import on_one_thread
@@ -21,16 +20,16 @@ from tlmm.results import wording
 
 def criteria_record(fit: Fit) -> records.Criteria:
     return records.Criteria(
-        criterion=criterion(fit),
+        criterion=fit.criterion,
         is_restricted=fit.llf_is_restricted,
         llf=fit.llf,
         llf_error=fit.estimate.llf_error,
         accuracy=fit.estimate.accuracy.description,
-        aic=aic(fit),
-        bic=bic(fit, fit.problem.n_values),
+        aic=fit.aic,
+        bic=fit.bic(fit.problem.n_values),
         n_params=fit.problem.layout.size,
         n_observations=fit.problem.n_values,
-        n_groups=n_groups(fit),
+        n_groups=fit.n_groups,
     )
 
 
@@ -139,6 +138,6 @@ def summary(fit: Fit, alpha: float, digits: int) -> Report:
         has_df=fit.df_method != "normal",
         scales_are_variances=fit.scales_are_variances,
         notes=notes,
-        warnings=warnings(fit),
+        warnings=fit.warnings,
     )
     return lay_out(record, digits)

@@ -7,7 +7,6 @@ from typing import Any, Literal, TypeAlias
 
 import pandas as pd
 
-from tlmm.diagnostics.cautions import warnings
 from tlmm.errors import ModelError, check_alpha, check_choice, check_count
 from tlmm.inference import intervals, wald
 from tlmm.inference.compare import named_fits
@@ -45,9 +44,7 @@ def _column(heading: str, fit: Fit, alpha: float | None, with_tests: bool) -> Co
         labels.get(name, of_variables(name)): Entry(
             estimate, se, of_fixed.get(name), status="", pvalue=pvalues.get(name)
         )
-        for name, estimate, se in zip(
-            fit.design.fixed_names, wald.params(fit), wald.bse(fit), strict=True
-        )
+        for name, estimate, se in zip(fit.design.fixed_names, fit.params, fit.bse, strict=True)
     }
     scales: dict[Label, Entry] = {}
     others: dict[Label, Entry] = {}
@@ -66,7 +63,7 @@ def _column(heading: str, fit: Fit, alpha: float | None, with_tests: bool) -> Co
         group_counts={factors[name]: count for name, count in wording.group_counts(fit).items()},
         criteria=criteria_record(fit),
         scales_are_variances=fit.scales_are_variances,
-        warnings=warnings(fit),
+        warnings=fit.warnings,
     )
 
 
@@ -104,7 +101,7 @@ def _incomparable(named: Mapping[str, Results]) -> list[str]:
 def _notes(named: Mapping[str, Results]) -> Notes:
     fits = {name: results._fit for name, results in named.items()}
     general = []
-    robust = [name for name, fit in fits.items() if fit.estimate.is_sandwich]
+    robust = [name for name, fit in fits.items() if fit.estimate.method.is_sandwich]
     if robust:
         general.append(f"{', '.join(robust)}: {wording.SANDWICH_NOTE}")
     for name, fit in fits.items():

@@ -9,11 +9,8 @@ from tlmm.data.factors import Factor
 from tlmm.design.checks import order_dependence
 from tlmm.diagnostics.cautions import family_notes
 from tlmm.families.named_families import IndependentT, Normal, StudentT
-from tlmm.families.row_tails import SkewRowTails
-from tlmm.families.subject_tails import SkewSubjectTails
 from tlmm.inference import scales
-from tlmm.inference.fit import Fit, criterion
-from tlmm.likelihood.user_scale import is_most_skewed
+from tlmm.inference.fit import Fit
 
 _CHOSEN_FAMILIES: dict[type, str] = {
     StudentT: "a weight for each subject",
@@ -30,7 +27,7 @@ SANDWICH_NOTE = (
 def title(fit: Fit) -> str:
     kind = "Linear mixed model" if fit.design.terms else "Linear model"
     how = "fitted by" if fit.is_fitted else "at"
-    return f"{kind} with {fit.problem.tails.title}, {how} {criterion(fit)}"
+    return f"{kind} with {fit.problem.tails.title}, {how} {fit.criterion}"
 
 
 def choices(fit: Fit) -> str:
@@ -54,7 +51,7 @@ def choices_by_name(fit: Fit) -> str:
 
 def one_line(fit: Fit) -> str:
     state = ", NOT converged" if fit.is_fitted and not fit.converged else ""
-    return f"<tlmm.Results {fit.formula!r}, {fit.family!r}, {criterion(fit)}{state}>"
+    return f"<tlmm.Results {fit.formula!r}, {fit.family!r}, {fit.criterion}{state}>"
 
 
 def group_counts(fit: Fit) -> dict[str, int]:
@@ -131,44 +128,6 @@ def censoring_notes(fit: Fit) -> list[str]:
     return [f"Of {fit.problem.n_values:,} values, some are censored: {censoring(fit)}."]
 
 
-def _skewness_notes(fit: Fit) -> list[str]:
-    tails, point = fit.problem.tails, fit.point
-    texts = ["The fixed effects describe the mean, and not the median."]
-    infinite = " or ".join(compress(tails.labels, tails.free & (point.shape == 0)))
-    if infinite:
-        meaning = "the skew-normal fits best" if fit.problem.n_skews else "no heavy tail is needed"
-        texts.append(f"An infinite {infinite} means that {meaning} there.")
-    if (
-        fit.problem.n_skews
-        and is_most_skewed(fit.problem, point)
-        and not fit.estimate.hangs_on_sharp_edge
-    ):
-        texts.append("The effects are as skewed as the family allows. This is a valid answer.")
-        if fit.estimate.is_on_sharp_edge:
-            texts.append(
-                "At their sharp edge, profiles and the observed information are too confident."
-            )
-    return texts
-
-
-def _normal_notes(fit: Fit) -> list[str]:
-    """For each of the family's parameters that is estimated at its normal value."""
-    tails = fit.problem.tails
-    if isinstance(tails, SkewRowTails | SkewSubjectTails) and not fit.scales_are_variances:
-        return _skewness_notes(fit)
-    at_normal = compress(tails.parameters, tails.free & (fit.point.shape == tails.normal))
-    subjects = [
-        f"An infinite {parameter.name}"
-        if parameter.is_reciprocal
-        else f"The value {parameter.normal:g} of {parameter.name}"
-        for parameter in at_normal
-    ]
-    return [
-        f"{subject} means that the normal distribution fits best there."
-        for subject in dict.fromkeys(subjects)
-    ]
-
-
 def _boundary_notes(fit: Fit) -> list[str]:
     texts = []
     if any(fit.singular_terms):
@@ -188,7 +147,9 @@ def _boundary_notes(fit: Fit) -> list[str]:
         )
     if fit.is_fitted and scales.errors_vanish(fit):
         texts.append("An error scale is zero but for rounding: its maximum is on the boundary.")
-    is_warned_of = fit.undetermined is not None and fit.undetermined.arbitrary.any()
+    is_warned_of = (
+        fit.estimate.undetermined is not None and fit.estimate.undetermined.arbitrary.any()
+    )
     if (scales.statuses(fit) == "not determined").any() and not is_warned_of:
         texts.append("The data do not determine some parameters, whose values are then arbitrary.")
     return texts
@@ -204,9 +165,9 @@ def notes(fit: Fit) -> list[str]:
     else:
         tests = "t tests with Satterthwaite's degrees of freedom"
     texts = [f"{fit.standard_errors_note}; {tests}."]
-    if estimate.is_sandwich:
+    if estimate.method.is_sandwich:
         texts.append(SANDWICH_NOTE)
-    if isinstance(fit.chosen.family, Normal):
+    if fit.chosen.is_for_ties:
         texts.append(
             "With so many ties, a t would take the other values for outliers. If the ties are at "
             "a limit of measurement, model them with censored=."
@@ -229,7 +190,7 @@ def notes(fit: Fit) -> list[str]:
     if not fit.scales_are_variances:
         texts.append(SCALE_NOTE)
     if fit.is_fitted:
-        texts += estimate.notes + _normal_notes(fit)
+        texts += estimate.notes
     texts += family_notes(fit) + order_dependence.notes(design) + _boundary_notes(fit)
     stack = design.blueprint.fixed
     if stack.kept is not None:

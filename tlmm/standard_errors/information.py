@@ -6,16 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tlmm.families.row_tails import RowTails
 from tlmm.likelihood.chart import Chart
 from tlmm.likelihood.objective import Objective
 from tlmm.likelihood.point import Point
 from tlmm.likelihood.problem import Problem
 from tlmm.likelihood.user_scale import component_slopes, components
 from tlmm.linalg.arrays import Array, invert_positive, scaled_eigen
-
-# The values of cov_type that rest on the subjects' scores, and their names in a summary.
-SANDWICHES = {"sandwich": "the sandwich", "cr2": "the CR2 sandwich", "cr3": "the CR3 sandwich"}
 
 _FLAT = 1e-7  # an eigenvalue of the scaled information that is zero but for rounding
 _ROUGH = 0.02  # information along a unit step, whose sign may come from the error of differences
@@ -142,11 +138,11 @@ class Observed:
         return self.inverse.of(self.component_slopes)
 
 
-def observed(objective: Objective, point: Point, mend_fixed: bool) -> Observed:
-    """Without `mend_fixed`, an approximation may serve among the many fixed effects."""
+def observed(objective: Objective, point: Point, exact_among_fixed: bool) -> Observed:
+    """Without `exact_among_fixed`, an approximation may serve among the many fixed effects."""
     chart = objective.chart(point)
     wanted = chart.interior()  # a parameter on a bound counts as known
-    wanted[chart.layout.fixed] = mend_fixed
+    wanted[chart.layout.fixed] = exact_among_fixed
     return Observed(chart, -objective.hessian(chart, *objective.newton(chart), wanted))
 
 
@@ -158,7 +154,7 @@ def observed_about_fixed(objective: Objective, point: Point) -> Array:
     chart, tails = objective.chart(point), objective.problem.tails
     fixed = chart.layout.fixed
     gradient, hessian = objective.newton(chart)
-    if isinstance(tails, RowTails) and tails.has_t_effects:
+    if tails.has_t_effects:
         hessian = objective.hessian(chart, gradient, hessian, np.arange(chart.size) < fixed.stop)
     return -hessian[fixed, fixed]
 

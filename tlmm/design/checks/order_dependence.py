@@ -7,12 +7,11 @@ factor, and so the model, depends on the order of the rows and of the responses.
 from tlmm.covariance.structures.unstructured import Unstructured
 from tlmm.design.design import Design
 from tlmm.errors import listing
-from tlmm.families.row_tails import RowTails
 
 
 def _has_t_rows(design: Design) -> bool:
     tails = design.problem.tails
-    return isinstance(tails, RowTails) and not tails.has_normal_errors
+    return tails.weights_rows
 
 
 def _has_unordered_visits(design: Design) -> bool:
@@ -62,7 +61,7 @@ def _arbitrary_orders(design: Design) -> list[str]:
             orders.append("the rows, sorted by their coordinates")
         if clock is not None and clock.levels is not None and _has_unordered_visits(design):
             orders.append(f"the visits ({listing(clock.levels)})")
-    has_t_effects = isinstance(problem.tails, RowTails) and problem.tails.has_t_effects
+    has_t_effects = problem.tails.has_t_effects
     for label, term in zip(design.terms, problem.terms, strict=True):
         if has_t_effects and any(len(block) > 1 for block in term.blocks):
             orders.append(f"the effects of {label.name} ({', '.join(label.columns)})")

@@ -1,16 +1,22 @@
 """The names that the caller's line can see, and copies of their values that later changes miss."""
 
-import copy
-import gc
 import inspect
+import pickle
 import sys
+import threading
 from collections import ChainMap
-from collections.abc import Iterable, Iterator, Mapping
-from functools import cached_property
-from types import CellType, CodeType, FrameType, FunctionType, ModuleType
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, suppress
+from functools import cached_property, reduce
+from types import CodeType, FrameType
 from typing import Any
 
+import cloudpickle
+
+from tlmm.errors import caller
+
 UNREACHABLE = object()  # the value of a variable that hides a global, but cannot be read
+_PICKLING = threading.Lock()
 
 
 def _inner_codes(code: CodeType) -> list[CodeType]:
@@ -64,9 +70,12 @@ class CallerNames:
         if not _is_function(code):
             return []
         candidates = [frame.f_code for frame in _stack(self._frame.f_back)]
-        if "<locals>" in code.co_qualname:
-            users = gc.get_referrers(self.globals)
-            candidates += [user.__code__ for user in users if isinstance(user, FunctionType)]
+        outermost, is_nested, _ = code.co_qualname.partition(".<locals>")
+        if is_nested:  # in a function that may have returned
+            first, *others = outermost.split(".")
+            with suppress(KeyError, AttributeError):
+                function = reduce(getattr, others, self.globals[first])
+                candidates.append(inspect.unwrap(function).__code__)
         in_file = [outer for outer in candidates if outer.co_filename == code.co_filename]
         return max((_enclosing(outer, code) for outer in in_file), key=len, default=[])
 
@@ -90,40 +99,16 @@ class CallerNames:
         return ChainMap(self._kept, variables, *outer, self.globals)  # type: ignore[arg-type]
 
 
-def _global_names(code: CodeType) -> Iterable[str]:
-    yield from code.co_names
-    for inner in _inner_codes(code):
-        yield from _global_names(inner)
-
-
-def _function_snapshot(function: FunctionType, copies: dict[int, Any]) -> FunctionType:
-    home, cells = function.__globals__, function.__closure__ or ()
-    names = {name: home[name] for name in home.keys() & {"__name__", "__builtins__"}}
-    new_cells = tuple(CellType() for _ in cells)
-    copied = FunctionType(function.__code__, names, function.__name__, None, new_cells)
-    copies[id(function)] = copied  # before its parts, which may refer back to it
-    for name in home.keys() & _global_names(function.__code__):
-        names[name] = snapshot(home[name], home, copies)
-    for new, old in zip(new_cells, cells, strict=True):
-        if old != CellType():  # it is not empty
-            new.cell_contents = snapshot(old.cell_contents, home, copies)
-    for part in ("__defaults__", "__kwdefaults__", "__dict__"):
-        setattr(copied, part, snapshot(getattr(function, part), home, copies))
-    return copied
-
-
-def snapshot(value: Any, home: Mapping[str, Any] | None, copies: dict[int, Any]) -> Any:
-    """A copy of a value. That of a function defined in the module `home` has copies of its own.
+def snapshot(value: Any) -> Any:
+    """A copy of a value. That of a function which the caller wrote has copies of what it reads.
 
     What cannot be copied is shared, and `design.checks.stability` notices if it changes.
     """
-    if id(value) in copies:
-        return copies[id(value)]
-    if isinstance(value, FunctionType) and value.__globals__ is home:
-        return _function_snapshot(value, copies)
-    if isinstance(value, ModuleType):
-        return value
-    try:
-        return copy.deepcopy(value)
-    except (TypeError, copy.Error, RuntimeError):
-        return value
+    home = sys.modules.get(caller()[0].f_globals.get("__name__", ""))
+    with _PICKLING, ExitStack() as stack:
+        if home and home.__name__ not in cloudpickle.list_registry_pickle_by_value():
+            cloudpickle.register_pickle_by_value(home)
+            stack.callback(cloudpickle.unregister_pickle_by_value, home)
+        with suppress(TypeError, ValueError, RuntimeError, pickle.PicklingError):
+            return cloudpickle.loads(cloudpickle.dumps(value))
+    return value

@@ -8,6 +8,7 @@ from collections.abc import Collection, Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
+import cloudpickle
 import numpy as np
 
 from tlmm.data.source import unknown_column
@@ -195,8 +196,7 @@ class Scope:
                 "follow rows that are dropped. Put it in the data, and name the column alone."
             )
         if name not in self.objects:
-            home = caller.globals if isinstance(caller, CallerNames) else None
-            self.objects[name] = snapshot(value, home, {})
+            self.objects[name] = snapshot(value)
 
     @contextmanager
     def naming_odd_columns(self, formula: Any) -> Iterator[None]:
@@ -224,16 +224,12 @@ class Scope:
     @property
     def objects(self) -> dict[str, Any]:
         if isinstance(self._objects, bytes):
-            import cloudpickle
-
             self._objects = cloudpickle.loads(self._objects)
         assert isinstance(self._objects, dict)
         return self._objects
 
     def __getstate__(self) -> dict[str, Any]:
         """A notebook's functions are pickled by value, and loaded only when they are needed."""
-        import cloudpickle
-
         objects = self._objects
         if objects and isinstance(objects, dict):
             objects = cloudpickle.dumps(objects)

@@ -350,7 +350,6 @@ class CensoredSubjects(Likelihood):
         )
 
     def further_out(self, point: Point, distances: Array) -> Array:
-        """As `IntegratedPosterior.further_out`."""
         mixture = self._at(point)
         probability, density = mixture.state.further_out(distances[self._originals] * mixture.roots)
         parts = probability, density * mixture.roots

@@ -15,7 +15,7 @@ from tlmm.families.rows.student_rows import student_rows
 from tlmm.families.subject_tails import SubjectTails
 from tlmm.likelihood.closed_form.general_kernel import Conditional
 from tlmm.likelihood.normal_effects import NormalEffects
-from tlmm.likelihood.protocol import Distances, Uncertainty, inflation
+from tlmm.likelihood.protocol import Distances, SymmetricPosterior, Uncertainty, inflation
 from tlmm.linalg.arrays import Array
 from tlmm.linalg.terms import Term
 from tlmm.numerics.differences import derivative
@@ -23,7 +23,7 @@ from tlmm.numerics.differences import derivative
 _STEP = 1e-4  # in the log of Psi
 
 
-class SubjectPosterior:
+class SubjectPosterior(SymmetricPosterior):
     """A `Posterior`.
 
     Attributes
@@ -163,10 +163,6 @@ class SubjectPosterior:
     def draw_shared(
         self, uncertainty: Uncertainty, uniform: Callable[[], Array]
     ) -> tuple[Array | float, Array]:
-        """The shift and the weight that each new value has from its subject.
-
-        `uniform` gives each value a uniform variable that is the same within a subject.
-        """
         weights = self._given_subject(self.tails.law.weight_quantile, uncertainty, uniform())
         if np.isnan(weights).any():
             raise ModelError(

@@ -158,7 +158,7 @@ class ClosedForm(Likelihood):
     def has_patterns(self) -> bool:
         return isinstance(self.kernels[0], PatternKernel)
 
-    def mended_hessian(self, chart: Chart, restriction: Array | None, cheap: Array) -> Array | None:
+    def exact_hessian(self, chart: Chart, restriction: Array | None, cheap: Array) -> Array | None:
         """With patterns there is no random term, so the scales are the error parameters."""
         if not self.has_patterns:
             return None

@@ -8,8 +8,10 @@ from collections.abc import Callable
 
 import numpy as np
 
+from tlmm.errors import Caution, Concern
 from tlmm.families import least_nu
 from tlmm.families.row_tails import RowTails
+from tlmm.families.tails import Tails
 from tlmm.likelihood.guard import row_spikes, subject_spikes
 from tlmm.likelihood.guard.subject_spikes import Limit
 from tlmm.likelihood.point import Point
@@ -22,6 +24,14 @@ _NEARLY = 1.5  # times a limit on nu
 _AFTER_COLLAPSE = (1, 3, 9, 27)  # the least nu, each time that a search falls into the spike
 _FEW_OFF = 0.25  # of the residual degrees of freedom
 _WAY_OUT = "Use family=tlmm.IndependentT(), which weights each row."
+_SPIKES = (
+    "the likelihood has spikes. Look for gross errors, or rows that the model fits exactly, or fix "
+    "{name} in the family."
+)
+_NO_MEAN = (
+    "a tail is so heavy that the mean, which the fixed effects describe, is barely defined. Look "
+    "for gross errors, transform the response, or use a symmetric family."
+)
 
 
 def weights_rows(problem: Problem) -> bool:
@@ -131,7 +141,12 @@ def _danger(problem: Problem, cause: str) -> tuple[str, str]:
     return f"{counts}, the model can match whole subjects exactly, so that {spike}", _WAY_OUT
 
 
-def _held(problem: Problem, point: Point, reml: bool, position: int) -> str:
+def _caution(finding: str, danger: str, way_out: str) -> Caution:
+    code = Concern.FEW_SUBJECTS if way_out is _WAY_OUT else Concern.SPIKE
+    return Caution(code, f"{finding} {danger} {way_out}")
+
+
+def _held(problem: Problem, point: Point, reml: bool, position: int) -> Caution:
     tails, limit = problem.tails, _limit(problem, reml)
     name, value = tails.labels[position], tails.reported(point.shape)[position]
     side = "lower" if np.isclose(value, tails.parameters[position].lower) else "upper"
@@ -139,33 +154,45 @@ def _held(problem: Problem, point: Point, reml: bool, position: int) -> str:
     danger, way_out = _danger(problem, limit.cause if is_by_design else "collapse")
     if weights_rows(problem) and name == "nu" and limit.cause != "tied":
         way_out = f"Fix nu at {np.ceil(max(4, 2 * value)):g} or more in the family. {way_out}"
-    return f"{name} is held at its {side} bound of {value:g}. {danger} {way_out}"
+    return _caution(f"{name} is held at its {side} bound of {value:g}.", danger, way_out)
 
 
-def _unguarded(problem: Problem, point: Point, reml: bool, converged: bool) -> str | None:
+def _unguarded(problem: Problem, point: Point, reml: bool, converged: bool) -> list[Caution]:
     """For tails that the user fixed, or that have no parameter to bound."""
     tails, limit = problem.tails, _limit(problem, reml)
     is_beyond = is_heavier_than(problem, point, limit.critical) or is_in_spike(problem, point, reml)
     if not is_beyond and (converged or not _has_collapsed(problem, point)):
-        return None
+        return []
     danger, way_out = _danger(problem, limit.cause if is_beyond else "collapse")
     fixed = [tails.parameters[k].fixed for k in tails.entries("nu")]
     nu = min((value for value in fixed if value is not None), default=np.inf)
     if np.isinf(nu):
-        return f"The family's tails are too heavy for these data. {danger} {way_out}"
+        return [_caution("The family's tails are too heavy for these data.", danger, way_out)]
     if weights_rows(problem):
         enough = np.ceil(max(4, 2 * limit.critical, 2 * nu))
         way_out = f"Fix nu at {enough:g} or more, or leave it to be estimated."
-    return f"nu is fixed at {nu:g}, which is too low. {danger} {way_out}"
+    return [_caution(f"nu is fixed at {nu:g}, which is too low.", danger, way_out)]
 
 
-def caution(problem: Problem, point: Point, reml: bool, converged: bool) -> str | None:
+def cautions(problem: Problem, point: Point, reml: bool, converged: bool) -> list[Caution]:
     """If an estimate is on the guard's bound, or tails that it cannot bound are too heavy."""
     tails = problem.tails
     if tails.is_normal_at(point.shape):
-        return None
+        return []
     held = np.flatnonzero(tails.at_extreme(point.shape) & least_nu.is_guarded(tails))
     if len(held):
-        return _held(problem, point, reml, int(held[0]))
+        return [_held(problem, point, reml, int(held[0]))]
     is_bounded = tails.free[tails.shown].all() and not np.isnan(tails.normal).all()
-    return None if is_bounded else _unguarded(problem, point, reml, converged)
+    return [] if is_bounded else _unguarded(problem, point, reml, converged)
+
+
+def cautions_of_family(tails: Tails, shape: Array) -> list[Caution]:
+    """If an estimate is on a bound that the family itself sets."""
+    cautions = {}
+    for k in np.flatnonzero(tails.at_extreme(shape) & ~least_nu.is_guarded(tails)):
+        parameter, value = tails.parameters[k], tails.reported(shape)[k]
+        side = "lower" if np.isclose(value, parameter.lower) else "upper"
+        danger = _NO_MEAN if tails.is_skewed and parameter.is_reciprocal else _SPIKES
+        text = f"{parameter.name} is at its {side} bound of {value:g}, where {danger}"
+        cautions[parameter.name] = Caution(Concern.AT_BOUND, text.format(name=parameter.name))
+    return list(cautions.values())

@@ -33,6 +33,8 @@ class Integrated(Protocol):
     @property
     def moments(self) -> Moments: ...
 
+    def further_out(self, distances: Array) -> Array: ...
+
 
 State = TypeVar("State", bound=Integrated)
 
@@ -128,6 +130,9 @@ class RowForm(Likelihood, Generic[State]):
         state = self.at(point)
         return state.q.model.whitening.apply(state.moments.influence, transpose=True)
 
+    def further_out(self, point: Point, distances: Array) -> Array:
+        return self.at(point).further_out(distances)
+
     def expected_information(self, point: Point) -> Array:
         """There is none in closed form. The average information is as good in large samples."""
         return average_information(self.at(point).q)
@@ -139,7 +144,7 @@ class RowForm(Likelihood, Generic[State]):
     def approximate_hessian(self, restricted: bool) -> Array:
         return np.ones(self.problem.layout.size, bool)
 
-    def mended_hessian(self, chart: Chart, restriction: Array | None, cheap: Array) -> Array | None:
+    def exact_hessian(self, chart: Chart, restriction: Array | None, cheap: Array) -> Array | None:
         """Where the family is normal and nothing is censored, it is the normal model's."""
         problem, point = self.problem, chart.centre
         if problem.censored is not None or not problem.tails.is_normal_at(point.shape):

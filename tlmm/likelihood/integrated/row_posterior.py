@@ -1,7 +1,7 @@
 """What any account of the effects gives where each row has its own weight."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache, cached_property
 from itertools import compress
 
@@ -16,7 +16,7 @@ from tlmm.likelihood.closed_form.subject_posterior import row_distances
 from tlmm.likelihood.integrated.approximation import Approximation
 from tlmm.likelihood.point import Point
 from tlmm.likelihood.problem import Problem
-from tlmm.likelihood.protocol import Distances, Uncertainty, inflation
+from tlmm.likelihood.protocol import Distances, SymmetricPosterior, Uncertainty, inflation
 from tlmm.linalg.arrays import Array
 from tlmm.linalg.terms import Term
 from tlmm.numerics.roots import newton
@@ -72,7 +72,7 @@ def sum_quantile(
     return quantiles
 
 
-class RowPosterior(ABC):
+class RowPosterior(SymmetricPosterior, ABC):
     """The part of a `Posterior` that does not depend on how the effects were integrated out."""
 
     problem: Problem
@@ -108,6 +108,11 @@ class RowPosterior(ABC):
 
     def subject_variances(self) -> Array:
         return np.ones(self.problem.n_subjects)
+
+    def draw_shared(
+        self, uncertainty: Uncertainty, uniform: Callable[[], Array]
+    ) -> tuple[Array | float, Array]:
+        return 0.0, np.ones(len(uncertainty.subject))
 
     def row_weights(self) -> Array | None:
         return None if self.density.is_normal else self.density.weights(self._whitened_residuals())

@@ -23,8 +23,6 @@ from tlmm.linalg.terms import Term
 
 def symmetric_twin(problem: Problem, point: Point) -> tuple[Problem, Point]:
     """The t model that gives every even function of the residuals, such as a distance, its law."""
-    if not isinstance(problem.tails, SkewSubjectTails):
-        return problem, point
     shift = skew_t.mean_of_half_t(point.shape[0]) * point.skew @ problem.terms[-1].Z
     return problem.but(y=problem.y + shift, tails=problem.tails.symmetric), point.unskewed()
 
@@ -83,15 +81,27 @@ class SkewedPosterior(SubjectPosterior):
         of_t = self._times_loadings(self.spread * self._fixed_with_a)
         return [normal + part for normal, part in zip(super().sensitivity, of_t, strict=True)]
 
-    def loading(self, terms: Sequence[Term]) -> Array:
-        """The slope in t of Z b, for each row of `terms`."""
+    def skew_loading(self, terms: Sequence[Term], unseen: Term | None = None) -> Array:
         pairs = zip(terms, self.loadings, strict=True)
-        return np.sum([term.expand(loading) for term, loading in pairs], axis=0)
+        of_seen = np.sum([term.expand(loading) for term, loading in pairs], axis=0)
+        return of_seen if unseen is None else of_seen + self.skew @ unseen.Z
+
+    def skew_scale(self) -> Array:
+        roots = np.diag(np.sqrt(self.spread / self._weights))
+        parts = zip(self.problem.units.random, self.loadings, self.problem.owners, strict=True)
+        slopes = np.hstack(
+            [
+                owner.broadcast(roots) * of_effect
+                for transform, loadings, owner in parts
+                for of_effect in transform @ loadings
+            ]
+        )
+        return slopes.T @ slopes
 
     def effect_scale(self, terms: Sequence[Term]) -> Array:
         assert terms[-1].grouping is not None
         spread = terms[-1].grouping.broadcast(self.problem.owners[-1].broadcast(self.spread))
-        return super().effect_scale(terms) + self.loading(terms) ** 2 * spread
+        return super().effect_scale(terms) + self.skew_loading(terms) ** 2 * spread
 
     def subject_weights(self) -> Array:
         return self._weights

@@ -9,8 +9,10 @@ from copy import copy
 from typing import NamedTuple, cast
 
 import numpy as np
+from scipy import linalg
 
-from tlmm.families.skew_t import SkewDensity, mean_of_half_t
+from tlmm.errors import Caution, Concern
+from tlmm.families.skew_t import SkewDensity, mean_of_half_t, new_subject, sum_quantile
 from tlmm.families.student import log_mean_spread_slopes
 from tlmm.families.subject_tails import SkewSubjectTails
 from tlmm.families.tails import Tails
@@ -21,8 +23,9 @@ from tlmm.likelihood.closed_form.subject_sum import ClosedForm
 from tlmm.likelihood.point import Point
 from tlmm.likelihood.problem import Problem
 from tlmm.likelihood.protocol import Accuracy, Climb, Likelihood
-from tlmm.likelihood.skewed.skewed_posterior import SkewedPosterior
+from tlmm.likelihood.skewed.skewed_posterior import SkewedPosterior, symmetric_twin
 from tlmm.likelihood.skewed.skewed_starts import skewed_starts
+from tlmm.likelihood.user_scale import is_most_skewed
 from tlmm.likelihood.working_model import WorkingModel
 from tlmm.linalg.arrays import Array
 from tlmm.numerics.cache import Cache
@@ -32,6 +35,8 @@ _TO_PRODUCTS = np.array([[1, 0, 0], [0.5, -0.5, 0.5], [0, 0, 1]])
 _LONG = 1e5  # a squared length of a, beyond which the distance has a factorisation of its own
 _CLEAR = 50  # a gain from skewness
 _REGULAR = 100  # subjects over nu squared
+_MANY_SUBJECTS = 100  # from which enough of them lie on a sharp edge to place it
+_SHARP = 2  # the observed information over the working model's, beyond which an edge is sharp
 _MOST_ROUNDING = 0.01  # a predicted gain, beyond which a search that is stuck has not converged
 
 
@@ -70,6 +75,50 @@ class SkewedSubjects(Likelihood):
         if origin.skew.any() or ((is_clear or is_regular) and best.scales[-1].roots.all()):
             return []
         return skewed_starts(self.problem, origin, False)
+
+    def symmetric_twin(self, point: Point) -> tuple[Problem, Point]:
+        return symmetric_twin(self.problem, point)
+
+    def effect_quantiles(
+        self, point: Point, term: int, combination: Array, probability: Array
+    ) -> tuple[str, Array]:
+        name, quantiles = super().effect_quantiles(point, term, combination, probability)
+        if term < len(point.scales) - 1:
+            return name, quantiles
+        skew, ones = combination @ point.skew, np.ones(len(probability))
+        normal = combination @ point.scales[term].matrix @ combination
+        half_t = new_subject(point.shape[0], len(ones))
+        quantiles = sum_quantile(half_t, skew * ones, normal * ones, 0 * ones, probability)
+        name = f"skew {name}" if point.shape[0] else "the skew-normal"
+        return name, quantiles / np.sqrt(normal + skew**2 + 1e-300)
+
+    def _has_sharp_edge(self, point: Point) -> bool:
+        """Whether the effects have no normal part, and the errors hardly blur their edge."""
+        if point.scales[-1].roots.all() or not len(point.beta):
+            return False
+        fixed = self.problem.layout.fixed
+        observed = self.expected_information(point)[fixed, fixed]
+        return bool(linalg.eigvalsh(observed, self.fixed_information(point))[-1] > _SHARP)
+
+    def cautions(self, point: Point) -> list[Caution]:
+        if self.problem.n_subjects >= _MANY_SUBJECTS or not self._has_sharp_edge(point):
+            return []
+        text = (
+            "The skewed effects end at a sharp edge, and the few subjects on it decide the fit. "
+            "Profiles and the observed information are then too confident. Compare it with "
+            "family=tlmm.StudentT() by lrt()."
+        )
+        return [Caution(Concern.SHARP_EDGE, text)]
+
+    def notes(self, point: Point) -> list[str]:
+        texts = super().notes(point)
+        if is_most_skewed(self.problem, point) and not self.cautions(point):
+            texts.append("The effects are as skewed as the family allows. This is a valid answer.")
+            if self._has_sharp_edge(point):
+                texts.append(
+                    "At their sharp edge, profiles and the observed information are too confident."
+                )
+        return texts
 
     @staticmethod
     def _widened(point: Point) -> Point:
@@ -185,7 +234,7 @@ class SkewedSubjects(Likelihood):
         is_approximate[layout.fixed.stop :] |= restricted
         return is_approximate
 
-    def mended_hessian(self, chart: Chart, restriction: Array | None, cheap: Array) -> Array | None:
+    def exact_hessian(self, chart: Chart, restriction: Array | None, cheap: Array) -> Array | None:
         """Where only REML's term is lacking, differences of that alone are enough."""
         if restriction is None or not self._symmetric.kernels[0].exact:
             return None

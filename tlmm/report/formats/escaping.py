@@ -4,6 +4,8 @@ import html
 import re
 import unicodedata
 
+from pylatexenc.latexencode import unicode_to_latex
+
 from tlmm.report.numbers import Number
 
 _LATEX = {
@@ -22,39 +24,11 @@ _LATEX = {
     "*": "{*}",
     "\n": " ",
     "\r": " ",
-    "\u2264": r"$\leq$",
-    "\u2265": r"$\geq$",
-    "\u2212": "$-$",
-    "\u221e": r"$\infty$",
-    "\u2260": r"$\neq$",
-    "\u00d7": r"$\times$",
-    "\u2248": r"$\approx$",
-    "\u2032": "$'$",
-    "\u221a": r"$\surd$",
-    "\u2206": r"$\Delta$",
-    "\u03c2": r"$\varsigma$",
-    "\u03d1": r"$\vartheta$",
-    "\u03d2": r"$\Upsilon$",
-    "\u03d5": r"$\phi$",
-    "\u03d6": r"$\varpi$",
-    "\u03f1": r"$\varrho$",
-    "\u03f5": r"$\epsilon$",
-    # Greek letters that TeX writes as the Latin ones that they look like.
-    **dict(zip("\u0391\u0392\u0395\u0396\u0397\u0399\u039a", "ABEZHIK", strict=True)),
-    **dict(zip("\u039c\u039d\u039f\u03a1\u03a4\u03a7\u03bf", "MNOPTXo", strict=True)),
 }
-_GREEK_CAPITALS = (
-    "Gamma",
-    "Delta",
-    "Theta",
-    "Lambda",
-    "Xi",
-    "Pi",
-    "Sigma",
-    "Upsilon",
-    "Phi",
-    "Psi",
-    "Omega",
+# Greek, subscripts, superscripts and common symbols: what LaTeX can set with no further package.
+_SYMBOLS = re.compile(
+    "[\u00b2\u00b3\u00b9\u00d7\u0391-\u03a9\u03b1-\u03c9\u03d1\u03d2\u03d5\u03d6\u03f1\u03f5\u2070-\u209c"
+    "\u2032\u2206\u2212\u221a\u221e\u2248\u2260\u2264\u2265]"
 )
 _GREEK_NAMES = {
     "nu": "\u03bd",
@@ -98,17 +72,8 @@ def latex_needs(body: str) -> list[str]:
 def _latex_char(char: str) -> str:
     if unicodedata.category(char) in ("Cc", "Zs"):
         return " "
-    position, _, _ = unicodedata.decomposition(char).partition(" ")
-    if position in ("<sub>", "<super>"):
-        command = "textsubscript" if position == "<sub>" else "textsuperscript"
-        return f"\\{command}{{{''.join(map(_latex_char, unicodedata.normalize('NFKC', char)))}}}"
-    match unicodedata.name(char, "").replace("LAMDA", "LAMBDA").split():
-        case ["GREEK", "SMALL", "LETTER", name] if (
-            "\u03b1" <= char <= "\u03c9" and name != "OMICRON"
-        ):
-            return f"$\\{name.lower()}$"
-        case ["GREEK", "CAPITAL", "LETTER", name] if name.title() in _GREEK_CAPITALS:
-            return f"$\\{name.title()}$"
+    if _SYMBOLS.match(char):
+        return unicode_to_latex(char, unknown_char_warning=False)
     return _LATEX.get(char, char)
 
 

@@ -19,7 +19,7 @@ from tlmm.inference.averages import as_list
 from tlmm.inference.fit import Fit
 from tlmm.inference.labels import of_effects
 from tlmm.inference.predict import fitted_values
-from tlmm.inference.random_effects import effect_intervals, effect_quantiles, random_effects
+from tlmm.inference.random_effects import effect_intervals, random_effects
 from tlmm.inference.residuals import residuals
 from tlmm.linalg.arrays import Array
 from tlmm.report.ordering import reading_order
@@ -256,5 +256,7 @@ def effects_of(fit: Fit, term: str | None, column: str | None, response: str | N
         lower=values + lower,
         upper=values + upper,
         pvalue=2 * special.ndtr(-z),
-        reference=partial(effect_quantiles, fit.estimate, k, j),
+        reference=partial(
+            fit.estimate.likelihood.effect_quantiles, fit.point, k, fit.problem.units.random[k][j]
+        ),
     )
