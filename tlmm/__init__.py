@@ -26,6 +26,7 @@ from tlmm.errors import (
 from tlmm.families import ContaminatedNormal, IndependentT, Normal, SkewT, Slash, StudentT
 from tlmm.inference.compare import compare, lrt
 from tlmm.likelihood.priors import CholeskyNormal, InverseWishart, Prior
+from tlmm.many import ManyFits, fit_many
 from tlmm.model import Model, fit
 from tlmm.results import Results
 from tlmm.results.table import table
@@ -49,6 +50,7 @@ __all__ = [
     "IndependentT",
     "InverseWishart",
     "Known",
+    "ManyFits",
     "Model",
     "ModelError",
     "Normal",
@@ -67,6 +69,7 @@ __all__ = [
     "compare",
     "datasets",
     "fit",
+    "fit_many",
     "lrt",
     "table",
 ]

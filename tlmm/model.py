@@ -4,7 +4,7 @@ import re
 from collections.abc import Hashable, Mapping, Sequence
 from copy import copy
 from dataclasses import replace
-from typing import Any, get_args
+from typing import Any, Literal, get_args
 
 from tlmm import defaults
 from tlmm.algorithms import driver, names, starts
@@ -35,7 +35,7 @@ from tlmm.families.named_families import AnyFamily
 from tlmm.fitting import estimation
 from tlmm.fitting.estimate import Estimate
 from tlmm.formula.reading.caller import CallerNames
-from tlmm.formula.reading.parse import parse
+from tlmm.formula.reading.parse import response_names
 from tlmm.formula.reading.updating import updated
 from tlmm.inference.fit import Fit
 from tlmm.inference.scales import as_start
@@ -74,7 +74,8 @@ class Model(Stamped):
     formula : str or list of str
         As in lme4, such as ``"y ~ x + (x | subject)"``. A list gives each response its own terms.
     data : DataFrame
-        pandas, polars or Arrow. Rows with a missing value in a used column are left out.
+        pandas, polars or Arrow. Rows with a missing value in a used column are left out. For
+        `evaluate`, they need no response.
     family : StudentT, IndependentT, SkewT, Normal, Slash, ContaminatedNormal or your own
         By default ``StudentT()``, but ``IndependentT()`` where there are no independent subjects,
         as with smooths or crossed factors, or where they are few or large: under 10, under two for
@@ -149,21 +150,23 @@ class Model(Stamped):
         earlier: Chosen | None,
     ) -> None:
         """`earlier` is what was chosen for the fit that this one updates, if that still stands."""
-        is_list = isinstance(formula, Sequence) and not isinstance(formula, str)
-        self.formula = list(formula) if is_list else formula
         self.correlation = options.correlation
         self.prior = prior
         self._named, self._earlier = options, earlier
         if earlier is not None and earlier.variance is not None:
             options = replace(options, variance=earlier.variance)
         design = Design(formula, data, options, CallerNames(caller()[0], kept))
+        self._complete(design)
+
+    def _complete(self, design: Design) -> None:
+        self.formula = design.formula
         self._design, self._chosen = defaults.complete(
-            design, self._named, earlier, Newton(), "auto"
+            design, self._named, self._earlier, Newton(), "auto"
         )
         self._prior = None
-        if prior is not None:
+        if self.prior is not None:
             self._design.support.require(Feature.PRIOR)
-            self._prior = BoundPrior(prior, self._design.problem)
+            self._prior = BoundPrior(self.prior, self._design.problem)
 
     @property
     def family(self) -> AnyFamily:
@@ -267,10 +270,12 @@ class Model(Stamped):
         >>> model.fit(n_starts=3).reml
         True
         """
+        if self._design.no_response is not None:
+            raise self._design.no_response
         check_choice("reml", reml, ("auto", True, False))
         settings = _search_settings(tol, maxiter, n_starts, seed, progress)
         asked = {"algorithm": algorithm, "reml": reml, "cov_type": cov_type, "df_method": df_method}
-        asked |= {name: value for name, value in vars(settings).items() if name in _FIT_OPTIONS}
+        asked |= {name: value for name, value in vars(settings).items() if name in FIT_OPTIONS}
 
         check_choice("cov_type", cov_type, get_args(CovType))
         check_choice("df_method", df_method, get_args(DfMethod))
@@ -367,11 +372,14 @@ class Model(Stamped):
         *,
         family_params: Any = None,
         variance_params: Any = None,
+        df_method: Literal["auto", "normal"] = "auto",
     ) -> Results:
         """Results at given values, with no fitting: to simulate, find power, or check a table.
 
         Give every parameter that the model would estimate, in the form that `Results` reports it,
-        or as plain lists and arrays in the same order. Tests use the normal distribution.
+        or as plain lists and arrays in the same order. Tests have the degrees of freedom that
+        Satterthwaite's method would be expected to give after REML. They are z tests with
+        ``df_method="normal"``, a prior or censoring.
 
         Examples
         --------
@@ -380,6 +388,7 @@ class Model(Stamped):
         >>> planned.bse.round(2).tolist()
         [0.87, 0.07]
         """
+        check_choice("df_method", df_method, ("auto", "normal"))
         values = (
             params,
             random_scale,
@@ -397,7 +406,9 @@ class Model(Stamped):
         parameter_io.check_complete(design, given)
         point = parameter_io.read_point(design, given, starts.moment_start(problem), partial=False)
         estimate = estimation.at_given_values(problem, point, self._prior)
-        return Results(model, with_cautions(Fit(design, estimate, "normal", self.prior)), {})
+        has_df = df_method == "auto" and self.prior is None and problem.censored is None
+        fit = Fit(design, estimate, "satterthwaite" if has_df else "normal", self.prior)
+        return Results(model, with_cautions(fit), {})
 
     def _with_tails(self) -> "Model":
         """A planned study has a nu whatever ties its placeholder response has."""
@@ -413,7 +424,7 @@ class Model(Stamped):
         """For `Results.update`. A name in the new text is read afresh, and others are kept."""
         check_options("update", changes)
         given = {"data": self._design.source, "prior": self.prior, **changes}
-        for_fit = {name: given.pop(name) for name in _FIT_OPTIONS if name in given}
+        for_fit = {name: given.pop(name) for name in FIT_OPTIONS if name in given}
         data, prior = given.pop("data"), given.pop("prior")
         if "groups" in given:
             given["groups"] = _as_columns(given["groups"])
@@ -424,16 +435,13 @@ class Model(Stamped):
             if name not in mentioned
         }
         formula = self.formula if formula is None else updated(self.formula, formula)
-        is_same_response = "data" not in changes and _responses(formula) == _responses(self.formula)
+        is_same_response = "data" not in changes and response_names(formula) == response_names(
+            self.formula
+        )
         earlier = self._chosen.kept_after(given) if is_same_response else None
         model = copy(self)
         model._build(formula, data, replace(self._named, **given), prior, kept, earlier)
         return model.fit(**for_fit)
-
-
-def _responses(formula: str | Sequence[str]) -> list[str]:
-    formulas = [formula] if isinstance(formula, str) else formula
-    return [response for text in formulas for response in parse(text).responses]
 
 
 def _warn_of_idle_groups(design: Design) -> None:
@@ -444,7 +452,7 @@ def _warn_of_idle_groups(design: Design) -> None:
     )
 
 
-_FIT_OPTIONS = keywords(Model.fit)
+FIT_OPTIONS = keywords(Model.fit)
 
 
 def check_options(function: str, options: Mapping[str, Any]) -> None:
@@ -453,7 +461,7 @@ def check_options(function: str, options: Mapping[str, Any]) -> None:
             f"{function}() has no option 'method'. REML is the default: pass reml=False for ML, "
             "and choose the search with algorithm=."
         )
-    check_keywords(function, options, keywords(Model.__init__)[1:] + _FIT_OPTIONS)
+    check_keywords(function, options, keywords(Model.__init__)[1:] + FIT_OPTIONS)
 
 
 def fit(

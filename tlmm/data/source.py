@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -60,6 +61,7 @@ class Source:
 
     names: list[Hashable]
     index: pd.Index
+    _added: Mapping[Hashable, pd.Series] = MappingProxyType({})
 
     def __init__(self, data: Any) -> None:
         if isinstance(data, Source):
@@ -170,8 +172,20 @@ class Source:
                 f"(in polars, skip_rows={row + 1})."
             ) from None
 
+    def series(self, name: Hashable) -> pd.Series:
+        """One of `names`, as it was given."""
+        if name in self._added:
+            return self._added[name]
+        is_pandas = isinstance(self._frame, pd.DataFrame)
+        return self._from_pandas(name) if is_pandas else self._from_narwhals(name)
+
+    def with_columns(self, columns: Mapping[Hashable, pd.Series]) -> "Source":
+        wider = Source(self)
+        wider._added = {**self._added, **columns}
+        wider.names = list(dict.fromkeys([*self.names, *columns]))
+        return wider
+
     def read(self, names: Iterable[Hashable]) -> dict[Hashable, Column]:
-        series = self._from_pandas if isinstance(self._frame, pd.DataFrame) else self._from_narwhals
         columns = {}
         for name in names:
             if not isinstance(name, Hashable):
@@ -183,7 +197,7 @@ class Source:
                 raise unknown_column(name, self.names)
             if name not in columns:
                 try:
-                    columns[name] = classify(name, series(name))
+                    columns[name] = classify(name, self.series(name))
                 except UnicodeDecodeError as error:
                     raise DataError(
                         f"{name!r} holds bytes that are not UTF-8, such as {error.object!r}. Read "

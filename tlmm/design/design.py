@@ -1,10 +1,12 @@
 """Runs the stages from a formula, data and options to a `Problem`, and keeps their labels."""
 
-from collections.abc import Hashable, Sequence
+import re
+from collections.abc import Hashable, Mapping, Sequence
 from copy import copy
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from tlmm.covariance.structure import Correlation, is_ordered
@@ -34,9 +36,9 @@ from tlmm.design.family_choice import (
 from tlmm.design.grouping import arrange, check_factor
 from tlmm.design.options import Options
 from tlmm.design.random_terms import random_terms
-from tlmm.design.row_selection import Rows, predictor_frame, settle
+from tlmm.design.row_selection import Rows, predictor_frame, response_values, settle
 from tlmm.design.value_order import lay_out
-from tlmm.errors import DataError, ModelError, held_back, warn
+from tlmm.errors import DataError, ModelError, TlmmError, held_back, warn
 from tlmm.families.named_families import (
     NORMAL,
     AnyFamily,
@@ -45,6 +47,7 @@ from tlmm.families.named_families import (
 )
 from tlmm.formula.blueprint import Blueprint
 from tlmm.formula.functions import FUNCTIONS
+from tlmm.formula.reading.parse import response_names
 from tlmm.formula.reading.scope import Caller, Scope
 from tlmm.likelihood.support import Feature, Support, support_of
 from tlmm.linalg.arrays import Array
@@ -62,6 +65,8 @@ class Design:
         As the user gave them, with the family and the variance formula of `completed`.
     source
         The caller's data.
+    no_response
+        For a planned study, whose data lack the response, the error that a fit would raise.
     blueprint
         The parsed formula, which builds the columns.
     variance
@@ -100,8 +105,14 @@ class Design:
         self.formula = list(formula) if isinstance(formula, list | tuple) else formula
         self.options = options
         self.source = Source(data)
-        with self.source.naming_a_title():
-            self.blueprint = blueprint = read_formula(formula, self.source, options, caller)
+        self.no_response: TlmmError | None = None
+        try:
+            blueprint = read_formula(formula, self.source, options, caller)
+        except DataError as error:
+            absent = dict.fromkeys(_absent(formula, self.source), pd.Series(0.0, self.source.index))
+            self.source, self.no_response = self.source.with_columns(absent), error
+            blueprint = read_formula(formula, self.source, options, caller)
+        self.blueprint = blueprint
         self.responses = blueprint.names
         self.variance: VarianceFormula | None = None
         if options.variance is not None:
@@ -109,13 +120,19 @@ class Design:
 
         grouping_columns = [name for part in blueprint.random for name in part.columns]
         extra = grouping_columns + options.columns + self.variance_columns
-        everything, self.rows, self.unanswered, self.y = settle(self.source, blueprint, extra)
+        is_plan = self.no_response is not None
+        everything, self.rows, self.unanswered, self.y = settle(
+            self.source, blueprint, extra, is_plan
+        )
         self.n_dropped = len(everything) - len(self.rows)
         self._warn_of_suspicions(everything, extra)
         self.frame = predictor_frame(self.rows, blueprint)
         self._warn_of_twin_labels(grouping_columns)
+        self._arrange(everything)
 
-        columns = self.rows.columns
+    def _arrange(self, everything: Rows) -> None:
+        """From the rows, `y` and `frame` to the problem."""
+        options, blueprint, columns = self.options, self.blueprint, self.rows.columns
         factors = [factor_of(columns, part.columns) for part in blueprint.random]
         for factor in factors:
             check_factor(factor)
@@ -154,6 +171,43 @@ class Design:
             errors=errors,
             tails=NORMAL,
         )
+
+    def with_values(self, y: Array) -> "Design":
+        """A copy with other responses, which lack the same values. It is yet to be `completed`."""
+        design = copy(self)
+        design.y, design.no_response = y, None
+        offset = self.blueprint.offset(self.frame, self.row, self.response)
+        design.problem = self._plain_problem.with_response(self.layout.observed(y) - offset)
+        design._plain_problem = design.problem
+        return design
+
+    def with_column(self, old: Hashable, new: Column, formula: str, name: str) -> "Design":
+        """The same for a complete column in place of `old`, in the response that is then `name`."""
+        blueprint, response = copy(self.blueprint), copy(self.blueprint.responses[0])
+        scope = blueprint.scope = response.scope = copy(blueprint.scope)
+        scope.columns = {key: new.name if one == old else one for key, one in scope.columns.items()}
+        response.name, response.state = name, {}
+        blueprint.responses, blueprint.names = [response], [name]
+        others = {key: column for key, column in self.rows.columns.items() if key != old}
+        rows = replace(self.rows, columns={new.name: new, **others})
+        design = self.with_values(response_values(response, rows, np.ones(len(rows), bool))[None])
+        design.formula, design.blueprint, design.responses = formula, blueprint, [name]
+        design.rows = rows
+        suspicions.warn_of_summary_rows(rows, [], [new.name])
+        return design
+
+    def with_rows(self, index: Array, labels: Mapping[Hashable, Array]) -> "Design":
+        """For these rows, which may repeat, with new labels in some grouping columns.
+
+        Transforms keep their centres and knots, so that the parameters keep their meaning.
+        """
+        design, rows = copy(self), self.rows.take(index)
+        relabelled = {name: Column(name, "number", pd.Series(one)) for name, one in labels.items()}
+        design.rows = replace(rows, columns=rows.columns | relabelled)
+        design.y, design.frame = self.y[:, index], self.frame.iloc[index].reset_index(drop=True)
+        with held_back():  # the first design gave them all
+            design._arrange(design.rows)
+            return design.completed(self.family, self.options.variance)
 
     def completed(self, family: AnyFamily, variance: str | None) -> "Design":
         """A copy with this family, and this variance formula in columns that the design has."""
@@ -362,12 +416,21 @@ class Design:
         return factor
 
 
+def _absent(formula: str | Sequence[str], source: Source) -> list[Hashable]:
+    """The variables on the left of a formula that are no columns."""
+    responses = " ".join(response_names(formula))
+    names = [
+        name.strip("`") for name in re.findall(r"`[^`]+`|\b[^\W\d][\w.]*(?![\w.(])", responses)
+    ]
+    return [name for name in names if name not in source.names]
+
+
 def read_formula(
     formula: str | Sequence[str], source: Source, options: Options, caller: Caller
 ) -> Blueprint:
     """Parse the formula, and look its names up in the data and then among the caller's."""
     scope = Scope(source.names, len(source.index), caller, list(FUNCTIONS))
-    with scope.naming_odd_columns(formula):
+    with source.naming_a_title(), scope.naming_odd_columns(formula):
         blueprint = Blueprint(formula, scope, options.random_structure)
     scope.close()
     if options.response_structure == "diagonal" and len(blueprint.names) == 1:

@@ -39,7 +39,9 @@ class Rows:
     def where(self, mask: Array) -> "Rows":
         if mask.all():
             return self
-        chosen = np.flatnonzero(mask)
+        return self.take(np.flatnonzero(mask))
+
+    def take(self, chosen: Array) -> "Rows":
         columns = {}
         if len(chosen):
             columns = {name: column.take(chosen) for name, column in self.columns.items()}
@@ -54,11 +56,12 @@ class Rows:
 
 
 def settle(
-    source: Source, blueprint: Blueprint, extra: list[Hashable]
+    source: Source, blueprint: Blueprint, extra: list[Hashable], is_plan: bool
 ) -> tuple[Rows, Rows, Rows, Array]:
     """All rows, those used, those that lack only their responses, and y: (responses, rows used).
 
     A row is used if it has every predictor, every column in `extra`, and at least one response.
+    The responses of a plan are only placeholders.
     """
     named = blueprint.scope.columns
     needed = [*(named[name] for name in blueprint.variables), *extra]
@@ -75,7 +78,10 @@ def settle(
     y = np.full(observed.shape, np.nan)
     for values, response, seen in zip(y, blueprint.responses, observed, strict=True):
         where = slice(None) if seen.all() else seen
-        values[where] = _response_values(response, rows, seen)
+        if is_plan:
+            values[where] = np.random.default_rng(0).uniform(1, 2, seen.sum())
+        else:
+            values[where] = response_values(response, rows, seen)
     return everything, rows, everything.where(complete & ~used), y
 
 
@@ -90,7 +96,7 @@ def _no_rows_left(everything: Rows) -> DataError:
     )
 
 
-def _response_values(response: Expression, rows: Rows, seen: Array) -> Array:
+def response_values(response: Expression, rows: Rows, seen: Array) -> Array:
     if not seen.any():
         raise DataError(
             f"The response {response.name!r} has no values in the usable rows. Leave it out."
@@ -99,6 +105,8 @@ def _response_values(response: Expression, rows: Rows, seen: Array) -> Array:
     columns = {named[name]: rows.columns[named[name]] for name in response.variables}
     columns = Rows(columns, rows.index).where(seen).columns
     frame = {name: columns[named[name]].finite("the response") for name in response.variables}
+    if response.code in frame:  # a column as it stands
+        return np.asarray(frame[response.code], float)
     return response.build(pd.DataFrame(frame, copy=False))
 
 

@@ -67,7 +67,7 @@ def _by_refitting(
     """
     refit = partial(_refit_without, estimate, codes)
     refits = in_parallel(refit, range(codes.max() + 1), n_jobs, progress, "influence")
-    return refits - parameters(estimate.problem, estimate.point)
+    return np.array(refits) - parameters(estimate.problem, estimate.point)
 
 
 def _fixed_changes(estimate: Estimate, scores: Array) -> Array:

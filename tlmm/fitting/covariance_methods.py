@@ -55,7 +55,7 @@ class Expected:
 
     @cached_property
     def _df_method(self) -> DfMethod:
-        return WithLeastDf(self.estimate, Satterthwaite(self.estimate))
+        return WithLeastDf(self.estimate, Satterthwaite.of(self.estimate))
 
     def df(self, contrasts: Array) -> Array:
         return self._df_method.df(contrasts)
@@ -67,6 +67,14 @@ class Expected:
     def description(self, name_of: NameOf) -> str:
         """The start of a sentence. `name_of` names a clustering."""
         return f"Standard errors from {self.source}"
+
+
+class Planned(Expected):
+    """At given values, where the response may be only a placeholder."""
+
+    @cached_property
+    def _df_method(self) -> DfMethod:
+        return Satterthwaite.expected(self.estimate)
 
 
 class Observed(Expected):
@@ -150,7 +158,7 @@ class Sandwich(Expected):
     def _df_method(self) -> DfMethod:
         """It is estimated from the subjects alone, however many rows each has."""
         most = self.estimate.problem.n_subjects - 1
-        return WithLeastDf(self.estimate, Satterthwaite(self.estimate, most))
+        return WithLeastDf(self.estimate, Satterthwaite.of(self.estimate, most))
 
 
 class CR2(Sandwich):

@@ -14,8 +14,12 @@ from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
+from tlmm.likelihood.objective import Objective
+from tlmm.likelihood.working_model import WorkingModel
 from tlmm.linalg.arrays import Array, invert_positive
 from tlmm.numerics.distributions import FReference
+from tlmm.standard_errors.information import invert
+from tlmm.standard_errors.kenward_roger import restricted_information
 
 if TYPE_CHECKING:
     from tlmm.fitting.estimate import Estimate
@@ -27,14 +31,32 @@ _FEWEST_WITH_HEAVY_TAILS = 3.0
 class Satterthwaite:
     """Each line of `contrasts` is a combination of the standardised fixed effects."""
 
-    def __init__(self, estimate: Estimate, most: float = np.inf) -> None:
-        objective, observed = estimate.objective, estimate.observed
-        chart, inverse = observed.chart, observed.inverse.matrix
-        estimated = np.flatnonzero(np.diag(inverse))
-        self._cov_scales = inverse[np.ix_(estimated, estimated)]
-        self._cov_fixed = invert_positive(objective.fixed_information(estimate.point))
-        self._information_slopes = objective.information_slopes(chart, estimated)
+    def __init__(
+        self, information: Array, information_slopes: Array, cov_scales: Array, most: float = np.inf
+    ) -> None:
+        self._cov_fixed = invert_positive(information)
+        self._information_slopes, self._cov_scales = information_slopes, cov_scales
         self._most = most
+
+    @classmethod
+    def of(cls, estimate: Estimate, most: float = np.inf) -> Satterthwaite:
+        objective, observed = estimate.objective, estimate.observed
+        estimated = np.flatnonzero(np.diag(observed.inverse.matrix))
+        return cls(
+            objective.fixed_information(estimate.point),
+            objective.information_slopes(observed.chart, estimated),
+            observed.inverse.matrix[np.ix_(estimated, estimated)],
+            most,
+        )
+
+    @classmethod
+    def expected(cls, estimate: Estimate) -> Satterthwaite:
+        """With no use of the response: from REML's expected information, in the working model."""
+        problem, point = WorkingModel(estimate.problem).as_normal(estimate.point)
+        normal = Objective(problem)
+        of_scales, slopes = restricted_information(normal, point)
+        inverse = invert(of_scales, np.diag(of_scales) > 0)
+        return cls(normal.fixed_information(point), slopes, inverse.matrix)
 
     @cached_property
     def _root_cov_fixed(self) -> Array:
@@ -90,7 +112,7 @@ class WithLeastDf:
         estimate = self._estimate
         if estimate.problem.tails.is_normal_at(estimate.point.shape) or estimate.normal is None:
             return None
-        return Satterthwaite(estimate.normal)
+        return Satterthwaite.of(estimate.normal)
 
     def df(self, contrasts: Array) -> Array:
         df = np.maximum(self._method.df(contrasts), _FEWEST)

@@ -205,6 +205,13 @@ class Estimate:
             return self.observed.cov_components
         return information.of_components(self.problem, self.point, self.expected)
 
+    @property
+    def cov_fixed_with_components(self) -> Array:
+        """Zero, unless the standard errors come from the whole observed information."""
+        if self.covariance.needs_whole_observed:
+            return self.observed.cov_fixed_with_components
+        return np.zeros((len(self.point.beta), len(self.cov_components)))
+
     def at(self, problem: Problem, point: Point) -> "Estimate":
         """Another model at given values, by the same criterion."""
         return Estimate(replace(self.run, objective=self.objective.on(problem), point=point))

@@ -5,7 +5,7 @@ from tlmm.algorithms.algorithm import Algorithm, Run
 from tlmm.algorithms.newton import Newton
 from tlmm.algorithms.papers.staudenmayer.mcecm import MonteCarloRun
 from tlmm.fitting import pseudo_likelihood
-from tlmm.fitting.covariance_methods import Expected, Observed
+from tlmm.fitting.covariance_methods import Expected, Observed, Planned
 from tlmm.fitting.estimate import Estimate
 from tlmm.fitting.sampled_estimate import SampledEstimate
 from tlmm.likelihood.guard import bounds
@@ -50,6 +50,6 @@ def fit(
 def at_given_values(problem: Problem, point: Point, prior: BoundPrior | None) -> Estimate:
     def at(problem: Problem, point: Point) -> Estimate:
         run = Run.given(Objective(problem, prior=prior), point)
-        return Estimate(run, Expected if problem.censored is None else Observed)
+        return Estimate(run, Planned if problem.censored is None else Observed)
 
     return pseudo_likelihood.settle(at(problem, point), at, is_given=True)

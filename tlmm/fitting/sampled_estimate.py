@@ -65,3 +65,9 @@ class SampledEstimate(Estimate):
     def cov_components(self) -> Array:
         first = self.problem.layout.fixed.stop
         return self.sample.fitted.covariance[first:, first:]
+
+    @property
+    def cov_fixed_with_components(self) -> Array:
+        first = self.problem.layout.fixed.stop
+        in_user_units = self.sample.fitted.covariance[:first, first:]
+        return np.linalg.solve(self.problem.units.fixed, in_user_units)

@@ -15,8 +15,8 @@ import pandas as pd
 
 from tlmm.design.design import Design
 from tlmm.errors import ModelError, check_choice, warn
+from tlmm.fitting.estimate import Estimate
 from tlmm.formula.matrices import Matrix, TermColumns
-from tlmm.inference import wald
 from tlmm.inference.fit import Fit
 from tlmm.inference.labels import described, term_labels
 from tlmm.inference.smooths import about_curve_means, curve_test, whole_curves
@@ -220,36 +220,38 @@ def _over_responses(
     return stacked
 
 
-def term_hypotheses(
-    design: Design, beta: Array, type: int, joint: bool = False
-) -> dict[str, Combinations]:
-    """For each term but the intercept, what its test of type 2 or 3 sets to zero.
+class Hypotheses:
+    """For each term but the intercept and a smooth's line, what its test sets to zero.
 
-    With `joint`, a term has one test over all the responses.
+    With `joint`, a term has one test over all the responses. They serve every design that has the
+    same standardised columns.
     """
-    terms, responses = _terms(design)
-    if not terms:
-        return {}
-    contrasts = _contrasts(design, terms, responses, type)
 
-    units = design.problem.units
-    beta = beta - units.standardise_beta(0 * units.origin)
-    for term in terms:
-        if not term.factors:
-            # No test involves the intercept, whose size would cost digits.
-            beta[np.abs(term.balanced[0]).argmax()] = 0
+    def __init__(self, design: Design, type: int, joint: bool = False) -> None:
+        terms, responses = _terms(design)
+        contrasts = _contrasts(design, terms, responses, type) if terms else []
+        self.curves = whole_curves(design)
+        self.line_terms = {name for curve in self.curves for name in curve.line_terms}
+        self._intercepts = [np.abs(term.balanced[0]).argmax() for term in terms if not term.factors]
+        if joint:
+            self._rows = _over_responses(terms, contrasts, _owners(design))
+        else:
+            each = zip(terms, responses, contrasts, strict=True)
+            self._rows = {_row_name(design, t, k): rows for t, k, rows in each if t.factors}
 
-    if joint:
-        stacked = _over_responses(terms, contrasts, _owners(design))
-        return {name: Combinations(rows, rows @ beta) for name, rows in stacked.items()}
-    hypotheses = {}
-    for term, response, rows in zip(terms, responses, contrasts, strict=True):
-        if term.factors:
-            hypotheses[_row_name(design, term, response)] = Combinations(rows, rows @ beta)
-    return hypotheses
+    def at(self, estimate: Estimate) -> dict[str, Combinations]:
+        units = estimate.problem.units
+        beta = estimate.point.beta - units.standardise_beta(0 * units.origin)
+        beta[self._intercepts] = 0  # no test involves one, and its size would cost digits
+        means = [curve.mean for curve in self.curves if curve.mean]
+        return {
+            name: about_curve_means(estimate, Combinations(rows, rows @ beta), means)
+            for name, rows in self._rows.items()
+            if name not in self.line_terms
+        }
 
 
-def _single_row_tests(fit: Fit, hypotheses: Mapping[str, wald.Combinations]) -> dict[str, WaldTest]:
+def _single_row_tests(fit: Fit, hypotheses: Mapping[str, Combinations]) -> dict[str, WaldTest]:
     """The tests of the hypotheses that have one line, all at once: each F is the square of a t."""
     singles = {
         name: tested
@@ -258,7 +260,7 @@ def _single_row_tests(fit: Fit, hypotheses: Mapping[str, wald.Combinations]) -> 
     }
     if not singles or fit.estimate.method.has_own_f_test:
         return {}
-    together = wald.Combinations(
+    together = Combinations(
         np.vstack([tested.contrasts for tested in singles.values()]),
         np.concatenate([tested.values for tested in singles.values()]),
     )
@@ -272,30 +274,29 @@ def _single_row_tests(fit: Fit, hypotheses: Mapping[str, wald.Combinations]) -> 
     }
 
 
-def anova(fit: Fit, type: int, joint: bool = False) -> pd.DataFrame:
-    check_choice("joint", joint, (False, True))
-    if joint and len(fit.design.responses) < 2:
-        raise ModelError("joint=True needs several responses, as in y1 + y2 ~ x. Leave it out.")
-    check_choice("type", type, (2, 3))
-    curves = whole_curves(fit.design)
-    line_terms = {name for curve in curves for name in curve.line_terms}
-    hypotheses = term_hypotheses(fit.design, fit.point.beta, type, joint)
-    curve_means = [curve.mean for curve in curves if curve.mean]
-    hypotheses = {
-        name: about_curve_means(fit.estimate, tested, curve_means)
-        for name, tested in hypotheses.items()
-        if name not in line_terms
-    }
+def tests_of_terms(fit: Fit, of_design: Hypotheses) -> dict[str, list[float]]:
+    """Each term's F, its two degrees of freedom, and its p-value."""
+    hypotheses = of_design.at(fit.estimate)
     singles = _single_row_tests(fit, hypotheses)
     tests = {
         name: list(astuple(singles.get(name) or joint_test(fit, tested)))
         for name, tested in hypotheses.items()
     }
-    for curve in curves:
+    for curve in of_design.curves:
         test = curve_test(fit, curve)
         if np.isnan(test.statistic):
             warn(f"The line of {curve.name} is aliased, so it has no test. Remove the other term.")
         tests[curve.name] = [test.statistic, test.df_num, test.df_den, test.pvalue]
+    return tests
+
+
+def anova(fit: Fit, type: int, joint: bool = False) -> pd.DataFrame:
+    check_choice("joint", joint, (False, True))
+    if joint and len(fit.design.responses) < 2:
+        raise ModelError("joint=True needs several responses, as in y1 + y2 ~ x. Leave it out.")
+    check_choice("type", type, (2, 3))
+    hypotheses = Hypotheses(fit.design, type, joint)
+    tests, curves = tests_of_terms(fit, hypotheses), hypotheses.curves
     notes = [f"F tests of type {type}."]
     if joint:
         responses = mentioned(*fit.design.responses, between=" and ")
@@ -304,7 +305,7 @@ def anova(fit: Fit, type: int, joint: bool = False) -> pd.DataFrame:
         notes.append("A smooth's test is approximate, and is of its whole curve, line included.")
     if any(curve.is_departure for curve in curves):
         notes.append("Beside a common smooth, a level's curve is its departure from that one.")
-    if curve_means:
+    if any(curve.mean for curve in curves):
         notes.append("A factor with a curve for each level is tested on the curves' means.")
     frame = pd.DataFrame.from_dict(tests, "index", columns=["F", "df_num", "df_den", "pvalue"])
     return described(frame, fit, "anova", None, notes, labels=term_labels(fit))

@@ -129,8 +129,8 @@ def _replicates(
         support.require(Feature.PARAMETRIC_BOOTSTRAP, way_out=f"Use {instead}.")
     whitening = estimate.problem.whitening(estimate.point.errors) if kind == "parametric" else None
     seeds = np.random.SeedSequence(plain_seed(seed)).spawn(count)
-    return in_parallel(
-        partial(_replicate, estimate, whitening), seeds, n_jobs, progress, "bootstrap"
+    return np.array(
+        in_parallel(partial(_replicate, estimate, whitening), seeds, n_jobs, progress, "bootstrap")
     )
 
 

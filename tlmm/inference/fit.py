@@ -173,6 +173,8 @@ class Fit:
 
     @property
     def llf(self) -> float:
+        if self.design.no_response:
+            return np.nan
         return self.estimate.llf if self.llf_is_restricted else self.estimate.full_llf
 
     @property

@@ -116,7 +116,7 @@ def profile_limits(fit: Fit, chosen: Array, alpha: float, progress: bool | str) 
     return limits
 
 
-def _places(fit: Fit, parameters: str | Sequence[str]) -> Array:
+def places(fit: Fit, parameters: str | Sequence[str]) -> Array:
     """Where the parameters asked for are in `fit.names`."""
     is_fixed = np.arange(len(fit.names)) < fit.n_fixed
     sets = {"fixed": is_fixed, "scale": fit.free & ~is_fixed, "all": fit.free}
@@ -136,9 +136,9 @@ def conf_int(
     fit: Fit, alpha: float, method: str, parameters: str | Sequence[str], **options: Any
 ) -> pd.DataFrame:
     check_alpha(alpha)
-    check_choice("method", method, ("wald", "profile", "bootstrap"))
+    check_choice("method", method, ("auto", "wald", "profile", "bootstrap"))
     check_keywords("conf_int", options, ["alpha", "method", "parameters", *keywords(bootstrap)])
-    chosen = _places(fit, parameters)
+    chosen = places(fit, parameters)
     if method == "bootstrap":
         position_among_free = np.cumsum(fit.free) - 1
         frame = bootstrap(fit, **options).conf_int(alpha).iloc[position_among_free[chosen]]

@@ -17,6 +17,15 @@ def holm(pvalues: Array) -> Array:
     return adjusted
 
 
+def benjamini_hochberg(pvalues: Array) -> Array:
+    """The least false discovery rate at which each is a discovery. NaN is no test."""
+    order = np.argsort(pvalues)[: np.count_nonzero(~np.isnan(pvalues))]
+    scaled = pvalues[order] * len(order) / np.arange(1, len(order) + 1)
+    adjusted = np.full(len(pvalues), np.nan)
+    adjusted[order] = np.minimum.accumulate(scaled[::-1])[::-1]
+    return adjusted
+
+
 def _tukey_critical(df: Array, means: int, alpha: float) -> Array:
     """Its ratio to the t quantile is smooth in 1/df, so some nodes serve for many pairs."""
     nodes = np.unique(1 / df[~np.isnan(df)])

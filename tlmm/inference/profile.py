@@ -114,6 +114,31 @@ class _Side:
         return moved
 
 
+def limits(
+    objective: Objective,
+    point: Point,
+    measure: Measure,
+    se: float,
+    alpha: float,
+    name: str,
+    shape: int | None = None,
+    furthest: float = np.inf,
+) -> list[float]:
+    """For any function of the parameters. `se` need only be of the right size."""
+    target, found = float(special.ndtri(1 - alpha / 2)), []
+    for sign in (-1, 1):
+        side = _Side(objective, point, measure, shape, sign)
+        try:
+            found.append(side.centre + sign * side.limit(se, furthest, target))
+        except _Failed as failure:
+            warn(
+                f"The profile of {name!r} failed on one side, whose limit is NaN: {failure}.",
+                ConvergenceWarning,
+            )
+            found.append(np.nan)
+    return found
+
+
 def interval(
     objective: Objective,
     point: Point,
@@ -123,30 +148,17 @@ def interval(
     name: str,
     free_form: bool = False,
 ) -> list[float]:
-    """For entry `index` of the parameters, or with `free_form` for the errors' last one.
-
-    `se` need only be of the right size.
-    """
+    """For entry `index` of the parameters, or with `free_form` for the errors' last one."""
     problem = objective.problem
-    target = float(special.ndtri(1 - alpha / 2))
-    limits = []
-    shape = index - len(parameters(problem, point)) + len(point.shape)
 
     def measure(at: Point) -> float:
         return at.errors[-1] if free_form else parameters(problem, at)[index]
 
-    for sign in (-1, 1):
-        side = _Side(objective, point, measure, shape if shape >= 0 else None, sign)
-        try:
-            first, furthest = (min(se, 1), _FREE_RANGE) if free_form else (se, np.inf)
-            limits.append(side.centre + sign * side.limit(first, furthest, target))
-        except _Failed as failure:
-            warn(
-                f"The profile of {name!r} failed on one side, whose limit is NaN: {failure}.",
-                ConvergenceWarning,
-            )
-            limits.append(np.nan)
-    return limits
+    shape = index - len(parameters(problem, point)) + len(point.shape)
+    first, furthest = (min(se, 1), _FREE_RANGE) if free_form else (se, np.inf)
+    return limits(
+        objective, point, measure, first, alpha, name, shape if shape >= 0 else None, furthest
+    )
 
 
 def _profiled_nus(fit: Fit) -> dict[str, Array]:

@@ -115,7 +115,7 @@ def by_data(estimate: Estimate, point: Point) -> Factors:
     )
 
 
-def _value_variances(problem: Problem, point: Point, factors: Factors | None) -> Array:
+def value_variances(problem: Problem, point: Point, factors: Factors | None) -> Array:
     """Each value's variance in the user's units: a row for each term, and one for its error.
 
     With no `factors` they are the scales.
@@ -194,7 +194,7 @@ def _of_visits(fit: Fit) -> dict[str, tuple[float, Array]]:
     return scales
 
 
-def _factors(fit: Fit, implied: bool = False) -> Factors:
+def factors_of(fit: Fit, implied: bool = False) -> Factors:
     """At given values there are no data to bear anything out."""
     if implied or not fit.is_fitted:
         return by_family(fit.estimate)
@@ -215,7 +215,7 @@ def _components(fit: Fit, of_effects: list[Array], group: int) -> Array:
 
 def variances(fit: Fit, implied: bool) -> pd.DataFrame:
     check_choice("implied", implied, (False, True))
-    of_effects, of_errors = _factors(fit, implied)
+    of_effects, of_errors = factors_of(fit, implied)
     by_group = np.transpose([_components(fit, of_effects, k) for k in range(len(of_errors))])
     named = zip(fit.component_names, fit.kinds, by_group, strict=True)
     rows = [(name, row) for name, kind, row in named if kind.kind == "psi"]
@@ -232,8 +232,8 @@ def variances(fit: Fit, implied: bool) -> pd.DataFrame:
 def _shares(fit: Fit, scales: bool) -> pd.DataFrame:
     """For each response, the variance of the population curve, each factor and the errors."""
     design = fit.design
-    factors = None if scales else _factors(fit)
-    *of_terms, of_errors = _value_variances(fit.problem, fit.point, factors)
+    factors = None if scales else factors_of(fit)
+    *of_terms, of_errors = value_variances(fit.problem, fit.point, factors)
     of_factors = {
         term.name: row for term, row in zip(design.terms, of_terms, strict=True) if term.factor
     }

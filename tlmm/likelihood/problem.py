@@ -15,7 +15,7 @@ from tlmm.covariance.windows import Windows
 from tlmm.families.subject_tails import SkewSubjectTails
 from tlmm.families.tails import Tails
 from tlmm.likelihood.point import Layout, Point
-from tlmm.likelihood.standardise import Units
+from tlmm.likelihood.standardise import Units, independent_columns, standardise, triangle
 from tlmm.likelihood.support import Support, support_of
 from tlmm.linalg.arrays import Array, ranges, run_codes, run_lengths, run_starts
 from tlmm.linalg.blocked import Slots
@@ -124,6 +124,8 @@ class Problem:
     @property
     def depth(self) -> int:
         """The most values that the errors' correlation ties together."""
+        if self.errors.correlation is None and self.errors.n_responses == 1:
+            return 1
         return self.windows.depth if self.lines is None else self.n_values
 
     @cached_property
@@ -147,6 +149,41 @@ class Problem:
         """Some values in the user's units, less any offset. `y` has lost its least-squares fit."""
         least_squares = -self.units.standardise_beta(np.zeros(len(self.X)))
         return (self.y[rows] + least_squares @ self.X[:, rows]) / self.multiplier[rows]
+
+    def with_response(self, y: Array) -> "Problem":
+        """For other values in the user's units, less any offset. All is standardised afresh."""
+        old, count = self.units, self.errors.n_responses
+        terms = [term.map(np.ascontiguousarray).map(np.copy) for term in self.terms]
+        y, X, standardised, multiplier, new = standardise(
+            y * self.multiplier,
+            self.X.copy(),
+            None,
+            terms,
+            None,
+            self.occasions.cell % count,
+            count,
+        )
+        units = Units(
+            origin=old.fixed @ new.origin,
+            fixed=old.fixed @ new.fixed,
+            random=tuple(one @ other for one, other in zip(old.random, new.random, strict=True)),
+            responses=old.responses * new.responses,
+        )
+        multiplier = multiplier * self.multiplier
+        changed = replace(self, y=y, X=X, terms=standardised, units=units, multiplier=multiplier)
+        vars(changed).update({name: getattr(self, name) for name in ("starts", "sizes", "owners")})
+        return changed
+
+    @property
+    def can_be_fitted(self) -> bool:
+        """Whether some of another problem's values still determine all its effects."""
+        designs = [self.X, *(term.Z.reshape(term.width, -1) for term in self.terms)]
+        count = self.errors.n_responses
+        return (
+            len(np.unique(self.occasions.cell % count)) == count
+            and self.n_values > len(self.X) + 1
+            and all(independent_columns(triangle(columns)).all() for columns in designs)
+        )
 
     def are_near(self, one: Point, other: Point) -> bool:
         """Whether each parameter differs by less than a tenth of its own natural unit."""

@@ -64,6 +64,11 @@ class WorkingModel:
     def _point(self, point: Point) -> Point:
         return self._points.get(point, lambda: self._equivalent(point))
 
+    def as_normal(self, point: Point) -> tuple[Problem, Point]:
+        """The normal model that has this one's scale matrix, before `efficiency` divides it."""
+        normal = self._closed_form.problem.but(tails=NORMAL)
+        return normal, self._point(point).but(shape=NORMAL.values)
+
     def state(self, point: Point) -> Conditional:
         """The factorisation of the scale matrix, before it is divided by `efficiency`."""
         return Conditional(self.problem, self._point(point))

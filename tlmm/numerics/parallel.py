@@ -4,10 +4,7 @@ import sys
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
-import numpy as np
-
 from tlmm.errors import check_choice
-from tlmm.linalg.arrays import Array
 
 T = TypeVar("T")
 _PATIENCE = 2.0  # seconds before "auto" shows a bar
@@ -44,7 +41,7 @@ def in_parallel(
     n_jobs: int | None,
     progress: bool | str,
     label: str,
-) -> Array:
+) -> list[Any]:
     from joblib import Parallel, delayed
 
     size = -(-len(tasks) // _MOST_BATCHES)
@@ -56,4 +53,4 @@ def in_parallel(
     except ValueError:  # a backend, such as multiprocessing, that returns all at the end
         parallel = Parallel(n_jobs=n_jobs)
     results = (result for batch in parallel(batches) for result in batch)
-    return np.array(list(tracked(results, progress, label, len(tasks))))
+    return list(tracked(results, progress, label, len(tasks)))

@@ -1,6 +1,6 @@
 """The public face of a fit. The methods are in `inference` and `diagnostics`."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -10,9 +10,10 @@ from tlmm.diagnostics import checks, outliers
 from tlmm.diagnostics.arbitrary import checked
 from tlmm.diagnostics.contamination import contamination
 from tlmm.diagnostics.influence import influence
-from tlmm.errors import Seed
+from tlmm.errors import ModelError, Seed
 from tlmm.inference import (
     autocorrelation,
+    derived,
     error_covariance,
     intervals,
     profile,
@@ -32,6 +33,7 @@ from tlmm.inference.fit import Fit
 from tlmm.inference.impute import impute
 from tlmm.inference.labels import by_parameter
 from tlmm.inference.means import marginal_means
+from tlmm.inference.power import power
 from tlmm.inference.predict import fitted_values, on_scale, predict
 from tlmm.inference.random_effects import (
     coefficients,
@@ -72,6 +74,16 @@ class Results(Stamped):
         self.model = model
         self._fit = fit
         self._options = options
+
+    @property
+    def _observed(self) -> Fit:
+        """The fit, for a result that rests on the response."""
+        if self._fit.design.no_response:
+            raise ModelError(
+                "This is a planned study, whose data have no response. Add one, such as simulate() "
+                "gives, and use Model.fit() or Model.evaluate()."
+            )
+        return self._fit
 
     def _with_caveats(self, table: Any) -> Any:
         """A frame made for a table carries the fit's warnings, and says what is censored."""
@@ -167,8 +179,10 @@ class Results(Stamped):
         """Two-sided p-values for the fixed effects."""
         return self.tidy()["pvalue"].rename(None)
 
-    def cov_params(self) -> pd.DataFrame:
-        """The covariance of the fixed effects.
+    def cov_params(self, parameters: str | Sequence[str] = "fixed") -> pd.DataFrame:
+        """The covariance of the fixed effects, or of the `parameters` that `conf_int` takes.
+
+        It is NaN for a parameter that has no standard error, as on a boundary.
 
         Examples
         --------
@@ -178,8 +192,31 @@ class Results(Stamped):
         Intercept      0.468 -0.032
         age           -0.032  0.004
         """
-        names = self._fit.design.fixed_names
-        return pd.DataFrame(self._fit.cov_beta, names, names)
+        return derived.cov_params(self._fit, parameters)
+
+    def delta_method(
+        self, function: Callable[[pd.Series], Any], alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """A function of the parameters, with the columns of `tidy`, by the delta method.
+
+        Its test is of zero. The part of its variance that comes from the fixed effects has their
+        degrees of freedom, and the rest is taken as known.
+
+        Parameters
+        ----------
+        function
+            It gets a Series of all the parameters, labelled as in ``conf_int(parameters="all")``,
+            and returns a number, or a dict, Series or list of numbers.
+
+        Examples
+        --------
+        >>> fit = tlmm.fit("distance ~ age + (1 | Subject)", tlmm.datasets.load("orthodont"))
+        >>> reaches_25 = fit.delta_method(lambda p: {"age": (25 - p["Intercept"]) / p["age"]})
+        >>> reaches_25[["estimate", "se"]].round(1)
+             estimate   se
+        age      12.8  0.7
+        """
+        return self._with_caveats(checked(derived.delta_method, self._fit, function, alpha))
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """The fixed effects: ``estimate, se, df, statistic, pvalue, lower, upper``.
@@ -343,6 +380,22 @@ class Results(Stamped):
         """
         return checked(icc, self._fit, scales)
 
+    def heritability(self, factor: str) -> FloatOrLabelled:
+        """Cullis's generalised heritability of a random intercept: a Series for several responses.
+
+        It is 1 less the mean variance of the error in a predicted difference between two levels,
+        over twice the factor's variance. With heavy tails it is that of the normal model with the
+        same information.
+
+        Examples
+        --------
+        >>> data = tlmm.datasets.load("oats")
+        >>> fit = tlmm.fit("yield ~ nitro + Block + (1 | Variety)", data, tlmm.Normal())
+        >>> round(fit.heritability("Variety"), 2)
+        0.74
+        """
+        return derived.heritability(self._fit, factor)
+
     # Criteria and counts
 
     @property
@@ -462,22 +515,22 @@ class Results(Stamped):
     @property
     def random_effects(self) -> dict[str, pd.DataFrame]:
         """For each random term, the mean of its effects given the data: a row for each level."""
-        return checked(random_effects, self._fit, in_response_units=True)
+        return checked(random_effects, self._observed, in_response_units=True)
 
     @property
     def coef(self) -> dict[str, pd.DataFrame]:
         """For each grouping factor, each level's own coefficients: the fixed plus its random."""
-        return checked(coefficients, self._fit, in_response_units=True)
+        return checked(coefficients, self._observed, in_response_units=True)
 
     @property
     def random_effects_se(self) -> dict[str, pd.DataFrame]:
         """The root of each effect's scale given the data, with the parameters taken as known."""
-        return checked(random_effects_se, self._fit)
+        return checked(random_effects_se, self._observed)
 
     @property
     def random_weights(self) -> dict[str, pd.DataFrame]:
         """The expected weight of each standardised effect: 1 if normal, or its subject's."""
-        return random_weights(self._fit)
+        return random_weights(self._observed)
 
     def cov_effects(self) -> pd.DataFrame:
         """The joint covariance of the fixed effects and the errors in the predicted random effects.
@@ -491,7 +544,7 @@ class Results(Stamped):
         >>> fit.cov_effects().shape
         (29, 29)
         """
-        return cov_effects(self._fit)
+        return cov_effects(self._observed)
 
     # Rows, fitted and new
 
@@ -501,7 +554,7 @@ class Results(Stamped):
 
         Several responses give a DataFrame.
         """
-        return fitted_values(self._fit)
+        return fitted_values(self._observed)
 
     @property
     def resid(self) -> pd.Series | pd.DataFrame:
@@ -526,7 +579,7 @@ class Results(Stamped):
         >>> fit.residuals("marginal").head(3).round(1).tolist()
         [3.9, 1.7, 4.5]
         """
-        return residuals(self._fit, kind)
+        return residuals(self._observed, kind)
 
     def predict(
         self,
@@ -565,7 +618,12 @@ class Results(Stamped):
         0      31.8  1.6   27.9   35.8
         """
         options = newdata, level, interval, alpha, new_subjects
-        table = checked(predict, self._fit, *options, in_response_units=True)
+        table = checked(
+            predict,
+            self._fit if level == "population" else self._observed,
+            *options,
+            in_response_units=True,
+        )
         return on_scale(self._fit, self._with_caveats(table), scale)
 
     def smooth(
@@ -596,7 +654,7 @@ class Results(Stamped):
         0     0     251.0  10.0  232.0  271.0
         1     9     346.0  10.0  327.0  365.0
         """
-        table = checked(smooth, self._fit, variable, at, alpha)
+        table = checked(smooth, self._observed, variable, at, alpha)
         return self._with_caveats(table)
 
     def impute(
@@ -623,8 +681,8 @@ class Results(Stamped):
         25.6
         """
         if kind == "draw":
-            return impute(self._fit, kind, seed)
-        return checked(impute, self._fit, kind, seed, in_response_units=kind != "scale")
+            return impute(self._observed, kind, seed)
+        return checked(impute, self._observed, kind, seed, in_response_units=kind != "scale")
 
     def simulate(self, n: int | None = None, seed: Seed = None) -> pd.Series | pd.DataFrame:
         """Draw new responses for the fitted rows, with new random effects, weights and errors.
@@ -893,12 +951,52 @@ class Results(Stamped):
         """
         return autocorrelation.autocorrelation_test(self._fit, time, step, groups)
 
+    def power(
+        self,
+        term: str,
+        sizes: int | Sequence[int] | None = None,
+        groups: Hashable | None = None,
+        alpha: float = 0.05,
+        simulations: int = 0,
+        *,
+        seed: Seed = 0,
+        n_jobs: int | None = None,
+        progress: AutoOrBool = "auto",
+    ) -> pd.DataFrame:
+        """The power of a test, were these the true parameters, for some sizes of the study.
+
+        Parameters
+        ----------
+        term : str
+            A line of `anova`, or a coefficient.
+        sizes : int or list, optional
+            The numbers of levels of `groups` to which the design is cut or repeated, with its arms
+            kept in proportion. By default the number that it has.
+        groups : str, optional
+            A grouping factor. By default the subjects.
+        simulations : int
+            With 0, the power is that of the noncentral F with the test's expected degrees of
+            freedom. Otherwise this many data sets are simulated and fitted as this one was or, at
+            given values, by the default criterion and standard errors.
+        seed, n_jobs, progress
+            For the simulations, as in `bootstrap`.
+
+        Examples
+        --------
+        >>> data = tlmm.datasets.load("orthodont")
+        >>> fit = tlmm.fit("distance ~ age + Sex + (1 | Subject)", data, tlmm.Normal())
+        >>> fit.power("Sex", sizes=[12, 24])["power"].round(2).to_dict()
+        {12: 0.45, 24: 0.79}
+        """
+        options = sizes, groups, alpha, simulations, seed, n_jobs, progress
+        return self._with_caveats(power(self._fit, term, *options))
+
     # Intervals
 
     def conf_int(
         self,
         alpha: float = 0.05,
-        method: Literal["wald", "profile", "bootstrap"] = "wald",
+        method: Literal["auto", "wald", "profile", "bootstrap"] = "auto",
         parameters: str | Sequence[str] = "fixed",
         **options: Any,
     ) -> pd.DataFrame:
@@ -908,11 +1006,12 @@ class Results(Stamped):
 
         Parameters
         ----------
-        method : {"wald", "profile", "bootstrap"}
+        method : {"auto", "wald", "profile", "bootstrap"}
+            "auto" is Wald's method, but the profile for the ICC.
             Wald intervals are formed on the log of a scale, on Fisher's z of a correlation and on
             1/nu, and are NaN on a boundary. After REML the fixed effects are profiled by ML, as in
             lme4.
-        parameters : "fixed", "scale", "all", or names
+        parameters : "fixed", "scale", "all", "icc", or names
             "scale" means the estimated rows of `variance_components`.
         **options
             For `bootstrap`. A profile takes `progress`.
@@ -924,6 +1023,9 @@ class Results(Stamped):
              lower  upper
         age   0.49   0.71
         """
+        if isinstance(parameters, str) and parameters == "icc":
+            return self._with_caveats(derived.icc_intervals(self._fit, alpha, method, **options))
+        method = "wald" if method == "auto" else method
         if method == "wald" and not options:
             table = checked(intervals.conf_int, self._fit, alpha, method, parameters)
         else:
@@ -956,7 +1058,7 @@ class Results(Stamped):
         >>> fit.bootstrap(5).samples.shape
         (5, 5)
         """
-        return bootstrap(self._fit, n, kind, seed, n_jobs, progress)
+        return bootstrap(self._observed, n, kind, seed, n_jobs, progress)
 
     def profile_nu(
         self, nu: Sequence[float] | None = None, progress: AutoOrBool = "auto"
@@ -973,7 +1075,7 @@ class Results(Stamped):
         >>> fit.profile_nu([2, 5, 30])["llf"].round(1).tolist()
         [-218.8, -216.2, -220.2]
         """
-        return profile.profile_nu(self._fit, nu, progress)
+        return profile.profile_nu(self._observed, nu, progress)
 
     # Several responses
 
@@ -1093,7 +1195,7 @@ class Results(Stamped):
         >>> fit.diagnostics()["tau"].idxmin()
         'M09'
         """
-        return outliers.diagnostics(self._fit, alpha, level)
+        return outliers.diagnostics(self._observed, alpha, level)
 
     def influence(
         self,
@@ -1152,4 +1254,4 @@ class Results(Stamped):
         >>> fit.contamination(0, shifts=[20])["age"].round(2).to_dict()
         {('t', 20.0): 0.58, ('normal', 20.0): 0.55}
         """
-        return contamination(self._fit, row, shifts, response, progress)
+        return contamination(self._observed, row, shifts, response, progress)

@@ -134,6 +134,10 @@ class Observed:
         )
 
     @property
+    def cov_fixed_with_components(self) -> Array:
+        return -self._regression @ self.inverse.matrix @ self.component_slopes
+
+    @property
     def cov_components(self) -> Array:
         return self.inverse.of(self.component_slopes)
 

@@ -40,6 +40,22 @@ def _stretched_design(state: Conditional, efficiency_log_slopes: Array, axis: Ar
     return stretched
 
 
+def restricted_information(objective: Objective, point: Point) -> tuple[Array, Array]:
+    """For a normal model, REML's expected information about the scales, and each P.
+
+    It is that of ML, less tr(Phi Q_ab), plus tr(Phi P_a Phi P_b) / 2.
+    """
+    layout, state = objective.problem.layout, Conditional(objective.problem, point)
+    phi = invert_positive(objective.fixed_information(point))
+    axes = np.eye(layout.size)[layout.scales]
+    along = np.array([_stretched_design(state, np.zeros(0), axis) for axis in axes])
+    P = state.fixed.residuals @ along.swapaxes(1, 2)
+    weighted = np.array([phi @ state.split(one).residuals for one in along])
+    information = objective.likelihood.expected_information(point)[layout.scales, layout.scales]
+    information = information - np.tensordot(weighted, along, ((1, 2), (1, 2)))
+    return information + np.einsum("aij,bji->ab", phi @ P, phi @ P) / 2, P
+
+
 def _root(covariance: Array) -> Array:
     """Lines whose outer products sum to a covariance. Parameters with no variance get none."""
     estimated = np.flatnonzero(np.diag(covariance) > 0)

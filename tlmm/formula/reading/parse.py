@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -364,6 +365,11 @@ def sides_of(formula: str) -> list[Span]:
     if len(sides) != 2:
         raise sides[-1].error("A formula needs exactly one ~, as in y ~ x + (1 | g).")
     return sides
+
+
+def response_names(formula: str | Sequence[str]) -> list[str]:
+    formulas = [formula] if isinstance(formula, str) else formula
+    return [response for text in formulas for response in parse(text).responses]
 
 
 def parse(formula: str) -> Parsed:

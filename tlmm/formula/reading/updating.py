@@ -113,3 +113,15 @@ def updated(old: str | Sequence[str], new: str | Sequence[str]) -> str | Sequenc
         return [str(updated(formula, new)) for formula in old]
     old_left, old_right = sides_of(old)
     return f"{_left_side(old_left, left)} ~ {_right_side(old_right, right)}"
+
+
+def with_response(formula: str, column: str) -> tuple[str, str]:
+    """The formula with a column for the dot on its left, and the response's name."""
+    left, right = sides_of(formula)
+    response = _with_dots_as(left, column if column.isidentifier() else f"`{column}`")
+    if response == left.text:
+        raise FormulaError(
+            "The formula needs a dot in the place of each response, as in '. ~ x + (1 | id)' or "
+            "'log(.) ~ x'."
+        )
+    return f"{response} ~ {right.text}", column if left.text == "." else response

@@ -167,6 +167,11 @@ def levels_of(design: Design, name: Hashable, row: Array) -> Positions:
     return coded(name, factor.codes[row], factor.labels.tolist())
 
 
+def _need_response(fit: Fit) -> None:
+    if fit.design.no_response:
+        raise ModelError("A planned study has no response to plot. Try plot.power() or means().")
+
+
 def check_response(fit: Fit, response: str | None) -> None:
     pick("response", response, fit.design.responses)
 
@@ -193,6 +198,7 @@ def _cases(fit: Fit, table: pd.DataFrame, kind: str) -> Cases:
 
 
 def cases(fit: Fit, level: Any = None, response: str | None = None) -> Cases:
+    _need_response(fit)
     design = fit.design
     check_response(fit, response)
     if len(design.responses) == 1:
@@ -230,6 +236,7 @@ def observations(fit: Fit, response: str | None, kind: str = "normalised") -> Ob
 
 
 def effects_of(fit: Fit, term: str | None, column: str | None, response: str | None) -> Effects:
+    _need_response(fit)
     terms = fit.design.terms
     name = pick("grouping factor", term, [other.name for other in terms if other.factor])
     table = random_effects(fit)[name]

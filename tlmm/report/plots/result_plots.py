@@ -9,9 +9,10 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.transforms import ScaledTranslation, Transform
 
-from tlmm.errors import ModelError, suggestion
+from tlmm.errors import ModelError, check_keywords, suggestion
 from tlmm.inference import responses
 from tlmm.inference.fit import Fit
+from tlmm.inference.power import levels_to_repeat, power
 from tlmm.linalg.arrays import Array
 from tlmm.option_types import Adjust, Scale, Weights
 from tlmm.report.label_record import Label, Part
@@ -423,3 +424,36 @@ class ResultPlots:
             )
         ax.legend(frameon=False)
         return finish(ax, "Marginal correlation", table.index.name or "", "Correlation")
+
+    def power(
+        self,
+        term: str,
+        sizes: Sequence[int] | None = None,
+        groups: Hashable | None = None,
+        alpha: float = 0.05,
+        simulations: int = 0,
+        ax: Axes | None = None,
+        **options: Any,
+    ) -> Axes:
+        """`Results.power` against the size of the study, with a line at 80%.
+
+        By default the sizes run up to four times the study's own. Simulated powers have 95% bars.
+
+        Examples
+        --------
+        >>> fit = tlmm.fit("distance ~ age + Sex + (1 | Subject)", tlmm.datasets.load("orthodont"))
+        >>> ax = fit.plot.power("Sex", sizes=[10, 20, 40])
+        >>> from matplotlib import pyplot
+        >>> pyplot.close()
+        """
+        check_keywords("power", options, ["seed", "n_jobs", "progress"])
+        if sizes is None:
+            sizes = [len(levels_to_repeat(self._fit.design, groups)) * k for k in range(1, 5)]
+        table = power(self._fit, term, sizes, groups, alpha, simulations, **options).sort_index()
+        ax = axes_for(ax)
+        ax.axhline(0.8, color=INK, linewidth=0.8, linestyle="--")
+        bars = 1.96 * table["monte_carlo_error"] if simulations else None
+        ax.errorbar(table.index, table["power"], bars, color=BASE, marker="o", markersize=4)
+        ax.set_ylim(0, 1.02)
+        title = f"Power for {term}, at the {100 * alpha:g}% level"
+        return finish(ax, title, f"Levels of {table.index.name}", "Power")
