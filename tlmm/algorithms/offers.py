@@ -1,6 +1,6 @@
 """Further starts, which are offered where the likelihood is apt to have a second maximum.
 
-Each offer does better than as many random starts: benchmarks/convergence.py --offers shows it.
+benchmarks/convergence.py --offers shows what each gains, and what random starts would instead.
 """
 
 from collections.abc import Callable
@@ -56,23 +56,8 @@ def given(search: Search) -> list[Point]:
 
 
 def of_form(search: Search) -> list[Point]:
-    return search.objective.likelihood.rival_starts(search.origin, search.best.point, search.climb)
-
-
-def of_edges(search: Search) -> list[Point]:
-    from tlmm.likelihood.skewed.skewed_starts import edge_starts
-
-    if not search.problem.n_skews or search.problem.n_values > 3000:
-        return []
-    return edge_starts(search.objective.likelihood, search.origin, search.best.height, search.climb)
-
-
-def of_extremes(search: Search) -> list[Point]:
-    from tlmm.likelihood.skewed.skewed_starts import skewed_starts
-
-    if not search.problem.n_skews or search.problem.n_values > 3000:
-        return []
-    return skewed_starts(search.problem, search.origin, True)
+    likelihood, best = search.objective.likelihood, search.best
+    return likelihood.rival_starts(search.origin, best.point, best.height, search.climb)
 
 
 def _is_orthogonal_design(problem: Problem) -> bool:
@@ -225,8 +210,6 @@ def along_scan(search: Search) -> list[Point]:
 OFFERS: list[Callable[[Search], list[Point]]] = [
     given,
     of_form,
-    of_extremes,
-    of_edges,
     of_terms,
     at_random,
     of_structure,

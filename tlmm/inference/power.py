@@ -28,17 +28,24 @@ from tlmm.errors import (
 from tlmm.families.named_families import Normal
 from tlmm.fitting import estimation
 from tlmm.fitting.covariance_methods import Expected, Robust
+from tlmm.fitting.degrees_of_freedom import Satterthwaite
 from tlmm.inference.anova import Hypotheses
 from tlmm.inference.fit import Fit
 from tlmm.inference.wald import Combinations, joint_test, of_rows
+from tlmm.likelihood.chart import Chart
+from tlmm.likelihood.objective import Objective
+from tlmm.likelihood.point import Point
 from tlmm.likelihood.problem import without
 from tlmm.likelihood.simulation import simulate
 from tlmm.likelihood.user_scale import to_point
+from tlmm.likelihood.working_model import WorkingModel
 from tlmm.linalg.arrays import Array, is_constant_within, ranges
 from tlmm.linalg.threads import on_one_thread
 from tlmm.numerics.parallel import in_parallel
+from tlmm.standard_errors.information import invert
 
 _FEW_VALUES = 5  # of a covariate, up to which each is an arm
+_SIMULATED_VALUES = 20_000
 _MOST_ROWS = 2_000_000
 
 
@@ -125,10 +132,56 @@ def _hypothesis(fit: Fit, term: str) -> Combinations:
     return hypotheses[term]
 
 
+def _mean_information(objective: Objective, chart: Chart) -> Array:
+    """The expected information: where it has no closed form, a mean over simulated responses."""
+    problem, point, rng = objective.problem, chart.centre, np.random.default_rng(0)
+    if objective.likelihood.has_expected_information:
+        slopes = chart.slopes()
+        return objective.likelihood.expected_information(point) * np.outer(slopes, slopes)
+    n_copies = n_draws = -(-_SIMULATED_VALUES // problem.n_values)
+    if problem.n_subjects > 1:
+        problem, n_draws = problem.take(np.tile(np.arange(problem.n_subjects), n_copies)), 1
+    problem, whitening = problem.but(fitted_covariates=None), problem.whitening(point.errors)
+    draws = (problem.but(y=simulate(problem, point, whitening, rng)) for _ in range(n_draws))
+    hessians = [Objective(one).newton(Chart(one, point.but()))[1] for one in draws]
+    return -np.sum(hessians, axis=0) / n_copies
+
+
+def _large_sample(objective: Objective, point: Point, contrasts: Array) -> tuple[Array, float]:
+    """The contrasts' covariance and Satterthwaite's degrees of freedom, by ML's information.
+
+    The family's parameters count as known. In a small study their bounds tell more than the data.
+    """
+    chart = objective.chart(point)
+    information = _mean_information(objective, chart)
+    moving = (np.arange(chart.size) < chart.layout.shapes.start) & (np.diag(information) > 0)
+    covariance = invert(information, moving).matrix
+    fixed, others = chart.layout.fixed, np.arange(chart.layout.fixed.stop, chart.size)
+    method = Satterthwaite(
+        objective.fixed_information(point),
+        objective.information_slopes(chart, others),
+        covariance[np.ix_(others, others)],
+    )
+    return contrasts @ covariance[fixed, fixed] @ contrasts.T, method.joint_df(contrasts)
+
+
 def _by_formula(truth: Fit, term: str, alpha: float) -> dict[str, float]:
+    """Heavy tails leave the scales less certain, and cost degrees of freedom in that proportion.
+
+    With p fixed effects and M weights, REML also inflates their scales by 1 + p / (M nu).
+    """
+    problem, point, tails = truth.problem, truth.point, truth.problem.tails
     tested = _hypothesis(truth, term)
     count, df = len(tested.values), truth.f_reference(tested.contrasts).df
-    shift = tested.values @ np.linalg.solve(tested.covariance(truth.estimate), tested.values)
+    covariance = tested.covariance(truth.estimate)
+    if not truth.scales_are_variances:
+        normal, normal_point = WorkingModel(problem).as_normal(point)
+        covariance, own_df = _large_sample(truth.estimate.objective, point, tested.contrasts)
+        df *= own_df / _large_sample(Objective(normal), normal_point, tested.contrasts)[1]
+        inverse_nu = point.shape[tails.entries(*tails.law.nu_names)].max(initial=0)
+        n_weights = problem.n_subjects if tails.weights_subjects else problem.n_values
+        covariance *= 1 + truth.n_fixed * inverse_nu / n_weights
+    shift = tested.values @ np.linalg.solve(covariance, tested.values)
     finite_df = min(df, 1e6)
     critical = special.fdtri(count, finite_df, 1 - alpha)
     missed = special.ncfdtr(count, finite_df, np.clip(shift, 1e-12, 1e6), critical)

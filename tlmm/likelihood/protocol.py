@@ -66,8 +66,8 @@ class Likelihood(Protocol):
         """A simpler model whose maximum is the place to start from, if there is one."""
         return None
 
-    def rival_starts(self, origin: Point, best: Point, climb: Climb) -> list[Point]:
-        """Starts for other maxima that this form has, once a search from `origin` found `best`."""
+    def rival_starts(self, origin: Point, best: Point, height: float, climb: Climb) -> list[Point]:
+        """Starts for this form's other maxima, once a search from `origin` has reached `best`."""
         return []
 
     def symmetric_twin(self, point: Point) -> tuple[Problem, Point] | None:

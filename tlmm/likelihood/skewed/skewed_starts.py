@@ -19,6 +19,7 @@ from tlmm.likelihood.protocol import Climb, Likelihood
 from tlmm.linalg.arrays import Array, symmetric_root
 
 _MOST_EFFECTS = 3  # beyond which a hull has too many faces
+_MOST_SUBJECTS = 1000  # beyond which the other starts find the edge
 _MOST_FACES = 4
 _NEGLIGIBLE = 1e-3  # a root of the effects' scale, as a share of the largest
 _BLUR = 0.1  # at first, in the effects' standard deviations
@@ -26,17 +27,13 @@ _SHARPENING = 4  # at each stage
 _WITHIN_REACH = 3.0  # of the best height: what sharpening might make up after the first stage
 
 
-def skewed_starts(problem: Problem, symmetric: Point, extreme: bool) -> list[Point]:
-    """Starts on both sides of zero, with the same variances.
-
-    They lie along each of the subject's effects or, if `extreme`, along each principal axis and
-    nearly as far as the family allows.
-    """
+def skewed_starts(problem: Problem, symmetric: Point) -> list[Point]:
+    """With the same variances, both ways along each principal axis, nearly as far as can be."""
     floor = 0.2 * problem.errors.smallest_root(symmetric.errors)
     scale = symmetric.scales[-1]._replace(roots=np.maximum(symmetric.scales[-1].roots, floor))
     psi = scale.matrix
     starts = []
-    for skew in 1.6 * scale.factor.T if extreme else 1.2 * psi / np.sqrt(np.diag(psi))[:, None]:
+    for skew in 1.6 * scale.factor.T:
         normal_part = symmetric_root(psi - HALF_NORMAL_VARIANCE * np.outer(skew, skew))
         scales = (*symmetric.scales[:-1], Scale.of(normal_part, problem.terms[-1].blocks))
         starts += [symmetric.but(scales=scales, skew=side * skew) for side in (1, -1)]
@@ -105,7 +102,7 @@ def edge_starts(
     """Starts near those maxima that may lie above `height`, from the fit with no skewness."""
     scale = symmetric.scales[-1]
     rank = int((scale.roots > _NEGLIGIBLE * scale.roots[0]).sum())
-    if not 0 < rank <= _MOST_EFFECTS:
+    if not 0 < rank <= _MOST_EFFECTS or likelihood.problem.n_subjects > _MOST_SUBJECTS:
         return []
     effects = likelihood.posterior(symmetric).effects[-1]
     standardised = scale.basis[:, :rank].T @ effects / scale.roots[:rank, None]

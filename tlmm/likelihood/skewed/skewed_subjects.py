@@ -24,7 +24,7 @@ from tlmm.likelihood.point import Point
 from tlmm.likelihood.problem import Problem
 from tlmm.likelihood.protocol import Accuracy, Climb, Likelihood
 from tlmm.likelihood.skewed.skewed_posterior import SkewedPosterior, symmetric_twin
-from tlmm.likelihood.skewed.skewed_starts import skewed_starts
+from tlmm.likelihood.skewed.skewed_starts import edge_starts, skewed_starts
 from tlmm.likelihood.user_scale import is_most_skewed
 from tlmm.likelihood.working_model import WorkingModel
 from tlmm.linalg.arrays import Array
@@ -68,13 +68,13 @@ class SkewedSubjects(Likelihood):
     def special_case(self) -> Problem:
         return self.problem.but(tails=self._symmetric.tails)
 
-    def rival_starts(self, origin: Point, best: Point, climb: Climb) -> list[Point]:
+    def rival_starts(self, origin: Point, best: Point, height: float, climb: Climb) -> list[Point]:
         """None are needed where the skewness is clear, or its score leads to the maximum."""
         is_clear = self.value(best) > self.value(origin) + _CLEAR
         is_regular = self.problem.n_subjects * origin.shape[0] ** 2 > _REGULAR
         if origin.skew.any() or ((is_clear or is_regular) and best.scales[-1].roots.all()):
             return []
-        return skewed_starts(self.problem, origin, False)
+        return edge_starts(self, origin, height, climb) + skewed_starts(self.problem, origin)
 
     def symmetric_twin(self, point: Point) -> tuple[Problem, Point]:
         return symmetric_twin(self.problem, point)
