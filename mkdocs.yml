@@ -36,6 +36,8 @@ nav:
       - tutorial.md
       - trials.md
       - experiments.md
+      - many.md
+      - planning.md
       - coming-from.md
   - Models:
       - data.md
@@ -49,8 +51,7 @@ nav:
       - diagnostics.md
       - tables.md
   - Evidence:
-      - robustness.md
-      - performance.md
+      - evidence.md
       - limits.md
   - Replications:
       - examples/pinheiro_liu_wu.md

@@ -6,6 +6,7 @@ import pkgutil
 import re
 import runpy
 import sys
+import warnings
 from pathlib import Path
 
 import pytest
@@ -51,16 +52,19 @@ def test_only_counts_have_slack():
         assert_shows("ecme 100 -183.52", "ecme 110 -183.52")
 
 
-@pytest.mark.filterwarnings("ignore", "error::tlmm.TlmmWarning")
+@pytest.mark.filterwarnings("ignore", "always::tlmm.TlmmWarning")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page(page, capsys):
+    """A page must show any warning that its code gives."""
     names = {}
     for code, shown in re.findall(
         r"```python\n(.*?)```(?:\n\n```text\n(.*?)```)?", page.read_text(), re.DOTALL
     ):
-        exec(code, names)
-        printed = capsys.readouterr().out
-        if shown:
+        with warnings.catch_warnings(record=True) as caught:
+            exec(code, names)
+        warned = [f"{one.category.__name__}: {one.message}" for one in caught]
+        printed = "\n".join([*warned, capsys.readouterr().out])
+        if shown or warned:
             assert_shows(shown, printed)
 
 

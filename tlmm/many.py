@@ -246,9 +246,9 @@ def fit_many(
     Examples
     --------
     >>> liver = tlmm.datasets.load("pbcseq")
-    >>> fits = tlmm.fit_many("log(.) ~ years + (1 | id)", liver, ["albumin", "protime"])
-    >>> fits.tidy().xs("years", level="term")["estimate"].round(3).to_dict()
-    {'albumin': -0.02, 'protime': 0.015}
+    >>> fits = tlmm.fit_many(". ~ years + (years | id)", liver, ["albumin", "platelet"])
+    >>> fits.tidy().xs("years", level="term")["estimate"].round(2).to_dict()
+    {'albumin': -0.09, 'platelet': -9.26}
     """
     check_options("fit_many", options)
     source = Source(data)

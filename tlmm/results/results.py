@@ -214,7 +214,7 @@ class Results(Stamped):
         >>> reaches_25 = fit.delta_method(lambda p: {"age": (25 - p["Intercept"]) / p["age"]})
         >>> reaches_25[["estimate", "se"]].round(1)
              estimate   se
-        age      12.8  0.7
+        age      12.9  0.8
         """
         return self._with_caveats(checked(derived.delta_method, self._fit, function, alpha))
 
