@@ -117,7 +117,8 @@ def test_the_readmes_example(capsys):
     assert "-200.403" in capsys.readouterr().out
 
 
-def test_docstrings():
+def test_docstrings(monkeypatch):
+    monkeypatch.setitem(pyplot.rcParams, "figure.max_open_warning", 0)
     modules = [
         importlib.import_module(found.name)
         for found in pkgutil.walk_packages(tlmm.__path__, "tlmm.")

@@ -35,7 +35,7 @@ from tlmm.numerics.parallel import in_parallel
 
 _STAGES = [0, 20, 40, 80, 140, 199]  # replicates, after which a sequential test may stop
 _ENOUGH = 10  # of them at least as large
-_ROUNDING = 1e-7  # statistics this close are equal
+SAME_STATISTIC = 1e-7  # statistics this close are equal
 
 
 def _determines_the_variance_formula(problem: Problem) -> bool:
@@ -175,7 +175,7 @@ def simulated_pvalue(
     for first, last in pairwise(stages):
         null = np.append(null, in_parallel(replicate, seeds[first:last], n_jobs, progress, "lrt"))
         n_replicates = int(np.isfinite(null).sum())
-        as_large = np.flatnonzero(null[np.isfinite(null)] >= statistic - _ROUNDING)
+        as_large = np.flatnonzero(null[np.isfinite(null)] >= statistic - SAME_STATISTIC)
         pvalue = (1 + len(as_large)) / (1 + n_replicates)
         if not count and len(as_large) >= _ENOUGH:
             pvalue = _ENOUGH / (1 + int(as_large[_ENOUGH - 1]))

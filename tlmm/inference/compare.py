@@ -20,7 +20,7 @@ from tlmm.errors import (
 )
 from tlmm.families import ContaminatedNormal, Slash
 from tlmm.families.named_families import AnyFamily, IndependentT, Normal, SkewT, StudentT
-from tlmm.inference.bootstrap import simulated_pvalue
+from tlmm.inference.bootstrap import SAME_STATISTIC, simulated_pvalue
 from tlmm.inference.nesting import (
     Nesting,
     check_comparable,
@@ -39,7 +39,6 @@ if TYPE_CHECKING:
     from tlmm.results import Results
 
 Changes = dict[str, Any]
-_ROUNDING = 1e-7  # statistics this close are equal
 _NOTABLE_DESIGN_EFFECT = 1.2  # at which a test of 5% rejects 7%
 
 
@@ -296,7 +295,7 @@ def lrt(
         )
     elif statistic < -1e-3 - 8 * np.hypot(smaller.llf_error, larger.llf_error):
         _warn_that_larger_is_lower(smaller, larger)
-    if statistic <= _ROUNDING:
+    if statistic <= SAME_STATISTIC:
         statistic = 0.0
 
     is_of_skewness = larger._fit.problem.n_skews and not smaller._fit.problem.n_skews

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from tlmm.errors import check_choice
 from tlmm.linalg.arrays import Array
 from tlmm.numerics import studentized_range
 from tlmm.numerics.distributions import t_quantile
@@ -41,12 +40,11 @@ def _tukey_critical(df: Array, means: int, alpha: float) -> Array:
 
 
 def adjust_pairs(
-    tests: dict[str, Array], method: str | None, means: int, alpha: float
+    tests: dict[str, Array], method: str, means: int, alpha: float
 ) -> dict[str, Array]:
     """Adjust the tests of all pairs among means. Holm's method takes Bonferroni's intervals."""
-    check_choice("adjust", method, ("tukey", "bonferroni", "holm", "none", None))
     count, df = len(tests["pvalue"]), tests["df"]
-    if method in ("none", None) or count == 1:
+    if method == "none" or count == 1:
         return tests
     if method == "tukey":
         pvalue = studentized_range.upper_tail(np.sqrt(2) * np.abs(tests["statistic"]), means, df)

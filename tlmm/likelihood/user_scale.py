@@ -116,6 +116,10 @@ class Component(NamedTuple):
     term: int = -1
 
     @property
+    def is_scale(self) -> bool:
+        return self.kind in ("psi", "level", "sigma", "ratio")
+
+    @property
     def is_variance(self) -> bool:
         return self.kind in ("level", "ratio") or self.row == self.column
 

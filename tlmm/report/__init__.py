@@ -1,1 +1,1 @@
-"""Summaries, tables and plots, laid out from the records in `records` and `plot_records`."""
+"""Summaries, tables and plots."""

@@ -1,10 +1,10 @@
-"""Fills in the records of a summary."""
+"""The summary of one fit: its facts, a table for each kind of parameter, and notes."""
 
-from collections.abc import Mapping
-from dataclasses import asdict
-from typing import Any
+from collections.abc import Hashable, Iterable
+from itertools import compress
 
 import numpy as np
+import pandas as pd
 
 from tlmm.errors import check_count
 from tlmm.inference import error_covariance, scales, wald
@@ -12,132 +12,112 @@ from tlmm.inference.fit import Fit
 from tlmm.inference.smooths import curve_test, whole_curves
 from tlmm.linalg.arrays import Array
 from tlmm.linalg.threads import on_one_thread
-from tlmm.report import records
+from tlmm.report.content import Section, Table
 from tlmm.report.document import Report
-from tlmm.report.tables.summary_layout import lay_out
+from tlmm.report.formats.escaping import Parameter
+from tlmm.report.numbers import fixed, number, percent, pvalue
 from tlmm.results import wording
 
 
-def criteria_record(fit: Fit) -> records.Criteria:
-    return records.Criteria(
-        criterion=fit.criterion,
-        is_restricted=fit.llf_is_restricted,
-        llf=fit.llf,
-        llf_error=fit.estimate.llf_error,
-        accuracy=fit.estimate.accuracy.description,
-        aic=fit.aic,
-        bic=fit.bic(fit.problem.n_values),
-        n_params=fit.problem.layout.size,
-        n_observations=fit.problem.n_values,
-        n_groups=fit.n_groups,
+def _table(columns: dict[str, Iterable[str]]) -> Table:
+    rows = zip(*columns.values(), strict=True)
+    return Table(list(columns), [Section("", list(map(list, rows)))])
+
+
+def _numbers(values: Array, digits: int) -> list[str]:
+    return [number(value, digits) for value in values.tolist()]
+
+
+def _decimals(values: Iterable[float], count: int) -> list[str]:
+    return [fixed(value, count) for value in values]
+
+
+def _fixed_table(fit: Fit, alpha: float, digits: int) -> Table:
+    tests, has_df = wald.tidy_columns(fit, alpha), fit.df_method != "normal"
+    return _table(
+        {
+            "Fixed effects": fit.design.fixed_names,
+            "Estimate": _numbers(tests["estimate"], digits),
+            "SE": _numbers(tests["se"], digits),
+            **({"df": _decimals(tests["df"], 1)} if has_df else {}),
+            "t" if has_df else "z": _decimals(tests["statistic"], 2),
+            "p": map(pvalue, tests["pvalue"]),
+            f"{percent(1 - alpha)} lower": _numbers(tests["lower"], digits),
+            "upper": _numbers(tests["upper"], digits),
+        }
     )
 
 
-def _rows(columns: Mapping[str, Array]) -> list[dict[str, Any]]:
-    lines = zip(*(column.tolist() for column in columns.values()), strict=True)
-    return [dict(zip(columns, line, strict=True)) for line in lines]
+def _smooth_table(fit: Fit) -> Table:
+    curves = whole_curves(fit.design)
+    tests = [curve_test(fit, curve) for curve in curves]
+    columns: dict[str, Iterable[str]] = {
+        "Smooths": [curve.name for curve in curves],
+        "Effective df": [fixed(test.edf, 2) for test in tests],
+        "Test df": [fixed(test.df_num, 2) for test in tests],
+        "Den. df": [fixed(test.df_den, 1) for test in tests],
+        "F": [fixed(test.statistic, 2) for test in tests],
+        "p": [pvalue(test.pvalue) for test in tests],
+    }
+    if fit.df_method == "normal":
+        del columns["Den. df"]
+    return _table(columns)
 
 
-def component_records(fit: Fit) -> list[records.Component]:
-    columns = scales.component_columns(fit)
-    columns["is_scale"] = np.array(
-        [kind.kind not in ("skew", "coefficient", "serial", "shape") for kind in fit.kinds]
-    )
-    lines = zip(fit.labels[fit.n_fixed :], _rows(columns), scales.shown(fit), strict=True)
-    return [records.Component(name, **row) for name, row, is_shown in lines if is_shown]
-
-
-def _visit_records(fit: Fit) -> list[records.VisitMatrix]:
-    visit_records = []
-    for level, matrix in error_covariance.by_visit(fit).items():
-        roots = np.sqrt(np.diag(matrix))
-        record = records.VisitMatrix(
-            time=str(fit.design.options.time),
-            level="" if level is None else str(level),
-            visits=[str(visit) for visit in matrix.index],
-            scales=np.diag(matrix).tolist(),
-            correlations=(matrix.to_numpy() / roots / roots[:, None]).tolist(),
-        )
-        if len(matrix) > 1:
-            visit_records.append(record)
-    return visit_records
-
-
-def _beside_the_matrices(fit: Fit, components: list[records.Component]) -> list[records.Component]:
-    """Without those that the matrices over the visits show already, unless they have a status."""
-    is_in_matrix = np.array([kind.kind in ("level", "serial") for kind in fit.kinds])
-    pairs = zip(components, is_in_matrix[scales.shown(fit)], strict=True)
-    return [component for component, in_matrix in pairs if component.status or not in_matrix]
-
-
-def _coefficient_records(fit: Fit, alpha: float) -> list[records.Coefficient]:
-    lines = zip(fit.design.fixed_names, _rows(wald.tidy_columns(fit, alpha)), strict=True)
-    return [records.Coefficient(name, **row) for name, row in lines]
-
-
-def _smooth_records(fit: Fit) -> list[records.Smooth]:
-    return [
-        records.Smooth(curve.name, **asdict(curve_test(fit, curve)))
-        for curve in whole_curves(fit.design)
+def _visit_table(fit: Fit, level: Hashable, matrix: pd.DataFrame, digits: int) -> Table:
+    """The last columns hold each visit's correlations with the earlier ones."""
+    title = f"Errors by {fit.design.options.time}" + ("" if level is None else f", {level}")
+    of_scale = ["Variance", "SD"] if fit.scales_are_variances else ["Scale", "Root"]
+    visits, roots = list(map(str, matrix.index)), np.sqrt(np.diag(matrix))
+    is_earlier = np.tri(len(visits), k=-1, dtype=bool)
+    correlations = np.where(is_earlier, matrix / roots / roots[:, None], np.nan)
+    rows = [
+        [visit, *_numbers(np.array([root**2, root]), digits), *_decimals(row[:-1], 2)]
+        for visit, root, row in zip(visits, roots, correlations, strict=True)
     ]
+    return Table([title, *of_scale, f"Cor. with {visits[0]}", *visits[1:-1]], [Section("", rows)])
 
 
-def _description(fit: Fit) -> records.Description:
-    design = fit.design
-    return records.Description(
-        title=wording.title(fit),
-        formula=fit.formula if isinstance(fit.formula, str) else "; ".join(fit.formula),
-        chosen=wording.choices(fit),
-        chosen_by_name=wording.choices_by_name(fit),
-        groups=wording.grouping(fit),
-        errors=wording.errors(fit),
-        censoring=wording.censoring(fit),
-        n_rows=len(design.rows) if len(design.responses) > 1 else None,
-        n_dropped=design.n_dropped,
-    )
+def _component_tables(fit: Fit, digits: int) -> list[Table]:
+    """The scales, any matrices over the visits, and the other parameters."""
+    values, names = scales.component_columns(fit), fit.labels[fit.n_fixed :]
+    matrices = error_covariance.by_visit(fit)
+    of_visits = [_visit_table(fit, *one, digits) for one in matrices.items() if len(one[1]) > 1]
+    shown, is_scale = scales.shown(fit), np.array([kind.is_scale for kind in fit.kinds])
+    if of_visits:  # they show these already, but for a status
+        is_in_matrix = np.array([kind.kind in ("level", "serial") for kind in fit.kinds])
+        shown = shown & ~(is_in_matrix & (values["status"] == ""))
+
+    def estimates(rows: Array) -> dict[str, Iterable[str]]:
+        pairs = zip(values["status"][rows], _numbers(values["se"][rows], digits), strict=True)
+        return {
+            "Estimate": _numbers(values["estimate"][rows], digits),
+            "SE": [str(status) or se for status, se in pairs],
+        }
+
+    title, root = ("Variances", "SD") if fit.scales_are_variances else ("Scales", "Root")
+    rows, others = shown & is_scale, shown & ~is_scale
+    of_scales = {title: compress(names, rows), **estimates(rows)}
+    of_scales[root] = _numbers(values["root"][rows], digits)
+    if not np.isnan(values["correlation"][rows]).all():
+        of_scales["Correlation"] = _decimals(values["correlation"][rows], 3)
+    of_others = {"Other parameters": map(Parameter, compress(names, others)), **estimates(others)}
+    return [_table(of_scales), *of_visits, _table(of_others)]
 
 
 @on_one_thread
 def summary(fit: Fit, alpha: float, digits: int) -> Report:
     check_count("digits", digits, least=0)
     try:
-        coefficients = _coefficient_records(fit, alpha)
-        smooths = _smooth_records(fit)
-        components = component_records(fit)
+        tables = [_fixed_table(fit, alpha, digits), _smooth_table(fit)]
+        tables += _component_tables(fit, digits)
         notes = wording.notes(fit)
     except np.linalg.LinAlgError:
         if fit.converged:
             raise
-        coefficients = []
-        smooths = []
-        components = []
+        tables = []
         notes = [
             "The information matrix is singular here, so there are no standard errors to show."
         ]
-    if smooths:
-        notes.append(
-            "A smooth's test is approximate, and is of its whole curve. Its covariate's fixed "
-            "effect is only the straight-line part."
-        )
-    if any(smooth.by for smooth in fit.design.blueprint.smooths):
-        notes.append(
-            "The coefficients of a smooth's by= factor compare only those straight lines. To "
-            "compare the levels, use anova() or pairwise()."
-        )
-    visit_matrices = _visit_records(fit)
-    if visit_matrices:
-        components = _beside_the_matrices(fit, components)
-    record = records.Summary(
-        description=_description(fit),
-        criteria=criteria_record(fit),
-        coefficients=coefficients,
-        smooths=smooths,
-        components=components,
-        visit_matrices=visit_matrices,
-        alpha=alpha,
-        has_df=fit.df_method != "normal",
-        scales_are_variances=fit.scales_are_variances,
-        notes=notes,
-        warnings=fit.warnings,
-    )
-    return lay_out(record, digits)
+    filled = [table for table in tables if table.sections[0].rows]
+    return Report(wording.title(fit), fit.warnings, wording.facts(fit), filled, notes)

@@ -8,121 +8,14 @@ from typing import Any, Literal, TypeAlias
 import pandas as pd
 
 from tlmm.errors import ModelError, check_alpha, check_choice, check_count
-from tlmm.inference import intervals, wald
-from tlmm.inference.compare import named_fits
-from tlmm.inference.fit import Fit
-from tlmm.inference.labels import of_components, of_groups, of_terms
-from tlmm.inference.nesting import check_comparable
 from tlmm.report.document import Report
-from tlmm.report.label_record import Label, of_variables
 from tlmm.report.labeller import Labeller
-from tlmm.report.records import Column, Entry
 from tlmm.report.tables import frames_layout
-from tlmm.report.tables.fits_layout import Notes, lay_out
 from tlmm.report.tables.style import Style
-from tlmm.results import wording
+from tlmm.results import fits_table
 from tlmm.results.results import Results
-from tlmm.results.summary import component_records, criteria_record
 
 Tabled: TypeAlias = Results | pd.DataFrame | pd.Series
-
-
-def _column(heading: str, fit: Fit, alpha: float | None, with_tests: bool) -> Column:
-    """With Wald intervals, unless `alpha` is None."""
-    of_fixed = {}
-    interval_of = {}
-    if alpha is not None:
-        limits = intervals.conf_int(fit, alpha, "wald", "all")
-        # By position, as a covariate may share its name with another parameter.
-        intervals_in_order = [(lower, upper) for _, lower, upper in limits.itertuples()]
-        labelled = list(zip(fit.names[fit.free], intervals_in_order, strict=True))
-        of_fixed = dict(labelled[: fit.n_fixed])
-        interval_of = dict(labelled[fit.n_fixed :])
-    pvalues = wald.tidy(fit, 0.05)["pvalue"].to_dict() if with_tests else {}
-    labels = of_terms(fit.design)
-    entries = {
-        labels.get(name, of_variables(name)): Entry(
-            estimate, se, of_fixed.get(name), status="", pvalue=pvalues.get(name)
-        )
-        for name, estimate, se in zip(fit.design.fixed_names, fit.params, fit.bse, strict=True)
-    }
-    scales: dict[Label, Entry] = {}
-    others: dict[Label, Entry] = {}
-    labels = of_components(fit)
-    for component in component_records(fit):
-        section = scales if component.is_scale else others
-        section[labels[component.name]] = Entry(
-            component.estimate, component.se, interval_of.get(component.name), component.status
-        )
-    factors = of_groups(fit.design)
-    return Column(
-        heading=heading,
-        fixed_effects=entries,
-        scales=scales,
-        other_parameters=others,
-        group_counts={factors[name]: count for name, count in wording.group_counts(fit).items()},
-        criteria=criteria_record(fit),
-        scales_are_variances=fit.scales_are_variances,
-        warnings=fit.warnings,
-    )
-
-
-def _scale_notes(fits: Sequence[Fit]) -> list[str]:
-    heavy_tailed = [fit for fit in fits if not fit.scales_are_variances]
-    if not heavy_tailed:
-        return []
-    note = wording.SCALE_NOTE
-    if len(heavy_tailed) < len(fits):
-        note += " For a normal fit they are the same."
-    return [note]
-
-
-def _incomparable(named: Mapping[str, Results]) -> list[str]:
-    """For each fit whose likelihood `compare` would refuse beside the first's, the reason."""
-    (first_name, first), *others = named.items()
-    notes = []
-    for name, other in others:
-        try:
-            check_comparable(first, other)
-        except ModelError as error:
-            reason, _, _ = str(error).rpartition(". ")  # its last sentence is advice
-            notes.append(
-                f"Do not compare the likelihood, AIC or BIC of {first_name} and {name}. {reason}."
-            )
-        else:
-            if set(first._fit.chosen.spread) != set(other._fit.chosen.spread):
-                notes.append(
-                    f"{first_name} and {name} differ in the terms of the error scale that tlmm "
-                    "chose. compare() gives both the same."
-                )
-    return notes
-
-
-def _notes(named: Mapping[str, Results]) -> Notes:
-    fits = {name: results._fit for name, results in named.items()}
-    general = []
-    robust = [name for name, fit in fits.items() if fit.estimate.method.is_sandwich]
-    if robust:
-        general.append(f"{', '.join(robust)}: {wording.SANDWICH_NOTE}")
-    for name, fit in fits.items():
-        general += [f"{name}: {note}" for note in wording.censoring_notes(fit)]
-    likelihoods = []
-    bounds = [name for name, fit in fits.items() if fit.estimate.accuracy.is_bound]
-    if bounds:
-        likelihoods.append(
-            f"The log-likelihood is a variational lower bound for {', '.join(bounds)}."
-        )
-    pseudo = [name for name, fit in fits.items() if fit.problem.fitted_covariates is not None]
-    if pseudo:
-        likelihoods.append(f"The log-likelihood is a pseudo-likelihood for {', '.join(pseudo)}.")
-    return Notes(_scale_notes(list(fits.values())), likelihoods + _incomparable(named), general)
-
-
-def _of_fits(fits: Any, alpha: float | None, style: Style) -> Report:
-    named = named_fits(fits)
-    with_tests = bool(style.stars or style.pvalues)
-    columns = [_column(str(name), fit._fit, alpha, with_tests) for name, fit in named.items()]
-    return lay_out(columns, alpha, _notes({str(name): fit for name, fit in named.items()}), style)
 
 
 def _named_frames(given: Any) -> dict[str, pd.DataFrame]:
@@ -243,7 +136,7 @@ def table(
     if named_frames:
         report = frames_layout.lay_out(named_frames, show, alpha, style, isinstance(fits, Mapping))
     elif show == "interval":
-        report = _of_fits(fits, alpha or 0.05, style)
+        report = fits_table.lay_out(fits, alpha or 0.05, style)
     else:
-        report = _of_fits(fits, None, style)
+        report = fits_table.lay_out(fits, None, style)
     return replace(report, caption=caption, label=label)

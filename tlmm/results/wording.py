@@ -30,7 +30,7 @@ def title(fit: Fit) -> str:
     return f"{kind} with {fit.problem.tails.title}, {how} {fit.criterion}"
 
 
-def choices(fit: Fit) -> str:
+def _choices(fit: Fit) -> str:
     """What tlmm chose for the model, and why."""
     chosen, parts = fit.chosen, []
     if chosen.family is not None:
@@ -41,7 +41,7 @@ def choices(fit: Fit) -> str:
     return "; ".join(parts)
 
 
-def choices_by_name(fit: Fit) -> str:
+def _choices_by_name(fit: Fit) -> str:
     """The options that give the same fit."""
     return ", ".join(
         f"family=tlmm.{type(value).__name__}()" if name == "family" else f"{name}={value!r}"
@@ -75,7 +75,7 @@ def _nests(factors: Sequence[Factor]) -> list[str]:
     return [" within ".join(f"{one.name} ({len(one):,})" for one in run) for run in runs]
 
 
-def grouping(fit: Fit) -> str:
+def _grouping(fit: Fit) -> str:
     hierarchy = fit.design.hierarchy
     subject = hierarchy.subject
     factors = [f"{name} ({count:,})" for name, count in group_counts(fit).items()]
@@ -93,7 +93,7 @@ def grouping(fit: Fit) -> str:
     return text
 
 
-def errors(fit: Fit) -> str:
+def _errors(fit: Fit) -> str:
     clock = fit.design.clock
     options = fit.design.options
     parts = []
@@ -109,7 +109,7 @@ def errors(fit: Fit) -> str:
     return "; ".join(part for part in parts if part)
 
 
-def censoring(fit: Fit) -> str:
+def _censoring(fit: Fit) -> str:
     """How many rows lie on each side that a column of flags was given for."""
     censored, directions = fit.design.options.censored, fit.problem.censored
     if censored is None:
@@ -125,7 +125,42 @@ def censoring(fit: Fit) -> str:
 def censoring_notes(fit: Fit) -> list[str]:
     if fit.problem.censored is None:
         return []
-    return [f"Of {fit.problem.n_values:,} values, some are censored: {censoring(fit)}."]
+    return [f"Of {fit.problem.n_values:,} values, some are censored: {_censoring(fit)}."]
+
+
+def _observations(fit: Fit) -> str:
+    design, text = fit.design, f"{fit.problem.n_values:,}"
+    if len(design.responses) > 1:
+        text += f" values in {len(design.rows):,} rows"
+    if design.n_dropped:
+        rows = "row" if design.n_dropped == 1 else "rows"
+        text += f" ({design.n_dropped:,} {rows} dropped for missing values)"
+    return text
+
+
+def _likelihood(fit: Fit) -> str:
+    text = f"{fit.llf:.3f}"
+    if fit.estimate.llf_error:
+        text += f" (Monte Carlo error {fit.estimate.llf_error:.2g})"
+    elif fit.estimate.accuracy.description:
+        text += f" ({fit.estimate.accuracy.description})"
+    criteria = f"AIC {fit.aic:.1f}, BIC {fit.bic(fit.problem.n_values):.1f}"
+    return f"{text}, {criteria}, {fit.problem.layout.size} parameters"
+
+
+def facts(fit: Fit) -> list[tuple[str, str]]:
+    likelihood = "Restricted log-likelihood" if fit.llf_is_restricted else "Log-likelihood"
+    texts = {
+        "Formula": fit.formula if isinstance(fit.formula, str) else "; ".join(fit.formula),
+        "Chosen by tlmm": _choices(fit),
+        "To fix by name": _choices_by_name(fit),
+        "Observations": _observations(fit),
+        "Censored": _censoring(fit),
+        "Groups": _grouping(fit),
+        "Errors": _errors(fit),
+        likelihood: _likelihood(fit),
+    }
+    return [(name, text) for name, text in texts.items() if text]
 
 
 def _boundary_notes(fit: Fit) -> list[str]:
@@ -200,5 +235,15 @@ def notes(fit: Fit) -> list[str]:
     if n_maxima > 1:
         texts.append(
             f"The likelihood has at least {n_maxima} maxima, and this is the highest found."
+        )
+    if design.blueprint.smooths:
+        texts.append(
+            "A smooth's test is approximate, and is of its whole curve. Its covariate's fixed "
+            "effect is only the straight-line part."
+        )
+    if any(smooth.by for smooth in design.blueprint.smooths):
+        texts.append(
+            "The coefficients of a smooth's by= factor compare only those straight lines. To "
+            "compare the levels, use anova() or pairwise()."
         )
     return texts

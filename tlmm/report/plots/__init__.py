@@ -29,8 +29,6 @@ class Plots(ResultPlots, DiagnosticPlots, LikelihoodPlots):
         --------
         >>> fit = tlmm.fit("distance ~ age + (1 | Subject)", tlmm.datasets.load("orthodont"))
         >>> figure = fit.plot()
-        >>> from matplotlib import pyplot
-        >>> pyplot.close()
         """
         responses = self._fit.design.responses
         if response is not None:

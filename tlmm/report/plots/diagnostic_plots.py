@@ -48,8 +48,6 @@ class DiagnosticPlots:
         --------
         >>> fit = tlmm.fit("distance ~ age + (1 | Subject)", tlmm.datasets.load("orthodont"))
         >>> ax = fit.plot.residuals("marginal")
-        >>> from matplotlib import pyplot
-        >>> pyplot.close()
         """
         rows = observations(self._fit, response, kind)
         ax = axes_for(ax)
@@ -80,8 +78,6 @@ class DiagnosticPlots:
         --------
         >>> fit = tlmm.fit("distance ~ age + (1 | Subject)", tlmm.datasets.load("orthodont"))
         >>> ax = fit.plot.qq("effects")
-        >>> from matplotlib import pyplot
-        >>> pyplot.close()
         """
         if of == "residuals":
             rows = observations(self._fit, response)
@@ -137,8 +133,6 @@ class DiagnosticPlots:
         --------
         >>> fit = tlmm.fit("distance ~ age + (1 | Subject)", tlmm.datasets.load("orthodont"))
         >>> ax = fit.plot.distances()
-        >>> from matplotlib import pyplot
-        >>> pyplot.close()
         """
         check_choice("part", part, (None, "total", "random", "error"))
         units = cases(self._fit, level, response)
@@ -176,8 +170,6 @@ class DiagnosticPlots:
         --------
         >>> fit = tlmm.fit("distance ~ age + (1 | Subject)", tlmm.datasets.load("orthodont"))
         >>> figure = fit.plot.three_distances()
-        >>> from matplotlib import pyplot
-        >>> pyplot.close()
         """
         parts = ["total", "random", "error"]
         if not cases(self._fit, level, response).distance_random.any():
@@ -200,8 +192,6 @@ class DiagnosticPlots:
         --------
         >>> fit = tlmm.fit("distance ~ age + (1 | Subject)", tlmm.datasets.load("orthodont"))
         >>> ax = fit.plot.weights()
-        >>> from matplotlib import pyplot
-        >>> pyplot.close()
         """
         units = cases(self._fit, level, response)
         marked = marks.of_units(units, -units.tau)
@@ -228,8 +218,6 @@ class DiagnosticPlots:
         --------
         >>> fit = tlmm.fit("distance ~ age + (1 | Subject)", tlmm.datasets.load("orthodont"))
         >>> ax = fit.plot.healy()
-        >>> from matplotlib import pyplot
-        >>> pyplot.close()
         """
         units = cases(self._fit, level, response)
         order = np.argsort(-units.pvalue, kind="stable")
@@ -262,8 +250,6 @@ class DiagnosticPlots:
         --------
         >>> fit = tlmm.fit("distance ~ age + (1 | Subject)", tlmm.datasets.load("orthodont"))
         >>> ax = fit.plot.autocorrelation("age", lags=2)
-        >>> from matplotlib import pyplot
-        >>> pyplot.close()
         """
         check_count("lags", lags)
         design, rows = self._fit.design, observations(self._fit, response)
@@ -305,8 +291,6 @@ class DiagnosticPlots:
         --------
         >>> fit = tlmm.fit("distance ~ age + (1 | Subject)", tlmm.datasets.load("orthodont"))
         >>> ax = fit.plot.random_effects()
-        >>> from matplotlib import pyplot
-        >>> pyplot.close()
         """
         effects = effects_of(self._fit, term, column, response)
         ax = axes_for(ax)

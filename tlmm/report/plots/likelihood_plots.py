@@ -38,8 +38,6 @@ class LikelihoodPlots:
         --------
         >>> fit = tlmm.fit("distance ~ age + (1 | Subject)", tlmm.datasets.load("orthodont"))
         >>> ax = fit.plot.nu_profile([2, 5, 30])
-        >>> from matplotlib import pyplot
-        >>> pyplot.close()
         """
         check_response(self._fit, response)  # all share one likelihood
         table = profile_nu(self._fit, nu).sort_values("nu").set_index("nu")
@@ -70,8 +68,6 @@ class LikelihoodPlots:
         --------
         >>> fit = tlmm.fit("distance ~ age + (1 | Subject)", tlmm.datasets.load("orthodont"))
         >>> ax = fit.plot.convergence()
-        >>> from matplotlib import pyplot
-        >>> pyplot.close()
         """
         check_response(self._fit, response)  # all share one search
         run = self._fit.estimate.run
@@ -107,8 +103,6 @@ class LikelihoodPlots:
         --------
         >>> fit = tlmm.fit("distance ~ age + (1 | Subject)", tlmm.datasets.load("orthodont"))
         >>> ax = fit.plot.contamination(0, shifts=[0, 20], parameter="age")
-        >>> from matplotlib import pyplot
-        >>> pyplot.close()
         """
         if ax is not None and parameter is None:
             raise ModelError("ax= holds one panel. Name the parameter= to draw on it.")

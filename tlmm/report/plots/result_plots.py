@@ -210,8 +210,6 @@ class ResultPlots:
         >>> data = tlmm.datasets.load("orthodont")
         >>> fit = tlmm.fit("distance ~ C(age)*Sex + (1 | Subject)", data)
         >>> ax = fit.plot.means("age", by="Sex")
-        >>> from matplotlib import pyplot
-        >>> pyplot.close()
         """
         options = by, at, alpha, weights, scale, response, letters, sort, adjust
         means = means_record(self._fit, factor, *options)
@@ -257,8 +255,6 @@ class ResultPlots:
         >>> fit = tlmm.fit("distance ~ age*Sex + (1 | Subject)", data)
         >>> normal = tlmm.fit("distance ~ age*Sex + (1 | Subject)", data, tlmm.Normal())
         >>> ax = fit.plot.coefficients(beside=normal)
-        >>> from matplotlib import pyplot
-        >>> pyplot.close()
         """
         tables = tidy_frames(self._fit, beside, alpha)
         of_each = {
@@ -332,8 +328,6 @@ class ResultPlots:
         --------
         >>> fit = tlmm.fit("distance ~ age + (1 | Subject)", tlmm.datasets.load("orthodont"))
         >>> ax = fit.plot.trajectories("age", by="Sex")
-        >>> from matplotlib import pyplot
-        >>> pyplot.close()
         """
         paths = trajectories(self._fit, x, response, by, groups, scale)
         rows = paths.observations
@@ -368,8 +362,6 @@ class ResultPlots:
         >>> data = tlmm.datasets.load("sleepstudy")
         >>> fit = tlmm.fit("Reaction ~ s(Days) + (1 | Subject)", data, tlmm.Normal())
         >>> ax = fit.plot.smooth("Days")
-        >>> from matplotlib import pyplot
-        >>> pyplot.close()
         """
         check_response(self._fit, response)
         smooth = smooth_record(self._fit, variable, alpha, scale)
@@ -404,8 +396,6 @@ class ResultPlots:
         >>> data["other"] = data["distance"].to_numpy()[::-1]  # a made-up second response
         >>> fit = tlmm.fit("distance + other ~ age + (1 | Subject)", data)
         >>> ax = fit.plot.marginal_correlation("age")
-        >>> from matplotlib import pyplot
-        >>> pyplot.close()
         """
         table = responses.marginal_correlation(self._fit, time, at)
         if response is not None:
@@ -443,8 +433,6 @@ class ResultPlots:
         --------
         >>> fit = tlmm.fit("distance ~ age + Sex + (1 | Subject)", tlmm.datasets.load("orthodont"))
         >>> ax = fit.plot.power("Sex", sizes=[10, 20, 40])
-        >>> from matplotlib import pyplot
-        >>> pyplot.close()
         """
         check_keywords("power", options, ["seed", "n_jobs", "progress"])
         if sizes is None:

@@ -1,1 +1,1 @@
-"""Lays out the cells of a summary, of several fits, or of result frames."""
+"""Lays out the cells of result frames, in the user's style."""
