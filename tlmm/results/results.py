@@ -785,7 +785,8 @@ class Results(Stamped):
             Tests stay on the model's scale.
         letters : bool
             Add a column `letters`. Two means in one level of `by` share a letter exactly if
-            `pairwise` does not tell them apart, at the level `alpha` and with `adjust`.
+            `pairwise` does not tell them apart, at the level `alpha` and with `adjust`. After
+            52 letters come accented ones.
         sort : bool
             Order the means from the smallest, within each level of `by`.
 
