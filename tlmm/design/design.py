@@ -13,7 +13,7 @@ from tlmm.covariance.structure import Correlation, is_ordered
 from tlmm.covariance.structures.separable import SeparableAR
 from tlmm.data.columns import Column
 from tlmm.data.factors import Factor, factor_of
-from tlmm.data.source import Source
+from tlmm.data.source import Source, UnknownColumn, unknown_column
 from tlmm.design import censoring
 from tlmm.design.assembly import assemble, fixed_columns, subjects_of
 from tlmm.design.checks import size_limits, suspicions
@@ -109,9 +109,8 @@ class Design:
         try:
             blueprint = read_formula(formula, self.source, options, caller)
         except DataError as error:
-            absent = dict.fromkeys(_absent(formula, self.source), pd.Series(0.0, self.source.index))
-            self.source, self.no_response = self.source.with_columns(absent), error
-            blueprint = read_formula(formula, self.source, options, caller)
+            self.no_response = error
+            self.source, blueprint = _read_plan(formula, self.source, options, caller)
         self.blueprint = blueprint
         self.responses = blueprint.names
         self.variance: VarianceFormula | None = None
@@ -423,6 +422,18 @@ def _absent(formula: str | Sequence[str], source: Source) -> list[Hashable]:
         name.strip("`") for name in re.findall(r"`[^`]+`|\b[^\W\d][\w.]*(?![\w.(])", responses)
     ]
     return [name for name in names if name not in source.names]
+
+
+def _read_plan(
+    formula: str | Sequence[str], source: Source, options: Options, caller: Caller
+) -> tuple[Source, Blueprint]:
+    """With zeros in place of an absent response. An error speaks of the user's own columns."""
+    zeros = dict.fromkeys(_absent(formula, source), pd.Series(0.0, source.index))
+    wider = source.with_columns(zeros)
+    try:
+        return wider, read_formula(formula, wider, options, caller)
+    except UnknownColumn as error:
+        raise unknown_column(error.column, source.names) from None
 
 
 def read_formula(
