@@ -74,6 +74,8 @@ def _midway(problem: Problem, one: Point, other: Point) -> Point:
 
 def _ended_on(mode: Mode, finished: Run, objective: Objective) -> bool:
     """Maxima of one height count as one if the objective does not dip on the way between them."""
+    if finished.point is mode.point:
+        return True
     if abs(mode.value - finished.height) >= 2 * SAME_MODE:
         return False
     between = _midway(objective.problem, mode.point, finished.point)

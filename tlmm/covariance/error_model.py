@@ -109,6 +109,11 @@ class ErrorModel:
         return VarianceFunction(self.n_levels, self.covariate_units)
 
     @property
+    def is_diagonal(self) -> bool:
+        """Whether there is one response with uncorrelated errors."""
+        return self.correlation is None and self.n_responses == 1
+
+    @property
     def description(self) -> str:
         """The correlation structure's name in the summary. It is empty if there is none."""
         return description_of(self.correlation) if self.correlation else ""

@@ -15,6 +15,7 @@ from tlmm.covariance.error_model import ErrorModel, Occasions
 from tlmm.covariance.structures.separable import SeparableAR
 from tlmm.covariance.whitening import Whitening
 from tlmm.linalg.arrays import Array, run_starts
+from tlmm.numerics.cache import Cache
 
 SMALL_FIELD = 150  # plots, up to which a dense factor is quicker
 LARGEST_FIELD = 10_000
@@ -41,6 +42,8 @@ class Lines:
         How far each line lies before the next, and -1 for the last of a field.
     lags
         Between the places.
+    filters
+        The latest, since a model and its working model have the same correlation.
     """
 
     def __init__(self, occasions: Occasions) -> None:
@@ -55,6 +58,7 @@ class Lines:
         starts = run_starts(block + 1j * along)
         self.parts = list(map(slice, starts, [*starts[1:], len(block)]))
         self.steps = np.append(np.where(np.diff(block[starts]), -1, np.diff(along[starts])), -1)
+        self.filters: Cache[_Filter] = Cache(np.array_equal, size=8)
 
 
 class _Update(NamedTuple):
@@ -129,7 +133,8 @@ class FieldWhitening(Whitening):
 
     def _filter_at(self, serial: Array) -> _Filter:
         assert isinstance(self.model.correlation, SeparableAR)
-        return _Filter(self._lines, *self.model.correlation.values(serial))
+        values = self.model.correlation.values(serial)
+        return self._lines.filters.get(serial, lambda: _Filter(self._lines, *values))
 
     def _times(self, matrix: _Filter, values: Array, transpose: bool) -> Array:
         if transpose:

@@ -90,6 +90,42 @@ class Whitening(ABC):
         """tr(M_a M_b), with each block's share weighted by its observations' common weight."""
 
 
+class DiagonalWhitening(Whitening):
+    """For independent errors of one response, whose log scales are `theta` times `design`."""
+
+    def __init__(self, model: ErrorModel, design: Array, theta: Array) -> None:
+        self.model, self.theta, self._design = model, theta, design
+        self.log_diagonal = theta / -2 @ design
+        if len(theta) > 1:
+            self.diagonal = np.exp(self.log_diagonal)
+        else:
+            self.diagonal = design[0] * np.exp(theta / -2)
+
+    @property
+    def is_diagonal(self) -> bool:
+        return True
+
+    def apply(self, values: Array, transpose: bool = False) -> Array:
+        return values * self.diagonal
+
+    def undo(self, values: Array, transpose: bool = False) -> Array:
+        return values / self.diagonal
+
+    def slope(self, parameter: int, values: Array, transpose: bool = False) -> Array:
+        return values * (self.diagonal_slopes[parameter] * self.diagonal)
+
+    @cached_property
+    def diagonal_slopes(self) -> Array:
+        return self._design / -2
+
+    def gradient(self, weights: Array | float, *pairs: tuple[Array, Array]) -> Array:
+        products = sum(np.einsum("cn,cn->n", left, right) for left, right in pairs)
+        return self._design @ (weights - products * self.diagonal) / -2
+
+    def trace_products(self, weights: Array) -> Array:
+        return self._design * weights @ self._design.T
+
+
 class BandedWhitening(Whitening):
     """Each distinct window is factored once."""
 

@@ -10,7 +10,7 @@ import numpy as np
 from tlmm.covariance.error_model import ErrorModel, Occasions
 from tlmm.covariance.field_whitening import FieldWhitening, Lines, is_filtered
 from tlmm.covariance.variance_function import FittedCovariates
-from tlmm.covariance.whitening import BandedWhitening, Whitening
+from tlmm.covariance.whitening import BandedWhitening, DiagonalWhitening, Whitening
 from tlmm.covariance.windows import Windows
 from tlmm.families.subject_tails import SkewSubjectTails
 from tlmm.families.tails import Tails
@@ -21,6 +21,17 @@ from tlmm.linalg.arrays import Array, ranges, run_codes, run_lengths, run_starts
 from tlmm.linalg.blocked import Slots
 from tlmm.linalg.nested import form_a_chain
 from tlmm.linalg.terms import Grouping, Term
+
+_OF_THE_DESIGN = {
+    "starts",
+    "sizes",
+    "owners",
+    "slots",
+    "windows",
+    "lines",
+    "scale_design",
+    "log_jacobian",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,7 +135,7 @@ class Problem:
     @property
     def depth(self) -> int:
         """The most values that the errors' correlation ties together."""
-        if self.errors.correlation is None and self.errors.n_responses == 1:
+        if self.errors.is_diagonal:
             return 1
         return self.windows.depth if self.lines is None else self.n_values
 
@@ -133,7 +144,15 @@ class Problem:
         """What turns a log-density of the standardised values into one of the user's."""
         return float(np.log(self.multiplier).sum())
 
+    @cached_property
+    def scale_design(self) -> Array:
+        """Where the errors are diagonal, their log scales are the error parameters times this."""
+        slopes = self.errors.variance.log_slopes(self.occasions.cell, self.occasions.covariates)
+        return np.vstack([np.ones(slopes.shape[1]), slopes])
+
     def whitening(self, theta: Array) -> Whitening:
+        if self.errors.is_diagonal:
+            return DiagonalWhitening(self.errors, self.scale_design, theta)
         if self.lines is not None:
             return FieldWhitening(self.errors, self.lines, theta)
         return BandedWhitening(self.errors, self.windows, theta)
@@ -208,8 +227,7 @@ class Problem:
         """A copy with some fields changed. What was worked out from the others is kept."""
         changed = replace(self, **changes)
         if changes.keys() <= {"y", "X", "tails", "censored"}:
-            derived = {"starts", "sizes", "owners", "slots", "windows", "lines", "log_jacobian"}
-            kept = vars(self).keys() & derived
+            kept = vars(self).keys() & _OF_THE_DESIGN
             vars(changed).update({name: vars(self)[name] for name in kept})
         return changed
 

@@ -141,14 +141,7 @@ class WorkingModel:
         """The gradient of REML's term -log|J| / 2, which is zero with no `restriction`."""
         if restriction is None:
             return np.zeros(self.problem.layout.size)
-        equivalent = self._point(point)
-        if self._closed_form.kernels[0].exact:
-            slopes = self._closed_form.information_slopes(equivalent)
-            assert slopes is not None
-            score = np.einsum("aij,ij->a", slopes, restriction @ restriction.T) / -2
-            return self.pull_back(point, np.append(0 * point.beta, score))
-        score = self._closed_form.score(equivalent, restriction, with_fixed=False)
-        score -= self._closed_form.score(equivalent, None, with_fixed=False)
+        score = self._closed_form.adjustment_score(self._point(point), restriction)
         return self.pull_back(point, score)
 
     def _restriction(self, point: Point) -> Array:
@@ -158,22 +151,28 @@ class WorkingModel:
         """Of REML's term at a chart's centre, where the effects are normal or skewed.
 
         With normal ones, the working model's scales differ from the problem's by a constant, and
-        the Hessian among them may have a closed form. The rest is by differences.
+        the Hessian among them may have a closed form. The rest is by differences. Those need no
+        pass over the data for the density of a row, which only rescales the working model's errors.
         """
+        layout, centre = chart.layout, self._point(chart.centre)
+        here = self._closed_form.adjustment_score(centre, restriction)
+        hessian, first = np.zeros((chart.size, chart.size)), layout.fixed.stop
+        if self._closed_form.kernels[0].exact and not self.problem.n_skews:
+            among_scales = self._closed_form.adjustment_hessian(centre, restriction)
+            hessian[layout.scales, layout.scales], first = among_scales, layout.shapes.start
+        only_rescales = first > layout.fixed.stop and isinstance(self.problem.tails, RowTails)
 
         def gradient_at(step: Array) -> Array:
             point = chart.move(step)
-            return chart.gradient(
-                step, point, self.adjustment_score(point, self._restriction(point))
-            )
+            if only_rescales:
+                change = self._point(point).errors - centre.errors
+                score = self.pull_back(point, here + hessian[:first, layout.errors] @ change)
+            else:
+                score = self.adjustment_score(point, self._restriction(point))
+            return chart.gradient(step, point, score)
 
-        layout, point = chart.layout, chart.centre
-        hessian, first = np.zeros((chart.size, chart.size)), layout.fixed.stop
-        if self._closed_form.kernels[0].exact and not self.problem.n_skews:
-            among_scales = self._closed_form.adjustment_hessian(self._point(point), restriction)
-            hessian[layout.scales, layout.scales], first = among_scales, layout.shapes.start
-        gradient, hessian = chart.at_centre(self.adjustment_score(point, restriction), hessian)
+        gradient, in_chart = chart.at_centre(self.pull_back(chart.centre, here), hessian)
         steps, moving = inward(_STEP, chart.upper), np.arange(first, chart.size)
-        hessian[first:] = forward_jacobian(gradient_at, 0 * steps, gradient, steps, moving)
-        hessian[:first, first:] = hessian[first:, :first].T
-        return gradient, (hessian + hessian.T) / 2
+        in_chart[first:] = forward_jacobian(gradient_at, 0 * steps, gradient, steps, moving)
+        in_chart[:first, first:] = in_chart[first:, :first].T
+        return gradient, (in_chart + in_chart.T) / 2

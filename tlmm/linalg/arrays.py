@@ -11,6 +11,10 @@ from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
 
+# Until glibc has freed one large block, it gives every batch's arrays back to the system and asks
+# for them again, which can double the time of a pass. This block is never touched, so it is free.
+np.empty(4_000_000)
+
 
 def run_starts(codes: Array) -> Array:
     """Where each run of equal codes begins."""

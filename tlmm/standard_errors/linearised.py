@@ -20,7 +20,7 @@ from tlmm.likelihood.working_model import WorkingModel
 from tlmm.linalg.arrays import Array, is_constant_within
 from tlmm.linalg.terms import Grouping
 
-_BATCH = 2_000_000  # entries of the clusters' matrices at a time
+_BATCH = 200_000  # entries of the clusters' matrices at a time, which stay in the cache
 _DISCOUNTED = 0.3  # a weight
 _RIVAL = 0.3  # an outlier's information at full weight, over that of the rest
 

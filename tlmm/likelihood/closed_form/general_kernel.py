@@ -117,37 +117,35 @@ class Conditional(WhitenedModel):
         return np.sum(self.pair(columns, columns), axis=(0, 1))
 
     def _gradient(
-        self, weights: Array | float, quadratics: Sequence[tuple[Solved, Array]] = ()
+        self, weights: Array | float | None, quadratics: Sequence[tuple[Solved, Array]] = ()
     ) -> Array:
         """The gradient of -(sum(weights * log|V|) + the quadratics) / 2 in the scales.
 
         Each quadratic is the sum over some columns c of (a weight for each subject) * c' V^-1 c.
-        The fixed effects get zeros.
+        With no `weights` there are only those. The fixed effects get zeros.
         """
         problem, layout = self.problem, self.problem.layout
-        gradient = np.zeros(layout.errors.stop)
-        each = weights
-        covariances = self._covariances
+        products = [np.zeros((term.width,) * 2) for term in self.terms]
+        pairs, each = [], 0.0 if weights is None else weights
         if isinstance(weights, np.ndarray):
             each = problem.subjects.broadcast(weights)
-            covariances = [part * each for part in covariances]
-        for k, (entries, term, roots) in enumerate(
-            zip(layout.terms, self.terms, self.roots, strict=True)
-        ):
-            products = -term.Z.reshape(term.width, -1) @ covariances[k].reshape(term.width, -1).T
-            for columns, quadratic in quadratics:
-                u = columns.effects[k]
-                products += np.einsum("cjl,ckl->jk", u, u * problem.owners[k].broadcast(quadratic))
-            gradient[entries.part] = entries.from_matrix(products / roots / roots[:, None]) / 2
-        pairs = [
-            (part.reshape(-1, problem.n_values), term.flat())
-            for part, term in zip(covariances, self.raw_terms, strict=True)
-        ]
+        for k, covariance in enumerate([] if weights is None else self._covariances):
+            term, weighted = self.terms[k], covariance if np.isscalar(each) else covariance * each
+            products[k] -= term.Z.reshape(term.width, -1) @ weighted.reshape(term.width, -1).T
+            pairs.append((weighted.reshape(-1, problem.n_values), self.raw_terms[k].flat()))
         for columns, quadratic in quadratics:
+            for of_term, u, owner in zip(products, columns.effects, problem.owners, strict=True):
+                of_term += (u @ (u * owner.broadcast(quadratic)).swapaxes(1, 2)).sum(axis=0)
             weighted = columns.residuals * problem.subjects.broadcast(quadratic)
             pairs.append((weighted, self.whitening.undo(columns.residuals)))
+        gradient = np.zeros(layout.errors.stop)
+        for entries, of_term, roots in zip(layout.terms, products, self.roots, strict=True):
+            gradient[entries.part] = entries.from_matrix(of_term / roots / roots[:, None]) / 2
         gradient[layout.errors] = self.whitening.gradient(each, *pairs)
         return gradient
+
+    def adjustment_gradient(self, adjustment: Adjustment) -> Array:
+        return self._gradient(None, [(self.fixed.combined(adjustment.root), adjustment.weights)])
 
     def _logdet_gradient(self, weights: Array | float = 1.0) -> Array:
         """sum(weights * tr(A_a))."""

@@ -35,19 +35,15 @@ _NEGLIGIBLE = 1e-26  # of a column's squared length: what is left of it is round
 
 
 def applies(problem: Problem) -> bool:
-    errors, cell = problem.errors, problem.occasions.cell
-    return (
-        problem.nested
-        and len(problem.terms) == 1
-        and problem.terms[0].n_levels == problem.n_subjects
-        and errors.correlation is None
-        and errors.n_responses == 1
-        and not errors.variance.n_covariates
-        and (
-            errors.n_levels == 1
-            or np.array_equal(cell, np.repeat(cell[problem.starts], problem.sizes))
-        )
-    )
+    """The error scale may differ between subjects, but not within one."""
+    if not (problem.nested and len(problem.terms) == 1 and problem.errors.is_diagonal):
+        return False
+    if problem.terms[0].n_levels != problem.n_subjects:
+        return False
+    if problem.errors.size == 1:
+        return True
+    design = problem.scale_design
+    return np.array_equal(design, problem.subjects.broadcast(design[:, problem.starts]))
 
 
 def reduced_kernels(problem: Problem) -> list["ReducedKernel"]:
@@ -90,14 +86,10 @@ class ReducedKernel:
 
     def __init__(self, problem: Problem, subjects: slice) -> None:
         self.subjects, self.sizes = subjects, problem.sizes[subjects]
-        self.layout, self.errors = problem.layout, problem.errors
+        self.layout = problem.layout
         starts = problem.starts[subjects]
         rows = slice(starts[0], starts[-1] + self.sizes[-1])
-        self.level = problem.occasions.cell[starts]
-        # Which error parameters move each subject's log scale.
-        self.incidence = np.vstack(
-            [np.ones(len(starts)), self.errors.variance.log_slopes(self.level)]
-        )
+        self.incidence = problem.scale_design[:, starts]  # of each subject's log scale
 
         q = problem.terms[0].width
         starts = starts - starts[0]

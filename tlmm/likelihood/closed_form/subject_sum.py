@@ -48,6 +48,7 @@ class ClosedForm(Likelihood):
         elif not keep_rows:
             self.kernels = [pattern_kernel(problem) or self.kernels[0]]
         self._factored: Cache[list[Factored]] = Cache(_same_scale_and_mean)
+        self._conditionals: Cache[Conditional] = Cache()
 
     @property
     def tails(self) -> SubjectTails:
@@ -66,9 +67,8 @@ class ClosedForm(Likelihood):
 
     def conditional(self, point: Point) -> Conditional:
         """The general kernel's state at this point."""
-        if not isinstance(self.kernels[0], RowKernel):
-            return Conditional(self.problem, point)
-        state = self.parts(point)[0][1]
+        state = self.parts(point)[0][1] if isinstance(self.kernels[0], RowKernel) else None
+        state = state or self._conditionals.get(point, lambda: Conditional(self.problem, point))
         assert isinstance(state, Conditional)
         if state.point is not point or state.problem is not self.problem:
             state = copy(state)  # it was made for another shape
@@ -112,9 +112,8 @@ class ClosedForm(Likelihood):
             held = part.derivatives(family.weight, adjustment, second, with_fixed)
             gradient[in_kernel] += held.gradient
             gradient[shapes] += family.shape.sum(axis=1)
-            if restriction is not None and len(family.shape):
-                slopes = tails.efficiency_slopes(kernel.sizes, point.shape, kernel.subjects)
-                gradient[shapes] -= slopes @ part.leverage(restriction) / 2
+            if restriction is not None:
+                gradient[shapes] += self._adjustment_in_shape(kernel, part, point, restriction)
             if held.hessian is None or held.distance_slopes is None:
                 continue
             hessian[in_kernel, in_kernel] += held.hessian
@@ -125,6 +124,25 @@ class ClosedForm(Likelihood):
                 hessian[shapes, shapes] += family.shape_hessian
         hessian[shapes, in_kernel] = hessian[in_kernel, shapes].T
         return gradient, hessian
+
+    def _adjustment_in_shape(
+        self, kernel: Kernel, part: Factored, point: Point, restriction: Array
+    ) -> Array:
+        slopes = self.tails.efficiency_slopes(kernel.sizes, point.shape, kernel.subjects)
+        return slopes @ part.leverage(restriction) / -2 if len(slopes) else np.zeros(0)
+
+    def adjustment_score(self, point: Point, restriction: Array) -> Array:
+        """The gradient of REML's term alone."""
+        kernel, part = self.parts(point)[0]
+        if isinstance(part, Conditional):
+            adjustment = Adjustment(self._efficiency(kernel, point), restriction)
+            in_shape = self._adjustment_in_shape(kernel, part, point, restriction)
+            return np.append(part.adjustment_gradient(adjustment), in_shape)
+        if self.has_patterns:
+            return self.score(point, restriction) - self.score(point, None)
+        slopes = cast(Array, self.information_slopes(point))
+        score = np.einsum("aij,ij->a", slopes, restriction @ restriction.T) / -2
+        return np.append(0 * point.beta, score)
 
     def score(self, point: Point, restriction: Array | None, with_fixed: bool = True) -> Array:
         return self._derivatives(point, restriction, False, with_fixed)[0]
