@@ -15,7 +15,9 @@ import tlmm
 from tests.support import GROWTH, said
 from tlmm import errors, option_types
 from tlmm.algorithms import search
+from tlmm.likelihood.integrated import approximation, nodes
 from tlmm.linalg import threads
+from tlmm.numerics.parallel import in_parallel
 
 
 def blas_threads():
@@ -67,6 +69,31 @@ def test_blas_has_one_thread_during_a_fit_and_its_own_number_after(orthodont):
         with pytest.raises(tlmm.DataError):
             tlmm.fit("nothing ~ age", orthodont)
         assert blas_threads() == before
+
+
+@pytest.mark.parametrize("formula", [GROWTH, "distance ~ age + (1 | Sex/Subject)"])
+def test_a_fit_does_not_depend_on_the_number_of_threads(orthodont, formula, monkeypatch):
+    def fit(n_threads):
+        spy = mock.patch.object(threads, "ThreadPoolExecutor", wraps=ThreadPoolExecutor)
+        with threadpool_limits(n_threads), spy as pool:
+            fit = tlmm.fit(formula, orthodont, tlmm.IndependentT())
+            return [fit.llf, *fit.params, *fit.bse], pool.called
+
+    monkeypatch.setattr(nodes, "_BATCH", 1000)
+    monkeypatch.setattr(approximation, "_BATCH", 128)
+    (alone, was_shared), (together, is_shared) = fit(1), fit(2)
+    assert (was_shared, is_shared) == (False, True)
+    assert alone == together
+
+
+def test_a_worker_keeps_its_passes_to_its_own_thread():
+    @threads.on_one_thread
+    def used(_):
+        return set(threads.in_threads(lambda _: threading.get_ident(), range(20)))
+
+    with threadpool_limits(2):
+        assert threading.get_ident() not in used(None)
+        assert in_parallel(used, [None], None, False, "") == [{threading.get_ident()}]
 
 
 def test_every_member_of_a_fit_can_be_read(t_fit, normal_fit):

@@ -16,7 +16,7 @@ from tlmm.algorithms.algorithm import Run
 from tlmm.algorithms.starts import moment_start
 from tlmm.families.rows.student_rows import StudentRows
 from tlmm.fitting.estimate import Estimate
-from tlmm.likelihood.integrated import sites
+from tlmm.likelihood.integrated import adaptive_quadrature, nodes, sites
 from tlmm.likelihood.integrated.adaptive_quadrature import Quadrature
 from tlmm.likelihood.integrated.variational import Variational
 from tlmm.likelihood.objective import Objective
@@ -156,6 +156,49 @@ def test_gradient_and_hessian_are_the_values(name, form, reml):
     assert_allclose(objective.hessian(chart, gradient, cheap), differences, atol=tolerance)
 
 
+SMALL = {
+    "nested slopes": ("y ~ t + x + (t | pair/id)", {}),
+    "crossed, with a variance formula": ("y ~ t + (1 | id) + (t || side)", {"variance": "x"}),
+    "a smooth, with weights": ("y ~ s(x, k=5) + (1 | id)", {"weights": "w"}),
+    "censored": ("y ~ t + (1 | id/side)", {"censored": tlmm.Censored(below="low")}),
+    "skewed": ("y ~ t + (1 | id/side)", {"family": tlmm.IndependentT(skew=True)}),
+    "a fixed nu": ("y ~ t + (1 | id/side)", {"family": tlmm.IndependentT(2)}),
+}
+
+
+@pytest.mark.parametrize("name", SMALL)
+@pytest.mark.parametrize("reml", [False, True])
+def test_a_small_bound_has_its_true_hessian(name, reml):
+    formula, options = SMALL[name]
+    data = DATA.assign(low=DATA["y"] < DATA["y"].quantile(0.2))
+    model = tlmm.Model(formula, data, **{"family": tlmm.IndependentT()} | options)
+    objective = Objective(model._design.problem, reml)
+    chart = objective.chart(moment_start(objective.problem))
+    point = chart.move(0.2 * np.random.default_rng(1).normal(size=chart.size))
+    objective, chart = objective.refined(point), objective.chart(point)
+    assert isinstance(objective.likelihood, Variational)
+    assert not objective.approximate_hessian.any()
+    _, hessian = objective.newton(chart)
+    differences = jacobian(lambda step: objective.gradient(chart, step), 0 * chart.slopes(), 3e-3)
+    assert_allclose(hessian, differences, atol=1e-3 * np.abs(differences).max())
+
+
+def test_padded_batches_and_few_nodes_change_nothing(monkeypatch):
+    """Most of these long subjects keep Gauss and Hermite's grid."""
+    rng = np.random.default_rng(0)
+    subject = np.repeat(np.arange(30), rng.integers(20, 80, 30))
+    x, effects = rng.normal(size=len(subject)), rng.normal(size=(2, 30))[:, subject]
+    y = effects[0] + x * effects[1] + rng.standard_t(12, len(x))
+    model = tlmm.Model("y ~ x + (x | id)", pd.DataFrame({"id": subject, "x": x, "y": y}))
+    quick = model.fit()
+    assert (quick._fit.estimate.posterior.levels == 0).any()
+    monkeypatch.setattr(nodes, "_OVERHEAD", 0)
+    monkeypatch.setitem(adaptive_quadrature._CHEAP, 2, np.inf)
+    plain = model.fit()
+    assert_allclose(quick.llf, plain.llf, atol=2e-5, rtol=0)
+    assert_allclose(quick.tidy(), plain.tidy(), rtol=1e-3, atol=1e-5)
+
+
 @pytest.mark.parametrize(("name", "form"), [("AR(1)", Quadrature), ("nested", Variational)])
 def test_the_subjects_scores_add_up(name, form):
     _, objective, point = away_from_maximum(name, form)
@@ -201,7 +244,9 @@ def test_two_rows_that_disagree_give_two_modes():
 @pytest.mark.parametrize("size", [1, 1e60])
 def test_the_mean_log_density_survives_an_overflow_of_the_product(kappa, size):
     values, density = size * np.random.default_rng(0).normal(size=(3, 8, 5)), StudentRows(kappa)
-    assert_allclose(density.mean_log_density(values), density.log_density(values).mean(axis=1))
+    real = np.arange(8) < np.array([[8], [5], [1]])
+    wanted = density.log_density(values).mean(axis=1, where=real[..., None])
+    assert_allclose(density.mean_log_density(values, real), wanted)
 
 
 def test_subjects_that_are_slow_to_settle_reach_the_same_sites_on_their_own(monkeypatch):
@@ -222,7 +267,7 @@ def test_grids_that_agree_by_chance_are_not_the_last_word():
     """One subject's first two grids agree to 3e-6, and are both off by 9e-5."""
     fit = hard_model("outlier of 1e6", 5000, tlmm.IndependentT()).fit()._fit.estimate
     integral = fit.likelihood.at(fit.point)
-    finest = integral.log_integrals(np.full(25, 7))
+    finest = integral.log_integrals(np.full(25, 8))
     assert_allclose(integral.logs + integral.remainder, finest, atol=2e-5, rtol=0)
 
 

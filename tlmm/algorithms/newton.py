@@ -229,7 +229,7 @@ class _Progress:
 
     def needs_true_hessian(self, gain: float) -> bool:
         """Count one more step by the cheap Hessian. Are such steps slow, or nearly done?"""
-        if self.last_gain / 8 < gain < 1:
+        if self.last_gain / 30 < gain < 1:
             self.slow_steps += 1
         is_slow = self.slow_steps >= 2
         is_closing_fast = gain < _NEAR and gain < 1e-3 * self.last_gain
@@ -283,33 +283,38 @@ class Climb:
         worth_refining = min(_WORTH_REFINING, _ROUGH * objective.problem.n_values)
         progress = _Progress(tol)
         cheap_is_true = not objective.approximate_hessian.any()
-        hessian_is_true = cheap_is_true
+        hessian_is_true, is_close = cheap_is_true, False
+        least = max(min(tol, objective.likelihood.resolution), tol / 1e5) / 2
         while True:
+            if is_close:
+                self.objective = objective = objective.refined(point)
             chart = objective.chart(point)
             value = objective.value(point)
             score, hessian = objective.newton(chart)
             proposal = ascent(chart, score, hessian, moving)
-            if proposal.gain < worth_refining:
+            if is_close := proposal.gain < worth_refining:
                 self.objective = objective = objective.refined(point)
-                if objective.value(point) != value:
+                if objective.value(point) != value:  # the rough integral's Hessian can still steer
+                    score = objective.gradient(chart)
+                    for point in _secant_steps(objective, chart, score, hessian, moving, least):
+                        yield point
                     continue
             if not hessian_is_true:
                 hessian_is_true = progress.needs_true_hessian(proposal.gain)
                 n_columns = (objective.approximate_hessian & moving).sum()
                 if hessian_is_true and n_columns > _FEW_COLUMNS:
-                    least = max(min(tol, objective.likelihood.resolution), tol / 1e5) / 2
                     for point in _secant_steps(objective, chart, score, hessian, moving, least):
                         yield point
                     continue
+            # An integral that is known to be rough has no top to find within its error.
+            accuracy = objective.likelihood.accuracy(point)
+            attainable = max(tol, accuracy.unresolved / 2)
             if hessian_is_true and not cheap_is_true:
                 hessian = _true_hessian(objective, chart, score, hessian, moving)
                 proposal = ascent(chart, score, hessian, moving)
             progress.record(proposal.gain)
             self.hessian = hessian
 
-            # An integral that is known to be rough has no top to find within its error.
-            accuracy = objective.likelihood.accuracy(point)
-            attainable = max(tol, accuracy.unresolved / 2)
             better = None
             if proposal.gain >= attainable:
                 least_rise = 1e-4 * max(float(score @ proposal.step), 0)

@@ -91,7 +91,7 @@ class DenseSolver:
         self, terms: Sequence[Term], weights: Array | None, priors: Sequence[Array] | None
     ) -> None:
         self.terms = terms
-        self._C = design_matrix(terms, dense=True)
+        self._C = np.concatenate([term.matrix for term in terms], axis=1)
         precision = self._C.T @ (self._C if weights is None else self._C * weights[:, None])
         diagonal = 1 if priors is None else np.concatenate(priors, axis=None)
         precision.ravel()[:: len(precision) + 1] += diagonal
@@ -122,7 +122,7 @@ class DenseSolver:
         return [np.einsum("ijl,ikl->jkl", part, part) for part in self._by_term(self._inverse)]
 
     def covariances(self, terms: Sequence[Term]) -> list[Array]:
-        C = self._C if terms is self.terms else design_matrix(terms, dense=True)
+        C = self._C if terms is self.terms else np.hstack([term.matrix for term in terms])
         rows = np.arange(len(C))
         return [
             part.transpose(1, 2, 0)

@@ -99,6 +99,11 @@ class Term:
     def flat(self) -> Array:
         return self.Z.reshape(-1, self.Z.shape[-1])
 
+    @cached_property
+    def matrix(self) -> Array:
+        """The design with a column for each effect: (observations, columns times levels)."""
+        return self.spelled_out().flat().T
+
     def spelled_out(self) -> "Term":
         """The same term with a column of the design for every level."""
         if self.grouping is None:

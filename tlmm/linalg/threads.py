@@ -1,21 +1,31 @@
-"""Keeps BLAS to one thread while tlmm works.
+"""Threads: BLAS is kept to one while tlmm works, and tlmm's long passes take its place.
 
 A fit makes thousands of small calls. With several threads, each call waits for the slowest, which
 on a busy machine is one that the system has set aside. Only a large factorisation gains from them.
+A pass over the data, however, is made of independent batches, which threads can share.
 """
 
+import os
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cached_property, wraps
 from typing import Any, ParamSpec, TypeVar
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 _LARGE = 3000  # the order of a matrix whose factorisation takes a good part of a second
+_MOST_THREADS = 4  # more would mostly wait for the interpreter's lock
+_BATCHES_FOR_A_THREAD = 4
 
 Arguments = ParamSpec("Arguments")
+Batch = TypeVar("Batch")
 Result = TypeVar("Result")
+
+_IS_WORKER = ContextVar("is_worker", default=False)
 
 
 class _Limit:
@@ -25,6 +35,7 @@ class _Limit:
         self._lock = threading.Lock()
         self._n_calls = self._n_large = 0
         self._limiter: Any = None
+        self._n_allowed = 1
 
     @cached_property
     def _blas(self) -> ThreadpoolController:
@@ -32,12 +43,19 @@ class _Limit:
 
         return ThreadpoolController().select(user_api="blas")
 
+    @property
+    def n_allowed(self) -> int:
+        """The threads that BLAS had, which is how users and clusters set a limit."""
+        return 1 if self._limiter is None else self._n_allowed
+
     def count(self, calls: int = 0, large: int = 0) -> None:
         with self._lock:
             self._n_calls += calls
             self._n_large += large
             is_wanted = self._n_calls > 0 and not self._n_large
             if is_wanted and self._limiter is None:
+                had = [library.num_threads for library in self._blas.lib_controllers]
+                self._n_allowed = min(had, default=os.cpu_count() or 1)
                 self._limiter = self._blas.limit(limits=1)
             elif not is_wanted and self._limiter is not None:
                 self._limiter.restore_original_limits()
@@ -68,3 +86,28 @@ def threads_for(order: int) -> Iterator[None]:
         yield
     finally:
         _LIMIT.count(large=-is_large)
+
+
+@contextmanager
+def as_worker() -> Iterator[None]:
+    """For one of many fits that share the cores: its passes stay on its own thread."""
+    token = _IS_WORKER.set(True)
+    try:
+        yield
+    finally:
+        _IS_WORKER.reset(token)
+
+
+def in_threads(work: Callable[[Batch], Result], batches: Sequence[Batch]) -> list[Result]:
+    """The batches' results in their order, so that a sum does not depend on the threads."""
+    count = min(_LIMIT.n_allowed, _MOST_THREADS, len(batches) // _BATCHES_FOR_A_THREAD)
+    if count < 2 or _IS_WORKER.get():
+        return [work(batch) for batch in batches]
+    on_errors: dict[str, Any] = dict(np.geterr())
+
+    def as_the_caller_would(batch: Batch) -> Result:
+        with as_worker(), np.errstate(**on_errors):
+            return work(batch)
+
+    with ThreadPoolExecutor(count) as pool:
+        return list(pool.map(as_the_caller_would, batches))

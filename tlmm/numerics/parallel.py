@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
 from tlmm.errors import check_choice
+from tlmm.linalg.threads import as_worker
 
 T = TypeVar("T")
 _PATIENCE = 2.0  # seconds before "auto" shows a bar
@@ -32,7 +33,8 @@ def tracked(
 
 
 def _batch(work: Callable[[Any], Any], tasks: Sequence[Any]) -> list[Any]:
-    return [work(task) for task in tasks]
+    with as_worker():
+        return [work(task) for task in tasks]
 
 
 def in_parallel(

@@ -14,6 +14,13 @@ def hermite(count: int) -> tuple[Array, Array]:
     return nodes, masses / masses.sum()
 
 
+@cache
+def hermite_powers(count: int) -> Array:
+    """The masses for the means of a function times 1, z and z^2: (nodes, 3)."""
+    nodes, masses = hermite(count)
+    return masses[:, None] * np.vander(nodes, 3, increasing=True)
+
+
 def sinh_rule(first: float, last: float, count: int) -> tuple[Array, Array]:
     """The trapezoid rule on the nodes sinh(s), with s evenly spaced from `first` to `last`.
 

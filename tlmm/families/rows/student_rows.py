@@ -60,23 +60,28 @@ class StudentRows:
             result *= -0.5
         else:
             result *= kappa
-            np.log1p(result, out=result)
+            if kappa > _SERIES_BELOW:
+                result += 1
+                np.log(result, out=result)  # which takes half the time
+            else:
+                np.log1p(result, out=result)
             result *= -(1 + kappa) / (2 * kappa)
         result += self._constant
         return result
 
-    def mean_log_density(self, values: Array) -> Array:
-        """Over the last axis but one. The log is by far the slowest step, so it is of a product."""
-        kappa = self.inverse_nu
+    def mean_log_density(self, values: Array, real: Array) -> Array:
+        """Over each subject's `real` rows. The log is the slowest step, so it is of a product."""
+        kappa, counts = self.inverse_nu, real.sum(axis=1, keepdims=True)
         if kappa > _SERIES_BELOW:
             factors = np.square(values)
             factors *= kappa
             factors += 1
+            factors[~real] = 1
             with np.errstate(over="ignore"):
-                logs = np.log(factors.prod(axis=-2))
+                logs = np.log(factors.prod(axis=1))
             if np.isfinite(logs).all():
-                return self._constant - (1 + kappa) / (2 * kappa * values.shape[-2]) * logs
-        return self.log_density(values).mean(axis=-2)
+                return self._constant - (1 + kappa) / (2 * kappa * counts) * logs
+        return self.log_density(values).sum(axis=1, where=real[..., None]) / counts
 
     def weights(self, values: Array) -> Array:
         result = self._shrinkage(values)

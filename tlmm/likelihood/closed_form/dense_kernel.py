@@ -38,42 +38,28 @@ def applies(problem: Problem) -> bool:
     return count <= FEW_EFFECTS or (count <= _MOST_EFFECTS and is_cheaper)
 
 
-class DenseKernel:
-    """The effects run term by term, and within a term column by column.
+class Effects:
+    """All the random effects in one vector: term by term, and within a term column by column.
 
     Attributes
     ----------
     parts
         Each term's effects.
-    owners
-        Each effect's subject.
     entries
         For each entry of each Psi, the effects of its two columns.
     """
 
-    exact = True
-
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.subjects, self.sizes = problem, slice(None), problem.sizes
-        counts = [term.width * term.n_levels for term in problem.terms]
-        self.parts = [slice(end - n, end) for n, end in zip(counts, np.cumsum(counts), strict=True)]
-        self.Z: Any = design_matrix(problem.terms, sum(counts) * problem.n_values <= _SMALL_DESIGN)
-        gram = self.Z.T @ self.Z
-        self.gram = gram.toarray() if sparse.issparse(gram) else gram
-        self.ZX = self.Z.T @ problem.X.T
-        pairs = zip(problem.owners, problem.terms, strict=True)
-        codes = np.concatenate([np.tile(owner.codes, term.width) for owner, term in pairs])
-        self.owners = Grouping(codes, problem.n_subjects)
-        self.entries = [
-            tuple(
-                slice(part.start + j * term.n_levels, part.start + (j + 1) * term.n_levels)
-                for j in pair
-            )
-            for term, part, entries in zip(
-                problem.terms, self.parts, problem.layout.terms, strict=True
-            )
-            for pair in zip(entries.rows.tolist(), entries.columns.tolist(), strict=True)
-        ]
+        self.parts: list[slice] = []
+        self.entries: list[tuple[slice, slice]] = []
+        self.count = 0
+        for term, of_psi in zip(problem.terms, problem.layout.terms, strict=True):
+            edges = [self.count + j * term.n_levels for j in range(term.width + 1)]
+            columns = list(map(slice, edges, edges[1:]))
+            pairs = zip(of_psi.rows, of_psi.columns, strict=True)
+            self.entries += [(columns[j], columns[k]) for j, k in pairs]
+            self.parts.append(slice(edges[0], edges[-1]))
+            self.count = edges[-1]
 
     def exchanged(self, effects: Array) -> Array:
         """E_a times some columns of effects, for each entry a: (entries, effects, columns)."""
@@ -81,6 +67,23 @@ class DenseKernel:
         for one, (first, second) in zip(result, self.entries, strict=True):
             one[first], one[second] = effects[second], effects[first]
         return result
+
+
+class DenseKernel(Effects):
+    """`owners` has each effect's subject."""
+
+    exact = True
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self.problem, self.subjects, self.sizes = problem, slice(None), problem.sizes
+        self.Z: Any = design_matrix(problem.terms, self.count * problem.n_values <= _SMALL_DESIGN)
+        gram = self.Z.T @ self.Z
+        self.gram = gram.toarray() if sparse.issparse(gram) else gram
+        self.ZX = self.Z.T @ problem.X.T
+        pairs = zip(problem.owners, problem.terms, strict=True)
+        codes = np.concatenate([np.tile(owner.codes, term.width) for owner, term in pairs])
+        self.owners = Grouping(codes, problem.n_subjects)
 
     def at(self, point: Point) -> "Dense":
         return Dense(self, point)

@@ -14,7 +14,7 @@ from tlmm.families.row_tails import RowTails
 from tlmm.families.rows.row_terms import RowFunctions
 from tlmm.likelihood.chart import Chart
 from tlmm.likelihood.integrated import louis, sites
-from tlmm.likelihood.integrated.nodes import MOST_EFFECTS, Placement, finest_level
+from tlmm.likelihood.integrated.nodes import MOST_EFFECTS, Nodes, Placement, finest_level
 from tlmm.likelihood.integrated.row_form import RowForm
 from tlmm.likelihood.integrated.row_model import Moments, RowModel
 from tlmm.likelihood.integrated.row_posterior import IntegratedPosterior
@@ -52,13 +52,15 @@ class Integral(IntegratedPosterior):
         self.levels = levels
         self.remainder = remainder
         self.hessian: Array | None = None
-        self.adjustment: tuple[Array, Array] | None = None  # REML's term: gradient and Hessian
 
     def log_integrals(self, levels: Array, subjects: Array | None = None) -> Array:
         """For all subjects, or NaN for all but some."""
         logs = np.full(self.problem.n_subjects, np.nan)
-        for nodes in self.placement.batches(levels, subjects):
+
+        def of_batch(nodes: Nodes) -> None:
             logs[nodes.subjects] = nodes.log_integrals
+
+        self.placement.each_batch(of_batch, levels, subjects)
         return logs
 
     @cached_property
@@ -78,23 +80,28 @@ class Integral(IntegratedPosterior):
         shape_scores = np.zeros((len(self.point.shape), problem.n_subjects))
         of_errors, of_effects = np.split(shape_scores, [len(problem.tails.law.parameters)])
         second = None if shares is None else louis.Louis(self.placement, shares)
-        self.logs = np.empty(problem.n_subjects)
-        for nodes in self.placement.batches(self.levels):
-            self.logs[nodes.subjects] = nodes.log_integrals
+        logs = np.empty(problem.n_subjects)
+
+        def of_batch(nodes: Nodes) -> Array | float:
+            logs[nodes.subjects] = nodes.log_integrals
             rows[nodes.rows] = nodes.with_basis(nodes.influence)
             effects[nodes.subjects] = nodes.with_basis(nodes.effect_influence)
             self._basis[nodes.subjects] = nodes.basis_moments
-            of_errors[:, nodes.subjects] = nodes.mean(nodes.shape_scores).sum(axis=-1)
+            of_errors[:, nodes.subjects] = np.einsum(
+                "kmn,mn->km", nodes.shape_totals, nodes.probabilities
+            )
             if self.q.model.has_t_effects:
                 of_effects[:, nodes.subjects] = nodes.mean(nodes.effect_shape_scores()).sum(axis=-1)
-            if second is not None:
-                second.add(nodes)
+            return 0.0 if second is None else second.of_batch(nodes)
+
+        of_batches = sum(self.placement.each_batch(of_batch, self.levels))
+        self.logs = logs
         following = self._following(rows.T, effects)
         roots = problem.subjects.broadcast(self.placement.effects[..., 1:].transpose(1, 2, 0))
         covariances = np.einsum("jkn,kn->jn", roots, following[1:])
         self._moments = Moments(self.q.means, following[0], [covariances], shape_scores)
         if second is not None:
-            self.hessian = second.hessian(following.T, self._basis, self._moments)
+            self.hessian = second.hessian(of_batches, following.T, self._basis, self._moments)
 
     def _following(self, rows: Array, effects: Array) -> Array:
         """The rows' moments that give the derivatives of a sum whose nodes follow the parameters.
@@ -152,17 +159,21 @@ class Integral(IntegratedPosterior):
         problem = self.problem
         of_rows = np.empty((2, problem.n_values))
         of_effects = np.empty((2, problem.n_subjects, self.placement.term.width))
-        for nodes in self.placement.batches(self.levels):
+
+        def of_batch(nodes: Nodes) -> None:
             of_rows[:, nodes.rows], of_effects[:, nodes.subjects] = nodes.weight_moments()
+
+        self.placement.each_batch(of_batch, self.levels)
         return np.hstack([of_rows, of_effects.swapaxes(1, 2).reshape(2, -1)])
 
     def row_means(self, functions: RowFunctions, *columns: Array) -> Array:
-        rows, means = [], []
-        for nodes in self.placement.batches(self.levels):
-            rows.append(nodes.rows.ravel())
-            further = (column[rows[-1], None] for column in columns)
+        def of_batch(nodes: Nodes) -> tuple[Array, Array]:
+            further = (column[nodes.rows.ravel(), None] for column in columns)
             vectors = functions(nodes.density, nodes.errors, *further)
-            means.append([nodes.mean(vector).ravel() for vector in vectors])
+            means = np.array([nodes.mean(vector) for vector in vectors])
+            return nodes.rows[nodes.real], means[:, nodes.real]
+
+        rows, means = zip(*self.placement.each_batch(of_batch, self.levels), strict=True)
         return np.hstack(means)[:, np.argsort(np.concatenate(rows))]
 
 
@@ -172,7 +183,9 @@ class Quadrature(RowForm[Integral]):
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         self._width = problem.terms[0].width
-        self._coarsest = np.full(problem.n_subjects, 3 if self._width == 1 else 0)
+        self._is_cheap = problem.n_values <= _CHEAP.get(self._width, 0)
+        self._first_level = 4 if self._width == 1 else 1  # that may be trusted on its own
+        self._coarsest = np.full(problem.n_subjects, self._first_level if self._is_cheap else 0)
         self._levels = self._coarsest
         self._remainder = np.zeros(problem.n_subjects)
         self._held_sites: tuple[Array | None, Array | None] = None, None  # and their response
@@ -204,13 +217,16 @@ class Quadrature(RowForm[Integral]):
         """A subject keeps the first grid that the next finer one agrees with.
 
         Two grids can agree by chance, so where it costs little the one after that must agree too.
+        Elsewhere a subject goes back to Gauss and Hermite's few nodes if they agree by a wide
+        margin, since their error changes more from point to point.
         """
-        state, levels = self._on_best_modes(state), self._coarsest.copy()
-        logs = state.logs.copy() if state.levels is self._coarsest else state.log_integrals(levels)
+        state, levels = self._on_best_modes(state), np.full(len(self._levels), self._first_level)
+        is_rough = state.levels is self._coarsest
+        rough = state.logs if is_rough else state.log_integrals(self._coarsest)
+        logs = rough.copy() if self._is_cheap else state.log_integrals(levels)
         changes = np.zeros(len(levels))
         finest = finest_level(self._width)
-        is_cheap = self._width < 3 and self.problem.n_values <= _CHEAP[self._width]
-        for ahead in (1, 2) if is_cheap else (1,):
+        for ahead in (1, 2) if self._is_cheap else (1,):
             subjects = np.flatnonzero(levels + ahead <= finest)
             while len(subjects):
                 changes[subjects] = (state.log_integrals(levels + ahead, subjects) - logs)[subjects]
@@ -219,37 +235,29 @@ class Quadrature(RowForm[Integral]):
                 logs[subjects] += changes[subjects]
                 changes[subjects] *= levels[subjects] == finest
                 subjects = subjects[levels[subjects] + ahead <= finest]
+        if not self._is_cheap:
+            from_rough = logs + changes - rough
+            back = np.abs(from_rough * importance) <= self._tolerance / 30
+            back &= levels == self._first_level
+            levels[back], logs[back], changes[back] = 0, rough[back], from_rough[back]
         self._levels, self._held_sites = levels, (self.problem.y, state.q.sites)
         self._remainder = changes * (levels < finest)
         self.unresolved = np.abs(changes) * (levels == finest)
         refined = Integral(state.placement, levels, self._remainder)
         refined.logs = logs
-        refined.hessian = state.hessian  # which only steers the next step
-        refined.adjustment = state.adjustment
         return refined
 
     def _has_true_hessian(self) -> bool:
         tails = self.problem.tails
         return isinstance(tails, RowTails) and not tails.has_t_effects
 
-    def approximate_hessian(self, restricted: bool) -> Array:
-        return np.full(self.problem.layout.size, not self._has_true_hessian())
-
-    def newton(self, chart: Chart, restriction: Array | None) -> tuple[Array, Array]:
-        if not self._has_true_hessian():
-            return super().newton(chart, restriction)
-        point, origin = chart.centre, np.zeros(chart.size)
-        state = self.at(point)
+    def _true_derivatives(self, chart: Chart) -> tuple[Array, Array]:
+        point, state = chart.centre, self.at(chart.centre)
         if state.hessian is None:
             state.gather(np.ones(self.problem.n_subjects))
         assert state.hessian is not None
-        gradient = chart.gradient(origin, point, self.score(point, None))
-        hessian = louis.in_chart(chart, gradient, state.hessian)
-        if restriction is None:
-            return gradient, hessian
-        if state.adjustment is None:
-            state.adjustment = self._working.adjustment_derivatives(chart, restriction)
-        return gradient + state.adjustment[0], hessian + state.adjustment[1]
+        gradient = chart.gradient(np.zeros(chart.size), point, self.score(point, None))
+        return gradient, louis.in_chart(chart, gradient, state.hessian)
 
     def accuracy(self, point: Point) -> Accuracy:
         return Accuracy.of_quadrature(float(self.unresolved.sum()), self.noise)

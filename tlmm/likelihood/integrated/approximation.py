@@ -7,21 +7,22 @@ those that q implies is a natural-gradient step (Khan and Lin, 2017). Effects th
 too.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from tlmm.families.rows.row_terms import RowFunctions, RowTerms
+from tlmm.families.rows.row_terms import Curvatures, RowFunctions, RowTerms
 from tlmm.likelihood.integrated.row_model import RowModel
 from tlmm.likelihood.normal_effects import NormalEffects
 from tlmm.likelihood.whitened import make_solver
 from tlmm.linalg.arrays import Array
-from tlmm.numerics.quadrature import hermite
+from tlmm.linalg.threads import in_threads
+from tlmm.numerics.quadrature import hermite, hermite_powers
 
 _LEAST_VARIANCE = 1e-10  # keeps W's difference quotient clear of rounding
-_BATCH = 40_000  # rows times nodes at a time, which stay in the processor's cache
+_BATCH = 120_000  # rows times nodes at a time: they stay in the cache, and keep a thread busy
 _LOG_TWO_PI_E = float(np.log(2 * np.pi) + 1)
 
 
@@ -30,6 +31,21 @@ class Part(NamedTuple):
 
     positions: slice
     density: RowTerms
+
+
+def _log_and_influence(density: RowTerms, values: Array) -> list[Array]:
+    return [density.log_density(values), density.influence(values)]
+
+
+def shape_scores(density: RowTerms, values: Array) -> Array:
+    return density.shape_scores(values, density.log_density(values))
+
+
+def _second_derivatives(density: RowTerms, values: Array) -> list[Array]:
+    """The `Curvatures` one by one, and then the scores that they needed."""
+    scores = shape_scores(density, values)
+    in_value, mixed, in_shape = density.curvatures(values, scores)
+    return [in_value, *mixed, *in_shape.reshape(-1, *values.shape), *scores]
 
 
 class Approximation:
@@ -43,7 +59,7 @@ class Approximation:
         W and h for each variable.
     means : list of array
         Of each term's u.
-    centre, variance : array
+    centre, variance, spread : array
         Of each variable under q.
     bounds : array
         Each subject's share of the bound, but for the Jacobian. It is NaN if q is improper there.
@@ -62,17 +78,12 @@ class Approximation:
         self.row_covariances = self.solver.covariances(model.terms)
         self.centre, self.variance = self._marginals()
 
-        nodes, masses = hermite(n_nodes)
-        self._spread = np.sqrt(np.maximum(self.variance, _LEAST_VARIANCE))
-        logs, self.influence, slope = np.empty((3, len(self.centre)))
-        for positions, density, values in self.batches():
-            logs[positions] = density.log_density(values) @ masses
-            influence = density.influence(values)
-            self.influence[positions] = influence @ masses
-            slope[positions] = influence @ (masses * nodes)
+        self.spread = np.sqrt(np.maximum(self.variance, _LEAST_VARIANCE))
+        means = self._sums(_log_and_influence, hermite_powers(n_nodes)[:, :2], self.parts)
+        self.influence = means[1, 0]
         # By Stein's identity this is E[psi'], in the form that is exact for the sum over nodes.
-        self.curvature = slope / self._spread
-        self.bounds = self.by_subject(logs) + self._entropies()
+        self.curvature = means[1, 1] / self.spread
+        self.bounds = self.by_subject(means[0, 0]) + self._entropies()
 
     def by_term(self, values: Array) -> list[Array]:
         """The t effects' entries of `values`."""
@@ -103,29 +114,54 @@ class Approximation:
         centre = np.concatenate([centre, *self.means], None)
         return centre, np.concatenate([variance, *diagonals], None)
 
-    def batches(
-        self, parts: Sequence[Part] | None = None
-    ) -> Iterator[tuple[slice, RowTerms, Array]]:
-        """Some variables at a time: their places, their density, and their values at the nodes."""
-        nodes = hermite(self.n_nodes)[0]
+    def _sums(
+        self,
+        functions: RowFunctions,
+        masses: Array,
+        parts: Sequence[Part],
+        columns: Sequence[Array] = (),
+    ) -> Array:
+        """Over the nodes, with each column of `masses`: (functions, columns, variables)."""
+        nodes, step = hermite(self.n_nodes)[0], _BATCH // self.n_nodes
         basis = np.array([np.ones(len(nodes)), nodes])
-        step = _BATCH // len(nodes)
-        for part in self.parts if parts is None else parts:
-            for first in range(part.positions.start, part.positions.stop, step):
-                positions = slice(first, min(first + step, part.positions.stop))
-                values = np.array([self.centre[positions], self._spread[positions]]).T @ basis
-                yield positions, part.density.take(positions), values
+        batches = [
+            Part(slice(first, min(first + step, positions.stop)), density)
+            for positions, density in parts
+            for first in range(positions.start, positions.stop, step)
+        ]
+
+        def sums(batch: Part) -> Array:
+            rows = batch.positions
+            values = np.array([self.centre[rows], self.spread[rows]]).T @ basis
+            further = (column[rows, None] for column in columns)
+            found = functions(batch.density.take(rows), values, *further)
+            return np.array([masses.T @ function.T for function in found])
+
+        return np.concatenate(in_threads(sums, batches), axis=-1)
 
     def expect(
         self, functions: RowFunctions, of_effects: bool = False, columns: Sequence[Array] = ()
     ) -> Array:
         """The mean under q of some functions of each row, or of each t effect: (..., variables)."""
-        masses = hermite(self.n_nodes)[1]
-        means = []
-        for rows, density, values in self.batches(self.parts[1:] if of_effects else self.parts[:1]):
-            further = (column[rows, None] for column in columns)
-            means.append([function @ masses for function in functions(density, values, *further)])
-        return np.concatenate(means, axis=-1)
+        parts = self.parts[1:] if of_effects else self.parts[:1]
+        return self._sums(functions, hermite_powers(self.n_nodes)[:, :1], parts, columns)[:, 0]
+
+    @cached_property
+    def shape_scores(self) -> Array:
+        """The mean of each row's."""
+        return self.expect(shape_scores)
+
+    def curvatures(self, of_effects: bool = False) -> Curvatures:
+        """Their means times 1, z and z^2, where z is the variable standardised under q.
+
+        Each has the axes (..., powers of z, variables).
+        """
+        parts = self.parts[1:] if of_effects else self.parts[:1]
+        k = 1 if of_effects else len(self.model.problem.tails.law.parameters)
+        means = self._sums(_second_derivatives, hermite_powers(self.n_nodes), parts)
+        if not of_effects:
+            self.shape_scores = means[-k:, 0]
+        return Curvatures(means[0], means[1 : 1 + k], means[1 + k : -k].reshape(k, k, 3, -1))
 
     def by_subject(self, values: Array) -> Array:
         """The sum over each subject's variables."""

@@ -6,31 +6,29 @@ average information of Gilmour, Thompson and Cullis (1995), which it is in the n
 
 import numpy as np
 
-from tlmm.families.rows.row_terms import RowTerms
 from tlmm.likelihood.integrated.approximation import Approximation
 from tlmm.linalg.arrays import Array
-from tlmm.numerics.quadrature import hermite
 
 _NO_VARIANCE = 1e-4
 
 
-def _second_derivatives(density: RowTerms, values: Array) -> list[Array]:
-    """Of a row's log-density, in its location, its log scale and the k parameters.
+class RowCurvatures:
+    """The means under q of minus the second derivatives of each row's log-density.
 
-    There are three in the first two alone, then 2 k that are mixed, and then k^2.
+    They are in the row's error, in the log of a factor that stretches it, and in the shape. Those
+    that end in `_z` are also times the error standardised under q.
     """
-    scores = density.shape_scores(values, density.log_density(values))
-    curvatures = density.curvatures(values, scores)
-    with_scale = density.influence(values) + curvatures.value * values
-    nodes = hermite(values.shape[1])[0]
-    return [
-        with_scale,
-        with_scale * values,
-        curvatures.value * nodes,
-        *curvatures.mixed,
-        *(curvatures.mixed * values),
-        *curvatures.shape.reshape(-1, *values.shape),
-    ]
+
+    def __init__(self, q: Approximation) -> None:
+        count = q.model.problem.n_values
+        centre, spread, slope = q.centre[:count], q.spread[:count], q.curvature[:count]
+        (self.value, self.value_z, self.value_zz), mixed, in_shape = q.curvatures()
+        self.value_stretch = q.influence[:count] + centre * self.value + spread * self.value_z
+        self.value_stretch_z = centre * self.value_z + spread * (slope + self.value_zz)
+        self.stretch = centre * self.value_stretch + spread * self.value_stretch_z
+        self.value_shape, self.value_shape_z = mixed[:, 0], mixed[:, 1]
+        self.stretch_shape = centre * self.value_shape + spread * self.value_shape_z
+        self.shape = in_shape[:, :, 0].sum(axis=-1)
 
 
 def _psi_shifts(q: Approximation) -> list[Array]:
@@ -64,10 +62,8 @@ def average_information(q: Approximation) -> Array:
     """In the order of the layout, with Psi in its entries."""
     model = q.model
     problem, layout, count = model.problem, model.problem.layout, model.problem.n_values
-    k = len(problem.tails.law.parameters)
-    (with_scale, in_scale, skew), mixed, mixed_scale, in_shape = np.split(
-        q.expect(_second_derivatives), np.cumsum([3, k, k])
-    )
+    rows = RowCurvatures(q)
+    with_scale, mixed = rows.value_stretch, rows.value_shape
     variance = q.variance[:count]
     # Where the effects add no variance to a row, its site is idle, and is never brought up to date.
     weights = np.where(variance < _NO_VARIANCE, q.curvature[:count], q.weights)
@@ -81,13 +77,13 @@ def average_information(q: Approximation) -> Array:
     information = np.zeros((len(changes) + 1,) * 2)
     information[located, :-1] = shifts @ changes.T
     with_lags = logs * with_scale @ lagged.T
-    information[errors, errors] = logs * (2 * in_scale - 4 * weights * variance) @ logs.T
+    information[errors, errors] = logs * (2 * rows.stretch - 4 * weights * variance) @ logs.T
     information[errors, errors] += with_lags + with_lags.T + mean_weight * lagged @ lagged.T
     density = slice(errors.stop, -1)
-    information[errors, density] = logs @ mixed_scale.T + lagged @ mixed.T
-    information[density, density] = in_shape.sum(axis=1).reshape(k, k)
+    information[errors, density] = logs @ rows.stretch_shape.T + lagged @ mixed.T
+    information[density, density] = rows.shape
     if model.has_t_effects:
-        information[-1, -1] = q.expect(_second_derivatives, of_effects=True)[-1].sum()
+        information[-1, -1] = q.curvatures(of_effects=True).shape[0, 0, 0].sum()
     information = np.triu(information) + np.triu(information, 1).T
 
     # What the effects take up by following.
@@ -97,6 +93,6 @@ def average_information(q: Approximation) -> Array:
     information[layout.scales, layout.scales] /= 2
     # A row's W changes with its residual, and q's covariance with it.
     left = q.effects.unexplained
-    information[layout.fixed, layout.fixed] -= left * (skew**2 * variance / 2) @ left.T
+    information[layout.fixed, layout.fixed] -= left * (rows.value_z**2 * variance / 2) @ left.T
     kept = np.append(np.ones(layout.shapes.start, bool), problem.tails.free)
     return information[np.ix_(kept, kept)]

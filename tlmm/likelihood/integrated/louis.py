@@ -62,38 +62,39 @@ class Louis:
         self.effects = moves.reshape(*held.shape[:2], term.width, -1).transpose(0, 3, 2, 1).copy()
         n_shapes = len(problem.tails.law.parameters)
         self._inner, self._shapes = slice(0, len(held)), slice(len(held), None)
-        self._sum = np.zeros((len(held) + n_shapes,) * 2)
+        self._size = len(held) + n_shapes
         self._row_curvatures = np.empty((problem.n_values, 1 + term.width, 1 + term.width))
         self._mixed = np.empty((n_shapes, problem.n_values, 1 + term.width))
 
-    def add(self, nodes: Nodes) -> None:
-        """The variance of the scores, and the rows' second derivatives."""
+    def of_batch(self, nodes: Nodes) -> Array:
+        """The variance of the scores and the shape's curvature. The rows' curvatures are kept."""
         basis, (count, size) = nodes.grid.basis, nodes.rows.shape
         influences = np.concatenate([nodes.split(nodes.influence), nodes.split(nodes.effects)], 1)
-        slopes = np.concatenate([self.errors[:, nodes.rows], self.effects[:, nodes.subjects]], 2)
+        of_rows = self.errors[:, nodes.rows] * nodes.real[..., None]
+        slopes = np.concatenate([of_rows, self.effects[:, nodes.subjects]], 2)
         slopes = -slopes.transpose(1, 0, 3, 2)  # subjects, parameters, basis, rows and effects
         # The fixed effects move every node alike. The others' slopes are linear in z.
         first = self.model.problem.layout.fixed.stop
-        scores = np.empty((count, len(self._sum), basis.shape[1]))
+        scores = np.empty((count, self._size, basis.shape[1]))
         scores[:, self._inner] = np.ascontiguousarray(slopes[:, :, 0]) @ influences
         for k in range(1, len(basis)):
             scores[:, first : self._inner.stop] += (
                 np.ascontiguousarray(slopes[:, first:, k]) @ influences * basis[k]
             )
-        scores[:, self._shapes] = nodes.total(nodes.shape_scores).swapaxes(0, 1)
+        scores[:, self._shapes] = nodes.shape_totals.swapaxes(0, 1)
         weighted = scores * nodes.probabilities[:, None]
         means = weighted.sum(axis=2)
         shares = self.shares[nodes.subjects]
-        self._sum += (
-            np.tensordot(shares, weighted @ scores.swapaxes(1, 2), 1) - means.T * shares @ means
-        )
+        total = np.tensordot(shares, weighted @ scores.swapaxes(1, 2), 1) - means.T * shares @ means
 
         curvatures = nodes.density.curvatures(nodes.errors, nodes.shape_scores)
         weighted = nodes.split(curvatures.value) * nodes.probabilities[:, None]
         products = weighted.reshape(count * size, -1) @ nodes.grid.products
         self._row_curvatures[nodes.rows] = products.reshape(count, size, len(basis), -1)
         self._mixed[:, nodes.rows] = nodes.with_basis(curvatures.mixed)
-        self._sum[self._shapes, self._shapes] -= nodes.mean(curvatures.shape).sum(axis=3) @ shares
+        in_shape = (nodes.mean(curvatures.shape) * nodes.real).sum(axis=3)
+        total[self._shapes, self._shapes] -= in_shape @ shares
+        return total
 
     def _design_terms(self, row_moments: Array) -> Array:
         """The change in C times the change in the nodes, weighted by psi."""
@@ -108,9 +109,11 @@ class Louis:
         half = _flat_products(sums, self.effects)
         return half + half.T
 
-    def hessian(self, row_moments: Array, basis_moments: Array, moments: Moments) -> Array:
-        """From the means of psi (1, z) and of (1, z)(1, z)', once every batch has been added."""
-        hessian, inner = self._sum.copy(), self._inner
+    def hessian(
+        self, of_batches: Array | float, row_moments: Array, basis_moments: Array, moments: Moments
+    ) -> Array:
+        """From the sum of `of_batch`, and the means of psi (1, z) and of (1, z)(1, z)'."""
+        hessian, inner = np.array(of_batches), self._inner
         shares = self.shares[:, None, None]
         of_rows = self.model.problem.subjects.broadcast(self.shares)
         curved = np.einsum(

@@ -1,26 +1,29 @@
-"""Sums over a grid of each subject's effects, for a batch of subjects that have equally many rows.
+"""Sums over a grid of each subject's effects, for a batch of subjects with about as many rows.
 
 A subject's nodes are u = m + S z, where m and S S' are the mean and covariance of its normal
 approximation. Everything that is linear in u is held as coefficients of the basis (1, z).
 
-The grids of z are ever finer.
-Each is the trapezoid rule on the nodes 2.6 sinh(s), with s evenly spaced. It is as good as Gauss
-and Hermite's rule near the centre, and reaches the far tails and second modes that the t makes.
+The grids of z are ever finer. The first is Gauss and Hermite's, for effects that are nearly normal.
+Each other is the trapezoid rule on the nodes 2.6 sinh(s), with s evenly spaced. It is as good near
+the centre, and reaches the far tails and second modes that the t makes.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cache, cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from tlmm.families.rows.student_rows import StudentRows
 from tlmm.likelihood.integrated.approximation import Approximation
 from tlmm.linalg.arrays import Array, cholesky, run_starts
-from tlmm.numerics.quadrature import sinh_rule
+from tlmm.linalg.threads import in_threads
+from tlmm.numerics.quadrature import hermite, sinh_rule
 
-_BATCH = 50_000  # rows times nodes at a time, which stay in the processor's cache
-# For each level, the nodes along an axis and the largest s. Both the reach and the density grow.
+_BATCH = 150_000  # rows times nodes at a time: they stay in the cache, and keep a thread busy
+_OVERHEAD = 6000  # of a batch, in rows times nodes
+_HERMITE_NODES = 5
+# For each further level, the nodes along an axis and the largest s. Reach and density both grow.
 _LEVELS = (
     (11, 1.7),
     (15, 1.9),
@@ -34,7 +37,10 @@ _LEVELS = (
     (601, 4.9),
     (1201, 5.5),
 )
-_FINEST = {1: 10, 2: 7, 3: 4}  # by the number of effects: up to about 50,000 nodes
+_FINEST = {1: 11, 2: 8, 3: 5}  # by the number of effects: up to about 50,000 nodes
+
+
+Result = TypeVar("Result")
 
 
 class Grid(NamedTuple):
@@ -47,14 +53,23 @@ def finest_level(dimensions: int) -> int:
     return _FINEST[dimensions]
 
 
+def _along_an_axis(level: int) -> tuple[Array, Array, Array]:
+    """The nodes, the widths of their cells, and how far towards the grid's edge each lies."""
+    if not level:
+        nodes, masses = hermite(_HERMITE_NODES)
+        return nodes, masses * np.exp(nodes**2 / 2), 0 * nodes
+    count, reach = _LEVELS[level - 1]
+    nodes, widths = sinh_rule(-reach, reach, count)
+    return 2.6 * nodes, widths, np.arcsinh(nodes) / reach
+
+
 @cache
 def grid(dimensions: int, level: int) -> Grid:
-    """The corners are left out, and the standard normal integrates to exactly 1."""
-    count, reach = _LEVELS[level]
-    along_an_axis, cell_widths = sinh_rule(-reach, reach, count)
-    index = np.reshape(np.meshgrid(*[np.arange(count)] * dimensions), (dimensions, -1))
-    index = index[:, np.linalg.norm(np.arcsinh(along_an_axis[index]), axis=0) <= 1.07 * reach]
-    nodes, widths = 2.6 * along_an_axis[index], cell_widths[index].prod(axis=0)
+    """The far corners are left out, and the standard normal integrates to exactly 1."""
+    along_an_axis, cell_widths, outwards = _along_an_axis(level)
+    index = np.reshape(np.meshgrid(*[np.arange(len(outwards))] * dimensions), (dimensions, -1))
+    index = index[:, np.linalg.norm(outwards[index], axis=0) <= 1.07]
+    nodes, widths = along_an_axis[index], cell_widths[index].prod(axis=0)
     normal = np.exp(-(nodes**2).sum(axis=0) / 2) / (2 * np.pi) ** (dimensions / 2)
     basis = np.vstack([np.ones(len(widths)), nodes])
     products = (basis[:, None] * basis).reshape(-1, len(widths)).T.copy()
@@ -82,36 +97,59 @@ class Placement:
         along_z = -np.einsum("jn,jkn->kn", self.term.Z, problem.subjects.broadcast(root))
         self.errors = np.vstack([q.centre[: problem.n_values], along_z]).T.copy()
 
-    def batches(self, levels: Array, subjects: Array | None = None) -> Iterator["Nodes"]:
+    def _alike(self, levels: Array, subjects: Array) -> Iterator[Array]:
+        """Subjects with one grid and one size, or with several where padding spares a batch."""
+        sizes = self.model.problem.sizes
+        keys = levels[subjects] * (sizes.max() + 1) + sizes[subjects]
+        order = np.argsort(keys, kind="stable")
+        held, *others = np.split(subjects[order], run_starts(keys[order])[1:])
+        for more in others:
+            last, next_one = held[-1], more[0]
+            n_nodes = len(grid(self.term.width, int(levels[last])).log_widths)
+            padding = len(held) * (sizes[next_one] - sizes[last]) * n_nodes
+            if levels[next_one] == levels[last] and padding <= _OVERHEAD / 4:
+                held = np.concatenate([held, more])
+            else:
+                yield held
+                held = more
+        yield held
+
+    def each_batch(
+        self, work: Callable[["Nodes"], Result], levels: Array, subjects: Array | None = None
+    ) -> list[Result]:
         """For all subjects or some, each with the grid of its level."""
         problem = self.model.problem
         subjects = np.arange(problem.n_subjects) if subjects is None else subjects
-        keys = levels[subjects] * (problem.n_values + 1) + problem.sizes[subjects]
-        order = np.argsort(keys, kind="stable")
-        for alike in np.split(subjects[order], run_starts(keys[order])[1:]):
+        batches = []
+        for alike in self._alike(levels, subjects):
             rule = grid(self.term.width, int(levels[alike[0]]))
-            size = problem.sizes[alike[0]]
-            step = max(1, _BATCH // (size * len(rule.log_widths)))
-            for first in range(0, len(alike), step):
-                chosen = alike[first : first + step]
-                yield Nodes(self, chosen, problem.starts[chosen, None] + np.arange(size), rule)
+            step = max(1, _BATCH // (problem.sizes[alike[-1]] * len(rule.log_widths)))
+            batches += [(alike[first : first + step], rule) for first in range(0, len(alike), step)]
+        return in_threads(lambda batch: work(Nodes(self, *batch)), batches)
 
 
 class Nodes:
-    """One batch. `errors` is (subjects * rows, nodes) and `effects` (subjects * effects, nodes)."""
+    """One batch. `errors` is (subjects * rows, nodes) and `effects` (subjects * effects, nodes).
 
-    def __init__(self, placement: Placement, subjects: Array, rows: Array, grid: Grid) -> None:
+    A subject with fewer `rows` than the others repeats its last, where `real` is false.
+    """
+
+    def __init__(self, placement: Placement, subjects: Array, grid: Grid) -> None:
         self.subjects = subjects
-        self.rows = rows
         self.grid = grid
         model = placement.model
+        sizes = model.problem.sizes[subjects, None]
+        places = np.arange(sizes[-1, 0])
+        self.real = places < sizes
+        self.rows = rows = model.problem.starts[subjects, None] + np.minimum(places, sizes - 1)
         self.density = model.rows.take(rows.ravel())
         self._effect_density = model.effect_density
         self.errors = placement.errors[rows.ravel()] @ grid.basis
         self.effects = placement.effects[subjects].reshape(-1, len(grid.basis)) @ grid.basis
         self._error_logs = self._log_densities()
         self._effect_logs = self._effect_density.log_density(self.effects)
-        logs = self.total(self._error_logs) + self.total(self._effect_logs) + grid.log_widths
+        logs = self.total(self._error_logs) + self.split(self._effect_logs).sum(axis=1)
+        logs += grid.log_widths
         peak = logs.max(axis=1, keepdims=True)
         self._masses = np.exp(logs - peak)
         self._totals = self._masses.sum(axis=1, keepdims=True)
@@ -124,15 +162,16 @@ class Nodes:
         """
         if not isinstance(self.density, StudentRows) or self.density.is_normal:
             return self.density.log_density(self.errors)
-        return self.density.mean_log_density(self.split(self.errors)).repeat(self.rows.shape[1], 0)
+        means = self.density.mean_log_density(self.split(self.errors), self.real)
+        return means.repeat(self.rows.shape[1], 0)
 
     def split(self, values: Array) -> Array:
         """(..., subjects, rows or effects, nodes)."""
         return values.reshape(*values.shape[:-2], len(self.subjects), -1, values.shape[-1])
 
     def total(self, values: Array) -> Array:
-        """The sum over each subject's rows, or over its effects."""
-        return self.split(values).sum(axis=-2)
+        """The sum over each subject's rows."""
+        return (1.0 * self.real[:, None] @ self.split(values))[..., 0, :]
 
     @cached_property
     def probabilities(self) -> Array:
@@ -170,6 +209,10 @@ class Nodes:
     @cached_property
     def shape_scores(self) -> Array:
         return self.density.shape_scores(self.errors, self._error_logs)
+
+    @cached_property
+    def shape_totals(self) -> Array:
+        return self.total(self.shape_scores)
 
     def effect_shape_scores(self) -> Array:
         return self._effect_density.shape_scores(self.effects, self._effect_logs)

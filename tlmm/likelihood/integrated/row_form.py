@@ -137,12 +137,25 @@ class RowForm(Likelihood, Generic[State]):
         """There is none in closed form. The average information is as good in large samples."""
         return average_information(self.at(point).q)
 
+    @abstractmethod
+    def _has_true_hessian(self) -> bool: ...
+
+    @abstractmethod
+    def _true_derivatives(self, chart: Chart) -> tuple[Array, Array]:
+        """The gradient and the Hessian at a chart's centre, without REML's term."""
+
     def newton(self, chart: Chart, restriction: Array | None) -> tuple[Array, Array]:
-        point = chart.centre
-        return chart.at_centre(self.score(point, restriction), -self.expected_information(point))
+        if not self._has_true_hessian():
+            information = self.expected_information(chart.centre)  # whose pass serves the score too
+            return chart.at_centre(self.score(chart.centre, restriction), -information)
+        gradient, hessian = self._true_derivatives(chart)
+        if restriction is None:
+            return gradient, hessian
+        in_gradient, in_hessian = self._working.adjustment_derivatives(chart, restriction)
+        return gradient + in_gradient, hessian + in_hessian
 
     def approximate_hessian(self, restricted: bool) -> Array:
-        return np.ones(self.problem.layout.size, bool)
+        return np.full(self.problem.layout.size, not self._has_true_hessian())
 
     def exact_hessian(self, chart: Chart, restriction: Array | None, cheap: Array) -> Array | None:
         """Where the family is normal and nothing is censored, it is the normal model's."""

@@ -9,8 +9,9 @@ from functools import cached_property
 import numpy as np
 
 from tlmm.families.rows.row_terms import RowFunctions, RowTerms
-from tlmm.likelihood.integrated import sites
-from tlmm.likelihood.integrated.approximation import Approximation
+from tlmm.likelihood.chart import Chart
+from tlmm.likelihood.integrated import bound_hessian, sites
+from tlmm.likelihood.integrated.approximation import Approximation, shape_scores
 from tlmm.likelihood.integrated.row_form import RowForm
 from tlmm.likelihood.integrated.row_model import Moments, RowModel
 from tlmm.likelihood.integrated.row_posterior import IntegratedPosterior
@@ -19,16 +20,13 @@ from tlmm.likelihood.protocol import Accuracy
 from tlmm.linalg.arrays import Array
 from tlmm.linalg.terms import Term
 
-_TOLERANCE = 1e-11  # what the sites may leave of a subject's bound
-_REDUCTION = 1e-7  # and what they may leave of the gain that a new point first showed
+# What the sites may leave of a subject's bound, or of the gain that a new point first showed.
+_TOLERANCE, _REDUCTION = 1e-11, 1e-7
+_ROUGH_TOLERANCE, _ROUGH_REDUCTION = 1e-5, 1e-4  # until the bound is refined
 _MOST_STEPS = 100
 _MOST_NODES = 128
 _NODES_TOLERANCE = 1e-4  # the change in the bound at which there are enough nodes
 _FEW_ROWS = 3  # for each effect of a level
-
-
-def _shape_scores(density: RowTerms, values: Array) -> Array:
-    return density.shape_scores(values, density.log_density(values))
 
 
 def _weight_moments(density: RowTerms, values: Array) -> Array:
@@ -54,14 +52,14 @@ class Bound(IntegratedPosterior):
     @cached_property
     def moments(self) -> Moments:
         q, count = self.q, self.problem.n_values
-        of_errors = self.problem.subjects.sum(q.expect(_shape_scores))
+        of_errors = self.problem.subjects.sum(q.shape_scores)
         of_effects = np.zeros(self.problem.n_subjects)
         if q.model.has_t_effects:
-            of_effects = q.by_subject(np.append(np.zeros(count), q.expect(_shape_scores, True)))
+            of_effects = q.by_subject(np.append(np.zeros(count), q.expect(shape_scores, True)))
         # By Stein's identity, a row's psi has the covariance -W Omega c with the effects.
         covariances = [-q.curvature[:count] * covariance for covariance in q.row_covariances]
-        shape_scores = np.vstack([of_errors, of_effects])
-        return Moments(q.means, q.influence[:count], covariances, shape_scores)
+        in_shape = np.vstack([of_errors, of_effects])
+        return Moments(q.means, q.influence[:count], covariances, in_shape)
 
     @property
     def sensitivity(self) -> list[Array]:
@@ -89,7 +87,16 @@ class Variational(RowForm[Bound]):
 
     def _integrate(self, model: RowModel) -> Bound:
         start = self._starting(model, self._n_nodes)
+        if self._refined_at is None:
+            return Bound(sites.improved(start, _ROUGH_TOLERANCE, _MOST_STEPS, _ROUGH_REDUCTION))
         return Bound(sites.improved(start, _TOLERANCE, _MOST_STEPS, _REDUCTION))
+
+    def _has_true_hessian(self) -> bool:
+        return bound_hessian.applies(self.problem)
+
+    def _true_derivatives(self, chart: Chart) -> tuple[Array, Array]:
+        hessian = bound_hessian.bound_hessian(self.at(chart.centre).q)
+        return chart.at_centre(self.score(chart.centre, None), hessian)
 
     def _choose_nodes(self, state: Bound, importance: Array | float) -> Bound:
         """Double the nodes until the bound stops changing, and try the sites afresh."""
