@@ -105,6 +105,28 @@ def nested(outer: int, seed: int = 1) -> pd.DataFrame:
     return data.assign(y=data["x"] + noise * rng.gamma(3, 1 / 3, outer)[row // 40] ** -0.5)
 
 
+def schools_of_rooms(schools: int, seed: int = 1) -> pd.DataFrame:
+    """Ten rooms of six rows in each school, with t(4) errors."""
+    rng, room = np.random.default_rng(seed), np.arange(60 * schools) // 6
+    x = rng.normal(size=len(room))
+    effects = rng.normal(size=schools)[room // 10] + rng.normal(0, 0.7, 10 * schools)[room]
+    y = x + effects + rng.standard_t(4, len(room))
+    return pd.DataFrame({"school": room // 10, "room": room % 10, "x": x, "y": y})
+
+
+def field_trial(seed: int = 1) -> pd.DataFrame:
+    """500 genotypes on 50 by 30 plots, with a separable AR(1) trend and a t(4) nugget."""
+    rng, (row, col) = np.random.default_rng(seed), np.indices((50, 30)).reshape(2, -1)
+    of_rows, of_columns = (
+        np.linalg.cholesky(phi ** np.abs(np.subtract.outer(np.arange(count), np.arange(count))))
+        for phi, count in ((0.7, 50), (0.5, 30))
+    )
+    trend = (of_rows @ rng.normal(size=(50, 30)) @ of_columns.T).ravel()
+    genotype = rng.permutation(len(row)) % 500
+    y = trend + rng.normal(size=500)[genotype] + rng.standard_t(4, len(row)) / 2
+    return pd.DataFrame({"row": row, "col": col, "genotype": genotype, "y": y})
+
+
 def pupils_and_teachers(pupils: int, seed: int = 1) -> pd.DataFrame:
     """Five pupils to a teacher. Each meets 5 of 30 neighbouring teachers. Labels are shuffled."""
     rng, teachers = np.random.default_rng(seed), pupils // 5

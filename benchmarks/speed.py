@@ -147,6 +147,8 @@ def against_normal_lme4(name: str, formula: str, data: pd.DataFrame, repeats: in
 
 def rows() -> Iterator[Line]:
     yield against_normal_lme4("panel of 10,000", PANEL, panel(10_000), 3)
+    data = designs.schools_of_rooms(2000)
+    yield against_normal_lme4("2,000 schools", "y ~ x + (1 | school/room)", data, 3)
     data = hard_data.people_and_items(np.random.default_rng(1), 20, 80, nu=4, roots=(1, 0.7, 0.5))
     yield against_normal_lme4("20 people by 80 items", hard_data.CROSSED_SLOPE, data, 9)
     yield against_normal_lme4("InstEval", INSTEVAL, tlmm.datasets.load("insteval"), 1)
@@ -156,6 +158,16 @@ def rows() -> Iterator[Line]:
     yield "panel of 1,000, IndependentT", seconds, "glmmTMB", peer, np.nan
     work = partial(ours, "y ~ s(x, k=30)", designs.wiggle(), tlmm.IndependentT())
     yield "spline of 200 rows, IndependentT", race(work, repeats=3)[0][0], "", np.nan, np.nan
+
+
+def field() -> Iterator[Line]:
+    correlation = tlmm.SeparableAR(["row", "col"], nugget=True)
+    data = designs.field_trial()
+    fit = partial(tlmm.fit, "y ~ 1 + (1 | genotype)", data, correlation=correlation)
+    (seconds, _), (normal, _) = race(
+        lambda: fit().summary(), lambda: fit(tlmm.Normal()).summary(), repeats=1
+    )
+    yield "field of 1,500 plots, the plain call with summary()", seconds, "Normal", normal, np.nan
 
 
 def mmrm_table(data: pd.DataFrame, family: Any) -> tlmm.Results:
@@ -249,6 +261,7 @@ PARTS = {
         sparse,
         blocked,
         rows,
+        field,
         unstructured,
         bootstrap,
         small,
