@@ -200,10 +200,12 @@ def _secant_steps(
             return
         point = chart.move(trial)
         point.hints.update(here.hints)
-        reached = objective.value(point)
-        if not math.isfinite(reached):
+        try:  # the gradient comes first, since an integral's pass for it gives the value too
+            new_score = objective.gradient_at(point, chart, trial)
+        except np.linalg.LinAlgError:
             return
-        new_score = objective.gradient_at(point, chart, trial)
+        if not math.isfinite(reached := objective.value(point)):
+            return
         fall, expected = (score - new_score)[free], curvature @ step
         if not fall @ step > 0:
             return

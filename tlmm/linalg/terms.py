@@ -19,9 +19,8 @@ class Grouping:
     @cached_property
     def _indicator(self) -> sparse.csr_array:
         size = len(self.codes)
-        return sparse.csr_array(
-            (np.ones(size), (self.codes, np.arange(size))), shape=(self.count, size)
-        )
+        by_observation = np.ones(size), self.codes.astype(np.int32), np.arange(size + 1, dtype="i4")
+        return sparse.csc_array(by_observation, shape=(self.count, size)).tocsr()
 
     @cached_property
     def starts(self) -> Array | None:
