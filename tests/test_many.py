@@ -150,3 +150,10 @@ def test_columns_may_be_numbered_and_a_long_run_shows_progress(capsys):
 def test_an_error_in_the_call_is_raised(formula, responses, options, words):
     with pytest.raises(tlmm.TlmmError, match=words):
         tlmm.fit_many(formula, DATA, responses, **options)
+
+
+def test_a_family_in_the_place_of_n_jobs_and_a_dot_on_the_right_are_named():
+    with pytest.raises(tlmm.ModelError, match=r"n_jobs=Normal\(\).*by its name"):
+        tlmm.fit_many(f". ~ {RIGHT}", DATA, ["plain"], tlmm.Normal())
+    with pytest.raises(tlmm.FormulaError, match="name the terms on the right"):
+        tlmm.fit_many(". ~ . + (1 | id)", DATA, ["plain"])

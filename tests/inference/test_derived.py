@@ -160,3 +160,9 @@ def test_heritability_of_several_responses_and_of_none():
         fit.heritability("Trt")
     with pytest.raises(tlmm.ModelError, match="and a fixed one"):
         tlmm.fit("y ~ 0 + block + (1 | trt)", data, NORMAL).heritability("trt")
+
+
+def test_an_infinite_nu_does_not_touch_a_function_of_other_parameters():
+    fit = tlmm.fit("yield ~ nitro + (1 | Block/Variety)", tlmm.datasets.load("oats"))
+    assert fit.nu == np.inf
+    assert fit.delta_method(lambda p: p["nitro"])["se"].item() == pytest.approx(fit.bse["nitro"])

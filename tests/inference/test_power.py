@@ -129,3 +129,26 @@ def test_a_plan_gives_nothing_that_rests_on_a_response():
 def test_bad_input_is_named(arguments, words):
     with pytest.raises(tlmm.ModelError, match=words):
         crossover().power(*arguments)
+
+
+def test_plots_that_are_named_by_a_block_and_a_treatment_need_their_own_column():
+    oats = tlmm.datasets.load("oats")
+    fit = tlmm.fit("yield ~ nitro + Variety + (1 | Block/Variety)", oats, NORMAL)
+    with pytest.raises(tlmm.ModelError, match="a column of their own"):
+        fit.power("Variety", 36, groups="Block:Variety")
+    oats = oats.assign(plot=oats["Block"].astype(str) + oats["Variety"].astype(str))
+    fit = tlmm.fit("yield ~ nitro + Variety + (1 | plot:Block) + (1 | Block)", oats, NORMAL)
+    # 36 plots, less 6 blocks and 2 contrasts of varieties.
+    assert fit.power("Variety", 36.0, groups="plot:Block")["df_den"][36] == pytest.approx(28)
+
+
+@pytest.mark.parametrize("effects", ["1", "age"])
+@pytest.mark.parametrize("simulations", [0, 5])
+def test_one_subject_in_each_arm_leaves_no_test(orthodont, effects, simulations):
+    fit = tlmm.fit(f"distance ~ age*Sex + ({effects} | Subject)", orthodont, NORMAL)
+    with pytest.raises(tlmm.ModelError, match="larger sizes"):
+        fit.power("Sex", 2, simulations=simulations)
+
+
+def test_an_interaction_may_be_named_in_either_order(normal_fit):
+    assert normal_fit.power("Sex:age").equals(normal_fit.power("age:Sex"))

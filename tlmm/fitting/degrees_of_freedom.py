@@ -24,6 +24,7 @@ from tlmm.standard_errors.kenward_roger import restricted_information
 if TYPE_CHECKING:
     from tlmm.fitting.estimate import Estimate
 
+_LEAST_SHARE = 1e-10  # of a scale's information, below which there is only rounding
 _FEWEST = 1.0
 _FEWEST_WITH_HEAVY_TAILS = 3.0
 
@@ -51,12 +52,20 @@ class Satterthwaite:
 
     @classmethod
     def expected(cls, estimate: Estimate) -> Satterthwaite:
-        """With no use of the response: from REML's expected information, in the working model."""
+        """With no use of the response: from REML's expected information, in the working model.
+
+        A scale of which the fixed effects leave no information gets a huge variance, so that a
+        contrast that depends on it has no degrees of freedom.
+        """
         problem, point = WorkingModel(estimate.problem).as_normal(estimate.point)
         normal = Objective(problem)
+        information = normal.fixed_information(point)
         of_scales, slopes = restricted_information(normal, point)
-        inverse = invert(of_scales, np.diag(of_scales) > 0)
-        return cls(normal.fixed_information(point), slopes, inverse.matrix)
+        relative = invert_positive(information) @ slopes
+        units = np.diag(of_scales) + np.einsum("aij,aji->a", relative, relative)
+        inverse = invert(of_scales + _LEAST_SHARE * np.diag(units), units > 0)
+        along_flat = inverse.flat @ inverse.flat.T / _LEAST_SHARE
+        return cls(information, slopes, inverse.matrix + along_flat)
 
     @cached_property
     def _root_cov_fixed(self) -> Array:

@@ -75,8 +75,9 @@ def delta_method(fit: Fit, function: Callable[[pd.Series], Any], alpha: float) -
 
     centre = _numbers(function, pd.Series(at, names, copy=True))
     slopes, moving = np.zeros((len(at), len(centre))), np.flatnonzero(~is_known)
-    with np.errstate(invalid="ignore"):
-        slopes[moving] = jacobian(values, at, _STEP * np.sqrt(np.diag(covariance)), which=moving)
+    steps = _STEP * np.sqrt(np.diag(covariance))
+    with np.errstate(invalid="ignore"):  # the changes are differenced, as nu may be infinite
+        slopes[moving] = jacobian(lambda by: values(at + by), 0 * steps, steps, which=moving)
     if not (np.isfinite(centre).all() and np.isfinite(slopes).all()):
         raise ModelError("The function is not finite at the estimates, or just beside them.")
     nudged = np.where(

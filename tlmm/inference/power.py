@@ -45,6 +45,7 @@ from tlmm.numerics.parallel import in_parallel
 from tlmm.standard_errors.information import invert
 
 _FEW_VALUES = 5  # of a covariate, up to which each is an arm
+_NO_DF = 0.5
 _SIMULATED_VALUES = 20_000
 _MOST_ROWS = 2_000_000
 
@@ -99,13 +100,18 @@ def _resized(fit: Fit, levels: Factor, size: int) -> Design:
         np.argsort(levels.codes, kind="stable")[places],
         np.arange(size).repeat(counts[chosen]),
     )
-    predictors = {design.blueprint.scope.columns[name] for name in design.blueprint.variables}
+    # Each copy gets new labels in one column, which must mean nothing else to the model.
+    taken = {design.blueprint.scope.columns[name] for name in design.blueprint.variables}
+    taken |= {name for one in _factors(design) if not one.is_within(levels) for name in one.columns}
     labels: dict[Hashable, Array] = {}
     for factor in _factors(design):
         if factor.is_within(levels) and not labels.keys() & factor.columns:
-            free = [name for name in factor.columns if name not in predictors]
+            free = [name for name in factor.columns if name not in taken]
             if not free:
-                raise ModelError(f"{factor.name!r} is a fixed factor too, so it takes no sizes=.")
+                raise ModelError(
+                    f"The levels of {factor.name!r} cannot be repeated, as its columns serve other "
+                    "terms too. Give those levels a column of their own, and group by that."
+                )
             labels[free[-1]] = copy * len(factor) + factor.codes[index]
     kept = without(fit.problem, ~design.by_value(np.isin(levels.codes, chosen)))
     if size > 1 and kept.can_be_fitted:
@@ -122,9 +128,11 @@ def _hypothesis(fit: Fit, term: str) -> Combinations:
     of_design = Hypotheses(fit.design, 3)
     hypotheses, lines = of_design.at(fit.estimate), of_design.line_terms
     names = fit.design.fixed_names
-    if not isinstance(term, str) or term not in [*hypotheses, *names] or term in lines:
-        known = [name for name in [*hypotheses, *names] if name not in lines]
+    known = [name for name in [*hypotheses, *names] if name not in lines]
+    alike = [name for name in known if sorted(name.split(":")) == sorted(str(term).split(":"))]
+    if not alike:
         raise ModelError(f"There is no term {term!r} to test. {suggestion(term, known)}")
+    term = alike[0]
     if term not in hypotheses:
         return of_rows(fit.estimate, np.eye(len(names))[[names.index(term)]])
     if not len(hypotheses[term].values):
@@ -240,6 +248,7 @@ def power(
     levels = None if is_as_it_is else levels_to_repeat(fit.design, groups)
     own = len(fit.design.rows if levels is None else levels)
     wanted: list[Any] = [own] if sizes is None else list(np.ravel(np.array(sizes, object)))
+    wanted = [int(one) if isinstance(one, float) and one.is_integer() else one for one in wanted]
     for size in wanted or [sizes]:
         check_count("sizes", size)
     reml, method = fit.reml, fit.estimate.method
@@ -254,6 +263,11 @@ def power(
         truth = Fit(
             design, estimation.at_given_values(design.problem, point, None), fit.df_method, None
         )
+        if truth.f_reference(_hypothesis(truth, term).contrasts).df < _NO_DF:
+            raise ModelError(
+                f"At a size of {size}, no degrees of freedom are left to test {term!r}. Give "
+                "larger sizes."
+            )
         if simulations:
             work = partial(_pvalue, truth, term, reml, method)
             lines.append(

@@ -2,9 +2,10 @@
 
 import sys
 from collections.abc import Callable, Iterable, Sequence
+from numbers import Integral
 from typing import Any, TypeVar
 
-from tlmm.errors import check_choice
+from tlmm.errors import ModelError, check_choice
 from tlmm.linalg.threads import as_worker
 
 T = TypeVar("T")
@@ -32,6 +33,14 @@ def tracked(
     return tqdm(items, label, total, leave=False, delay=_PATIENCE if is_automatic else 0)
 
 
+def _check_n_jobs(n_jobs: Any) -> None:
+    if n_jobs is not None and not (isinstance(n_jobs, Integral) and n_jobs):
+        raise ModelError(
+            f"n_jobs={n_jobs!r} is not valid. Give a number of workers, or -1 for all the cores, "
+            "and give every other option by its name."
+        )
+
+
 def _batch(work: Callable[[Any], Any], tasks: Sequence[Any]) -> list[Any]:
     with as_worker():
         return [work(task) for task in tasks]
@@ -46,6 +55,7 @@ def in_parallel(
 ) -> list[Any]:
     from joblib import Parallel, delayed
 
+    _check_n_jobs(n_jobs)
     size = -(-len(tasks) // _MOST_BATCHES)
     batches = (
         delayed(_batch)(work, tasks[first : first + size]) for first in range(0, len(tasks), size)

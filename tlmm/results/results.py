@@ -385,7 +385,8 @@ class Results(Stamped):
 
         It is 1 less the mean variance of the error in a predicted difference between two levels,
         over twice the factor's variance. With heavy tails it is that of the normal model with the
-        same information.
+        same information. Beside a random slope, the intercept is where its covariate is zero, so
+        centre that at the value that matters.
 
         Examples
         --------

@@ -124,4 +124,6 @@ def with_response(formula: str, column: str) -> tuple[str, str]:
             "The formula needs a dot in the place of each response, as in '. ~ x + (1 | id)' or "
             "'log(.) ~ x'."
         )
+    if _with_dots_as(right, column) != right.text:
+        raise FormulaError("The dot stands for each response, so name the terms on the right.")
     return f"{response} ~ {right.text}", column if left.text == "." else response
