@@ -192,7 +192,7 @@ def test_padded_batches_and_few_nodes_change_nothing(monkeypatch):
     model = tlmm.Model("y ~ x + (x | id)", pd.DataFrame({"id": subject, "x": x, "y": y}))
     quick = model.fit()
     assert (quick._fit.estimate.posterior.levels == 0).any()
-    monkeypatch.setattr(nodes, "_OVERHEAD", 0)
+    monkeypatch.setattr(nodes, "_PADDING", 0)
     monkeypatch.setitem(adaptive_quadrature._CHEAP, 2, np.inf)
     plain = model.fit()
     assert_allclose(quick.llf, plain.llf, atol=2e-5, rtol=0)

@@ -214,7 +214,8 @@ class Estimate:
 
     def at(self, problem: Problem, point: Point) -> "Estimate":
         """Another model at given values, by the same criterion."""
-        return Estimate(replace(self.run, objective=self.objective.on(problem), point=point))
+        objective = self.objective.on(problem).refined(point)
+        return Estimate(replace(self.run, objective=objective, point=point))
 
     @cached_property
     def symmetric(self) -> "Estimate":

@@ -151,7 +151,8 @@ def _mean_information(objective: Objective, chart: Chart) -> Array:
         problem, n_draws = problem.take(np.tile(np.arange(problem.n_subjects), n_copies)), 1
     problem, whitening = problem.but(fitted_covariates=None), problem.whitening(point.errors)
     draws = (problem.but(y=simulate(problem, point, whitening, rng)) for _ in range(n_draws))
-    hessians = [Objective(one).newton(Chart(one, point.but()))[1] for one in draws]
+    charts = (Chart(one, point.but()) for one in draws)
+    hessians = [Objective(one.problem).refined(one.centre).newton(one)[1] for one in charts]
     return -np.sum(hessians, axis=0) / n_copies
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from tlmm.families.rows.numerical_rows import TabulatedRows
 from tlmm.families.rows.row_terms import Curvatures
 from tlmm.linalg.arrays import Array
+from tlmm.linalg.threads import MOST_THREADS
 from tlmm.numerics.cache import Cache
 
 _WIDTH = 1 / 48  # of a piece, in x
@@ -108,7 +109,7 @@ class SplinedRows(TabulatedRows):
         self._spline = log_density_spline(influence)
         past_mode = np.argmax(influence > 0) + np.array([-1, 0])
         self.mode = origin + float(np.interp(0, influence[past_mode], SAMPLES[past_mode]))
-        self._positions: Cache[_Position] = Cache()
+        self._positions: Cache[_Position] = Cache(size=MOST_THREADS)
 
     @abstractmethod
     def _spline_derivatives(self) -> tuple[Array, Array]:

@@ -21,7 +21,7 @@ from tlmm.linalg.threads import in_threads
 from tlmm.numerics.quadrature import hermite, sinh_rule
 
 _BATCH = 150_000  # rows times nodes at a time: they stay in the cache, and keep a thread busy
-_OVERHEAD = 6000  # of a batch, in rows times nodes
+_PADDING = 1500  # rows times nodes, which cost less than another batch would
 _HERMITE_NODES = 5
 # For each further level, the nodes along an axis and the largest s. Reach and density both grow.
 _LEVELS = (
@@ -38,7 +38,6 @@ _LEVELS = (
     (1201, 5.5),
 )
 _FINEST = {1: 11, 2: 8, 3: 5}  # by the number of effects: up to about 50,000 nodes
-
 
 Result = TypeVar("Result")
 
@@ -107,7 +106,7 @@ class Placement:
             last, next_one = held[-1], more[0]
             n_nodes = len(grid(self.term.width, int(levels[last])).log_widths)
             padding = len(held) * (sizes[next_one] - sizes[last]) * n_nodes
-            if levels[next_one] == levels[last] and padding <= _OVERHEAD / 4:
+            if levels[next_one] == levels[last] and padding <= _PADDING:
                 held = np.concatenate([held, more])
             else:
                 yield held
