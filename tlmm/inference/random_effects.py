@@ -141,7 +141,7 @@ def random_weights(fit: Fit) -> dict[str, pd.DataFrame]:
 
 
 def cov_effects(fit: Fit) -> pd.DataFrame:
-    count = sum(term.width * term.n_levels for term in fit.problem.terms)
+    count = fit.problem.n_effects
     if count > _LARGEST_JOINT:
         raise ModelError(
             f"There are {count:,} random effects, and cov_effects() is limited to "

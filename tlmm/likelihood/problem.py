@@ -86,6 +86,11 @@ class Problem:
     def n_subjects(self) -> int:
         return self.subjects.count
 
+    @property
+    def n_effects(self) -> int:
+        """The random effects of all the terms and levels."""
+        return sum(term.width * term.n_levels for term in self.terms)
+
     @cached_property
     def starts(self) -> Array:
         return run_starts(self.subjects.codes)

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 Array: TypeAlias = NDArray[Any]
 
 # Until glibc has freed one large block, it gives every batch's arrays back to the system and asks
-# for them again, which can double the time of a pass. This block is never touched, so it is free.
+# for them again, which can slow a pass by half. This block is never touched, so it is free.
 np.empty(4_000_000)
 
 

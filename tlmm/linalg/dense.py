@@ -42,6 +42,11 @@ def design_matrix(terms: Sequence[Term], dense: bool) -> Any:
     return matrix
 
 
+def side_by_side(terms: Sequence[Term]) -> Array:
+    """The dense `design_matrix` of a few small terms, from the part that each keeps."""
+    return np.concatenate([term.matrix for term in terms], axis=1)
+
+
 class Cholesky:
     """Of a positive definite matrix, whose upper triangle is read and may be overwritten."""
 
@@ -91,7 +96,7 @@ class DenseSolver:
         self, terms: Sequence[Term], weights: Array | None, priors: Sequence[Array] | None
     ) -> None:
         self.terms = terms
-        self._C = np.concatenate([term.matrix for term in terms], axis=1)
+        self._C = side_by_side(terms)
         precision = self._C.T @ (self._C if weights is None else self._C * weights[:, None])
         diagonal = 1 if priors is None else np.concatenate(priors, axis=None)
         precision.ravel()[:: len(precision) + 1] += diagonal
@@ -122,7 +127,7 @@ class DenseSolver:
         return [np.einsum("ijl,ikl->jkl", part, part) for part in self._by_term(self._inverse)]
 
     def covariances(self, terms: Sequence[Term]) -> list[Array]:
-        C = self._C if terms is self.terms else np.hstack([term.matrix for term in terms])
+        C = self._C if terms is self.terms else side_by_side(terms)
         rows = np.arange(len(C))
         return [
             part.transpose(1, 2, 0)

@@ -174,7 +174,7 @@ def _boundary_notes(fit: Fit) -> list[str]:
         if any(term.factor for term in compress(fit.design.terms, fit.singular_terms)):
             texts[-1] += " anova_random() and principal_components() show what the data support."
     errors = fit.problem.errors
-    are_correlated = errors.correlation is not None or errors.n_responses > 1
+    are_correlated = not errors.is_diagonal
     if are_correlated and fit.problem.errors_are_singular(fit.point.errors):
         texts.append(
             "Singular fit: some errors are perfectly correlated. A simpler structure would do as "

@@ -34,7 +34,7 @@ def check_fixed_fit(design: Design) -> None:
 def check_random_fit(design: Design) -> None:
     """Whether nothing is left when the random effects are as free as fixed ones."""
     problem = design.problem
-    n_effects = sum(term.width * term.n_levels for term in problem.terms)
+    n_effects = problem.n_effects
     if not problem.terms or n_effects >= problem.n_values:
         return
     terms = [term.with_values(term.Z * 1e4) for term in problem.terms]

@@ -32,7 +32,7 @@ _SMALL_DESIGN = 100_000  # entries
 def applies(problem: Problem) -> bool:
     if not problem.terms or problem.errors.size > 1 or problem.errors.correlation is not None:
         return False
-    count = sum(term.width * term.n_levels for term in problem.terms)
+    count = problem.n_effects
     row_products = problem.n_values * sum(len(term.flat()) for term in problem.terms) ** 2
     is_cheaper = not problem.nested and count**3 <= _COST_OF_A_ROW * row_products
     return count <= FEW_EFFECTS or (count <= _MOST_EFFECTS and is_cheaper)

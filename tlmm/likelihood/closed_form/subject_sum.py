@@ -67,8 +67,10 @@ class ClosedForm(Likelihood):
 
     def conditional(self, point: Point) -> Conditional:
         """The general kernel's state at this point."""
-        state = self.parts(point)[0][1] if isinstance(self.kernels[0], RowKernel) else None
-        state = state or self._conditionals.get(point, lambda: Conditional(self.problem, point))
+        if isinstance(self.kernels[0], RowKernel):
+            state = self.parts(point)[0][1]
+        else:
+            state = self._conditionals.get(point, lambda: Conditional(self.problem, point))
         assert isinstance(state, Conditional)
         if state.point is not point or state.problem is not self.problem:
             state = copy(state)  # it was made for another shape

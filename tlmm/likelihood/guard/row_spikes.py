@@ -33,7 +33,7 @@ def critical_nu(problem: Problem) -> float:
     """k / m from the design alone, with the random effects' scales at zero or not."""
     n, p = problem.n_values, len(problem.X)
     critical = p / (n - p)
-    most_effects = sum(term.width * term.n_levels for term in problem.terms)
+    most_effects = problem.n_effects
     if not most_effects or MARGIN * p <= SMALLEST_NU * (n - p - most_effects):
         return critical
     rank, matched = _ranks(problem)

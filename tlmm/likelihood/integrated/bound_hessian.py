@@ -15,20 +15,20 @@ from tlmm.likelihood.integrated.approximation import Approximation
 from tlmm.likelihood.integrated.average_information import RowCurvatures
 from tlmm.likelihood.problem import Problem
 from tlmm.linalg.arrays import Array
+from tlmm.linalg.dense import side_by_side
 
 _FEW_VALUES = 300  # beyond which differences of the score cost less
 
 
 def applies(problem: Problem) -> bool:
-    n_effects = sum(term.width * term.n_levels for term in problem.terms)
-    is_small = 0 < n_effects <= FEW_EFFECTS and problem.n_values <= _FEW_VALUES
+    is_small = 0 < problem.n_effects <= FEW_EFFECTS and problem.n_values <= _FEW_VALUES
     return is_small and problem.errors.is_diagonal and not problem.tails.has_t_effects
 
 
 def _with_sites_held(q: Approximation) -> tuple[Array, Array, Array]:
     """The Hessian in the fixed effects and each Psi, M as (parameters, 2, rows), and S."""
     model, effects = q.model, Effects(q.model.problem)
-    C = np.hstack([term.matrix for term in model.terms])
+    C = side_by_side(model.terms)
     pairs = zip(model.roots, model.terms, strict=True)
     roots = np.concatenate([of_term.repeat(term.n_levels) for of_term, term in pairs])
     solved = np.hstack([part.reshape(len(C), -1) for part in q.solver.solve(np.eye(len(C)))])
