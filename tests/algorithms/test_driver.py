@@ -255,6 +255,8 @@ def test_the_history_ends_on_the_refined_integral():
         ("variance formula", 29005, tlmm.Slash()),
         ("five subjects", 29007, tlmm.IndependentT()),
         ("outlying covariate", 29000, tlmm.IndependentT()),
+        ("outlying covariate", 30022, tlmm.IndependentT()),
+        ("outlying covariate", 30061, tlmm.IndependentT()),
         ("contamination", 29000, tlmm.IndependentT(skew=True)),
         ("ante-dependence", 29022, tlmm.Normal()),
         ("damped exponential", 29000, tlmm.Normal()),

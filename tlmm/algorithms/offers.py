@@ -46,13 +46,13 @@ class Search(NamedTuple):
 
 
 def given(search: Search) -> list[Point]:
-    """One with normal tails is also tried with heavy ones, or far-out rows would draw it back."""
-    tails, starts = search.problem.tails, []
-    for one in search.given:
-        starts.append(one.but(shape=tails.nearest(one.shape)))
-        if not tails.is_normal and tails.is_normal_at(one.shape):
-            starts.append(one.but(shape=tails.values))
-    return starts
+    """Each with the tails and scales that suit its fixed effects, or far-out rows would undo it."""
+    tails, layout = search.problem.tails, search.problem.layout
+    starts = [one.but(shape=tails.values) for one in search.given]
+    if not tails.free.any():
+        return starts
+    moving = np.arange(layout.size) >= layout.fixed.stop
+    return [search.climb(one, moving, 0.1)[0] for one in starts]
 
 
 def of_form(search: Search) -> list[Point]:
