@@ -175,3 +175,38 @@ def test_what_cannot_be_robust_is_refused():
         tlmm.fit(LINES, data, IndependentT(), algorithm="mcecm", cov_type="robust")
     with pytest.raises(tlmm.ModelError, match="standard errors of its own"):
         tlmm.fit(LINES, data, cov_type="robust", df_method="kenward-roger")
+
+
+def two_that_disagree(rows):
+    """Level "b" has two subjects, one of which is 30 too high."""
+    data = two_arms(40, rows)
+    data["level"] = np.where(data["id"] < 2, "b", "a")
+    return data.assign(y=data["b"] + data["e"] + 30 * (data["id"] == 0))
+
+
+@pytest.mark.parametrize("family", [StudentT(), tlmm.Slash()], ids=repr)
+def test_an_interval_covers_both_of_two_subjects_that_disagree(family):
+    fit, warnings = said(lambda: tlmm.fit("y ~ level + (1 | id)", two_that_disagree(4), family))
+    assert "the data cannot tell which is the outlier: level = 'b'" in warnings
+    lower, upper = fit.conf_int().iloc[1]
+    assert lower < 0 and upper > 30
+
+
+def test_an_interval_covers_both_of_two_rows_that_disagree():
+    data = two_arms(40, 4)
+    data["level"] = np.where(data.index.isin([0, 4]), "b", "a")
+    data["y"] = data["b"] + data["e"] + 30 * (data.index == 0)
+    fit, warnings = said(lambda: tlmm.fit("y ~ level + (1 | id)", data, IndependentT(3)))
+    assert "the data cannot tell which is the outlier: level = 'b'" in warnings
+    lower, upper = fit.conf_int().iloc[1]
+    assert lower < 0 and upper > 30
+
+
+@pytest.mark.parametrize("options", [{}, {"correlation": tlmm.AR(1, time="t")}])
+def test_the_most_leverage_is_that_of_the_weighted_model(options):
+    fit = tlmm.fit(LINES, with_gross_errors(30, 4), StudentT(4), **options)
+    estimate = fit._fit.estimate
+    clustered = estimate.linearised.clustered(estimate.problem.subjects)
+    leverages = clustered.clusters.sum((clustered.design**2).sum(axis=0))
+    at_full_weight = leverages / estimate.posterior.subject_weights()
+    assert estimate.likelihood.most_leverage(estimate.point) == pytest.approx(at_full_weight.max())

@@ -28,7 +28,7 @@ from tlmm.linalg.arrays import Array, invert_positive
 from tlmm.linalg.threads import on_one_thread
 from tlmm.option_types import DfMethod
 from tlmm.standard_errors import information
-from tlmm.standard_errors.linearised import Linearised
+from tlmm.standard_errors.linearised import RIVAL, Linearised
 from tlmm.standard_errors.rivals import rivals
 from tlmm.standard_errors.robust import Robust
 
@@ -176,6 +176,8 @@ class Estimate:
     def rivals(self) -> list[Array]:
         """Changes in the fixed effects that fit as well, where rows disagree."""
         if not self.run.converged or self.problem.tails.is_normal_at(self.point.shape):
+            return []
+        if self.likelihood.most_leverage(self.point) <= RIVAL:
             return []
         return rivals(self.likelihood, self.point, self.posterior, self.linearised)
 

@@ -13,6 +13,7 @@ import numpy as np
 from tlmm.errors import Caution
 from tlmm.families.tails import Tails
 from tlmm.likelihood.chart import Chart
+from tlmm.likelihood.closed_form.general_kernel import Conditional
 from tlmm.likelihood.point import Point
 from tlmm.likelihood.problem import Problem
 from tlmm.linalg.arrays import Array
@@ -129,6 +130,14 @@ class Likelihood(Protocol):
 
     def mean_scores(self, point: Point) -> Array:
         """The derivative in each value's mean, which for the normal is V^-1 r."""
+
+    def conditional(self, point: Point) -> Conditional | None:
+        """The working model's factorisation, if this form has it already."""
+        return None
+
+    def most_leverage(self, point: Point) -> float:
+        """A bound on what one subject or row tells at full weight, over what all do at theirs."""
+        return np.inf
 
     def posterior(self, point: Point) -> "Posterior":
         """The law of the effects and weights given the data."""

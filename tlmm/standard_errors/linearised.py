@@ -19,10 +19,11 @@ from tlmm.likelihood.whitened import make_solver, row_variances
 from tlmm.likelihood.working_model import WorkingModel
 from tlmm.linalg.arrays import Array, is_constant_within
 from tlmm.linalg.terms import Grouping
+from tlmm.linalg.threads import in_threads
 
 _BATCH = 200_000  # entries of the clusters' matrices at a time, which stay in the cache
 _DISCOUNTED = 0.3  # a weight
-_RIVAL = 0.3  # an outlier's information at full weight, over that of the rest
+RIVAL = 0.3  # an outlier's information at full weight, over that of the rest
 
 
 class Clustered(NamedTuple):
@@ -54,13 +55,18 @@ def _through_own_information(design: Array, clusters: Grouping) -> Array:
     if sizes.max() == 1:
         return design * (design**2).sum(axis=0)
     order, starts = np.argsort(clusters.codes, kind="stable"), sizes.cumsum() - sizes
-    result = np.empty(design.shape[::-1])
+    batches = []
     for size in np.unique(sizes):
         sources = order[starts[sizes == size, None] + np.arange(size)]
-        for batch in np.array_split(sources, 1 + sources.size * len(design) // _BATCH):
-            D = design.T[batch]
-            D_t = D.swapaxes(1, 2)
-            result[batch] = (D @ D_t) @ D if size < len(design) else D @ (D_t @ D)
+        batches += np.array_split(sources, 1 + sources.size * len(design) // _BATCH)
+    result = design.T.copy()
+
+    def of_batch(sources: Array) -> None:
+        D = result.take(sources, axis=0)
+        D_t = D.swapaxes(1, 2).copy()
+        result[sources] = (D @ D_t) @ D if sources.shape[1] < len(design) else D @ (D_t @ D)
+
+    in_threads(of_batch, batches)
     return result.T
 
 
@@ -79,7 +85,7 @@ class Linearised:
         self._likelihood, self._point = likelihood, point
         self.problem = problem = likelihood.problem
         working = WorkingModel(problem)
-        self._state = state = working.state(point)
+        self._state = state = likelihood.conditional(point) or working.state(point)
         self.whitening = state.whitening
         weights = posterior.row_weights()
         self._solver = (
@@ -97,7 +103,9 @@ class Linearised:
         of_subjects = self._subject_weights * working.efficiency(point)
         self._root_weights = np.sqrt(of_subjects)[self._subject_of_source]
         self._root_weights[: problem.n_values] *= np.sqrt(self._row_weights)
-        design = np.hstack(parts) * self._root_weights
+        design = np.hstack(parts)
+        del effects, parts  # each is as large as the data
+        design *= self._root_weights
         self.root = np.linalg.cholesky(design @ design.T)
         self._design = np.linalg.inv(self.root) @ design
 
@@ -157,7 +165,7 @@ class Linearised:
         scores = units.sum(design * residuals[sources])
         squares = (scores**2).sum(axis=0)
         information = units.sum((design * units.broadcast(scores)).sum(axis=0) ** 2)
-        is_rival = information > _RIVAL * squares * weights[outliers]
+        is_rival = information > RIVAL * squares * weights[outliers]
         moves = scores[:, is_rival] * (squares[is_rival] / information[is_rival])
         return moves, weights[outliers[is_rival]]
 

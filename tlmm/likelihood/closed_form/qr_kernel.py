@@ -27,6 +27,7 @@ from tlmm.linalg.arrays import (
     product,
     sum_runs,
 )
+from tlmm.numerics.cache import Cache
 
 _BATCH = 6000  # subjects at a time, so that a batch's arrays stay in the processor's cache
 _ONE = np.ones(1)
@@ -116,7 +117,7 @@ class ReducedKernel:
     def dot(self, left: Array, right: Array) -> Array:
         """Each subject's sum of products across Q."""
         if self.starts is None:
-            return np.einsum("...km,km->...m", left, right)
+            return np.einsum("...km,...km->...m", left, right)
         return sum_runs(left * right, self.starts)
 
     def across(self, coefficients: Array) -> Array:
@@ -166,6 +167,7 @@ class Reduced:
         self.logdet = float((2 * log_diagonal(lower) + self.spare * log_sigma2).sum())
         self.inverse = invert_lower(lower)
         self._of_scales: dict[str, Any] = {}  # what copies with other residuals share
+        self._within_leverages: Cache[Array] = Cache()
         self._set_residuals(point.beta, 1.0)
 
     def with_residuals(self, beta: Array, of_y: float) -> "Reduced":
@@ -196,8 +198,11 @@ class Reduced:
         return _gram(self._X, weights) + self.kernel.within_gram(weights / self.sigma2)
 
     def _within_leverage(self, root: Array) -> Array:
-        squares = (self.kernel.across(root[self.kernel.varying].T) ** 2).sum(axis=0)
-        return self.kernel.dot(squares, np.ones_like(squares)) / self.sigma2
+        def compute() -> Array:
+            columns = self.kernel.across(root[self.kernel.varying].T)
+            return self.kernel.dot(columns, columns).sum(axis=0) / self.sigma2
+
+        return self._within_leverages.get(root, compute)
 
     def leverage(self, root: Array) -> Array:
         between = (np.tensordot(root, self._X, (0, 0)) ** 2).sum(axis=(0, 1))

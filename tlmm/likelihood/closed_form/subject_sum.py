@@ -98,6 +98,17 @@ class ClosedForm(Likelihood):
         ]
         return np.sum(shares, axis=0)
 
+    def most_leverage(self, point: Point) -> float:
+        parts = self.parts(point)
+        efficiencies = [self._efficiency(kernel, point) for kernel, _ in parts]
+        information = np.zeros((len(point.beta),) * 2)
+        for (kernel, part), efficiency in zip(parts, efficiencies, strict=True):
+            family = self.tails.slopes(part.distance, kernel.sizes, point.shape, kernel.subjects)
+            information += part.fixed_information(efficiency * family.weight)
+        root = np.linalg.inv(np.linalg.cholesky(information)).T
+        pairs = zip(parts, efficiencies, strict=True)
+        return max(float((part.leverage(root) * each).max()) for (_, part), each in pairs)
+
     def _derivatives(
         self, point: Point, restriction: Array | None, second: bool, with_fixed: bool = True
     ) -> tuple[Array, Array]:
