@@ -166,3 +166,9 @@ def test_an_infinite_nu_does_not_touch_a_function_of_other_parameters():
     fit = tlmm.fit("yield ~ nitro + (1 | Block/Variety)", tlmm.datasets.load("oats"))
     assert fit.nu == np.inf
     assert fit.delta_method(lambda p: p["nitro"])["se"].item() == pytest.approx(fit.bse["nitro"])
+
+
+def test_the_icc_in_a_list_is_refused_with_the_call_that_gives_it():
+    fit = tlmm.fit("distance ~ age + (1 | Subject)", tlmm.datasets.load("orthodont"))
+    with pytest.raises(tlmm.ModelError, match=r"conf_int\(parameters='icc'\)"):
+        fit.conf_int(parameters=["age", "icc"])

@@ -127,7 +127,9 @@ def places(fit: Fit, parameters: str | Sequence[str]) -> Array:
     names = [parameters] if isinstance(parameters, str) else parameters
     for name in names:
         if name not in position_of:
-            hint = suggestion(name, [*sets, *position_of])
+            hint = suggestion(name, [*sets, "icc", *position_of])
+            if name in (*sets, "icc"):
+                hint = f"That word stands alone, as in conf_int(parameters={name!r})."
             raise ModelError(f"There is no estimated parameter {name!r}. {hint}")
     return np.array([position_of[name] for name in names], int)
 
