@@ -79,7 +79,7 @@ def on_all_cores(work: Callable[..., Any], tasks: Iterable[tuple[Any, ...]]) -> 
 
 def fresh_seeds(count: int) -> range:
     """The methods were tuned on lower seeds, which would flatter them."""
-    return range(30_000, 30_000 + count)
+    return range(40_000, 40_000 + count)
 
 
 def grid(**sizes: int) -> pd.DataFrame:

@@ -9,7 +9,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from common import grid, machine, race, run_r, show
+from common import fresh_seeds, grid, machine, race, run_r, show
 
 import tlmm
 
@@ -18,7 +18,7 @@ RIGHT = "arm + t + (1 | id)"
 
 def expression(count: int, errors: str, share_true: float = 0) -> tuple[pd.DataFrame, list[str]]:
     """The first `share_true` of the responses rise by 0.6 a visit."""
-    rng, design = np.random.default_rng(30_000), grid(id=12, t=4).eval("arm = id % 2")
+    rng, design = np.random.default_rng(fresh_seeds(1)[0]), grid(id=12, t=4).eval("arm = id % 2")
     noise = rng.standard_t(4, (48, count)) if errors == "t(4)" else rng.normal(size=(48, count))
     if errors == "wild":
         noise *= np.where(rng.random(noise.shape) < 0.05, 10, 1)

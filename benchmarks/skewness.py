@@ -12,8 +12,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from common import machine, on_all_cores, race, show
+from common import fresh_seeds, machine, on_all_cores, race, show
 from designs import PANEL, panel
+from scipy import stats
 
 import tlmm
 
@@ -38,11 +39,11 @@ COVERAGE = [
     (tlmm.SkewT(), ["skew t(4) subjects", "skew-normal effects", "t(4) subjects", "normal"]),
     (SKEW_ROWS, ["skew t(12, 4) rows", "t(4) rows", "normal"]),
 ]
-SIZE = [
-    (tlmm.StudentT(), tlmm.SkewT(), ["t(4) subjects", "t(15) subjects", "normal"]),
-    (tlmm.Normal(), tlmm.SkewT(np.inf), ["normal"]),
-    (tlmm.IndependentT(), SKEW_ROWS, ["t(4) rows", "t(15) rows", "normal"]),
-]
+SIZE = {
+    (tlmm.StudentT(), tlmm.SkewT()): ["t(4) subjects", "t(15) subjects", "normal"],
+    (tlmm.Normal(), tlmm.SkewT(np.inf)): ["normal"],
+    (tlmm.IndependentT(), SKEW_ROWS): ["t(4) rows", "t(15) rows", "normal"],
+}
 
 
 @cache
@@ -75,31 +76,51 @@ def covers(family: Any, law: str, number: int) -> dict[str, Any]:
     return {"fit": repr(family), "data": law, **inside, "converged": fit.converged}
 
 
-def rejects(smaller: Any, larger: Any, law: str, formula: str, number: int) -> dict[str, Any]:
-    data = draw(law, formula, number)
-    test = tlmm.lrt(*(quiet_fit(formula, data, family, reml=False) for family in (smaller, larger)))
-    setting = {"fit": repr(larger), "data": law, "effects": 1 + (formula == SLOPES)}
-    return setting | {"lrt": test.pvalue < 0.05, "plain chi-square": test.pvalue_chi2 < 0.05}
+def statistics(families: tuple[Any, Any], law: str, formula: str, number: int) -> list[float]:
+    """That of one data set, and that of one bootstrap replicate from its smaller fit."""
+    data, found = draw(law, formula, number), []
+    while len(found) < 2:
+        smaller, larger = (quiet_fit(formula, data, family, reml=False) for family in families)
+        found.append(2 * (larger.llf - smaller.llf))
+        data = data.assign(y=smaller.simulate(seed=number))
+    return found
+
+
+def rejects(families: tuple[Any, Any], law: str, number: int) -> bool:
+    data = draw(law, INTERCEPTS, number)
+    fits = (quiet_fit(INTERCEPTS, data, family, reml=False) for family in families)
+    return bool(tlmm.lrt(*fits).pvalue < 0.05)
 
 
 def coverage(count: int) -> None:
-    tasks = [(family, law, k) for family, laws in COVERAGE for law in laws for k in range(count)]
+    tasks = [
+        (family, law, k) for family, laws in COVERAGE for law in laws for k in fresh_seeds(count)
+    ]
     print(f"Coverage of 95% intervals by REML, in {count} data sets (%)")
     found = pd.DataFrame(on_all_cores(covers, tasks))
     show(100 * found.groupby(["fit", "data"], sort=False).mean(), ".1f")
 
 
 def size(count: int) -> None:
-    tasks = [
-        (smaller, larger, law, formula, k)
-        for smaller, larger, laws in SIZE
-        for law in laws
-        for formula in ([INTERCEPTS] if larger == SKEW_ROWS else [INTERCEPTS, SLOPES])
-        for k in range(count)
-    ]
+    """Under `SkewT`, `lrt` simulates. One replicate of each data set, pooled, gives its size.
+
+    That is the warp-speed method of Giacomini, Politis and White (2013).
+    """
+    lines = {}
+    for families, law in ((pair, law) for pair, laws in SIZE.items() for law in laws):
+        if families[1] == SKEW_ROWS:
+            rejected = on_all_cores(rejects, [(families, law, k) for k in fresh_seeds(count)])
+            lines[repr(families[1]), law, 1] = {"lrt": np.mean(rejected)}
+            continue
+        for df, formula in enumerate([INTERCEPTS, SLOPES], 1):
+            tasks = [(families, law, formula, k) for k in fresh_seeds(count)]
+            found, simulated = np.transpose(on_all_cores(statistics, tasks))
+            lines[repr(families[1]), law, df] = {
+                "lrt": np.mean(found > np.quantile(simulated, 0.95)),
+                "plain chi-square": np.mean(found > stats.chi2.ppf(0.95, df)),
+            }
     print(f"Symmetry rejected at 5%, in {count} data sets (%)")
-    found = pd.DataFrame(on_all_cores(rejects, tasks))
-    show(100 * found.groupby(["fit", "data", "effects"], sort=False).mean(), ".1f")
+    show(100 * pd.DataFrame(lines).T.rename_axis(["fit", "data", "effects"]), ".1f")
 
 
 def covers_on_edge(effects: str, ratio: float, number: int) -> dict[str, Any]:
@@ -119,7 +140,7 @@ def covers_on_edge(effects: str, ratio: float, number: int) -> dict[str, Any]:
 
 def edge(count: int) -> None:
     cells = [(effects, ratio) for effects in ("normal", "half-normal") for ratio in (3, 15)]
-    tasks = [(*cell, k) for cell in cells for k in range(count)]
+    tasks = [(*cell, k) for cell in cells for k in fresh_seeds(count)]
     print(f"Coverage by REML with each cov_type, and warnings, in {count} data sets (%)")
     found = pd.DataFrame(on_all_cores(covers_on_edge, tasks))
     show(100 * found.groupby(["effects", "ratio"], sort=False).mean(), ".1f")
