@@ -17,6 +17,7 @@ from tlmm.algorithms.algorithm import Stalled
 from tlmm.likelihood.chart import Chart
 from tlmm.likelihood.objective import Objective
 from tlmm.likelihood.point import Point
+from tlmm.likelihood.protocol import Accuracy
 from tlmm.linalg.arrays import Array, scaled_eigen
 
 _LONGEST_STEP = 2.5  # in a chart's coordinates, for all but the fixed effects
@@ -276,75 +277,87 @@ class Climb:
     ) -> None:
         self.objective = objective
         self.hessian: Array | None = None
-        self._start, self._tol = start, tol
+        self._point, self._tol = start, max(tol, objective.likelihood.noise)
         self._moving = np.ones(objective.problem.layout.size, bool) if moving is None else moving
+        self._progress = _Progress(self._tol)
+        self._cheap_is_true = not objective.approximate_hessian.any()
+        self._hessian_is_true = self._cheap_is_true
+        self._is_close = self._has_ended = False
 
     def __iter__(self) -> Iterator[Point]:
-        objective, point, moving = self.objective, self._start, self._moving
-        tol = max(self._tol, objective.likelihood.noise)
-        worth_refining = min(_WORTH_REFINING, _ROUGH * objective.problem.n_values)
-        progress = _Progress(tol)
-        cheap_is_true = not objective.approximate_hessian.any()
-        hessian_is_true, is_close = cheap_is_true, False
-        least = max(min(tol, objective.likelihood.resolution), tol / 1e5) / 2
-        while True:
-            if is_close:
-                self.objective = objective = objective.refined(point)
-            chart = objective.chart(point)
-            value = objective.value(point)
-            score, hessian = objective.newton(chart)
-            proposal = ascent(chart, score, hessian, moving)
-            if is_close := proposal.gain < worth_refining:
-                self.objective = objective = objective.refined(point)
-                if objective.value(point) != value:  # the rough integral's Hessian can still steer
-                    score = objective.gradient(chart)
-                    for point in _secant_steps(objective, chart, score, hessian, moving, least):
-                        yield point
-                    continue
-            if not hessian_is_true:
-                hessian_is_true = progress.needs_true_hessian(proposal.gain)
-                n_columns = (objective.approximate_hessian & moving).sum()
-                if hessian_is_true and n_columns > _FEW_COLUMNS:
-                    for point in _secant_steps(objective, chart, score, hessian, moving, least):
-                        yield point
-                    continue
-            # An integral that is known to be rough has no top to find within its error.
-            accuracy = objective.likelihood.accuracy(point)
-            attainable = max(tol, accuracy.unresolved / 2)
-            if hessian_is_true and not cheap_is_true:
-                hessian = _true_hessian(objective, chart, score, hessian, moving)
-                proposal = ascent(chart, score, hessian, moving)
-            progress.record(proposal.gain)
-            self.hessian = hessian
-
-            better = None
-            if proposal.gain >= attainable:
-                least_rise = 1e-4 * max(float(score @ proposal.step), 0)
-                better = _line_search(objective, chart, proposal.step, value, least_rise)
-            is_flat = better is None or proposal.gain < 1e-3
-            if hessian_is_true and is_flat and proposal.way_up is not None:
-                reached = value if better is None else objective.value(better)
-                better = (
-                    _leave_saddle(objective, chart, proposal.way_up, reached, attainable) or better
-                )
-
-            if better is not None:
-                point = better
+        while not self._has_ended:
+            for point in self._next_points():
+                self._point = point
                 yield point
-                is_concave = hessian_is_true and proposal.way_up is None
-                if is_concave and progress.is_finished(value, objective.value(point)):
-                    return
-            elif (finer := objective.refined(point)) is not objective:
-                self.objective = objective = finer
-            elif not hessian_is_true:
-                hessian_is_true = True
-            elif proposal.gain > max(attainable, accuracy.rounding, _UNRESOLVED):
-                raise Stalled("no step raised the objective, although its slope is not zero")
-            else:
-                last = _polished(objective, chart, proposal, value)
-                if last is not None:
-                    yield last
-                return
+
+    def _refine(self) -> bool:
+        """Make any numerical integration accurate here, and say whether it was not yet."""
+        rough, self.objective = self.objective, self.objective.refined(self._point)
+        return self.objective is not rough
+
+    def _next_points(self) -> Iterator[Point]:
+        """Those to which one Hessian leads: by a Newton step, or by several secant steps."""
+        if self._is_close:
+            self._refine()
+        chart, value = self.objective.chart(self._point), self.objective.value(self._point)
+        score, hessian = self.objective.newton(chart)
+        proposal = ascent(chart, score, hessian, self._moving)
+        worth_refining = min(_WORTH_REFINING, _ROUGH * self.objective.problem.n_values)
+        self._is_close = proposal.gain < worth_refining
+        if self._is_close and self._refine() and self.objective.value(self._point) != value:
+            # The rough integral's Hessian can still steer.
+            return self._by_secants(chart, self.objective.gradient(chart), hessian)
+        if not self._hessian_is_true:
+            self._hessian_is_true = self._progress.needs_true_hessian(proposal.gain)
+            n_columns = (self.objective.approximate_hessian & self._moving).sum()
+            if self._hessian_is_true and n_columns > _FEW_COLUMNS:
+                return self._by_secants(chart, score, hessian)
+        accuracy = self.objective.likelihood.accuracy(self._point)  # before differences move away
+        if self._hessian_is_true and not self._cheap_is_true:
+            hessian = _true_hessian(self.objective, chart, score, hessian, self._moving)
+            proposal = ascent(chart, score, hessian, self._moving)
+        self._progress.record(proposal.gain)
+        self.hessian = hessian
+        return self._by_newton(chart, score, proposal, value, accuracy)
+
+    def _by_secants(self, chart: Chart, score: Array, hessian: Array) -> Iterator[Point]:
+        least = max(min(self._tol, self.objective.likelihood.resolution), self._tol / 1e5) / 2
+        return _secant_steps(self.objective, chart, score, hessian, self._moving, least)
+
+    def _higher_point(
+        self, chart: Chart, score: Array, proposal: Ascent, value: float, tol: float
+    ) -> Point | None:
+        """Along the proposed step or, where that gains next to nothing, off a saddle."""
+        objective, better = self.objective, None
+        if proposal.gain >= tol:
+            least_rise = 1e-4 * max(float(score @ proposal.step), 0)
+            better = _line_search(objective, chart, proposal.step, value, least_rise)
+        is_flat = better is None or proposal.gain < 1e-3
+        if self._hessian_is_true and is_flat and proposal.way_up is not None:
+            reached = value if better is None else objective.value(better)
+            return _leave_saddle(objective, chart, proposal.way_up, reached, tol) or better
+        return better
+
+    def _by_newton(
+        self, chart: Chart, score: Array, proposal: Ascent, value: float, accuracy: Accuracy
+    ) -> Iterator[Point]:
+        """If no step rises, the integral and then the Hessian are made exact before it ends."""
+        # An integral that is known to be rough has no top to find within its error.
+        attainable = max(self._tol, accuracy.unresolved / 2)
+        if better := self._higher_point(chart, score, proposal, value, attainable):
+            yield better
+            if self._hessian_is_true and proposal.way_up is None:
+                self._has_ended = self._progress.is_finished(value, self.objective.value(better))
+        elif self._refine():
+            return
+        elif not self._hessian_is_true:
+            self._hessian_is_true = True
+        elif proposal.gain > max(attainable, accuracy.rounding, _UNRESOLVED):
+            raise Stalled("no step raised the objective, although its slope is not zero")
+        else:
+            self._has_ended = True
+            if last := _polished(self.objective, chart, proposal, value):
+                yield last
 
 
 def climbed(
