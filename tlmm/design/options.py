@@ -1,4 +1,4 @@
-"""The option that says which rows hold a limit in the place of their value."""
+"""The options of a model: those that the user names, and those that tlmm chooses."""
 
 from collections.abc import Collection, Hashable
 from dataclasses import dataclass, replace

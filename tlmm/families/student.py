@@ -23,7 +23,6 @@ NU = Shape("nu", start=1 / 0.15, lower=SMALLEST_NU, upper=np.inf, normal=np.inf)
 NU_WITH_MEAN = replace(NU, lower=1.1)
 """For a skewed family, which is centred on a mean that runs off to infinity as nu falls to 1."""
 
-LARGEST_INVERSE_NU = 1 / SMALLEST_NU
 _STIRLING_BELOW = 1 / 40
 _LOG_TWO_PI = float(np.log(2 * np.pi))
 

@@ -37,7 +37,7 @@ class Expected:
     is_sandwich = False
     is_robust = False
     has_own_f_test = False  # which for one contrast need not be the square of its t
-    needs_whole_observed = False  # information, as the scales' standard errors then come from it
+    needs_whole_observed = False  # whether the scales' standard errors come from it too
 
     def __init__(self, estimate: Estimate) -> None:
         self.estimate = estimate
