@@ -24,7 +24,8 @@ from tlmm.errors import (
     TlmmWarning,
 )
 from tlmm.families import ContaminatedNormal, IndependentT, Normal, SkewT, Slash, StudentT
-from tlmm.inference.compare import compare, lrt
+from tlmm.inference.compare import compare
+from tlmm.inference.likelihood_ratio import lrt
 from tlmm.likelihood.priors import CholeskyNormal, InverseWishart, Prior
 from tlmm.many import ManyFits, fit_many
 from tlmm.model import Model, fit

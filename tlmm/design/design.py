@@ -1,6 +1,5 @@
 """Runs the stages from a formula, data and options to a `Problem`, and keeps their labels."""
 
-import re
 from collections.abc import Hashable, Mapping, Sequence
 from copy import copy
 from dataclasses import replace
@@ -13,7 +12,7 @@ from tlmm.covariance.structure import Correlation, is_ordered
 from tlmm.covariance.structures.separable import SeparableAR
 from tlmm.data.columns import Column
 from tlmm.data.factors import Factor, factor_of
-from tlmm.data.source import Source, UnknownColumn, unknown_column
+from tlmm.data.source import Source
 from tlmm.design import censoring
 from tlmm.design.assembly import assemble, fixed_columns, subjects_of
 from tlmm.design.checks import size_limits, suspicions
@@ -36,6 +35,7 @@ from tlmm.design.family_choice import (
 from tlmm.design.grouping import arrange, check_factor
 from tlmm.design.options import Options
 from tlmm.design.random_terms import random_terms
+from tlmm.design.reading import read_formula, read_plan
 from tlmm.design.row_selection import Rows, predictor_frame, response_values, settle
 from tlmm.design.value_order import lay_out
 from tlmm.errors import DataError, ModelError, TlmmError, held_back, warn
@@ -45,10 +45,7 @@ from tlmm.families.named_families import (
     tails_of,
     when_censored,
 )
-from tlmm.formula.blueprint import Blueprint
-from tlmm.formula.functions import FUNCTIONS
-from tlmm.formula.reading.parse import response_names
-from tlmm.formula.reading.scope import Caller, Scope
+from tlmm.formula.reading.scope import Caller
 from tlmm.likelihood.support import Feature, Support, support_of
 from tlmm.linalg.arrays import Array
 
@@ -110,7 +107,7 @@ class Design:
             blueprint = read_formula(formula, self.source, options, caller)
         except DataError as error:
             self.no_response = error
-            self.source, blueprint = _read_plan(formula, self.source, options, caller)
+            self.source, blueprint = read_plan(formula, self.source, options, caller)
         self.blueprint = blueprint
         self.responses = blueprint.names
         self.variance: VarianceFormula | None = None
@@ -413,37 +410,3 @@ class Design:
         factor = factor_of(self.rows.columns, [name])
         size_limits.check_levels(option, factor)
         return factor
-
-
-def _absent(formula: str | Sequence[str], source: Source) -> list[Hashable]:
-    """The variables on the left of a formula that are no columns."""
-    responses = " ".join(response_names(formula))
-    names = [
-        name.strip("`") for name in re.findall(r"`[^`]+`|\b[^\W\d][\w.]*(?![\w.(])", responses)
-    ]
-    return [name for name in names if name not in source.names]
-
-
-def _read_plan(
-    formula: str | Sequence[str], source: Source, options: Options, caller: Caller
-) -> tuple[Source, Blueprint]:
-    """With zeros in place of an absent response. An error speaks of the user's own columns."""
-    zeros = dict.fromkeys(_absent(formula, source), pd.Series(0.0, source.index))
-    wider = source.with_columns(zeros)
-    try:
-        return wider, read_formula(formula, wider, options, caller)
-    except UnknownColumn as error:
-        raise unknown_column(error.column, source.names) from None
-
-
-def read_formula(
-    formula: str | Sequence[str], source: Source, options: Options, caller: Caller
-) -> Blueprint:
-    """Parse the formula, and look its names up in the data and then among the caller's."""
-    scope = Scope(source.names, len(source.index), caller, list(FUNCTIONS))
-    with source.naming_a_title(), scope.naming_odd_columns(formula):
-        blueprint = Blueprint(formula, scope, options.random_structure)
-    scope.close()
-    if options.response_structure == "diagonal" and len(blueprint.names) == 1:
-        raise ModelError("response_structure='diagonal' needs several responses. Leave it out.")
-    return blueprint
