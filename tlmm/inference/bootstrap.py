@@ -1,4 +1,4 @@
-"""Runs many refits through joblib, with results that do not depend on the number of workers."""
+"""`bootstrap`, and the simulated p-value of `lrt`. Each replicate has a seed of its own."""
 
 from contextlib import suppress
 from dataclasses import dataclass
