@@ -135,7 +135,10 @@ def of_structure(search: Search) -> list[Point]:
 
 
 def with_correlation_held(search: Search) -> list[Point]:
-    """Strongly correlated errors can stand in for a random intercept, at a false maximum."""
+    """Strongly correlated errors can stand in for a random intercept, at a false maximum.
+
+    That happens where the intercepts are millions of times as large as the errors.
+    """
     problem, layout = search.problem, search.problem.layout
     if not problem.terms or not len(problem.errors.serial_start):
         return []
