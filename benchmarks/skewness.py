@@ -78,12 +78,14 @@ def covers(family: Any, law: str, number: int) -> dict[str, Any]:
 
 def statistics(families: tuple[Any, Any], law: str, formula: str, number: int) -> list[float]:
     """That of one data set, and that of one bootstrap replicate from its smaller fit."""
-    data, found = draw(law, formula, number), []
-    while len(found) < 2:
-        smaller, larger = (quiet_fit(formula, data, family, reml=False) for family in families)
-        found.append(2 * (larger.llf - smaller.llf))
-        data = data.assign(y=smaller.simulate(seed=number))
-    return found
+
+    def fits(data: pd.DataFrame) -> list[tlmm.Results]:
+        return [quiet_fit(formula, data, family, reml=False) for family in families]
+
+    data = draw(law, formula, number)
+    of_data = fits(data)
+    of_replicate = fits(data.assign(y=of_data[0].simulate(seed=number)))
+    return [2 * (larger.llf - smaller.llf) for smaller, larger in (of_data, of_replicate)]
 
 
 def rejects(families: tuple[Any, Any], law: str, number: int) -> bool:
