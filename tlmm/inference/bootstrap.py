@@ -24,7 +24,7 @@ from tlmm.errors import (
 from tlmm.fitting.estimate import Estimate
 from tlmm.inference.fit import Fit
 from tlmm.inference.labels import by_parameter
-from tlmm.inference.nesting import likelihood_ratio
+from tlmm.inference.spans import likelihood_ratio
 from tlmm.likelihood.problem import Problem
 from tlmm.likelihood.separation import endless_direction
 from tlmm.likelihood.simulation import simulate

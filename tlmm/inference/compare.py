@@ -23,11 +23,8 @@ from tlmm.inference.comparable import (
     warn_of_pseudo_likelihood,
     warn_unconverged,
 )
-from tlmm.inference.nesting import (
-    check_comparable,
-    is_results,
-)
 from tlmm.inference.response_scale import log_jacobian
+from tlmm.inference.same_data import check_comparable, is_results
 from tlmm.linalg.arrays import Array
 
 if TYPE_CHECKING:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from tlmm.design.design import Design
 from tlmm.design.options import Chosen
-from tlmm.design.parameter_io import component_names
+from tlmm.design.parameter_names import component_names
 from tlmm.errors import Caution, ModelError
 from tlmm.families.named_families import AnyFamily
 from tlmm.fitting.estimate import Estimate

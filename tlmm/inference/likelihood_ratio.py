@@ -24,15 +24,9 @@ from tlmm.inference.comparable import (
     warn_of_pseudo_likelihood,
     warn_unconverged,
 )
-from tlmm.inference.nesting import (
-    Nesting,
-    check_comparable,
-    check_same_data,
-    design_effect,
-    has_same_mean,
-    likelihood_ratio,
-    nesting,
-)
+from tlmm.inference.nesting import Nesting, nesting
+from tlmm.inference.same_data import check_comparable, check_same_data, has_same_mean
+from tlmm.inference.spans import design_effect, likelihood_ratio
 from tlmm.linalg.arrays import Array
 from tlmm.numerics.distributions import mixture_tail, mixture_weights
 

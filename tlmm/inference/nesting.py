@@ -1,91 +1,31 @@
-"""Whether two fits can be compared, whether one lies within the other, and on which boundaries.
+"""Whether one model lies within another, and on which boundaries.
 
 Throughout, `positions` gives each value of the second model its position among those of the first.
 """
 
 from __future__ import annotations
 
-from collections.abc import Collection, Hashable, Sequence
-from typing import TYPE_CHECKING, NamedTuple, TypeGuard
+from collections.abc import Collection, Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from tlmm.covariance.absorption import absorbed_columns, absorbed_patterns
 from tlmm.covariance.containment import Containment, containment
 from tlmm.design.design import Design
-from tlmm.errors import ModelError
 from tlmm.families.tail_nesting import TailNesting, tail_nesting
-from tlmm.fitting.estimate import Estimate
 from tlmm.formula.blueprint import Curve
-from tlmm.inference.fit import Fit
-from tlmm.inference.response_scale import inverses, untransformed
+from tlmm.inference.same_data import offsets
+from tlmm.inference.spans import (
+    effects_within,
+    fixed_effects_within,
+)
 from tlmm.likelihood.problem import Problem
-from tlmm.linalg.arrays import Array, is_constant_within, upper_factor
+from tlmm.linalg.arrays import Array, is_constant_within
 from tlmm.linalg.terms import Term
-from tlmm.standard_errors.information import observed_about_fixed
 
 if TYPE_CHECKING:
     from tlmm.results import Results
-
-
-def is_results(thing: object) -> TypeGuard[Results]:
-    return isinstance(getattr(thing, "_fit", None), Fit)
-
-
-def _fixed_basis(problem: Problem) -> Array:
-    """The fixed design without its weights, as orthonormal lines."""
-    return np.linalg.qr((problem.X / problem.multiplier).T)[0].T
-
-
-def _log_volume(problem: Problem) -> float:
-    """log |X'X| / 2 in the user's units, on which REML's constant depends."""
-    upper = upper_factor((problem.X / problem.multiplier).T)
-    return float(np.log(np.abs(np.diag(upper))).sum()) - problem.units.log_determinant
-
-
-def _within_span(rows: Array, basis: Array) -> bool:
-    remainders = rows - rows @ basis.T @ basis
-    return bool((np.abs(remainders).max(axis=1) <= 1e-7 * np.abs(rows).max(axis=1)).all())
-
-
-def same_fixed_effects(one: Problem, other: Problem, positions: Array) -> bool:
-    """Whether the fixed designs have the same span."""
-    is_as_large = len(one.X) == len(other.X)
-    return is_as_large and _within_span(_fixed_basis(one)[:, positions], _fixed_basis(other))
-
-
-def same_coding(one: Problem, other: Problem) -> bool:
-    """Whether restricted likelihoods of the same fixed effects have the same constant."""
-    return abs(_log_volume(one) - _log_volume(other)) <= 1e-6
-
-
-def likelihood_ratio(smaller: Estimate, larger: Estimate) -> float:
-    """Twice the gain. Under REML it is freed of how the fixed effects were coded."""
-    gain = larger.llf - smaller.llf
-    if larger.objective.reml:
-        gain += _log_volume(larger.problem) - _log_volume(smaller.problem)
-    return 2 * gain
-
-
-def design_effect(small: Problem, larger: Estimate, positions: Array) -> float:
-    """For the fixed effects that the larger adds, their robust variance over the likelihood's."""
-    large = larger.problem
-    shared = _fixed_basis(small)[:, positions] * large.multiplier @ large.X.T
-    tested = np.linalg.svd(shared)[2][len(shared) :]
-    observed = observed_about_fixed(larger.objective, larger.point)
-    stated = tested @ larger.robust.cov_fixed @ tested.T
-    by_model = tested @ np.linalg.solve(observed, tested.T)
-    return float(np.trace(np.linalg.solve(by_model, stated))) / len(tested)
-
-
-def fixed_effects_within(small: Problem, large: Problem, positions: Array, shift: Array) -> bool:
-    """Whether the larger design spans the smaller, and `shift`, the difference of their offsets."""
-    return _within_span(np.vstack([_fixed_basis(small)[:, positions], shift]), _fixed_basis(large))
-
-
-def effects_within(small: Array, large: Array) -> bool:
-    """Whether the rows of one random design are combinations of those of another."""
-    return _within_span(small, np.linalg.qr(large.T)[0].T)
 
 
 def same_grouping(small: Term, large: Term, positions: Array) -> bool:
@@ -132,129 +72,6 @@ def tails_within(small: Problem, large: Problem, positions: Array) -> TailNestin
         )
         groups = np.unique([small_groups[positions], other], axis=1).T
     return tail_nesting(small.tails, large.tails, groups)
-
-
-class _Responses(NamedTuple):
-    """A design's values, as they are modelled or as they were before their transforms."""
-
-    design: Design
-    names: list[str]
-    values: Array
-    censoring: Array
-
-    @staticmethod
-    def of(design: Design, scale: str) -> _Responses:
-        censored = design.problem.censored
-        censoring = np.zeros(len(design.response)) if censored is None else censored
-        values, _ = untransformed(design, scale)
-        names = [inverse.name for inverse in inverses(design, scale)]
-        return _Responses(design, names, values, censoring)
-
-    def order(self, by_name: bool, columns: Sequence[Hashable] | None) -> Array:
-        """Responses are sorted `by_name` or by position.
-
-        Within one, the values are sorted by their size and by `columns`, or with None by their
-        rows' positions in the data.
-        """
-        design, response = self.design, self.design.response
-        if by_name:
-            response = np.argsort(np.argsort(self.names))[response]
-        if columns is None:
-            return np.lexsort([design.value_rows, response])
-        ranks = [design.rows.columns[name].values.astype(str).rank() for name in columns]
-        keys = [design.by_value(rank.to_numpy()) for rank in ranks]
-        return np.lexsort([self.censoring, *keys, self.values, response])
-
-
-def _different_values(one: _Responses, other: _Responses, what: str) -> ModelError:
-    way_out = "Fit both to the same values."
-    if one.names != other.names and _columns(one.design) == _columns(other.design):
-        way_out = "For transforms of one response, use compare(fits, scale='response')."
-    return ModelError(
-        f"The fits are of different {what} ({' + '.join(one.names)} and "
-        f"{' + '.join(other.names)}), so their likelihoods cannot be compared. {way_out}"
-    )
-
-
-def _columns(design: Design) -> set[Hashable]:
-    responses, named = design.blueprint.responses, design.blueprint.scope.columns
-    return {named[variable] for response in responses for variable in response.variables}
-
-
-def _align(one: _Responses, other: _Responses, rounding: float) -> Array:
-    """For each of `other`'s values, its position among `one`'s. Raises if the values differ."""
-    same_names = set(one.names) == set(other.names)
-    if len(one.values) != len(other.values):
-        if not same_names:
-            raise _different_values(one, other, "responses")
-        raise ModelError(
-            f"The fits use different rows: {len(one.values):,} and {len(other.values):,} "
-            "observations. If a column has missing values, drop those rows from the data before "
-            "fitting both."
-        )
-    shared = [name for name in one.design.rows.columns if name in other.design.rows.columns]
-    for columns in (None, shared):  # the rows may have come in another order
-        order, other_order = one.order(same_names, columns), other.order(same_names, columns)
-        if np.allclose(one.values[order], other.values[other_order], rtol=1e-12, atol=rounding):
-            return order[np.argsort(other_order)]
-    raise _different_values(one, other, "rows or responses")
-
-
-def _offset(design: Design) -> Array:
-    offset = design.blueprint.offset(design.frame, design.row, design.response)
-    return np.broadcast_to(offset, len(design.response))
-
-
-def check_same_data(one: Results, other: Results, scale: str = "model") -> Array:
-    """For each of `other`'s values, its position among `one`'s."""
-    for fit in (one, other):
-        if not is_results(fit):
-            raise ModelError(
-                f"Give fitted models, not a {type(fit).__name__}. Call tlmm.fit() first."
-            )
-        fit._fit.need_fit("Comparing likelihoods")
-        if fit.model.prior is not None:
-            raise ModelError(
-                "A posterior mode does not maximise the likelihood. Compare fits without prior=."
-            )
-    own, others = (_Responses.of(fit._fit.design, scale) for fit in (one, other))
-    rounding = 1e-9 * np.abs(own.values).mean() if scale == "response" else 0
-    positions = _align(own, others, rounding)
-    if not np.array_equal(own.censoring[positions], others.censoring):
-        raise ModelError(
-            "The fits differ in which rows are censored, so their likelihoods are of different "
-            "data. Fit both with the same censored=."
-        )
-    return positions
-
-
-def has_same_mean(one: Results, other: Results, positions: Array) -> bool:
-    """Whether the fixed effects and the offsets agree, however they are coded."""
-    first, second = one._fit.design, other._fit.design
-    has_same_offset = np.allclose(_offset(first)[positions], _offset(second))
-    return has_same_offset and same_fixed_effects(first.problem, second.problem, positions)
-
-
-def check_comparable(one: Results, other: Results, scale: str = "model") -> None:
-    """That their `llf` are of the same data and of the same kind."""
-    positions = check_same_data(one, other, scale)
-    if one._fit.llf_is_restricted != other._fit.llf_is_restricted:
-        raise ModelError(
-            "One likelihood is restricted, by reml=True, and the other is not. Leave out reml=."
-        )
-    if not one._fit.llf_is_restricted:
-        return
-    first, second = one._fit.design, other._fit.design
-    if not np.allclose(first.layout.observed(first.y)[positions], second.layout.observed(second.y)):
-        raise ModelError(
-            "Restricted likelihoods of different transforms cannot be compared. Leave out "
-            "reml=True."
-        )
-    if not (has_same_mean(one, other, positions) and same_coding(first.problem, second.problem)):
-        raise ModelError(
-            "REML fits with different fixed effects, or the same ones coded differently, have "
-            "restricted likelihoods that cannot be compared. Leave out reml=True."
-        )
 
 
 class Nesting(NamedTuple):
@@ -327,7 +144,7 @@ def _effects_as_in_larger(
 
 def nesting(smaller: Results, larger: Results, positions: Array) -> Nesting:
     small, large = smaller._fit.design, larger._fit.design
-    shift = _offset(small)[positions] - _offset(large)
+    shift = offsets(small)[positions] - offsets(large)
     errors = errors_within(small.problem, large.problem, positions)
     absorbed = np.flatnonzero(absorbed_terms(small.problem, large.problem, positions))
     old_sets = _effects_as_in_larger(small, large, positions, absorbed.tolist())

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tlmm.design.parameter_io import serial_names, skew_names
+from tlmm.design.parameter_names import serial_names, skew_names
 from tlmm.inference.fit import Fit
 from tlmm.linalg.arrays import Array
 

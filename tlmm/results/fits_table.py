@@ -10,7 +10,7 @@ from tlmm.inference import intervals, scales, wald
 from tlmm.inference.compare import named_fits
 from tlmm.inference.fit import Fit
 from tlmm.inference.labels import of_components, of_groups, of_terms
-from tlmm.inference.nesting import check_comparable
+from tlmm.inference.same_data import check_comparable
 from tlmm.report.content import Section, Table
 from tlmm.report.document import Report
 from tlmm.report.formats.escaping import Parameter
