@@ -38,7 +38,7 @@ from tlmm.design.random_terms import random_terms
 from tlmm.design.reading import read_formula, read_plan
 from tlmm.design.row_selection import Rows, predictor_frame, response_values, settle
 from tlmm.design.value_order import lay_out
-from tlmm.errors import DataError, ModelError, TlmmError, held_back, warn
+from tlmm.errors import DataError, ModelError, TlmmError, held_back
 from tlmm.families.named_families import (
     NORMAL,
     AnyFamily,
@@ -392,17 +392,8 @@ class Design:
         predictors = {self.blueprint.scope.columns[name] for name in self.frame}
         names = [*grouping_columns, *options.group_columns, options.variance_by, options.nu_by]
         names.append(options.correlation_by)
-        for name in dict.fromkeys(names):
-            if name is None or name in predictors:
-                continue
-            column = self.rows.columns[name]
-            if column.kind in ("text", "category"):
-                column.warn_of_twins()
-            elif column.values.dtype.kind == "f" and column.values.abs().max() >= 2**53:
-                warn(
-                    f"{name!r} holds labels as floats too large to be exact, so some may have "
-                    f"merged. Read the column as text, with dtype={{{name!r}: str}}."
-                )
+        labels = [name for name in names if name is not None and name not in predictors]
+        suspicions.warn_of_twin_labels(self.rows, labels)
 
     def _few_levels(self, option: str, name: Hashable | None) -> Factor | None:
         if name is None:

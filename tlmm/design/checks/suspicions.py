@@ -99,3 +99,16 @@ def warn_of_summary_rows(
                 f"    data = data.drop(index={rows.index[[row]].tolist()})"
             )
             return
+
+
+def warn_of_twin_labels(rows: Rows, labels: Sequence[Hashable]) -> None:
+    """Labels that differ only in how they were typed, or that rounding may have merged."""
+    for name in dict.fromkeys(labels):
+        column = rows.columns[name]
+        if column.kind in ("text", "category"):
+            column.warn_of_twins()
+        elif column.values.dtype.kind == "f" and column.values.abs().max() >= 2**53:
+            warn(
+                f"{name!r} holds labels as floats too large to be exact, so some may have "
+                f"merged. Read the column as text, with dtype={{{name!r}: str}}."
+            )
