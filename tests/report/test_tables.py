@@ -104,3 +104,11 @@ def test_statsmodels_summary_col(normal_fit, t_fit):
         [normal_fit, t_fit], stars=True, info_dict={"N": lambda fit: str(fit.nobs)}
     ).as_text()
     assert f"{t_fit.params['age']:.4f}***" in text and "(0.0863)" in text and "108" in text
+
+
+def test_alpha_asks_for_intervals_at_its_level(odd_fit):
+    text = tlmm.table(odd_fit, alpha=0.1).as_text()
+    assert "90% Wald intervals" in text
+    assert text == tlmm.table(odd_fit, show="interval", alpha=0.1).as_text()
+    with pytest.raises(tlmm.ModelError, match="show='se' hides"):
+        tlmm.table(odd_fit, show="se", alpha=0.1)

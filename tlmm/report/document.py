@@ -1,4 +1,4 @@
-"""Writes a file so that a failure leaves the old one whole."""
+"""`Report`: a summary or a table, in each format and saved to a file."""
 
 import os
 import shutil
@@ -25,7 +25,7 @@ def _encoded(text: str, encoding: str) -> bytes:
 
 
 def _write(path: Path, content: bytes) -> None:
-    """Writes beside the file and then renames. A link and the file's permissions are kept."""
+    """By a rename, so that a failure leaves the old file whole. A link and permissions are kept."""
     target = path.resolve()
     is_special = target.exists() and not (target.is_file() and os.access(target, os.W_OK))
     if is_special or not os.access(target.parent, os.W_OK):

@@ -88,7 +88,8 @@ def table(
         Decimals. Small values get more, so that they keep this many significant digits. By default
         up to three: enough for four digits of an estimate, and two of its standard error.
     alpha : float, optional
-        A fit's Wald intervals have level 1 - `alpha`, by default 95%. A frame keeps its own.
+        Shows a fit's Wald intervals at the level 1 - `alpha`, by default 95%. A frame keeps its
+        own.
     stars : bool or list of float
         Marks p-values below 0.05, 0.01 and 0.001, or below the levels given. Of a fit's
         parameters only the fixed effects are tested.
@@ -116,6 +117,8 @@ def table(
         check_choice("show", show, ("se", "interval"))
     if alpha is not None:
         check_alpha(alpha)
+        if show == "se":
+            raise ModelError("alpha sets the intervals, which show='se' hides. Leave one out.")
     if pvalues not in (None, True, False):
         raise ModelError(f"pvalues must be True or False, not {pvalues!r}.")
     check_choice("labels", labels, ("formula", "plain"))
@@ -135,7 +138,7 @@ def table(
     named_frames = _named_frames(fits)
     if named_frames:
         report = frames_layout.lay_out(named_frames, show, alpha, style, isinstance(fits, Mapping))
-    elif show == "interval":
+    elif show == "interval" or alpha is not None:
         report = fits_table.lay_out(fits, alpha or 0.05, style)
     else:
         report = fits_table.lay_out(fits, None, style)
