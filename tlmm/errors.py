@@ -187,6 +187,12 @@ def check_alpha(alpha: Any) -> None:
         )
 
 
+def refuse_alpha(alpha: float, way_out: str) -> None:
+    """For a result with no intervals, on which another level than the default has no effect."""
+    if alpha != 0.05:
+        raise ModelError(f"alpha={alpha!r} sets the level of intervals. To get them, {way_out}.")
+
+
 def keywords(method: Callable[..., Any]) -> list[str]:
     return list(inspect.signature(method).parameters)[1:]
 

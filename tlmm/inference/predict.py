@@ -22,7 +22,7 @@ from scipy import special
 from tlmm.design.newdata import encoding as new
 from tlmm.design.newdata.targets import Targets
 from tlmm.design.row_selection import Rows
-from tlmm.errors import check_alpha, check_choice
+from tlmm.errors import check_alpha, check_choice, refuse_alpha
 from tlmm.fitting.estimate import Estimate
 from tlmm.inference import response_scale
 from tlmm.inference.fit import Fit
@@ -201,6 +201,8 @@ def predict(
     left_out = _factors_left_out(fit, level)
     check_choice("interval", interval, (None, "confidence", "prediction"))
     check_alpha(alpha)
+    if interval is None:
+        refuse_alpha(alpha, "pass interval='confidence' or interval='prediction'")
     design = fit.design
     for_subjects = level != "population" and not left_out
     if newdata is None and interval is None and for_subjects:

@@ -11,7 +11,7 @@ import pandas as pd
 from tlmm.design.newdata import encoding as new
 from tlmm.design.newdata.reference_grid import time_grid
 from tlmm.design.newdata.targets import Targets
-from tlmm.errors import ModelError, check_alpha, suggestion, warn
+from tlmm.errors import ModelError, check_alpha, refuse_alpha, suggestion, warn
 from tlmm.fitting.estimate import Estimate
 from tlmm.inference import wald
 from tlmm.inference.fit import Fit
@@ -117,6 +117,8 @@ def response_correlations(estimate: Estimate, targets: Targets) -> Array:
 
 def conditional(fit: Fit, response: str, se: bool, alpha: float) -> pd.Series | pd.DataFrame:
     check_alpha(alpha)
+    if not se:
+        refuse_alpha(alpha, "pass se=True")
     design = fit.design
     names = design.responses
     is_plain_regression = not design.terms and not any(design.blueprint.offsets)
