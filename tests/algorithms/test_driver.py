@@ -1,10 +1,12 @@
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 import tlmm
-from tests.hard_data import hard_model
+from tests.hard_data import case, hard_model
 from tests.support import (
     AS_PUBLISHED,
     GROWTH,
@@ -198,6 +200,24 @@ def test_strong_correlation_does_not_hide_a_better_random_intercept():
     """The first search ends at phi = 0.99, and 0.13 below the maximum at phi = 0.70."""
     fit = hard_model("phi +-0.98", 5000, tlmm.IndependentT()).fit(reml=False)
     assert len(fit.modes) == 2 and fit.correlation_params["phi1"] < 0.8
+
+
+def test_a_maximum_at_a_kink_counts_as_one():
+    """The tails are normal here, and the linear kernel's best range is a distance between rows."""
+    fit = hard_model("bounded kernel", 40014, tlmm.IndependentT()).fit(reml=False)
+    normal = hard_model("bounded kernel", 40014, tlmm.Normal()).fit(reml=False)
+    assert fit.converged and fit.llf == pytest.approx(normal.llf, abs=1e-5)
+
+
+@pytest.mark.parametrize("family", [tlmm.Normal(), tlmm.IndependentT()])
+def test_a_kink_does_not_make_the_range_look_precise(family):
+    """Its curvature would give a hundredth of the standard error."""
+    formula, data, options = case("bounded kernel", 40014)
+    data = data.assign(y=data["y"] + np.sin(3.0 * data["id"]))
+    fit = partial(tlmm.fit, f"{formula} + (1 | id)", data, correlation=options["correlation"])
+    expected = fit(tlmm.Normal(), reml=False, cov_type="expected").variance_components()
+    observed = fit(family, reml=False, cov_type="observed").variance_components()
+    assert observed.loc["range", "se"] == pytest.approx(expected.loc["range", "se"], rel=0.2)
 
 
 def test_an_orthogonal_design_needs_one_search_and_others_get_more():

@@ -353,11 +353,19 @@ class Climb:
         elif not self._hessian_is_true:
             self._hessian_is_true = True
         elif proposal.gain > max(attainable, accuracy.rounding, _UNRESOLVED):
-            raise Stalled("no step raised the objective, although its slope is not zero")
+            yield from self._along_kinks(chart, value)
         else:
             self._has_ended = True
             if last := _polished(self.objective, chart, proposal, value):
                 yield last
+
+    def _along_kinks(self, chart: Chart, value: float) -> Iterator[Point]:
+        """Hold what peaks at a kink, and climb the rest. If that gains nothing, it is a maximum."""
+        held = self._moving & self.objective.peaks_at_kink(chart)
+        if not held.any():
+            raise Stalled("no step raised the objective, although its slope is not zero")
+        yield from Climb(self.objective, self._point, self._tol, self._moving & ~held)
+        self._has_ended = self.objective.value(self._point) < value + _UNRESOLVED
 
 
 def climbed(

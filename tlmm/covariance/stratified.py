@@ -17,7 +17,7 @@ from tlmm.covariance.structure import (
 )
 from tlmm.linalg.arrays import Array
 
-_SHARED = ("clock", "memory", "fading", "absorbs")
+_SHARED = ("clock", "memory", "fading", "absorbs", "has_kinks")
 
 
 @dataclass(frozen=True)

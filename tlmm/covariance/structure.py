@@ -61,6 +61,8 @@ class Correlation(Protocol):
     ``scan(theta, axis)``
         A fine path of values of `theta`, given that of a maximum. The search starts again from the
         highest peaks along it.
+    ``has_kinks``
+        Whether the matrix is only piecewise smooth in `theta`, so that a maximum may be a corner.
     ``check_lags(seen, axis, rows)``
         Raises if the lags `seen` on the grid cannot estimate `theta`. `rows` says whose they are.
     ``fading``
@@ -125,6 +127,10 @@ def rival_starts_of(structure: Correlation | None, axis: TimeAxis) -> list[Array
 def scan_of(structure: Correlation | None, theta: Array, axis: TimeAxis) -> list[Array]:
     scan = getattr(structure, "scan", None)
     return list(scan(theta, axis)) if scan else []
+
+
+def has_kinks(structure: Correlation | None) -> bool:
+    return getattr(structure, "has_kinks", False)
 
 
 def fading_of(structure: Correlation | None) -> int | None:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from tlmm.covariance.structure import has_kinks
 from tlmm.families.tails import Tails
 from tlmm.likelihood.chart import Chart
 from tlmm.likelihood.closed_form.subject_sum import ClosedForm
@@ -20,6 +21,7 @@ from tlmm.linalg.arrays import Array, invert_positive
 from tlmm.numerics.cache import Cache
 from tlmm.numerics.differences import forward_jacobian, inward
 
+_BESIDE_KINK = 1e-4  # a step over which a curve bends far less than a kink does
 _FAR_OUT = 6  # an unconstrained correlation parameter, such as Fisher's z of 0.99999
 
 
@@ -197,6 +199,19 @@ class Objective:
         return self._hessians.get(
             key, lambda: self._with_exact_rows(chart, gradient, cheap, columns)
         ).copy()
+
+    def peaks_at_kink(self, chart: Chart) -> Array:
+        """The correlation parameters from which the objective falls both ways in straight lines."""
+        errors, peaks = self.problem.errors, np.zeros(chart.size, bool)
+        if not has_kinks(errors.correlation):
+            return peaks
+        indices, top = np.arange(chart.size), self.value(chart.centre)
+        for k in indices[chart.layout.errors][errors.serial_part]:
+            steps = _BESIDE_KINK * np.outer([-2, -1, 1, 2], indices == k)
+            falls = np.array([top - self.value(chart.move(step)) for step in steps])
+            near, far = falls[1] + falls[2], falls[0] + falls[3]
+            peaks[k] = (falls > 0).all() and abs(far - 2 * near) < 0.2 * near
+        return peaks
 
     def _with_exact_rows(
         self, chart: Chart, gradient: Array, cheap: Array, columns: Array

@@ -143,11 +143,17 @@ class Observed:
 
 
 def observed(objective: Objective, point: Point, exact_among_fixed: bool) -> Observed:
-    """Without `exact_among_fixed`, an approximation may serve among the many fixed effects."""
+    """Without `exact_among_fixed`, an approximation may serve among the many fixed effects.
+
+    A kink's infinite curvature says nothing of precision, so the expected takes its place.
+    """
     chart = objective.chart(point)
     wanted = chart.interior()  # a parameter on a bound counts as known
     wanted[chart.layout.fixed] = exact_among_fixed
-    return Observed(chart, -objective.hessian(chart, *objective.newton(chart), wanted))
+    information = -objective.hessian(chart, *objective.newton(chart), wanted)
+    for k in np.flatnonzero(objective.peaks_at_kink(chart)):
+        information[k, k] = objective.likelihood.expected_information(point)[k, k]
+    return Observed(chart, information)
 
 
 def observed_about_fixed(objective: Objective, point: Point) -> Array:

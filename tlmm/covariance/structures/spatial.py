@@ -89,6 +89,11 @@ class Spatial:
     def description(self) -> str:
         return f"Spatial ({self.kind}{', with a nugget' if self.nugget else ''})"
 
+    @property
+    def has_kinks(self) -> bool:
+        """Wherever the range equals the distance between two rows."""
+        return self.kind == "linear"
+
     # theta is the log of the range over the typical gap, and the logit of the nugget.
     def _at_range(self, length: float, axis: TimeAxis) -> Array:
         return self.unconstrain(np.array([length, _FIRST_NUGGET]), axis)
