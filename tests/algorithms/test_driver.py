@@ -277,6 +277,7 @@ def test_the_history_ends_on_the_refined_integral():
         ("outlying covariate", 29000, tlmm.IndependentT()),
         ("outlying covariate", 30022, tlmm.IndependentT()),
         ("outlying covariate", 30061, tlmm.IndependentT()),
+        ("phi +-0.98", 40022, tlmm.IndependentT()),
         ("contamination", 29000, tlmm.IndependentT(skew=True)),
         ("ante-dependence", 29022, tlmm.Normal()),
         ("damped exponential", 29000, tlmm.Normal()),

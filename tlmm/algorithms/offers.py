@@ -23,6 +23,8 @@ _FEW_LEVELS = 12
 _FEW_VALUES = 50  # up to which a t on each row can follow half of the rows, at a second maximum
 _SEVERAL_ROWS = 4  # of a level, from which a t on each row gives its effect a single mode
 _STRONG = 20  # an error's scale over its innovation's, as with an AR(1) of 0.975
+_LASTING = 2  # the same, as with an AR(1) of 0.7
+_SMALL = 0.03  # an effect's root over the errors'
 _WITHIN_REACH = 4.0  # of the best height: what refitting the other parameters might make up
 
 
@@ -106,7 +108,7 @@ def of_terms(search: Search) -> list[Point]:
         top = max(roots.max(), error_root)
         kept = (roots == top) & (len(roots) > 1)
         large.append(Scale(basis, np.full(len(roots), 3 * top)))
-        small.append(Scale(basis, np.where(kept, top, 0.03 * error_root)))
+        small.append(Scale(basis, np.where(kept, top, _SMALL * error_root)))
     return [mode.but(scales=tuple(scales), shape=problem.tails.values) for scales in (large, small)]
 
 
@@ -147,6 +149,26 @@ def with_correlation_held(search: Search) -> list[Point]:
     moving = np.ones(layout.size, bool)
     moving[layout.errors][problem.errors.serial_part] = False
     return [search.climb(search.origin, moving, 1e-3)[0]]
+
+
+def with_effects_held(search: Search) -> list[Point]:
+    """The converse, with the effects held small.
+
+    Under a t on each row, the first of a subject's strongly correlated errors acts as a random
+    intercept with heavy tails, which may fit better than the normal one.
+    """
+    problem, layout, mode = search.problem, search.problem.layout, search.best.point
+    has_effects = problem.nested and any(scale.roots.any() for scale in mode.scales)
+    if problem.tails.is_joint or not has_effects or not len(problem.errors.serial_start):
+        return []
+    if not problem.errors_are_singular(mode.errors, _LASTING):
+        return []
+    root = _SMALL * problem.errors.smallest_root(mode.errors)
+    small = tuple(Scale(basis, np.full(len(roots), root)) for basis, roots in mode.scales)
+    moving = np.ones(layout.size, bool)
+    moving[layout.random] = False
+    start, height = search.climb(mode.but(scales=small), moving, 0.1)
+    return [start] if height > search.best.height - _WITHIN_REACH else []
 
 
 def of_mixture(search: Search) -> list[Point]:
@@ -217,6 +239,7 @@ OFFERS: list[Callable[[Search], list[Point]]] = [
     at_random,
     of_structure,
     with_correlation_held,
+    with_effects_held,
     of_mixture,
     with_heavier_tails,
     along_scan,
