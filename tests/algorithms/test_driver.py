@@ -220,6 +220,14 @@ def test_a_kink_does_not_make_the_range_look_precise(family):
     assert observed.loc["range", "se"] == pytest.approx(expected.loc["range", "se"], rel=0.2)
 
 
+def test_a_weakly_determined_correlation_is_not_called_arbitrary():
+    """At this lower maximum, the average information has a negative eigenvalue."""
+    model = hard_model("5,000 rows, phi +-0.98", 40007, tlmm.IndependentT())
+    fit = model.fit(reml=False, start="van-dyk")
+    assert fit.correlation_params["phi1"] == pytest.approx(0.951, abs=0.001)
+    assert (fit.variance_components()["status"] == "").all()
+
+
 def test_an_orthogonal_design_needs_one_search_and_others_get_more():
     oats = tlmm.datasets.load("oats")
     fit = tlmm.fit("yield ~ nitro + (1 | Block/Variety)", oats, tlmm.Normal())

@@ -114,7 +114,9 @@ def _flat_axes(estimate: Estimate) -> tuple[Array, Array]:
     expected = estimate.likelihood.expected_information(estimate.point) * slopes * slopes[:, None]
 
     values, vectors = np.linalg.eigh(expected[among])
-    exact = vectors.T[values < 1e-9 * values[-1]]
+    exact = vectors.T[
+        np.abs(values) < 1e-9 * values[-1]
+    ]  # an average information may be indefinite
     noise = exact**2 @ _rounding(estimate, observed)
     exact = exact[np.abs(np.einsum("ki,ij,kj->k", exact, observed, exact)) < noise]
     others = np.linalg.svd(exact)[2][len(exact) :] if len(exact) else np.eye(len(moving))
