@@ -4,7 +4,7 @@ from typing import Any
 
 from tlmm.errors import TlmmError
 
-VERSION = "0.3.0"
+VERSION = "0.4.0"
 
 
 def check_pickled_by(version: str) -> None:
