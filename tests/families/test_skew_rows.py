@@ -1,5 +1,7 @@
 """IndependentT(skew=True), against SciPy's jf_skew_t and against numerical integration."""
 
+import tracemalloc
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +10,7 @@ from scipy import stats
 
 import tlmm
 from tests.support import by_ml, said, visits
+from tlmm.families.rows.skew_rows import skew_rows
 
 SKEWED = tlmm.IndependentT(skew=True)
 
@@ -139,3 +142,13 @@ def test_a_skewed_density_of_ones_own_has_no_expected_information():
 def test_a_normal_value_inside_its_range_is_no_boundary():
     fits = [by_ml("y ~ x", sample(), family) for family in (tlmm.Normal(), Tilted())]
     assert said(lambda: tlmm.lrt(*fits))[0].method == "chi-square(1)"
+
+
+def test_a_density_keeps_nothing_of_values_that_are_gone():
+    """A search keeps many densities, and each has seen grids of up to a million values."""
+    density = skew_rows(0.05, 0.25)
+    tracemalloc.start()
+    density.influence(np.linspace(-5, 5, 100_000))
+    kept, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert kept < peak / 100

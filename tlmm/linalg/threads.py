@@ -18,7 +18,7 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 _LARGE = 3000  # the order of a matrix whose factorisation takes a good part of a second
-MOST_THREADS = 4  # more would mostly wait for the interpreter's lock
+_MOST_THREADS = 4  # more would mostly wait for the interpreter's lock
 _BATCHES_FOR_A_THREAD = 4
 
 Arguments = ParamSpec("Arguments")
@@ -100,7 +100,7 @@ def as_worker() -> Iterator[None]:
 
 def in_threads(work: Callable[[Batch], Result], batches: Sequence[Batch]) -> list[Result]:
     """The batches' results in their order, so that a sum does not depend on the threads."""
-    count = min(_LIMIT.n_allowed, MOST_THREADS, len(batches) // _BATCHES_FOR_A_THREAD)
+    count = min(_LIMIT.n_allowed, _MOST_THREADS, len(batches) // _BATCHES_FOR_A_THREAD)
     if count < 2 or _IS_WORKER.get():
         return [work(batch) for batch in batches]
     on_errors: dict[str, Any] = dict(np.geterr())

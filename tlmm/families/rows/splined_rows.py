@@ -5,6 +5,7 @@ x = asinh(e - origin), in which a power tail is a straight line. The cubic's coe
 in the influence function, so their derivatives in the parameters give splines of the scores.
 """
 
+import weakref
 from abc import abstractmethod
 from functools import cached_property
 
@@ -13,8 +14,6 @@ import numpy as np
 from tlmm.families.rows.numerical_rows import TabulatedRows
 from tlmm.families.rows.row_terms import Curvatures
 from tlmm.linalg.arrays import Array
-from tlmm.linalg.threads import MOST_THREADS
-from tlmm.numerics.cache import Cache
 
 _WIDTH = 1 / 48  # of a piece, in x
 _EACH_SIDE = 768  # pieces, which reach 4 million scales from the origin
@@ -109,7 +108,7 @@ class SplinedRows(TabulatedRows):
         self._spline = log_density_spline(influence)
         past_mode = np.argmax(influence > 0) + np.array([-1, 0])
         self.mode = origin + float(np.interp(0, influence[past_mode], SAMPLES[past_mode]))
-        self._positions: Cache[_Position] = Cache(size=MOST_THREADS)
+        self._positions: dict[int, _Position] = {}
 
     @abstractmethod
     def _spline_derivatives(self) -> tuple[Array, Array]:
@@ -127,7 +126,12 @@ class SplinedRows(TabulatedRows):
         return self._origin + SAMPLES[:-1:2][masses > 1e-30], masses[masses > 1e-30]
 
     def _at(self, values: Array) -> _Position:
-        return self._positions.get(values, lambda: _Position(values, self._origin, self._spline))
+        """A position is many times as large as its values, so it is kept only while they exist."""
+        key = id(values)
+        if key not in self._positions:
+            self._positions[key] = _Position(values, self._origin, self._spline)
+            weakref.finalize(values, self._positions.pop, key, None)
+        return self._positions[key]
 
     def _of_scores(self, position: _Position) -> Array:
         if position.of_scores is None:
