@@ -271,6 +271,14 @@ def test_skewed_errors_with_a_light_tail_are_also_tried_with_two_heavy_ones():
     assert len(fit.modes) == 2 and np.isfinite(fit.family_params).all()
 
 
+def test_a_lesser_maximum_far_from_the_highest_is_counted_once():
+    """The highest's quadrature grids are wrong out there, and would show a dip within it."""
+    with pytest.warns(tlmm.TlmmWarning):
+        modes = hard_model("censored", 40027, tlmm.IndependentT(skew=True)).fit(reml=False).modes
+    assert modes["n_starts"].iloc[1:].max() > 1
+    assert np.diff(np.sort(modes["objective"])).min() > 0.01
+
+
 def test_the_history_ends_on_the_refined_integral():
     model = hard_model("contamination", 0, tlmm.IndependentT())
     again = model.fit(reml=False, start=model.fit(reml=False), tol=1e-4)

@@ -72,23 +72,27 @@ def _midway(problem: Problem, one: Point, other: Point) -> Point:
     )
 
 
-def _ended_on(mode: Mode, finished: Run, objective: Objective) -> bool:
-    """Maxima of one height count as one if the objective does not dip on the way between them."""
+def _ended_on(mode: Mode, finished: Run) -> bool:
+    """Maxima of one height count as one if the objective does not dip on the way between them.
+
+    The run's own objective judges that, since a quadrature is accurate only near its last point.
+    """
     if finished.point is mode.point:
         return True
     if abs(mode.value - finished.height) >= 2 * SAME_MODE:
         return False
+    objective = finished.objective
     between = _midway(objective.problem, mode.point, finished.point)
     return objective.value(between) > mode.value - 10 * SAME_MODE
 
 
-def _distinct_modes(objective: Objective, runs: list[Run]) -> list[Mode]:
+def _distinct_modes(runs: list[Run]) -> list[Mode]:
     modes: list[Mode] = []
     for finished in runs:
         if not finished.converged:
             continue
         for k, mode in enumerate(modes):
-            if _ended_on(mode, finished, objective):
+            if _ended_on(mode, finished):
                 modes[k] = mode._replace(n_starts=mode.n_starts + 1)
                 break
         else:
@@ -127,4 +131,4 @@ def maximise(
     for _ in tracked(range(restarts), restarts > 0 and settings.progress, "restarts", restarts):
         restart = scattered_start(problem, origin, rng)
         runs = _with_run(runs, run(algorithm, objective, restart, quiet))
-    return replace(runs[0], modes=_distinct_modes(runs[0].objective, runs))
+    return replace(runs[0], modes=_distinct_modes(runs))
