@@ -73,9 +73,8 @@ def can_have_a_scale(design: Design, term: SpreadTerm) -> bool:
 def spread_terms(design: Design) -> Iterator[SpreadTerm]:
     """Each factor and covariate that has enough rows at every level, or at its extremes."""
     problem = design.problem
-    occasions, count = problem.occasions, problem.errors.n_responses
-    of_variance = problem.errors.variance.log_slopes(occasions.cell // count, occasions.covariates)
-    held = np.vstack([np.eye(count)[:, design.response], of_variance])
+    of_responses = np.eye(problem.errors.n_responses)[:, design.response]
+    held = np.vstack([of_responses, problem.variance_design])
     found: dict[str, Array] = {}
     for matrix in design.blueprint.fixed.builders:
         assert isinstance(matrix, Matrix)

@@ -39,10 +39,9 @@ SAME_STATISTIC = 1e-7  # statistics this close are equal
 
 
 def _determines_the_variance_formula(problem: Problem) -> bool:
-    errors, occasions = problem.errors, problem.occasions
-    if occasions.covariates is None:
+    if problem.occasions.covariates is None:
         return True
-    slopes = errors.variance.log_slopes(occasions.cell // errors.n_responses, occasions.covariates)
+    slopes = problem.variance_design
     centred = slopes - slopes.mean(axis=1, keepdims=True)
     return bool(np.linalg.matrix_rank(centred, tol=1e-8) == len(slopes))
 

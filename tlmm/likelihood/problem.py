@@ -149,11 +149,16 @@ class Problem:
         """What turns a log-density of the standardised values into one of the user's."""
         return float(np.log(self.multiplier).sum())
 
+    @property
+    def variance_design(self) -> Array:
+        """The columns of `variance=` and `variance_by=`, with no intercept: (columns, values)."""
+        levels = self.occasions.cell // self.errors.n_responses
+        return self.errors.variance.log_slopes(levels, self.occasions.covariates)
+
     @cached_property
     def scale_design(self) -> Array:
         """Where the errors are diagonal, their log scales are the error parameters times this."""
-        slopes = self.errors.variance.log_slopes(self.occasions.cell, self.occasions.covariates)
-        return np.vstack([np.ones(slopes.shape[1]), slopes])
+        return np.vstack([np.ones(self.n_values), self.variance_design])
 
     def whitening(self, theta: Array) -> Whitening:
         if self.errors.is_diagonal:
