@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import tlmm
 from tests.support import blocks, said, two_arms
@@ -119,6 +120,54 @@ def test_with_no_subjects_it_is_welchs_standard_error():
     data["y"] = data["e"] * np.where(data["rare"], 4, 1)
     fit = tlmm.fit("y ~ rare", data, Normal(), cov_type="robust")
     assert fit.bse.iloc[1] ** 2 == pytest.approx((data.groupby("rare")["y"].sem() ** 2).sum())
+
+
+def unlike_arms(subjects=24, seed=0):
+    """One arm's effects and errors are three times the other's."""
+    return two_arms(subjects, 6, seed).eval("y = (0.7 * b + e) * (1 + 2 * arm)")
+
+
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("spread", [{"variance": "arm"}, {"variance_by": "arm"}], ids=str)
+def test_arms_that_differ_in_scale_are_compared_by_welchs_test(spread, seed):
+    data = unlike_arms(seed=seed)
+    fit = tlmm.fit("y ~ arm + (1 | id)", data, Normal(), cov_type="robust", **spread)
+    means = data.groupby(["arm", "id"])["y"].mean()
+    welch = stats.ttest_ind(means[1], means[0], equal_var=False)
+    assert fit.tidy().loc["arm", "statistic"] == pytest.approx(welch.statistic, rel=1e-5)
+    assert fit.tidy().loc["arm", "df"] == pytest.approx(welch.df, rel=0.15)
+
+
+def test_they_are_so_where_the_common_variance_comes_to_zero():
+    data = unlike_arms().eval("y = e * (1 + 2 * arm)")
+    data["y"] -= 0.5 * data.groupby("id")["y"].transform("mean")
+    fit = tlmm.fit("y ~ arm + (1 | id)", data, Normal(), cov_type="robust", variance="arm")
+    by_arm = data.groupby(["arm", "id"])["y"].mean().groupby("arm").sem()
+    assert fit.random_scale["id"].iloc[0, 0] == pytest.approx(0, abs=1e-8)
+    assert fit.bse["arm"] ** 2 == pytest.approx((by_arm**2).sum(), rel=1e-5)
+
+
+def test_comparisons_within_such_subjects_keep_the_models_tests():
+    fit = tlmm.fit(
+        LINES, unlike_arms(12).eval("y = e * (1 + 2 * arm) + b"), Normal(), variance="arm"
+    )
+    robust = fit.update(cov_type="robust")
+    assert_allclose(robust.tidy().loc[["t", "arm:t"]], fit.tidy().loc[["t", "arm:t"]], rtol=1e-5)
+    assert "partly from the bias-reduced sandwich" in " ".join(str(robust.summary()).split())
+
+
+def test_a_scale_that_changes_within_subjects_is_no_cause_for_the_sandwich():
+    data = two_arms(24, 6, 1).eval("y = b + e * 1.3**t").iloc[lambda d: d.index % 7 > 0]
+    fit = tlmm.fit(LINES, data, Normal(), cov_type="robust", variance="t")
+    assert "as the scores agree with it" in str(fit.summary())
+
+
+def test_with_random_slopes_such_subjects_get_cr2_however_the_spread_is_coded():
+    data = unlike_arms().iloc[lambda d: d.index % 7 > 0].eval("later = t + arm")
+    for variance in ("arm + t", "later + t"):
+        fit = tlmm.fit("y ~ arm*t + (t | id)", data, Normal(), cov_type="robust", variance=variance)
+        assert "errors, from the bias-reduced sandwich" in str(fit.summary())
+        assert_allclose(fit.bse, fit.update(cov_type="cr2").bse, rtol=0.01)
 
 
 def test_a_regression_with_gross_errors_has_the_variance_of_its_m_estimate():

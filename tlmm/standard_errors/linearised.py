@@ -8,12 +8,14 @@ Arrays of sources are (fixed effects, sources), with the errors first and then e
 """
 
 from functools import cached_property
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
 from tlmm.likelihood.normal_effects import NormalEffects
 from tlmm.likelihood.point import Point
+from tlmm.likelihood.problem import Problem
 from tlmm.likelihood.protocol import Likelihood, Posterior
 from tlmm.likelihood.whitened import make_solver, row_variances
 from tlmm.likelihood.working_model import WorkingModel
@@ -22,6 +24,7 @@ from tlmm.linalg.terms import Grouping
 from tlmm.linalg.threads import in_threads
 
 _BATCH = 200_000  # entries of the clusters' matrices at a time, which stay in the cache
+_ROUNDING = 1e-8  # of standardised columns
 _DISCOUNTED = 0.3  # a weight
 RIVAL = 0.3  # an outlier's information at full weight, over that of the rest
 
@@ -41,12 +44,16 @@ class Clustered(NamedTuple):
         squared.
     scores
         Each cluster's score: (fixed effects, clusters).
+    pooled
+        The part of `design` squared that compares levels whose errors differ in scale. The model
+        gives those levels' effects one variance all the same.
     """
 
     clusters: Grouping
     design: Array
     kept: Array
     scores: Array
+    pooled: Array
 
 
 def _through_own_information(design: Array, clusters: Grouping) -> Array:
@@ -68,6 +75,23 @@ def _through_own_information(design: Array, clusters: Grouping) -> Array:
 
     in_threads(of_batch, batches)
     return result.T
+
+
+def _differ_in_scale(problem: Problem, levels: Grouping) -> bool:
+    """Whether some combination of the variance formula's columns is constant within the levels."""
+    columns = problem.variance_design.astype(float)
+    within = columns - levels.broadcast(levels.sum(columns) / np.bincount(levels.codes))
+    return bool((np.linalg.svd(within, compute_uv=False) < _ROUNDING).any())
+
+
+def _left_by(Z: Array, levels: Grouping, design: Array) -> Array:
+    """The residuals of each level's own regression of `design` on the columns Z."""
+    left = np.vstack([Z, design])
+    for _ in Z:
+        column, left = left[0], left[1:]
+        slopes = levels.sum(left * column) / (levels.sum(column**2) + _ROUNDING**2)
+        left -= column * levels.broadcast(slopes)
+    return left
 
 
 class Linearised:
@@ -178,6 +202,22 @@ class Linearised:
         outer = [term.with_values(term.Z * one) for term, one in zip(terms, is_outer, strict=True)]
         return row_variances(self._solver, outer, self.problem.n_values) * self._row_weights
 
+    def _pooled(self, is_inner: list[bool]) -> Array:
+        """See `Clustered`. It takes the span of a term's design, whatever its variance came to."""
+        problem, count = self.problem, self.problem.n_values
+        pooled = np.zeros((len(self._design),) * 2)
+        ends = count + np.cumsum([term.width * term.n_levels for term in problem.terms])
+        of_errors = self._design[:, :count]
+        for term, end in compress(zip(problem.terms, ends, strict=True), is_inner):
+            assert term.grouping is not None
+            if problem.errors.variance.size and _differ_in_scale(problem, term.grouping):
+                Z = self.whitening.apply(term.Z) * self._root_weights[:count]
+                left = _left_by(Z, term.grouping, of_errors)
+                of_effects = self._design[:, end - term.width * term.n_levels : end]
+                pooled += of_effects @ of_effects.T + of_errors @ of_errors.T - left @ left.T
+                of_errors = left
+        return pooled
+
     def clustered(self, by: Grouping | None) -> Clustered:
         """By the levels of a factor, or with None by single errors.
 
@@ -210,4 +250,6 @@ class Linearised:
             kept[:, :count] -= roots * rows.broadcast(rows.sum(of_errors * roots))
         if of_crossed.any():
             kept[:, :count] -= of_errors * of_crossed
-        return Clustered(clusters, design, kept, clusters.sum(design * self._residuals[is_used]))
+        scores = clusters.sum(design * self._residuals[is_used])
+        is_inner = [bool(one.min() >= 0) for one in of_levels]
+        return Clustered(clusters, design, kept, scores, self._pooled(is_inner))

@@ -9,6 +9,8 @@ variance of their score.
    and McCaffrey (2002). The eigenvalues of that estimate relative to the first are *design effects*
    (Rao and Scott, 1981). If one is too large for chance, B moves to the clusters' estimate, and the
    tests to its degrees of freedom.
+3. Clusters whose errors differ in scale are likely to differ in their effects' variance too, and a
+   test would often miss that. So comparisons between them move without one, as Welch's does.
 
 Everything is in the coordinates of `Linearised`. benchmarks/plain_call.py has the study.
 """
@@ -38,7 +40,7 @@ _HIGHEST_LEVEL = 0.25
 _SPAN = 20
 _EDGE = 0.6  # of the amount by which the largest of several dependent roots exceeds a single one
 _LEAST_EFFECT = 0.1  # since the scores of a level whose rows are all tied do not vary at all
-_FEW_DF = 4  # up to which a direction moves only on its own evidence
+_FEW_DF = 4  # up to which a direction does not move on the evidence of others
 
 
 class DesignEffects(NamedTuple):
@@ -47,22 +49,23 @@ class DesignEffects(NamedTuple):
     Attributes
     ----------
     axes
-        Rows whose outer products sum to the clusters' part of the model's covariance.
+        Rows whose outer products sum to the part of the model's covariance that the sandwich
+        replaces.
     values
         The sandwich's variance over the model's.
     df
         The sandwich's degrees of freedom.
     n_sharing
         How many directions are estimated from the same clusters, this one included.
-    weights
-        How far the covariance moves to the sandwich, from 0 to 1.
+    weight
+        How far the covariance moves to the sandwich, at most, from 0 to 1.
     """
 
     axes: Array
     values: Array
     df: Array
     n_sharing: Array
-    weights: Array
+    weight: float
 
     def shared(self, shares: Array, whole: Array | float) -> Array:
         """Of a whole made of these shares, the part that comes from each direction's clusters."""
@@ -109,11 +112,18 @@ def _weights(tested: Array, df: Array, n_sharing: Array, n_clusterings: int) -> 
     return np.maximum(own, own.max(initial=0) * np.clip(df / _FEW_DF - 1, 0, 1))
 
 
+def _with_pooled(weights: Array, pooled: Array, df: Array) -> Array:
+    """The weights as a matrix, in which the `pooled` shares take what the evidence leaves."""
+    pooled = _of_eigenvalues(lambda shares: np.clip(shares, 0, 1), pooled)
+    room = np.sqrt((1 - weights) * np.clip(2 * df / _FEW_DF - 1, 0, 1))
+    return np.diag(weights) + pooled * np.outer(room, room)
+
+
 def _design_effects(
     clustered: Clustered, bread: Array, meat: Array, n_clusterings: int
 ) -> DesignEffects:
     """Of the clusters' scores, against the variance `meat` that the model gives their sum."""
-    clusters, design, kept, scores = clustered
+    clusters, design, kept, scores, pooled = clustered
     root = _root(meat)
     expected = design @ kept.T
     left, basis = np.linalg.eigh((expected + expected.T) / 2)
@@ -133,10 +143,13 @@ def _design_effects(
     at_least_expected = _of_eigenvalues(lambda values: np.maximum(values, 1), meat)
     by_model, yardstick = ((on_scores * (m @ on_scores)).sum(0) for m in (meat, at_least_expected))
     weights = _weights(values * by_model / yardstick, df, n_sharing, n_clusterings)
-    axes = bread @ root @ _root(design @ design.T) @ basis @ rotation
+    of_clusters = _root(design @ design.T)
+    to_shares = np.linalg.pinv(of_clusters, hermitian=True) @ basis @ rotation
+    weights = _with_pooled(weights, to_shares.T @ pooled @ to_shares, df)
+    axes = bread @ root @ of_clusters @ basis @ rotation @ _root(weights)
     # Crossed factors share their errors, and must not take more than the whole between them.
     values = np.maximum(values, 1 - (1 - _LEAST_EFFECT) / n_clusterings)
-    return DesignEffects(axes.T, values, df, n_sharing, weights)
+    return DesignEffects(axes.T, values, df, n_sharing, float(weights.max(initial=0).round(6)))
 
 
 class Robust:
@@ -172,18 +185,17 @@ class Robust:
         self._effects, self.moved = [], []
         for by in groupings:
             effects = _design_effects(linearised.clustered(by), bread, meat, len(groupings))
-            if effects.weights.any():
-                change = effects.weights * (effects.values - 1)
-                covariance = covariance + effects.axes.T * change @ effects.axes
+            if effects.weight:
+                covariance = covariance + effects.axes.T * (effects.values - 1) @ effects.axes
                 self._effects.append(effects)
-                self.moved.append((by, float(effects.weights.max())))
+                self.moved.append((by, effects.weight))
         self.cov_fixed = to_own.T @ covariance @ to_own
         for change in rivals:
             self.cov_fixed += np.outer(change, change) / 2
 
     def _shares(self, contrasts: Array, effects: DesignEffects) -> Array:
         """Of each direction's sandwich, in the variance of contrasts whose variance is 1."""
-        return (contrasts @ self._to_own.T @ effects.axes.T) ** 2 * effects.weights * effects.values
+        return (contrasts @ self._to_own.T @ effects.axes.T) ** 2 * effects.values
 
     def df(self, contrasts: Array, by_model: Array) -> Array:
         """Satterthwaite's, for a sum of the model's variance and the sandwich's."""
