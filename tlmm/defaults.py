@@ -13,7 +13,14 @@ from tlmm.algorithms.newton import Newton
 from tlmm.design.checks import heaps
 from tlmm.design.design import Design
 from tlmm.design.options import Chosen, Options
-from tlmm.diagnostics.spread import has_own_scales, is_clear, spread_tests, with_spread
+from tlmm.diagnostics.spread import (
+    explains_the_outliers,
+    has_own_scales,
+    is_clear,
+    may_be_hidden,
+    spread_tests,
+    with_spread,
+)
 from tlmm.errors import ModelError
 from tlmm.families.named_families import IndependentT, Normal, StudentT
 from tlmm.fitting.covariance_methods import Expected, method_for
@@ -116,10 +123,16 @@ def with_unequal_spread(
     kept: tuple[str, ...] = ()
     tried = set()
     tests = spread_tests(design, estimate) if estimate.run.converged else []
-    while clear := [term for test, term in tests if is_clear(test) and term.text not in tried]:
-        tried.add(clear[0].text)
-        if wider := with_spread(design, estimate, clear[0], fit):
+    while likely := [
+        (test, term)
+        for test, term in tests
+        if term.text not in tried and (is_clear(test) or may_be_hidden(test, estimate))
+    ]:
+        test, term = likely[0]
+        tried.add(term.text)
+        wider = with_spread(design, estimate, term, fit)
+        if wider and (is_clear(test) or explains_the_outliers(estimate, wider[1], len(tests))):
             design, estimate = wider
-            kept += (clear[0].text,)
+            kept += (term.text,)
             tests = spread_tests(design, estimate)
     return design, estimate, kept

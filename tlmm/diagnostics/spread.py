@@ -4,6 +4,9 @@ The score is that of a t with four degrees of freedom, e^2 / (4 + e^2) for a stu
 e, and so is bounded. It is regressed on the columns, and studentised as by Koenker (1981). The
 rows of one level of a grouping factor may share a weight or a wild row. So a term is judged, as in
 a split plot, against the variation between those levels too, and the largest p-value counts.
+
+A t that takes a wide arm for outliers follows the rows that happen to agree there, and so hides the
+spread from this test. A term that the test leaves in doubt is then judged by a fit that has it.
 """
 
 from collections.abc import Callable, Iterator
@@ -28,6 +31,7 @@ _NU = 4
 _UPPER_QUARTILE = 1.15  # of the size of a standard normal variable
 _LEAST_ROOM = 0.05  # one less the leverage
 _SPREAD_LEVEL = 0.02  # for all the terms together
+_DOUBTFUL_LEVEL = 0.2
 _NOTABLE_RATIO = 1.25  # of the errors' spreads. Less does no harm, however many rows show it
 _BEYOND_CHANCE = 2  # standard errors
 
@@ -160,6 +164,18 @@ def is_clear(test: SpreadTest) -> bool:
     return test.pvalue < _SPREAD_LEVEL and test.ratio > _NOTABLE_RATIO
 
 
+def may_be_hidden(test: SpreadTest, estimate: Estimate) -> bool:
+    is_doubtful = test.pvalue < _DOUBTFUL_LEVEL and test.ratio > _NOTABLE_RATIO
+    return is_doubtful and estimate.linearised.discounts
+
+
+def explains_the_outliers(before: Estimate, after: Estimate, n_terms: int) -> bool:
+    """Whether the fit with a term has none left, and is clearly better by the likelihood ratio."""
+    df = after.problem.errors.size - before.problem.errors.size
+    pvalue = special.chdtrc(df, max(2 * (after.llf - before.llf), 0)) * n_terms
+    return bool(pvalue < _SPREAD_LEVEL) and not after.linearised.discounts
+
+
 def with_term(variance: str | None, term: str) -> str:
     return f"{variance} + {term}" if variance else term
 
@@ -173,9 +189,10 @@ def _moves_the_mean(before: Estimate, after: Estimate) -> bool:
     change = after.point.beta - before.point.beta
     if not len(change):
         return False
-    old, new = before.robust.cov_fixed, after.robust.cov_fixed
-    by_chance = np.sqrt(np.minimum(np.abs(1 - linalg.eigvalsh(new, old)), 1).sum())
-    return bool(np.sqrt(change @ np.linalg.solve(old, change)) > by_chance + _BEYOND_CHANCE)
+    ratios, axes = linalg.eigh(after.robust.cov_fixed, before.robust.cov_fixed)
+    larger = np.maximum(ratios, 1)  # of the two variances along each axis, which is the unit
+    by_chance = np.sqrt((np.abs(ratios - 1) / larger).sum())
+    return bool(np.linalg.norm(change @ axes / np.sqrt(larger)) > by_chance + _BEYOND_CHANCE)
 
 
 def with_spread(

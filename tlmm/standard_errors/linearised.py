@@ -143,6 +143,16 @@ class Linearised:
         weighted = self._design[:, : self.problem.n_values] if self._is_by_row else self._design
         return weighted @ weighted.T
 
+    @property
+    def _weights(self) -> Array:
+        """The family's own: of the rows or of the subjects."""
+        return self._row_weights if self._is_by_row else self._subject_weights
+
+    @property
+    def discounts(self) -> bool:
+        """Whether the fit takes some row or subject for an outlier."""
+        return bool((self._weights < _DISCOUNTED).any())
+
     @cached_property
     def _term_leverages(self) -> list[Array]:
         terms, count = self._state.terms, self.problem.n_values
@@ -172,8 +182,8 @@ class Linearised:
         rest, even at full weight.
         """
         problem, state, count = self.problem, self._state, self.problem.n_values
-        weights = self._row_weights if self._is_by_row else self._subject_weights
-        if not (weights < _DISCOUNTED).any():
+        weights = self._weights
+        if not self.discounts:
             return self._design[:, :0], weights[:0]
         marginal = self.whitening.apply(problem.y - self._point.beta @ problem.X)
         effects = [u[0] for u in self._solver.solve((self._row_weights * marginal)[None])]
