@@ -54,9 +54,12 @@ DESIGNS = {
         grid(id=20, item=16).eval("trt = (id + item) % 2"),
         ["id", "item"],
     ),
+    "12 by 6, arm by visit": Design(
+        "y ~ C(trt) * C(t) + (1 | id)", VISITS.query("id < 12"), ["id"], "C(trt):C(t)"
+    ),
 }
 SMALL = list(DESIGNS)[:5]
-BLOCKS, CENTRES, _, _, ARMS, SLOPES, CROSSED = DESIGNS
+BLOCKS, CENTRES, _, _, ARMS, SLOPES, CROSSED, PROFILES = DESIGNS
 
 
 @dataclass(frozen=True)
@@ -97,7 +100,7 @@ LAWS: dict[str, tuple[Callable[[Draw], Any], list[str]]] = {
     "gross": (lambda d: d.wild(100), [BLOCKS, CENTRES, ARMS]),
     "skewed": (lambda d: np.exp(0.6 * (d.effects + d.errors)), SMALL),
     "floor": (lambda d: np.maximum(np.round(2 * (d.effects + d.errors)), 0), SMALL),
-    "unequal errors": (lambda d: d.effects + d.spread * d.errors, [CENTRES, ARMS]),
+    "unequal errors": (lambda d: d.effects + d.spread * d.errors, [CENTRES, ARMS, PROFILES]),
     "unequal subjects": (lambda d: d.spread * (d.effects + d.errors), [ARMS, SLOPES]),
     "slope": (lambda d: d.effects + d.errors + 0.7 * d.by_subject() * d.within, [SLOPES, CROSSED]),
     "serial": (Draw.serial, [SLOPES]),

@@ -123,6 +123,21 @@ def test_wild_rows_in_one_arm_are_not_a_wider_spread():
     assert "variance" not in tlmm.fit(ARMS, data).chosen
 
 
+@pytest.mark.parametrize(
+    "seed", [81, 74, 38, 40], ids=["in doubt", "in doubt too", "means move", "means move too"]
+)
+def test_a_wide_arm_that_the_first_fit_takes_for_outliers_is_found(seed):
+    data = two_arms(12, 6, seed).eval("y = 0.7 * b + e * (1 + 2 * arm)")
+    fit = tlmm.fit("y ~ arm*C(t) + (1 | id)", data)
+    assert fit.chosen["variance"] == "arm"
+    first = said(lambda: fit.update(variance=None))[0]
+    assert first.family_params["nu"] < 5 < fit.family_params["nu"]
+
+
+def test_a_doubtful_term_that_leaves_the_outliers_is_not_kept():
+    assert "variance" not in tlmm.fit("y ~ t + (1 | id)", unequal()).chosen
+
+
 def test_a_level_with_few_rows_gets_no_scale():
     data = two_arms(200, 1).eval("rare = id < 8").eval("y = e * (1 + 9 * rare)")
     assert "variance" not in tlmm.fit("y ~ rare", data).chosen

@@ -748,9 +748,9 @@ class Results(Stamped):
         >>> data = tlmm.datasets.load("orthodont")
         >>> fit = tlmm.fit("distance ~ age + Sex + (1 | Subject)", data)
         >>> fit.anova()[["F", "df_num"]].round()
-                 F  df_num
-        age  108.0       1
-        Sex    7.0       1
+                F  df_num
+        age  86.0       1
+        Sex   7.0       1
         """
         table = checked(anova, self._fit, type, joint)
         return self._with_caveats(table)
@@ -862,7 +862,7 @@ class Results(Stamped):
         >>> data = tlmm.datasets.load("orthodont")
         >>> fit = tlmm.fit("distance ~ age + Sex + (1 | Subject)", data)
         >>> fit.pairwise("Sex")["estimate"].round(1).to_dict()
-        {'Male - Female': 2.1}
+        {'Male - Female': 2.2}
         """
         options = by, at, adjust, alpha, reference, weights, scale
         return self.contrasts(factor, "pairwise", *options, across=across)
