@@ -158,7 +158,8 @@ class Problem:
     @cached_property
     def scale_design(self) -> Array:
         """Where the errors are diagonal, their log scales are the error parameters times this."""
-        return np.vstack([np.ones(self.n_values), self.variance_design])
+        slopes = self.variance_design
+        return np.vstack([np.ones(slopes.shape[1]), slopes])
 
     def whitening(self, theta: Array) -> Whitening:
         if self.errors.is_diagonal:
