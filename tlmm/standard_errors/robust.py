@@ -144,9 +144,13 @@ def _design_effects(
     by_model, yardstick = ((on_scores * (m @ on_scores)).sum(0) for m in (meat, at_least_expected))
     weights = _weights(values * by_model / yardstick, df, n_sharing, n_clusterings)
     of_clusters = _root(design @ design.T)
-    to_shares = np.linalg.pinv(of_clusters, hermitian=True) @ basis @ rotation
-    weights = _with_pooled(weights, to_shares.T @ pooled @ to_shares, df)
-    axes = bread @ root @ of_clusters @ basis @ rotation @ _root(weights)
+    axes = bread @ root @ of_clusters @ basis @ rotation
+    if pooled.any():
+        to_shares = np.linalg.pinv(of_clusters, hermitian=True) @ basis @ rotation
+        weights = _with_pooled(weights, to_shares.T @ pooled @ to_shares, df)
+        axes = axes @ _root(weights)
+    else:
+        axes = axes * np.sqrt(weights)
     # Crossed factors share their errors, and must not take more than the whole between them.
     values = np.maximum(values, 1 - (1 - _LEAST_EFFECT) / n_clusterings)
     return DesignEffects(axes.T, values, df, n_sharing, float(weights.max(initial=0).round(6)))
